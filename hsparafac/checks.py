@@ -1,0 +1,33 @@
+"""Checks of single options, with messages that show the bad value."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+from .errors import HsparafacError
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    """A whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise HsparafacError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def number(name: str, value: Any, least: float | None = None, strict: bool = False) -> float:
+    """A finite number, not below `least`, and above it if `strict`."""
+    good = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not good or (least is not None and (value < least or (strict and value == least))):
+        bound = "" if least is None else f" {'above' if strict else 'of at least'} {least:g}"
+        raise HsparafacError(f"{name} must be a finite number{bound}, not {value!r}.")
+    return float(value)
+
+
+def choice(name: str, value: Any, allowed: Sequence[Any]) -> Any:
+    """One of `allowed`."""
+    if not isinstance(value, str | None) or value not in allowed:
+        raise HsparafacError(f"Unknown {name} {value!r}. Choose from {list(allowed)}.")
+    return value

@@ -1,0 +1,1 @@
+"""Solvers and shared algebra on plain arrays. Knows numpy and scipy only."""

@@ -1,0 +1,112 @@
+"""BLAS calls that numpy does not offer, and control of BLAS threads."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cython_blas
+from threadpoolctl import ThreadpoolController
+
+from .algebra import Array
+
+# OpenBLAS multiplies without packing up to this many multiply-adds, about twice as fast when
+# one operand has few columns.
+SMALL_PRODUCT = 1_000_000
+
+_lock = threading.Lock()
+_users = 0
+_limit: Any = None
+
+
+@functools.cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def single_thread() -> Iterator[None]:
+    """Hold BLAS to one thread. The setting is process-wide, so the last user restores it."""
+    global _users, _limit
+    with _lock:
+        if _users == 0:
+            _limit = _controller().limit(limits=1, user_api="blas")
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if _users == 0:
+                _limit.restore_original_limits()
+
+
+@functools.cache
+def _syrk(name: str) -> Any:
+    """A routine from scipy's C interface: unlike `scipy.linalg.blas` it releases the GIL."""
+    capsule = cython_blas.__pyx_capi__[name]
+    get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
+        ("PyCapsule_GetName", ctypes.pythonapi)
+    )
+    get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
+    )
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 10)(get_pointer(capsule, get_name(capsule)))
+
+
+def add_cross_product(total: Array, rows: Array) -> None:
+    """Add `rows.T @ rows` to the upper triangle of `total`, in place, at half a product's cost."""
+    count, width = rows.shape
+    step, remainder = divmod(rows.strides[0], rows.itemsize)
+    in_place = (
+        total.dtype == rows.dtype
+        and total.shape == (width, width)
+        and total.flags.c_contiguous
+        and rows.strides[1] == rows.itemsize
+        and remainder == 0
+        and width <= step < 2**31
+    )
+    if not in_place:
+        total += np.triu(rows.T @ rows)
+        return
+    name, real = ("ssyrk", ctypes.c_float) if rows.dtype == "f4" else ("dsyrk", ctypes.c_double)
+    one = ctypes.byref(real(1))
+    n, k, lead = (ctypes.byref(ctypes.c_int(value)) for value in (width, count, step))
+    _syrk(name)(b"L", b"N", n, k, one, rows.ctypes.data, lead, one, total.ctypes.data, n)
+
+
+def mirror_upper(upper: Array) -> Array:
+    """The symmetric matrix whose upper triangle is given."""
+    return np.triu(upper) + np.triu(upper, 1).T
+
+
+def skinny_product(rows: Array, matrix: Array) -> Array:
+    """`rows @ matrix` for a matrix of few columns, in batches small enough to skip packing."""
+    batch = SMALL_PRODUCT // matrix.size
+    whole = len(rows) // batch * batch if batch >= 8 else 0
+    if whole == 0:
+        return rows @ matrix
+    out = np.empty((len(rows), matrix.shape[1]), np.result_type(rows, matrix))
+    np.matmul(
+        rows[:whole].reshape(-1, batch, rows.shape[1]),
+        matrix,
+        out=out[:whole].reshape(-1, batch, out.shape[1]),
+    )
+    np.matmul(rows[whole:], matrix, out=out[whole:])
+    return out
+
+
+def transposed_product(few: Array, rows: Array) -> Array:
+    """`few.T @ rows`, likewise in small batches."""
+    batch = SMALL_PRODUCT // (few.shape[1] * rows.shape[1])
+    if batch < 8 or batch >= len(rows):
+        return few.T @ rows
+    out = few[:batch].T @ rows[:batch]
+    for at in range(batch, len(rows), batch):
+        out += few[at : at + batch].T @ rows[at : at + batch]
+    return out
