@@ -1,0 +1,226 @@
+"""A pass over the cube: each task works through some blocks, their sums combine in a tree, and
+one last task finishes. What a task keeps for each row stays where the task ran.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeAlias
+
+import dask
+import dask.array as da
+import numpy as np
+
+from ..kernels.algebra import Array
+from ..kernels.blas import single_thread
+from .layout import BLOCK_BYTES, Box, Chunks, Layout, boxes_of, merge_chunks
+from .progress import persist_with_progress
+from .resources import local_threads, memory_budget, worker_threads
+from .sources import Opaque, Source, block_bytes, box_shape, fetch, grid_of, parts
+from .staging import staged
+
+Sums: TypeAlias = dict[str, Any]
+Kept: TypeAlias = list[Any]
+
+# A task that reads for itself can take many blocks; one fed by dask holds all of its own at once.
+_READ_TASK_BYTES = 192 * 2**20
+_FED_TASK_BYTES = 48 * 2**20
+_SMALLEST_TASK_BYTES = 4 * 2**20
+_FAN_IN = 4
+
+
+@dataclass(eq=False)
+class Block:
+    """Some rows of the cube as (row, middle, wide), with their part of each companion array."""
+
+    rows: Array
+    raw: Array
+    companions: dict[str, Array]
+
+
+Task: TypeAlias = Callable[[Iterable[Block], Any], tuple[Sums, Any]]
+
+
+def plan_blocks(
+    source: Source, layout: Layout, fed: bool, staging: bool = False
+) -> tuple[Chunks, list[range]]:
+    """The blocks' chunks, and which blocks each task takes."""
+    itemsize, threads = source.dtype.itemsize, worker_threads()
+    total = math.prod(source.shape) * itemsize
+    share = memory_budget() // (8 * local_threads())
+    target = BLOCK_BYTES if staging else block_bytes(source, layout.axes[0])
+    target = min(target, share, max(total // threads, _SMALLEST_TASK_BYTES))
+    grid = None if staging else grid_of(source)
+    chunks = merge_chunks(source.shape, grid, layout.axes[0], itemsize, target)
+    count = math.prod(map(len, chunks))
+    each = min(_FED_TASK_BYTES, 2 * share) if fed else _READ_TASK_BYTES
+    tasks = min(threads * math.ceil(total / (threads * each)), count)
+    edges = np.linspace(0, count, tasks + 1).round().astype(int).tolist()
+    return chunks, [range(*pair) for pair in zip(edges[:-1], edges[1:], strict=True)]
+
+
+class Blocks:
+    """A cube cut into blocks. Companions (a dark frame, sigma) are cut the same way."""
+
+    def __init__(
+        self,
+        source: Source,
+        layout: Layout,
+        companions: Mapping[str, Source] | None = None,
+        one_task: bool = False,
+    ) -> None:
+        sources = {"": source, **(companions or {})}
+        self.layout, self.dtype, self.names = layout, source.dtype, list(sources)[1:]
+        fed = any(isinstance(each, da.Array) for each in sources.values())
+        self.chunks, self.groups = plan_blocks(source, layout, fed)
+        self.boxes = boxes_of(self.chunks)
+        if one_task:
+            self.groups = [range(len(self.boxes))]
+        self._parts = [parts(each, self.chunks) for each in sources.values()]
+        in_memory = all(isinstance(each, np.ndarray) for each in sources.values())
+        self._inline = in_memory and len(self.groups) == 1
+        self.reads = 0
+
+    def read(
+        self,
+        label: str,
+        task: Task,
+        finish: Callable[[Sums], Any] = dict,
+        state: Kept | None = None,
+    ) -> tuple[Any, Kept]:
+        """Read the cube once. `task(blocks, state)` returns its sums and what it keeps."""
+        self.reads += 1
+        calls = []
+        for at, group in enumerate(self.groups):
+            boxes = self.boxes[group.start : group.stop]
+            call = partial(_over_blocks, task, self.layout, self.names, boxes)
+            arguments = [column[index] for index in group for column in self._parts]
+            calls.append((call, state[at] if state else None, *arguments))
+        return self._run(label, calls, finish)
+
+    def revisit(
+        self,
+        label: str,
+        state: Kept,
+        task: Callable[[Any], tuple[Sums, Any]],
+        finish: Callable[[Sums], Any] = dict,
+    ) -> tuple[Any, Kept]:
+        """A pass over what an earlier one kept, without reading the cube."""
+        return self._run(label, [(partial(_over_kept, task), kept) for kept in state], finish)
+
+    def gather(self, state: Kept, pick: Callable[[Any], Array]) -> Array:
+        """One array with a line for each row, from what the tasks kept."""
+        _, picked = self.revisit("Collecting", state, partial(_picked, pick))
+        found = picked if self._inline else dask.compute(*picked, traverse=False)
+        first = found[0].value
+        out = np.empty((self.layout.lengths[0], *first.shape[1:]), first.dtype)
+        for group, part in zip(self.groups, found, strict=True):
+            out[self._rows_of(group)] = part.value
+        return out
+
+    def deal(self, table: Array) -> Kept:
+        """The inverse of `gather`: each task's lines of an array."""
+        return [Opaque(table[self._rows_of(group)]) for group in self.groups]
+
+    def _rows_of(self, group: range) -> Array:
+        return np.concatenate([self.layout.row_numbers(self.boxes[at]) for at in group])
+
+    def _run(
+        self, label: str, calls: Sequence[tuple[Any, ...]], finish: Callable[[Sums], Any]
+    ) -> tuple[Any, Kept]:
+        if self._inline:
+            sums, kept = calls[0][0](*calls[0][1:]).value
+            return _finished(finish, Opaque(sums)).value, [Opaque(kept)]
+        name = label.split()[0].lower()
+        results = [_task(name, *call) for call in calls]
+        level = [_task("sums", partial(_part, 0), result) for result in results]
+        kept = [_task("kept", partial(_part, 1), result) for result in results]
+        while len(level) > _FAN_IN:
+            steps = range(0, len(level), _FAN_IN)
+            level = [_task("combine", _combined, *level[at : at + _FAN_IN]) for at in steps]
+        last = _task("finish", partial(_finished, finish), *level)
+        total, *kept = persist_with_progress([last, *kept], kept, label)
+        return total.compute().value, kept
+
+
+@contextmanager
+def open_blocks(
+    source: Source,
+    layout: Layout,
+    companions: Mapping[str, Source] | None = None,
+    one_task: bool = False,
+) -> Iterator[Blocks]:
+    """The cube's blocks, staged for as long as they are in use if its chunking needs that."""
+    if one_task:
+        yield Blocks(source, layout, companions, True)
+        return
+    with staged(source, layout.axes[0]) as ready:
+        yield Blocks(ready, layout, companions)
+
+
+def add_sums(total: Sums, sums: Sums) -> Sums:
+    """Add `sums` to `total`, whose arrays are float64 and its own."""
+    for key, value in sums.items():
+        if key not in total:
+            total[key] = value.astype(np.float64) if isinstance(value, np.ndarray) else value
+        elif isinstance(value, np.ndarray):
+            total[key] += value
+        else:
+            total[key] = total[key] + value
+    return total
+
+
+def _task(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    return dask.delayed(function, name=name, pure=False, traverse=False)(*arguments)
+
+
+def _blocks(
+    layout: Layout, names: list[str], boxes: list[Box], found: Sequence[Any]
+) -> Iterator[Block]:
+    step = len(names) + 1
+    for at, box in enumerate(boxes):
+        arrays = (
+            np.broadcast_to(fetch(part), box_shape(box)) for part in found[at * step :][:step]
+        )
+        raw, *others = map(layout.arrange, arrays)
+        yield Block(layout.row_numbers(box), raw, dict(zip(names, others, strict=True)))
+
+
+def _over_blocks(
+    task: Task,
+    layout: Layout,
+    names: list[str],
+    boxes: list[Box],
+    state: Opaque | None,
+    *found: Any,
+) -> Opaque:
+    with single_thread():
+        return Opaque(task(_blocks(layout, names, boxes, found), state.value if state else None))
+
+
+def _over_kept(task: Callable[[Any], tuple[Sums, Any]], state: Opaque) -> Opaque:
+    with single_thread():
+        return Opaque(task(state.value))
+
+
+def _picked(pick: Callable[[Any], Array], kept: Any) -> tuple[Sums, Array]:
+    return {}, pick(kept)
+
+
+def _part(index: int, result: Opaque) -> Opaque:
+    return Opaque(result.value[index])
+
+
+def _combined(*results: Opaque) -> Opaque:
+    total: Sums = {}
+    for result in results:
+        add_sums(total, result.value)
+    return Opaque(total)
+
+
+def _finished(finish: Callable[[Sums], Any], *results: Opaque) -> Opaque:
+    return Opaque(finish(_combined(*results).value))

@@ -1,0 +1,137 @@
+"""How a cube is cut into blocks: slabs of one mode, the rows, with the other modes whole."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias, TypeVar
+
+import numpy as np
+
+from ..kernels.algebra import Array
+
+Box: TypeAlias = tuple[slice, ...]
+Chunks: TypeAlias = tuple[tuple[int, ...], ...]
+T = TypeVar("T")
+
+BLOCK_BYTES = 8 * 2**20
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The array's modes in the order that the engine works in: rows, middle modes, wide mode.
+
+    `axes` has the array axes of each such mode, and `order` its number in the user's order.
+    """
+
+    shape: tuple[int, ...]
+    axes: tuple[tuple[int, ...], ...]
+    order: tuple[int, ...]
+
+    @classmethod
+    def choose(
+        cls,
+        shape: Sequence[int],
+        modes: Sequence[Sequence[int]],
+        rows: int | None = None,
+        wide: int | None = None,
+    ) -> Layout:
+        """Unless given, the rows are the longest mode and the wide mode is the next longest."""
+        lengths = [math.prod(shape[axis] for axis in mode) for mode in modes]
+        left = [mode for mode in range(len(modes)) if mode not in (rows, wide)]
+        if rows is None:
+            rows = max(left, key=lambda mode: lengths[mode])
+            left.remove(rows)
+        if wide is None:
+            wide = max(reversed(left), key=lambda mode: lengths[mode])
+            left.remove(wide)
+        order = (rows, *left, wide)
+        return cls(tuple(shape), tuple(tuple(modes[mode]) for mode in order), order)
+
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        return tuple(math.prod(self.shape[axis] for axis in mode) for mode in self.axes)
+
+    @property
+    def row_shape(self) -> tuple[int, int]:
+        """One row as a matrix: the middle modes merged, by the wide mode."""
+        return math.prod(self.lengths[1:-1]), self.lengths[-1]
+
+    @property
+    def row_size(self) -> int:
+        return math.prod(self.row_shape)
+
+    def to_engine(self, items: Sequence[T]) -> list[T]:
+        """One item a mode, from the user's order to the engine's."""
+        return [items[mode] for mode in self.order]
+
+    def to_user(self, items: Sequence[T]) -> list[T]:
+        """The inverse of `to_engine`."""
+        return [items[at] for at in np.argsort(self.order)]
+
+    def arrange(self, block: Array) -> Array:
+        """A block as (row, middle, wide); a view wherever its strides allow."""
+        return block.transpose(sum(self.axes, ())).reshape(-1, *self.row_shape)
+
+    def restore(self, rows: Array, shape: Sequence[int]) -> Array:
+        """The inverse of `arrange` for a block of `shape`."""
+        axes = sum(self.axes, ())
+        return rows.reshape([shape[axis] for axis in axes]).transpose(np.argsort(axes))
+
+    def row_numbers(self, box: Box) -> Array:
+        """Where the rows of a block stand in the whole mode."""
+        numbers = np.zeros(1, np.int64)
+        for axis in self.axes[0]:
+            along = np.arange(box[axis].start, box[axis].stop)
+            numbers = (numbers[:, None] * self.shape[axis] + along).ravel()
+        return numbers
+
+
+def merge_chunks(
+    shape: Sequence[int], chunks: Chunks | None, axes: Sequence[int], itemsize: int, target: int
+) -> Chunks:
+    """Join neighbouring chunks along `axes` up to `target` bytes, and make other axes whole.
+
+    No chunk is split, so each is decoded once. `chunks=None` stands for any cut being free.
+    """
+    merged: list[tuple[int, ...]] = [(length,) for length in shape]
+    for axis in axes:
+        merged[axis] = (1,) if chunks is None else chunks[axis]
+    for axis in sorted(axes, reverse=True):
+        others = math.prod(max(sizes) for other, sizes in enumerate(merged) if other != axis)
+        room = max(target // (others * itemsize), 1)
+        if chunks is None:
+            merged[axis] = regular(
+                shape[axis], math.ceil(shape[axis] / math.ceil(shape[axis] / room))
+            )
+            continue
+        sizes = [0]
+        for size in chunks[axis]:
+            if sizes[-1] and sizes[-1] + size > room:
+                sizes.append(0)
+            sizes[-1] += size
+        merged[axis] = tuple(size for size in sizes if size)
+    return tuple(merged)
+
+
+def scatter(rows: Array) -> Array:
+    """A number in [0, 1) for each row, evenly spread over any run of rows or columns."""
+    return ((rows + 1) * 0.6180339887498949) % 1.0
+
+
+def regular(length: int, size: int) -> tuple[int, ...]:
+    """Chunks of `size` and the remainder."""
+    return (size,) * (length // size) + ((length % size,) if length % size else ())
+
+
+def boxes_of(chunks: Chunks) -> list[Box]:
+    """The slices of every chunk, in C order."""
+    edges = [itertools.pairwise(itertools.accumulate(sizes, initial=0)) for sizes in chunks]
+    return list(itertools.product(*([slice(*pair) for pair in axis] for axis in edges)))
+
+
+def largest_bytes(chunks: Chunks, itemsize: int) -> int:
+    """The size of the largest chunk."""
+    return math.prod(max(sizes) for sizes in chunks) * itemsize

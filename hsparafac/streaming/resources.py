@@ -1,0 +1,58 @@
+"""The memory budget and the workers at hand."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import dask
+import psutil
+from dask.base import get_scheduler
+from dask.system import CPU_COUNT
+from dask.utils import format_bytes, parse_bytes
+
+from ..errors import HsparafacError, TooLargeError
+
+
+def active_client() -> Any:
+    """The distributed client that dask would use now, or None."""
+    client = getattr(get_scheduler(), "__self__", None)
+    return client if hasattr(client, "nthreads") else None
+
+
+def worker_threads() -> int:
+    """How many tasks run at once."""
+    if (client := active_client()) is not None:
+        return max(sum(client.nthreads().values()), 1)
+    if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
+        return 1
+    return int(dask.config.get("num_workers", None) or CPU_COUNT)
+
+
+def local_threads() -> int:
+    """How many tasks share one process's memory."""
+    if (client := active_client()) is not None:
+        return max(client.nthreads().values(), default=1)
+    return worker_threads()
+
+
+def memory_budget() -> int:
+    """Bytes for the arrays of one process: dask's setting `hsparafac.memory`, or half the RAM."""
+    setting = dask.config.get("hsparafac.memory", None)
+    if setting is None:
+        return int(psutil.virtual_memory().total // 2)
+    try:
+        budget = int(parse_bytes(setting))
+    except (ValueError, TypeError, AttributeError, StopIteration):
+        budget = 0
+    if budget <= 0:
+        raise HsparafacError(f"The memory budget {setting!r} is not a size. Give one such as 4GB.")
+    return budget
+
+
+def check_memory(needed: float, what: str, remedy: str) -> None:
+    """Refuse work that would not fit, before anything large is allocated."""
+    if needed > (budget := memory_budget()):
+        raise TooLargeError(
+            f"{what} needs about {format_bytes(int(needed))} of memory, and the budget is "
+            f"{format_bytes(budget)}. {remedy}"
+        )

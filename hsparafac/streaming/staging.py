@@ -1,0 +1,115 @@
+"""Staging a cube whose chunks cut across the blocks, so that each chunk is decoded only once.
+
+Every tile of the source goes into a temporary file of its own, uncompressed and with the rows'
+leading axis first. A block is then one contiguous read from each file that it touches.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import dask
+import numpy as np
+from dask.utils import format_bytes
+
+from ..errors import HsparafacError, warn
+from ..kernels.algebra import Array
+from .layout import Box, Chunks, largest_bytes, merge_chunks
+from .progress import compute_with_progress
+from .resources import local_threads, memory_budget
+from .sources import Reader, Source, box_shape, fetch, grid_of, overlaps, parts
+
+_TILE_BYTES = 32 * 2**20
+_LARGEST_BLOCK = 128 * 2**20
+
+
+def needs_staging(source: Source, row_axes: Sequence[int]) -> bool:
+    """Whether merging the source's chunks into blocks would hold too much at once."""
+    grid, itemsize = grid_of(source), source.dtype.itemsize
+    if grid is None:
+        return False
+    smallest = largest_bytes(merge_chunks(source.shape, grid, row_axes, itemsize, 0), itemsize)
+    limit = min(_LARGEST_BLOCK, memory_budget() // (4 * local_threads()))
+    return smallest > max(limit, 2 * largest_bytes(grid, itemsize))
+
+
+class Staged(Reader):
+    """The tiles in `folder`, as one array."""
+
+    def __init__(self, folder: str, tiles: Chunks, lead: int, dtype: np.dtype[Any]) -> None:
+        self.folder, self.tiles, self.lead, self.dtype = folder, tiles, lead, dtype
+        self.shape = tuple(sum(sizes) for sizes in tiles)
+
+    def _path(self, index: Sequence[int]) -> str:
+        if not os.path.isdir(self.folder):
+            raise HsparafacError(
+                f"A worker cannot see the staging folder {self.folder}. Set dask's "
+                "temporary-directory to a folder that all workers share, or convert the cube first."
+            )
+        return os.path.join(self.folder, ".".join(map(str, index)))
+
+    def write(self, index: Sequence[int], part: Any) -> None:
+        tile = np.ascontiguousarray(np.moveaxis(fetch(part), self.lead, 0), self.dtype)
+        # A retried task must not truncate a file that another is reading.
+        with tempfile.NamedTemporaryFile(
+            dir=os.path.dirname(self._path(index)), delete=False
+        ) as file:
+            file.write(tile.data)
+        os.replace(file.name, self._path(index))
+
+    def read(self, box: Box) -> Array:
+        # Axes that the tiles cut go outermost in memory, so that tiles land contiguously.
+        shape = box_shape(box)
+        memory = sorted(range(self.ndim), key=lambda axis: len(self.tiles[axis]) == 1)
+        out = np.empty([shape[axis] for axis in memory], self.dtype).transpose(np.argsort(memory))
+        for index, within, target in overlaps(self.tiles, box):
+            sizes = [sizes[at] for sizes, at in zip(self.tiles, index, strict=True)]
+            del sizes[self.lead]
+            lines, line = within[self.lead], math.prod(sizes)
+            count, offset = (lines.stop - lines.start) * line, lines.start * line
+            tile = np.fromfile(
+                self._path(index), self.dtype, count, offset=offset * self.dtype.itemsize
+            )
+            rest = (*within[: self.lead], slice(None), *within[self.lead + 1 :])
+            out[target] = np.moveaxis(tile.reshape(-1, *sizes), 0, self.lead)[rest]
+        return out
+
+
+@contextmanager
+def staged(source: Source, row_axes: Sequence[int], notice: bool = True) -> Iterator[Source]:
+    """The source itself if its chunks merge into blocks; otherwise a temporary copy."""
+    if not needs_staging(source, row_axes):
+        yield source
+        return
+    dtype, parent = source.dtype, dask.config.get("temporary-directory", None)
+    if np.ma.isMaskedArray(getattr(source, "_meta", None)):
+        dtype = np.result_type(dtype, np.float32)
+    size = math.prod(source.shape) * dtype.itemsize
+    with tempfile.TemporaryDirectory(prefix="hsparafac-", dir=parent) as folder:
+        if size > shutil.disk_usage(folder).free:
+            raise HsparafacError(
+                f"Staging this cube takes {format_bytes(size)}, more than is free in {folder}. "
+                "Set dask's temporary-directory (or TMPDIR) to a larger disk."
+            )
+        if notice:
+            warn(
+                f"The cube's chunks cut across its longest mode, so it is staged once in a "
+                f"temporary store ({format_bytes(size)}). `hsparafac convert` avoids this."
+            )
+        target = min(_TILE_BYTES, memory_budget() // (8 * local_threads()))
+        axes = range(len(source.shape))
+        tiles = merge_chunks(source.shape, grid_of(source), axes, dtype.itemsize, target)
+        copy = Staged(
+            folder, tiles, max(sorted(row_axes), key=lambda a: source.shape[a] > 1), dtype
+        )
+        write = dask.delayed(copy.write, name="stage", pure=False)
+        indices = np.ndindex(*map(len, tiles))
+        tasks = [write(at, part) for at, part in zip(indices, parts(source, tiles), strict=True)]
+        compute_with_progress(tasks, "Staging")
+        yield copy

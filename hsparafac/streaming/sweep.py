@@ -1,0 +1,209 @@
+"""One read of a refinement: solve each row's loadings on the spot, and sum what the rest needs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..kernels.algebra import Array, pair_products, unpack_pairs
+from ..kernels.blas import skinny_product, transposed_product
+from ..kernels.robust import huber
+from ..kernels.rules import FREE, Rule
+from ..kernels.weighting import Weighting, noise_weights
+from .blocks import Block, Sums, add_sums
+from .treatment import Piece, Treater, Treatment
+
+_FIRST_REWEIGHTINGS = 20
+
+
+@dataclass(eq=False)
+class Rows:
+    """What a task keeps: its rows' loadings in scaled units, their scales, and which are empty."""
+
+    loadings: Array
+    scale: Array
+    empty: Array
+
+    def table(self) -> Array:
+        return np.column_stack([self.loadings, self.scale, self.empty])
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """The task of one read. `columns` has each component over one row's columns.
+
+    A noise model takes its signal from the `reference` columns, which do not change from sweep
+    to sweep, so that all sweeps lower the same loss. Columns marked in `ignore` count as
+    missing. `first` adds the tally and the total; `last` leaves out the sums for an update.
+    """
+
+    treatment: Treatment
+    slab_rows: int
+    columns: Array
+    rule: Rule = FREE
+    weighting: Weighting = Weighting()
+    reference: Array | None = None
+    ignore: Array | None = None
+    first: bool = False
+    last: bool = False
+
+    def __call__(self, blocks: Iterable[Block], state: Rows | None) -> tuple[Sums, Rows]:
+        treater, worker = Treater(self.treatment, self.first), _Worker(self)
+        parts, at = [], 0
+        for slab, pieces in treater.slabs(blocks, self.slab_rows):
+            before = None if state is None else state.loadings[at : at + len(slab)]
+            parts.append(worker.work(slab, pieces, before))
+            at += len(slab)
+        kept = Rows(*map(np.concatenate, zip(*parts, strict=True)))
+        return {**worker.sums, **(treater.sums if self.first else {})}, kept
+
+
+class _Columns:
+    """A model's columns in the forms that the products want."""
+
+    def __init__(self, columns: Array, dtype: np.dtype[Any]) -> None:
+        self.rank = columns.shape[1]
+        self.lines = np.ascontiguousarray(columns.T, dtype)
+        exact = self.lines.T.astype(np.float64)
+        self.gram = exact.T @ exact
+        self.pairs = np.ascontiguousarray(pair_products(exact).T, dtype)
+        self.pull = 1e-6 if dtype == np.float32 else 1e-12
+
+    def grams(self, weights: Array | None, rows: int) -> Array:
+        if weights is None:
+            return np.broadcast_to(self.gram, (rows, self.rank, self.rank))
+        return unpack_pairs(skinny_product(weights, self.pairs.T), self.rank)
+
+    def fitted(self, loadings: Array, out: Array) -> Array:
+        return np.matmul(loadings.astype(out.dtype), self.lines, out=out)
+
+
+class _Worker:
+    """Works through slabs. Arithmetic on values is done a piece at a time, in cache."""
+
+    def __init__(self, sweep: Sweep) -> None:
+        self.sweep, dtype = sweep, sweep.treatment.dtype
+        self.model = _Columns(sweep.columns, dtype)
+        self.reference = None if sweep.reference is None else _Columns(sweep.reference, dtype)
+        self.cutoff = sweep.weighting.cutoff
+        self.scratch = np.empty((3, sweep.treatment.piece_rows, len(sweep.columns)), dtype)
+        self.buffer = np.empty((0, len(sweep.columns)), dtype)
+        self.sums: Sums = {}
+
+    def work(self, slab: Array, pieces: Iterator[Piece], before: Array | None) -> tuple[Array, ...]:
+        """Solve and sum one slab. Returns the fields of `Rows`."""
+        if len(self.buffer) < len(slab):
+            self.buffer = np.empty_like(slab)
+        loadings = np.zeros((len(slab), self.model.rank)) if before is None else before
+        parts: list[tuple[slice, Piece, Array | None]] = []
+        equations, at = [], 0
+        for piece in pieces:
+            span = slice(at, at := at + len(piece.rows))
+            weights = self._weights(piece, self.buffer[span])
+            parts.append((span, piece, weights))
+            known = None if before is None else before[span]
+            equations.append(self._equations(piece.values, weights, known))
+        rule = self.sweep.rule
+        if rule.pinned is not None:
+            rule = rule.at_rows(np.concatenate([piece.rows for _, piece, _ in parts]))
+        scale = np.concatenate([piece.scale for _, piece, _ in parts])
+        rule = rule.scaled(scale)
+        loadings = self._solve(rule, equations, loadings)
+        # Without earlier loadings the outliers are not known yet: reweight until they are.
+        for _ in range(_FIRST_REWEIGHTINGS if before is None and self.cutoff else 0):
+            equations = [self._equations(p.values, w, loadings[span]) for span, p, w in parts]
+            loadings, old = self._solve(rule, equations, loadings), loadings
+            if np.abs(loadings - old).max() <= 1e-4 * np.abs(loadings).max():
+                break
+        empty = np.zeros(len(slab), bool)
+        for span, piece, weights in parts:
+            self._add(piece.values, weights, loadings[span])
+            if weights is not None and (piece.missing is not None or piece.sigma is not None):
+                empty[span] = weights @ np.ones(weights.shape[1], weights.dtype) == 0
+        return loadings, scale, empty
+
+    def _weights(self, piece: Piece, out: Array) -> Array | None:
+        weights = piece.weights(out)
+        if self.sweep.ignore is not None:
+            weights = np.multiply(1 if weights is None else weights, ~self.sweep.ignore, out=out)
+        if self.reference is not None and self.sweep.weighting.noise is not None:
+            grams = self.reference.grams(weights, len(out)).astype(np.float64)
+            rhs = skinny_product(piece.values, self.reference.lines.T).astype(np.float64)
+            scores = FREE.solve(grams, rhs, np.zeros(rhs.shape), self.reference.pull)
+            signal = self.reference.fitted(scores, self.scratch[0, : len(out)])
+            factor = noise_weights(signal, self.sweep.weighting.noise)
+            weights = np.multiply(1 if weights is None else weights, factor, out=out)
+        return weights
+
+    def _residuals(
+        self, values: Array, weights: Array | None, loadings: Array, measure: bool
+    ) -> tuple[Array, Array | None]:
+        """The weighted residuals, and the weights with Huber's factors in them."""
+        errors, pulls, distance = self.scratch[:, : len(values)]
+        np.subtract(values, self.model.fitted(loadings, errors), out=errors)
+        weighted = errors if weights is None else np.multiply(errors, weights, out=pulls)
+        if self.cutoff is None:
+            if measure:
+                square = np.vecdot(weighted, errors).sum(dtype=np.float64)
+                add_sums(self.sums, {"loss": square, "q": square})
+            return weighted, weights
+        # Outliers are few, so only they are touched.
+        np.multiply(weighted, errors, out=distance)
+        far = np.flatnonzero(distance > self.cutoff**2)
+        squares = distance.ravel()[far].astype(np.float64)
+        outer, factors = huber(np.sqrt(squares), self.cutoff)
+        if measure:
+            distance.ravel()[far] = 0
+            inner = (distance @ np.ones(distance.shape[1], distance.dtype)).sum(dtype=np.float64)
+            sums = {"loss": inner + outer, "q": inner + squares.sum(), "outliers": len(far)}
+            add_sums(self.sums, sums)
+        if len(far):
+            np.copyto(distance, 1 if weights is None else weights)
+            weights = distance
+            weights.ravel()[far] *= factors
+            weighted.ravel()[far] *= factors
+        return weighted, weights
+
+    def _equations(
+        self, values: Array, weights: Array | None, loadings: Array | None
+    ) -> tuple[Array | None, Array]:
+        """Each row's Gram matrix (None if they are all the model's) and right-hand side."""
+        if weights is None and (self.cutoff is None or loadings is None):
+            return None, skinny_product(values, self.model.lines.T)
+        if loadings is None:
+            assert weights is not None
+            loadings = np.zeros((len(values), self.model.rank))
+            weighted = np.multiply(values, weights, out=self.scratch[0, : len(values)])
+        else:
+            weighted, weights = self._residuals(values, weights, loadings, False)
+        grams = self.model.grams(weights, len(values))
+        rhs = skinny_product(weighted, self.model.lines.T)
+        return grams, rhs + (grams @ loadings[:, :, None])[:, :, 0]
+
+    def _solve(self, rule: Rule, equations: list[tuple[Array | None, Array]], now: Array) -> Array:
+        rhs = np.concatenate([rhs for _, rhs in equations], dtype=np.float64)
+        if all(grams is None for grams, _ in equations):
+            return rule.solve(self.model.gram, rhs, now)
+        each = [self.model.grams(None, len(side)) if g is None else g for g, side in equations]
+        return rule.solve(np.concatenate(each, dtype=np.float64), rhs, now, self.model.pull)
+
+    def _add(self, values: Array, weights: Array | None, loadings: Array) -> None:
+        if self.sweep.first:
+            scaled = values
+            if weights is not None:
+                scaled = np.multiply(values, weights, out=self.scratch[0, : len(values)])
+            add_sums(self.sums, {"squares": np.vecdot(scaled, values).sum(dtype=np.float64)})
+        weighted, weights = self._residuals(values, weights, loadings, True)
+        if self.sweep.last:
+            return
+        sums = {"sums": transposed_product(loadings.astype(values.dtype), weighted)}
+        if weights is None:
+            sums["gram"] = loadings.T @ loadings
+        else:
+            sums["grams"] = transposed_product(
+                pair_products(loadings).astype(values.dtype), weights
+            )
+        add_sums(self.sums, sums)

@@ -1,0 +1,63 @@
+"""Tucker3 compression, iterated from the Tucker1 bases (Tomasi & Bro 2006, Sect. 2.5).
+
+One read an iteration: the rows' vectors are solved block by block, and their product with the
+data is small enough for the other bases to be refitted in memory.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..kernels.algebra import Array, multiply_mode
+from ..kernels.tucker import improve_bases, project_all
+from .blocks import Blocks, Sums
+from .compress import orthonormal, slab_rows
+from .sweep import Rows, Sweep
+from .treatment import Treatment
+
+MAX_READS = 10
+_TOL = 1e-4
+
+
+def improve(
+    blocks: Blocks, treatment: Treatment, tucker: dict[str, Any], total: float
+) -> dict[str, Any]:
+    """Iterate until the discarded sum of squares falls by less than 1e-4 of itself."""
+    core, bases = tucker["core"], tucker["bases"][1:]
+    for count in range(MAX_READS):
+        lines, before = core, total - np.vdot(core, core)
+        for mode, basis in enumerate(bases, start=1):
+            lines = multiply_mode(lines, basis.T, mode)
+        columns = np.linalg.qr(lines.reshape(len(core), -1).T)[0]
+        task = Sweep(treatment, slab_rows(treatment), columns)
+        finish = partial(_refit, columns, bases, treatment.lengths)
+        (core, bases, whiten), kept = blocks.read(f"Tucker3 {count + 1}", task, finish)
+        if before - (total - np.vdot(core, core)) <= _TOL * before + 1e-7 * total:
+            break
+    basis, mixing = orthonormal(blocks.gather(kept, Rows.table)[:, :-2] @ whiten)
+    halves = tucker["halves"]
+    for mode, (old, new) in enumerate(zip(tucker["bases"][1:], bases, strict=True), start=2):
+        halves = multiply_mode(halves, old.T @ new, mode)
+    return {
+        **tucker,
+        "halves": halves,
+        "core": multiply_mode(core, mixing.T, 0),
+        "bases": [basis, *bases],
+    }
+
+
+def _refit(
+    columns: Array, bases: list[Array], lengths: tuple[int, ...], sums: Sums
+) -> tuple[Array, list[Array], Array]:
+    values, vectors = np.linalg.eigh(sums["gram"])
+    values, vectors = values[::-1], vectors[:, ::-1]
+    usable = values > 1e-13 * values[0]
+    whiten = vectors * np.where(usable, 1 / np.sqrt(np.where(usable, values, 1.0)), 0.0)
+    reduced = (whiten.T @ (sums["sums"] + sums["gram"] @ columns.T)).reshape(-1, *lengths)
+    every = [np.eye(len(reduced)), *bases]
+    for _ in range(3):
+        every = improve_bases(reduced, every, range(1, len(every)))
+    return project_all(reduced, every), every[1:], whiten
