@@ -1,0 +1,1 @@
+"""Files: cubes in every supported format, tables, and saved results."""

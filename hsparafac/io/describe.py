@@ -1,0 +1,52 @@
+"""Facts about an opened cube, without reading its data."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import xarray as xr
+
+from ..streaming.sources import grid_of, source_of
+from .stored import plain
+
+
+def describe(cube: xr.DataArray) -> dict[str, Any]:
+    """Dimensions, type, size, the file's chunks, each coordinate's ends, and attributes."""
+    grid, attrs = grid_of(source_of(cube.data)), dict(cube.attrs)
+    coords = {
+        str(name): {
+            "first": coord.values.flat[0],
+            "last": coord.values.flat[-1],
+            "units": coord.attrs.get("units"),
+        }
+        for name, coord in cube.coords.items()
+    }
+    for axis in coords.values():
+        axis |= {
+            end: str(axis[end])
+            for end in ("first", "last")
+            if getattr(axis[end], "dtype", cube.dtype).kind in "mM"
+        }
+    facts = {
+        "kind": "cube",
+        "format": attrs.pop("source_format", None),
+        "dims": dict(cube.sizes),
+        "shape": cube.shape,
+    }
+    facts |= {
+        "dtype": str(cube.dtype),
+        "bytes": cube.nbytes,
+        "chunks": grid and [max(sizes) for sizes in grid],
+    }
+    return dict(plain({**facts, "coords": coords, "attrs": attrs}))
+
+
+def strict_json(value: Any) -> Any:
+    """A value for other programs' JSON parsers, which know no NaN."""
+    value = plain(value)
+    if isinstance(value, dict):
+        return {key: strict_json(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(strict_json, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,93 @@
+"""Andor SIF. sif_parser reads the header; the data starts where the header ends."""
+
+from __future__ import annotations
+
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...errors import require, warn
+from ..strided import Strided
+from .base import Opened, Options, camera_frames
+
+MAGIC = b"Andor Technology Multi-Channel File"
+
+
+class _Bounded(io.BufferedReader):
+    """sif_parser would loop forever at the end of a file, and trusts the lengths in it."""
+
+    def read(self, size: int | None = -1) -> bytes:
+        if size is None or not 0 <= size <= 2**27 or len(content := super().read(size)) < size:
+            raise EOFError("the header ends early")
+        return content
+
+    def readline(self, size: int | None = -1) -> bytes:
+        return super().readline(2**20)
+
+
+def read_header(path: Path) -> dict[str, Any]:
+    """The fields of a .sif or .sifx header."""
+    parser = require("sif_parser._sif_open", "andor", "Reading Andor files")
+    with _Bounded(io.FileIO(path)) as file:
+        return dict(parser._open(file)[3])
+
+
+def labelled(reader: Any, info: dict[str, Any], name: str) -> Opened:
+    """Frames with the header's calibration, times and settings."""
+    width, axis = reader.shape[-1], bytes(info["FrameAxis"]).lower()
+    terms, wavelengths = (
+        info.get("Calibration_data") or info.get("Calibration_data_for_frame_1"),
+        None,
+    )
+    if terms and list(terms[:2]) != [0, 1] and b"pixel" not in axis:
+        wavelengths = np.polynomial.polynomial.polyval(np.arange(1, width + 1), terms)
+        if info["xbin"] != 1 or width < info["DetectorDimensions"][0]:
+            warn(
+                f"{name} is binned or cropped along the spectrum. Check its wavelengths "
+                "against Solis."
+            )
+        if any(
+            key.startswith("Calibration_data_for") and list(info[key]) != list(terms)
+            for key in info
+        ):
+            warn(f"{name} has a calibration for each frame. The first frame's is used.")
+    attrs = {
+        "detector": info["DetectorType"],
+        "exposure": info["ExposureTime"],
+        "em_gain": info["GainDAC"],
+    }
+    attrs |= {
+        "cycle_time": info["StackCycleTime"],
+        "units": bytes(info["DataType"]).decode("cp1252", "replace").lower(),
+    }
+    opened = camera_frames(reader, wavelengths, attrs)
+    if wavelengths is not None and b"raman" in axis and (laser := info["RamanExWavelength"]) > 0:
+        opened.coords["raman_shift"] = (
+            "wavelength",
+            1e7 / laser - 1e7 / wavelengths,
+            {"units": "1/cm"},
+        )
+        opened.attrs["laser_wavelength"] = laser
+    opened.set_timestamps(
+        [1e-6 * info[f"timestamp_of_{at}"] for at in range(info["NumberOfFrames"])]
+    )
+    return opened
+
+
+def read(path: Path, options: Options) -> Opened:
+    info = read_header(path)
+    width, height = info["size"]
+    if width * height != info["ImageLength"]:
+        raise ValueError(
+            f"its tracks hold {width * height} values, but its frames {info['ImageLength']}"
+        )
+    reader = Strided(
+        path,
+        "<f4",
+        (info["NumberOfFrames"], height, width),
+        info["offset"],
+        partial=options.partial,
+    )
+    return labelled(reader, info, path.name)

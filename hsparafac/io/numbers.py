@@ -1,0 +1,77 @@
+"""Numbers in a table's cells, with either decimal mark and any grouping."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from ..errors import HsparafacError
+
+MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "-", "–", "—"})
+
+Place = Callable[[int, int], str]
+
+_FORMS = {
+    mark: re.compile(
+        rf"[-+]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{group} '’][0-9]{{3}})+)"
+        rf"(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?"
+    )
+    for mark, group in (".,", ",.")
+}
+
+
+def clean(cell: Any) -> Any:
+    """A text cell without padding, invisible characters or a spreadsheet's marks."""
+    if not isinstance(cell, str):
+        return "" if cell is None else cell
+    text = " ".join(
+        unicodedata.normalize("NFC", re.sub("[\u200b\u200e\u200f\ufeff]", "", cell)).split()
+    )
+    text = re.sub(r'^="(.*)"$', r"\1", text)
+    number = text.lstrip("'").replace("\u2212", "-")
+    return number if looks_numeric(number) else text
+
+
+def looks_numeric(cell: Any) -> bool:
+    """Whether the cell is a number with either decimal mark."""
+    if isinstance(cell, str):
+        return any(form.fullmatch(cell) for form in _FORMS.values())
+    return isinstance(cell, int | float) and not isinstance(cell, bool)
+
+
+def choose_decimal(cells: Sequence[tuple[int, int, Any]], separator: str, place: Place) -> str:
+    """The decimal mark, from the cells that only one of the two explains."""
+    votes, open_cell = {".": 0, ",": 0}, None
+    for line, at, cell in cells:
+        marks = [
+            mark for mark, form in _FORMS.items() if isinstance(cell, str) and form.fullmatch(cell)
+        ]
+        if len(marks) == 1:
+            votes[marks[0]] += 1
+        elif marks and ("," in cell or (separator == ";" and "." in cell)):
+            open_cell = open_cell or (line, at, cell)
+    if open_cell and not any(votes.values()):
+        line, at, cell = open_cell
+        raise HsparafacError(
+            f"{place(line, at)}: {cell!r} may have a decimal mark or a thousands separator, and no "
+            'other cell tells. Give decimal="," or decimal="." (--decimal).'
+        )
+    return "," if votes[","] > votes["."] else "."
+
+
+def to_number(cell: Any, mark: str, line: int, at: int, place: Place) -> float:
+    """The cell's value, NaN if it is missing."""
+    if isinstance(cell, str) and cell.lower() in MISSING:
+        return math.nan
+    if isinstance(cell, str) and _FORMS[mark].fullmatch(cell):
+        return float(re.sub(rf"[^-+0-9eE{mark}]", "", cell).replace(",", "."))
+    if not isinstance(cell, str) and looks_numeric(cell):
+        return float(cell)
+    raise HsparafacError(
+        f"{place(line, at)}: {str(cell)!r} is not a number (the decimal mark is {mark!r}). Correct "
+        "it, or leave it empty if it is missing. A value below a detection limit needs a "
+        "number and an uncertainty."
+    )

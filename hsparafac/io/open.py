@@ -1,0 +1,226 @@
+"""`open_cube`: any supported file as a lazy DataArray."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+import zarr
+
+from .. import checks
+from ..errors import HsparafacError
+from ..space import Space
+from ..streaming.layout import Layout, merge_chunks
+from ..streaming.sources import Source, block_bytes, grid_of, lazy
+from ..streaming.staging import needs_staging
+from . import series
+from .chunks import MARK
+from .fold import fold, parse_dims, unwind
+from .formats import open_file, zarr_stores
+from .formats.base import Opened, Options
+from .output import PathLike, is_url, local_path
+from .text import read_axis
+
+
+def open_cube(
+    path: PathLike | Sequence[PathLike],
+    *,
+    dims: str | Mapping[str, int] | Sequence[str] | None = None,
+    dtype: Any = None,
+    variable: str | int | None = None,
+    region: int | None = None,
+    along: str | None = None,
+    bidirectional: bool = False,
+    wavelengths: Any = None,
+    header_bytes: int = 0,
+    frame_padding: int = 0,
+    partial: bool = False,
+    gaps: bool = False,
+) -> xr.DataArray:
+    """Open a file, a zarr store or URL, or a list or pattern of files, without reading the data.
+
+    dims: names and lengths, slowest first, such as "time=18,y=199,x=204". They fold a camera's
+        frames, or lay out a raw file; one length may be -1. Names alone rename the axes.
+    dtype, header_bytes, frame_padding: a raw file's type (">u2" is big-endian), the bytes before
+        its data, and those after each frame.
+    variable, region: which array of a file that holds several, and which SPE region, from 0.
+    along: the dimension that several files join along, in natural order.
+    bidirectional: every second line was scanned backwards.
+    wavelengths: the wavelength axis, as numbers or a text file.
+    partial: keep the whole frames of a truncated file.
+    gaps: accept a series whose file numbers skip.
+    """
+    layout = None if dims is None else parse_dims(dims)
+    options = Options(
+        layout,
+        dtype,
+        variable,
+        None if region is None else checks.count("region", region, 0),
+        checks.count("header_bytes", header_bytes, 0),
+        checks.count("frame_padding", frame_padding, 0),
+        partial,
+    )
+    if isinstance(path, str) and is_url(path):
+        opened = open_file(path, options)
+    else:
+        opened = _open_files(series.find_files(path), options, along, gaps)
+    if layout is not None and opened.attrs["source_format"] != "raw":
+        opened = fold(opened, layout)
+    if bidirectional:
+        opened = unwind(opened)
+    if wavelengths is not None:
+        _set_wavelengths(opened, wavelengths)
+    return _to_array(opened, str(path))
+
+
+def _open_files(paths: list[Any], options: Options, along: str | None, gaps: bool) -> Opened:
+    if (
+        len(paths) == 1
+        and paths[0].is_dir()
+        and (members := sorted(paths[0].glob("*.[oO][mM][eE].[tT][iI][fF]*")))
+    ):
+        paths = members
+    if len(paths) > 1 and all(".ome.tif" in path.name.lower() for path in paths):
+        whole = open_file(paths[0], options)
+        if {path.name for path in paths} <= set(
+            whole.attrs.get("files", ())
+        ):  # each file opens the set
+            return whole
+    if len(paths) == 1 and along is None:
+        return open_file(paths[0], options)
+    if not gaps:
+        series.check_gaps(paths)
+    if (
+        options.dtype is not None
+        and options.dims
+        and options.dims.get(lead := next(iter(options.dims)))
+        and along in (None, lead)
+    ):
+        # Raw files that `dims` describes together: each holds a share of the first dimension.
+        each = replace(options, dims={**options.dims, lead: -1})
+        members_ = [open_file(path, each) for path in paths]
+        total = sum(member.reader.shape[0] for member in members_)
+        if along == lead or options.dims[lead] in (total, -1):
+            if options.dims[lead] not in (total, -1, members_[0].reader.shape[0]):
+                raise HsparafacError(
+                    f"dims has {lead}={options.dims[lead]}, but the files hold {total}."
+                )
+            return series.join(paths, members_, lead)
+    # Only the last file of a series can have been cut short without leaving a gap.
+    opened = [
+        open_file(path, replace(options, partial=options.partial and path == paths[-1]))
+        for path in paths
+    ]
+    return series.join(paths, opened, along)
+
+
+def _set_wavelengths(opened: Opened, wavelengths: Any) -> None:
+    if "wavelength" not in opened.dims:
+        spectral = "channel" if "channel" in opened.dims else opened.dims[-1]
+        if spectral in ("time", "y", "z") or (spectral == "x" and "frame" not in opened.dims):
+            raise HsparafacError(
+                f"None of the dimensions {opened.dims} is the wavelength. Name it with dims."
+            )
+        opened.coords = {
+            name: c for name, c in opened.coords.items() if spectral not in np.atleast_1d(c[0])
+        }
+        opened.dims[opened.dims.index(spectral)] = "wavelength"
+    length = opened.reader.shape[opened.dims.index("wavelength")]
+    from_file = isinstance(wavelengths, str | os.PathLike)
+    values = (
+        read_axis(local_path(wavelengths), length) if from_file else np.asarray(wavelengths, float)
+    )
+    if values.shape != (length,):
+        raise HsparafacError(
+            f"There are {values.size} wavelengths for {length} channels. Give one for each."
+        )
+    opened.coords.pop("raman_shift", None)
+    opened.set_axis("wavelength", values, getattr(wavelengths, "attrs", {}).get("units", "nm"))
+
+
+def row_axes(dims: Sequence[Any], shape: Sequence[int]) -> tuple[int, ...]:
+    """The axes of the longest mode, along which blocks are cut."""
+    space = Space.of(
+        xr.DataArray(
+            np.broadcast_to(0, shape), dims=[f"{d}_" if d == "component" else d for d in dims]
+        )
+    )
+    return space.axes[0] if len(space.modes) == 1 else Layout.choose(shape, space.axes).axes[0]
+
+
+def block_chunks(source: Source, dims: Sequence[Any]) -> tuple[tuple[int, ...], ...]:
+    """The engine's blocks, if the source's own chunks allow; otherwise those chunks."""
+    axes, grid = row_axes(dims, source.shape), grid_of(source)
+    if grid is not None and needs_staging(source, axes):
+        axes = tuple(range(len(dims)))
+    return merge_chunks(source.shape, grid, axes, source.dtype.itemsize, block_bytes(source, axes))
+
+
+def _to_array(opened: Opened, what: str) -> xr.DataArray:
+    _check_values(opened.reader, what)
+    data = lazy(opened.reader, block_chunks(opened.reader, opened.dims))
+    return xr.DataArray(data, opened.coords, opened.dims, "cube", opened.attrs)
+
+
+def _check_values(array: Any, what: str) -> None:
+    if array.dtype.kind not in "biuf":
+        raise HsparafacError(f"{what} holds {array.dtype} values, but must hold real numbers.")
+    if 0 in array.shape:
+        raise HsparafacError(
+            f"{what} is empty: its shape is {tuple(array.shape)}. Check the selection that made it."
+        )
+
+
+def as_cube(data: Any, what: str = "The data") -> xr.DataArray:
+    """Any array, table or path that users pass, as a DataArray. Nothing lazy is loaded."""
+    if isinstance(data, str | os.PathLike):
+        return open_cube(data)
+    if isinstance(data, zarr.Array):
+        _check_values(data, what)
+        return _to_array(zarr_stores.from_array(data), what)
+    if isinstance(data, xr.Dataset):
+        if len(data.data_vars) != 1:
+            raise HsparafacError(
+                f"{what} is a Dataset of {list(data.data_vars)}. Pass one of them."
+            )
+        (data,) = data.data_vars.values()
+    if isinstance(data, pd.DataFrame):
+        raise HsparafacError(f"{what} is a table, which has two modes. Use pmf.")
+    if not isinstance(data, xr.DataArray):
+        if not isinstance(data, np.ndarray | da.Array):
+            data = (
+                da.from_array(data, name=False)
+                if hasattr(data, "chunks") and hasattr(data, "dtype")
+                else np.asarray(data)
+            )
+        data = xr.DataArray(data)
+    _check_values(data, what)
+    if data.chunks is None and not data.variable._in_memory:  # a file that xarray would load whole
+        chunks = data.encoding.get("preferred_chunks")
+        data = data.chunk(
+            chunks
+            or dict(
+                zip(
+                    data.dims,
+                    block_chunks(np.broadcast_to(data.dtype.type(0), data.shape), data.dims),
+                    strict=True,
+                )
+            )
+        )
+    return _guarded(data)
+
+
+def _guarded(cube: xr.DataArray) -> xr.DataArray:
+    """Read a store of ours that xarray has opened with our reader, which notices missing chunks."""
+    source = cube.encoding.get("source")
+    if MARK in cube.attrs and source and getattr(cube.data, "name", "").startswith("open_dataset-"):
+        own = open_cube(source)
+        if own.shape == cube.shape and own.dtype == cube.dtype:
+            return cube.copy(data=own.data)
+    return cube

@@ -1,0 +1,133 @@
+"""The one reader of flat binary layouts: an offset and a stride for each axis."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import HsparafacError
+from ..kernels.algebra import Array
+from ..streaming.layout import Box
+from ..streaming.sources import Reader, box_shape
+
+# Reading across a gap is cheaper than another call up to about this size.
+_GAP_BYTES = 4096
+_SPAN_BYTES = 16 * 2**20
+
+
+def file_stamp(*paths: Path) -> str:
+    """Names, sizes and times of change."""
+    return repr(
+        [(str(path), (status := path.stat()).st_size, status.st_mtime_ns) for path in paths]
+    )
+
+
+def dense_strides(shape: Sequence[int], itemsize: int) -> list[int]:
+    """The strides of C order without padding."""
+    return [math.prod(shape[axis + 1 :]) * itemsize for axis in range(len(shape))]
+
+
+def whole_frames(
+    path: Path | str, held: int, claimed: int, partial: bool, what: str = "frames"
+) -> int:
+    """How many frames to read. A file that ends early is refused unless `partial`."""
+    if held >= claimed:
+        return claimed
+    if held < 1:
+        raise HsparafacError(
+            f"{path} is truncated or its header is wrong: it should hold {claimed} {what}, but has "
+            "no whole one. Copy the file again."
+        )
+    if not partial:
+        raise HsparafacError(
+            f"{path} is truncated: it holds {held} whole {what} of {claimed}. Copy the file again, "
+            "or keep those with partial=True (--partial)."
+        )
+    return held
+
+
+class Strided(Reader):
+    """Values in a file, in C order with any padding. They are returned in native byte order.
+
+    The size is checked against the file before anything is allocated; with `partial`, the first
+    axis is cut to what the file holds.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        dtype: Any,
+        shape: Sequence[int],
+        offset: int = 0,
+        strides: Sequence[int] | None = None,
+        partial: bool = False,
+    ) -> None:
+        self.path, self.stored, self.offset = path, np.dtype(dtype), int(offset)
+        self.dtype, shape = self.stored.newbyteorder("="), [int(length) for length in shape]
+        if not shape or min(shape) < 1 or offset < 0:
+            raise HsparafacError(
+                f"{path} is empty or its header is damaged: it gives the shape {tuple(shape)} "
+                f"at byte {offset}."
+            )
+        self.strides = (
+            dense_strides(shape, self.stored.itemsize) if strides is None else list(strides)
+        )
+        frame = self._span(shape, 1)
+        if self.strides[0] < frame:
+            raise HsparafacError(f"The header of {path} is damaged: its frames would overlap.")
+        held = (os.path.getsize(path) - self.offset - frame) // self.strides[0] + 1
+        self.shape = (whole_frames(path, held, shape[0], partial), *shape[1:])
+
+    def stamp(self) -> str:
+        return repr([file_stamp(self.path), self.stored.str, self.offset, self.strides])
+
+    def _span(self, shape: Sequence[int], axis: int) -> int:
+        """Bytes from the first value to the last, over the axes from `axis` on."""
+        pairs = zip(shape[axis:], self.strides[axis:], strict=True)
+        return sum((length - 1) * stride for length, stride in pairs) + self.stored.itemsize
+
+    def read(self, box: Box) -> Array:
+        shape = box_shape(box)
+        out, split = np.empty(shape, self.stored), self.ndim
+        # One call takes all axes from `split` on, as long as that skips little.
+        while split > 0:
+            span, useful = (
+                self._span(shape, split - 1),
+                math.prod(shape[split - 1 :]) * out.itemsize,
+            )
+            gap = self.strides[split - 1] - self._span(shape, split)
+            if span != useful and shape[split - 1] > 1 and (gap > _GAP_BYTES or span > _SPAN_BYTES):
+                break
+            split -= 1
+        starts = np.array(
+            [self.offset + sum(s.start * n for s, n in zip(box, self.strides, strict=True))]
+        )
+        for length, stride in zip(shape[:split], self.strides, strict=False):
+            starts = (starts[:, None] + stride * np.arange(length)).ravel()
+        runs, span = out.reshape(len(starts), *shape[split:]), self._span(shape, split)
+        with open(self.path, "rb", buffering=0) as file:
+            if span * len(starts) == out.nbytes:
+                view = out.reshape(-1).view(np.uint8).data
+                for at, start in enumerate(starts.tolist()):
+                    self._fill(file, start, view[at * span : (at + 1) * span])
+            else:
+                buffer = bytearray(span)
+                values = np.ndarray(
+                    shape[split:], self.stored, buffer, strides=self.strides[split:]
+                )
+                for at, start in enumerate(starts.tolist()):
+                    self._fill(file, start, memoryview(buffer))
+                    runs[at] = values
+        return out if self.stored.isnative else out.byteswap(inplace=True).view(self.dtype)
+
+    def _fill(self, file: Any, start: int, view: memoryview) -> None:
+        file.seek(start)
+        while len(view):
+            if not (count := file.readinto(view)):
+                raise HsparafacError(f"{self.path} has become shorter since it was opened.")
+            view = view[count:]

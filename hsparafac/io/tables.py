@@ -1,0 +1,281 @@
+"""Tables as people save them: CSV, TSV and xlsx, with titles and local number formats."""
+
+from __future__ import annotations
+
+import csv
+import datetime
+import io
+import re
+import unicodedata
+import warnings
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import checks
+from ..errors import HsparafacError, MissingFileError, require, warn
+from .numbers import MISSING, choose_decimal, clean, looks_numeric, to_number
+from .output import PathLike, local_path
+from .text import decode
+
+Row = tuple[int, list[Any]]  # the line's number in the file, and its cells
+
+_ID = re.compile(
+    r"|#|no\.?|nr\.?|n|row|index|date|time|date.?time|year|site|name|label|sample.*|(.*[\W_])?id"
+)
+_SUMMARY = re.compile(r"(grand )?totals?|sum|summe|mean|average|median")
+
+
+def is_table(path: PathLike) -> bool:
+    """Whether the ending is that of a table."""
+    return str(path).lower().endswith((".csv", ".tsv", ".tab", ".txt", ".xlsx", ".xlsm", ".xls"))
+
+
+def read_table(
+    path: PathLike,
+    *,
+    sheet: str | int | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """A table of numbers with its row and column labels. Empty cells and "NA" are missing.
+
+    Separator, decimal mark, encoding and title lines are detected. Labels that are dates become
+    dates if they can be read in only one way, and otherwise stay text.
+
+    sheet: which sheet of a workbook, by name or from 0.
+    decimal, encoding: for files that leave them open.
+    """
+    file = local_path(path)
+    checks.choice("decimal", decimal, (None, ".", ","))
+    if not file.is_file():
+        raise MissingFileError(f"{path} does not exist. Check the name.")
+    content = file.read_bytes()
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise HsparafacError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
+    rows, separator = (
+        (_from_workbook(file, sheet), "")
+        if content.startswith(b"PK\x03\x04")
+        else _from_text(file, content, encoding)
+    )
+    header, body = _frame(file, [(n, [clean(cell) for cell in cells]) for n, cells in rows])
+    labels = _label_columns(header, body)
+    cells = [(line, at, cell) for line, row in body for at, cell in enumerate(row) if at >= labels]
+
+    def place(line: int, at: int) -> str:
+        column = at + 1 if header is None else repr(str(header[at]))
+        return f"{file.name}, line {line}, column {column}"
+
+    if not cells:
+        raise HsparafacError(f"{path} has no columns of numbers. Check its separator and header.")
+    mark = decimal or choose_decimal(cells, separator, place)
+    values = np.array([to_number(cell, mark, line, at, place) for line, at, cell in cells]).reshape(
+        len(body), -1
+    )
+    if (values == -999).any():
+        warn(
+            f"{file.name} holds -999, which is read as a number. If it marks missing values, "
+            "empty those cells."
+        )
+    names = None if header is None else [str(name) for name in header[labels:]]
+    if names and (twice := [name for name, count in Counter(names).items() if count > 1]):
+        raise HsparafacError(
+            f"{file.name} has the column label {twice[0]!r} more than once. Make the labels unique."
+        )
+    index = _index([row[:labels] for _, row in body]) if labels else pd.RangeIndex(len(body))
+    return pd.DataFrame(
+        values, index.rename(" ".join(map(str, (header or [])[:labels])) or None), names
+    )
+
+
+def _from_workbook(path: Path, sheet: str | int | None) -> list[Row]:
+    openpyxl = require("openpyxl", "excel", "Reading Excel files")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), data_only=True)
+    except Exception as error:
+        raise HsparafacError(f"{path} is damaged or not an Excel workbook ({error}).") from error
+    filled = [page.title for page in book.worksheets if page.max_row > 1]
+    if sheet is None and len(filled) == 1:
+        sheet = filled[0]
+    pages = [page for at, page in enumerate(book.worksheets) if sheet in (page.title, at, str(at))]
+    if not pages:
+        raise HsparafacError(
+            f"{path} has the sheets {book.sheetnames}. Choose one with sheet= (--sheet)."
+        )
+    return [
+        (n, list(cells)) for n, cells in enumerate(pages[0].iter_rows(values_only=True), start=1)
+    ]
+
+
+def _from_text(path: Path, content: bytes, encoding: str | None) -> tuple[list[Row], str]:
+    try:
+        text, guessed = decode(content if encoding is None else content.decode(encoding).encode())
+    except (UnicodeError, LookupError) as error:
+        raise HsparafacError(f"{path} cannot be read as {encoding}: {error}") from error
+    if guessed:
+        warn(
+            f"{path.name} is not UTF-8, so Windows-1252 is assumed. If labels look wrong, give "
+            "encoding= (--encoding)."
+        )
+
+    def split(separator: str) -> list[Row]:
+        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+        return [(reader.line_num, cells) for cells in reader]
+
+    def regularity(separator: str) -> float:
+        """The share of lines that have the usual number of fields, if that is more than one."""
+        widths = Counter(len(cells) for _, cells in split(separator) if any(cells))
+        width, count = widths.most_common(1)[0] if widths else (0, 0)
+        return count / widths.total() if width > 1 else 0.0
+
+    try:
+        # A tab or semicolon on most lines separates, whatever commas there are.
+        separator = next((s for s in "\t;|" if regularity(s) > 0.5), None) or max(
+            ", ", key=lambda s: min(regularity(s), 0.3)
+        )
+        rows = split(separator)
+    except csv.Error as error:
+        raise HsparafacError(f"{path} is not a text table ({error}).") from error
+    return [
+        (n, cells) for n, cells in rows if not "".join(cells[:1]).lower().startswith("sep=")
+    ], separator
+
+
+def _frame(path: Path, rows: list[Row]) -> tuple[list[Any] | None, list[Row]]:
+    """The header, if any, and the rows of data, without titles, notes and empty columns."""
+
+    def filled(row: Row) -> int:
+        return sum(cell != "" for cell in row[1])
+
+    rows = [row for row in rows if filled(row)]
+    if len(rows) < 2:
+        raise HsparafacError(
+            f"{path} is empty, or has a single line. A table needs a header and rows."
+        )
+    usual, width = (
+        np.median([filled(row) for row in rows]),
+        Counter(len(cells) for _, cells in rows).most_common(1)[0][0],
+    )
+
+    def is_prose(row: Row) -> bool:
+        short = filled(row) <= max(usual / 2, 1) or len(row[1]) < width - 1
+        return usual > 1 and short and not any(map(looks_numeric, row[1][1:]))
+
+    while len(rows) > 1 and (
+        is_prose(rows[0]) or (str(rows[0][1][0]).startswith("#") and len(rows[0][1]) != width)
+    ):
+        rows.pop(0)
+    while (
+        len(rows) > 1
+        and is_prose(rows[-1])
+        and (len(rows[-1][1]) < width or len(str(rows[-1][1][0]).split()) > 2)
+    ):
+        warn(f"{path.name}, line {rows.pop()[0]}, is taken for a note and left out.")
+    if len(rows[0][1]) == width - 1 and all(cells[-1] != "" for _, cells in rows[1:2]):
+        rows[0][1].insert(0, "")  # R leaves out the corner
+    for at, (line, cells) in enumerate(rows):
+        if (at and len(cells) < width and len(cells) != len(rows[0][1])) or any(
+            cell != "" for cell in cells[width:]
+        ):
+            raise HsparafacError(
+                f"{path.name}, line {line}, has {len(cells)} cells where other lines have "
+                f"{width}. Correct that line."
+            )
+        cells += [""] * (width - len(cells))
+    used = [at for at in range(width) if any(cells[at] != "" for _, cells in rows)]
+    first, *body = [(line, [cells[at] for at in used]) for line, cells in rows]
+    if not body or not _is_header(first[1], body):
+        warn(f"{path.name} has no header, so its first line is read as data.")
+        return None, [first, *body]
+    body = [row for row in body if row[1] != first[1]]
+    if _SUMMARY.fullmatch(str(body[-1][1][0]).lower().rstrip(":")):
+        raise HsparafacError(
+            f"{path.name}, line {body[-1][0]}, looks like a summary ({body[-1][1][0]!r}), not "
+            "a sample. Remove it."
+        )
+    return first[1], body
+
+
+def _is_number(cell: Any) -> bool:
+    return looks_numeric(cell) or str(cell).lower() in MISSING
+
+
+def _is_header(cells: list[Any], body: list[Row]) -> bool:
+    """Labels may be numbers, such as wavelengths; then the corner gives them away."""
+    below = body[0][1]
+    if cells[0] == "" or any(
+        not _is_number(c) and _is_number(b) for c, b in zip(cells, below, strict=True)
+    ):
+        return True
+    if _is_number(cells[0]):
+        return False
+    return (
+        bool(_ID.fullmatch(str(cells[0]).lower()))
+        or not re.search(r"[0-9]", str(cells[0]))
+        and bool(re.search(r"[0-9]", str(below[0])))
+    )
+
+
+def _label_columns(header: list[Any] | None, body: list[Row]) -> int:
+    """How many leading columns hold labels: text, dates, or numbers under a name such as "id"."""
+    count = 0
+    for at, column in enumerate(zip(*(cells for _, cells in body), strict=True)):
+        texts = sum(not _is_number(cell) and not str(cell).startswith("<") for cell in column)
+        named = (
+            header is not None
+            and at == 0
+            and _ID.fullmatch(str(header[at]).lower())
+            and header[at] not in ("N", "NO", "n")
+        )
+        if not named and 2 * texts <= len(column):
+            break
+        count += 1
+    return count
+
+
+def _index(labels: list[list[Any]]) -> pd.Index:
+    if all(len(row) == 1 and isinstance(row[0], datetime.date) for row in labels):
+        return pd.DatetimeIndex([row[0] for row in labels]).as_unit("us")
+    texts = [" ".join(map(str, row)).strip() for row in labels]
+    readings = parse_dates(texts)
+    return readings[0] if len(readings) == 1 else pd.Index(texts, dtype=object)
+
+
+def parse_dates(texts: list[str]) -> list[pd.DatetimeIndex]:
+    """Every different way to read all of the texts as dates."""
+    texts = [
+        re.sub(r"(?<=[0-9])T(?=[0-9])", " ", unicodedata.normalize("NFKC", text)) for text in texts
+    ]
+    days = pd.Series([text.partition(" ")[0] for text in texts])
+    readings: list[pd.DatetimeIndex] = []
+    for form in (
+        "%Y-%m-%d",
+        "%Y/%m/%d",
+        "%m/%d/%Y",
+        "%d/%m/%Y",
+        "%d.%m.%Y",
+        "%d-%m-%Y",
+        "%m-%d-%Y",
+        "%d-%b-%Y",
+    ):
+        try:
+            clock = [text.partition(" ")[2] for text in texts]
+            if not all(
+                re.fullmatch(r"([0-9]{1,2}:[0-9]{2}(:[0-9.]+)?( ?[AaPp][Mm])?)?", time)
+                for time in clock
+            ):
+                break
+            day = pd.to_datetime(days, format=form)
+            times = pd.to_datetime(
+                [f"2000-01-01 {time}" for time in clock], format="mixed"
+            ) - pd.Timestamp("2000-01-01")
+        except ValueError:
+            continue
+        found = (pd.DatetimeIndex(day) + times).as_unit("us")
+        if not found.hasnans and not any(found.equals(other) for other in readings):
+            readings.append(found)
+    return readings

@@ -1,0 +1,189 @@
+"""Readers made of other readers: folded, transposed, joined, unwound; and any sliceable object."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import HsparafacError
+from ..kernels.algebra import Array
+from ..streaming.layout import Box, Chunks, regular
+from ..streaming.sources import Reader, box_shape, overlaps
+
+
+class Indexed(Reader):
+    """What `opener()` returns, sliced. It is opened once in each process that reads."""
+
+    def __init__(
+        self,
+        opener: Callable[[], Any],
+        shape: Sequence[int],
+        dtype: Any,
+        chunk: Sequence[int] | None,
+        stamp: str,
+        opened: Any = None,
+    ) -> None:
+        self.opener, self.shape, self._stamp = opener, tuple(shape), stamp
+        self.dtype = np.dtype(dtype).newbyteorder("=")
+        self.grid = None if chunk is None or 0 in shape else tuple(map(regular, shape, chunk))
+        self._opened = opened
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        chunk = self.grid and [sizes[0] for sizes in self.grid]
+        return Indexed, (self.opener, self.shape, self.dtype, chunk, self._stamp)
+
+    def stamp(self) -> str:
+        return self._stamp
+
+    def read(self, box: Box) -> Array:
+        with self._lock:
+            try:
+                if self._opened is None:
+                    self._opened = self.opener()
+                return np.asarray(self._opened[box], self.dtype)
+            except (HsparafacError, MemoryError):
+                raise
+            except Exception as error:  # whatever the format's library makes of damage
+                raise HsparafacError(
+                    f"Cannot read the data of {self._stamp}: {error}. Copy the file again."
+                ) from error
+
+
+class _View(Reader):
+    def __init__(self, base: Reader, *details: Any) -> None:
+        self.base, self._details = base, details
+        self.shape, self.dtype, self.grid = base.shape, base.dtype, base.grid
+
+    def stamp(self) -> str:
+        return repr([type(self).__name__, self.base.stamp(), self.base.shape, self._details])
+
+
+class Transposed(_View):
+    """The base with its axes in another order."""
+
+    def __init__(self, base: Reader, axes: Sequence[int]) -> None:
+        super().__init__(base, list(axes))
+        self.axes, self.shape = list(axes), tuple(base.shape[axis] for axis in axes)
+        self.grid = base.grid and tuple(base.grid[axis] for axis in axes)
+        self.fastest_axis = self.axes.index(base.fastest_axis % base.ndim)
+
+    def read(self, box: Box) -> Array:
+        return self.base.read(tuple(box[at] for at in np.argsort(self.axes))).transpose(self.axes)
+
+
+def reversed_axes(base: Reader) -> Reader:
+    """A column-major array with the shape that its author saw."""
+    return Transposed(base, range(base.ndim)[::-1])
+
+
+class Converted(_View):
+    """The base's values through a function."""
+
+    def __init__(
+        self, base: Reader, function: Callable[[Array], Array], dtype: Any, what: str
+    ) -> None:
+        super().__init__(base, what)
+        self.function, self.dtype = function, np.dtype(dtype)
+
+    def read(self, box: Box) -> Array:
+        return self.function(self.base.read(box)).astype(self.dtype, copy=False)
+
+
+class Folded(_View):
+    """The base with each axis split into `parts`. An axis of length one may have none."""
+
+    def __init__(self, base: Reader, parts: Sequence[Sequence[int]]) -> None:
+        super().__init__(base, [list(part) for part in parts])
+        self.parts, self.shape = parts, tuple(length for part in parts for length in part)
+        self.fastest_axis = sum(map(len, parts[: base.fastest_axis % base.ndim + 1])) - 1
+        if base.grid is not None:
+            grid: list[tuple[int, ...]] = []
+            for sizes, part in zip(base.grid, parts, strict=True):
+                inner = (math.prod(part[at + 1 :]) for at in range(len(part)))
+                cuts = [
+                    regular(n, min(n, math.ceil(max(sizes) / i)))
+                    for n, i in zip(part, inner, strict=True)
+                ]
+                grid += [sizes] if len(part) == 1 else cuts
+            self.grid = tuple(grid)
+
+    def read(self, box: Box) -> Array:
+        along, at = [], 0
+        for part in self.parts:
+            index = np.zeros(1, np.int64)
+            for length, wanted in zip(part, box[at:], strict=False):
+                index = (index[:, None] * length + np.arange(wanted.start, wanted.stop)).ravel()
+            edges = [0, *(np.flatnonzero(np.diff(index) != 1) + 1).tolist(), len(index)]
+            along.append(
+                [
+                    (slice(a, b), slice(int(index[a]), int(index[b - 1]) + 1))
+                    for a, b in itertools.pairwise(edges)
+                ]
+            )
+            at += len(part)
+        runs = [tuple(zip(*run, strict=True)) for run in itertools.product(*along)]
+        if len(runs) == 1:
+            return self.base.read(runs[0][1]).reshape(box_shape(box))
+        out = np.empty([spans[-1][0].stop for spans in along], self.dtype)
+        for target, source in runs:
+            out[target] = self.base.read(source)
+        return out.reshape(box_shape(box))
+
+
+class Unwound(_View):
+    """A bidirectional scan: every second `line` was recorded with its `points` backwards."""
+
+    def __init__(self, base: Reader, line: int, points: int) -> None:
+        super().__init__(base, line, points)
+        self.line, self.points, self.fastest_axis = line, points, base.fastest_axis
+        if base.grid is not None:
+            self.grid = (*base.grid[:points], (base.shape[points],), *base.grid[points + 1 :])
+
+    def read(self, box: Box) -> Array:
+        def only(axis: int, part: slice) -> Box:
+            return (*[slice(None)] * axis, part)
+
+        wide = (*box[: self.points], slice(0, self.shape[self.points]), *box[self.points + 1 :])
+        out, odd = (
+            np.array(self.base.read(wide)),
+            only(self.line, slice(1 - box[self.line].start % 2, None, 2)),
+        )
+        out[odd] = np.flip(out[odd], self.points).copy()
+        return out[only(self.points, box[self.points])]
+
+
+class Joined(Reader):
+    """Readers one after the other along their first axis."""
+
+    def __init__(self, members: Sequence[Reader]) -> None:
+        self.members, first = members, members[0]
+        self.shape, self.dtype = (
+            (sum(member.shape[0] for member in members), *first.shape[1:]),
+            first.dtype,
+        )
+        self.fastest_axis = first.fastest_axis
+        self._cuts: Chunks = (tuple(m.shape[0] for m in members), *((n,) for n in first.shape[1:]))
+        if grids := [member.grid for member in members if member.grid]:
+            leading = (member.grid[0] if member.grid else member.shape[:1] for member in members)
+            self.grid = (tuple(itertools.chain(*leading)), *grids[0][1:])
+
+    def stamp(self) -> str:
+        return repr([member.stamp() for member in self.members])
+
+    def read(self, box: Box) -> Array:
+        out = np.empty(box_shape(box), self.dtype)
+        for index, within, target in overlaps(self._cuts, box):
+            out[target] = self.members[index[0]].read(within)
+        return out
+
+
+def stacked(members: Sequence[Reader]) -> Reader:
+    """Readers of one shape along a new first axis."""
+    parts = [[1, members[0].shape[0]], *([length] for length in members[0].shape[1:])]
+    return Joined([Folded(member, parts) for member in members])

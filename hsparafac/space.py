@@ -1,0 +1,154 @@
+"""Modes and labels: which dimensions form each mode, and the coordinates that results carry."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from .errors import HsparafacError
+from .kernels.algebra import Array
+
+Mode: TypeAlias = str | int
+Modes: TypeAlias = Mapping[Any, Any] | Sequence[Any] | None
+T = TypeVar("T")
+
+SPATIAL = ("x", "y", "z")
+
+
+class ByMode(dict[Mode, T]):
+    """A dictionary from each mode's name, in mode order. A mode's number works as well."""
+
+    def __missing__(self, key: Mode) -> T:
+        if isinstance(key, int) and -len(self) <= key < len(self):
+            return list(self.values())[key]
+        raise KeyError(f"There is no mode {key!r}. The modes are {list(self)}.")
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """The data's dimensions in order, the dimensions of each mode, and their coordinates."""
+
+    sizes: dict[str, int]
+    modes: dict[Mode, tuple[str, ...]]
+    coords: dict[str, xr.Variable]
+    attrs: dict[str, str]
+
+    @classmethod
+    def of(cls, cube: xr.DataArray, modes: Modes = None, labelled: bool = True) -> Space:
+        """The modes of an array: its dimensions with x, y and z merged, or else `modes`."""
+        dims = [str(dim) for dim in cube.dims]
+        if "component" in dims:
+            raise HsparafacError(
+                "The dimension name 'component' is taken by the results. Rename it."
+            )
+        found = _default_modes(dims, labelled) if modes is None else _given_modes(dims, modes)
+        coords = {
+            str(name): xr.Variable(coord.dims, coord.values, coord.attrs)
+            for name, coord in cube.coords.items()
+            if coord.dims
+            and name != "component"
+            and not _is_multi_index(cube, name)
+            and any(set(coord.dims) <= set(group) for group in found.values())
+        }
+        attrs = {key: str(cube.attrs[key]) for key in ("units", "simulated") if key in cube.attrs}
+        return cls(dict(zip(dims, cube.shape, strict=True)), found, coords, attrs)
+
+    @property
+    def names(self) -> list[Mode]:
+        return list(self.modes)
+
+    @property
+    def lengths(self) -> list[int]:
+        return [math.prod(self.sizes[dim] for dim in dims) for dims in self.modes.values()]
+
+    @property
+    def axes(self) -> list[tuple[int, ...]]:
+        """The array axes of each mode."""
+        order = list(self.sizes)
+        return [tuple(order.index(dim) for dim in dims) for dims in self.modes.values()]
+
+    @property
+    def carrier(self) -> int:
+        """The mode whose loadings carry each component's size: the pixels, or else the first."""
+        return self.names.index("pixel") if "pixel" in self.modes else 0
+
+    def index(self, mode: Any) -> int:
+        """The number of a mode that is given by name or by number."""
+        if isinstance(mode, str | int) and mode in self.modes:
+            return self.names.index(mode)
+        if isinstance(mode, int | np.integer) and -len(self.modes) <= mode < len(self.modes):
+            return int(mode) % len(self.modes)
+        raise HsparafacError(f"Unknown mode {mode!r}. The modes of this data are {self.names}.")
+
+    def label(self, mode: int, values: Array, last: str | None = "component") -> xr.DataArray:
+        """One value, or one line of values, for each level of a mode, with its coordinates."""
+        dims = self.modes[self.names[mode]]
+        coords: dict[str, Any] = {k: v for k, v in self.coords.items() if set(v.dims) <= set(dims)}
+        shaped = values.reshape(*(self.sizes[dim] for dim in dims), *values.shape[1:])
+        if values.ndim > 1 and last == "component":
+            coords["component"] = np.arange(values.shape[1])
+        all_dims = (*dims, last) if values.ndim > 1 else dims
+        return xr.DataArray(shaped, coords, all_dims, name=str(self.names[mode]))
+
+    def by_mode(self, items: Sequence[T]) -> ByMode[T]:
+        return ByMode(zip(self.modes, items, strict=True))
+
+
+def _is_multi_index(cube: xr.DataArray, name: Any) -> bool:
+    return name in cube.dims and getattr(cube.indexes.get(name), "nlevels", 1) > 1
+
+
+def _default_modes(dims: list[str], labelled: bool) -> dict[Mode, tuple[str, ...]]:
+    if not labelled:
+        return {axis: (dim,) for axis, dim in enumerate(dims)}
+    modes: dict[Mode, tuple[str, ...]] = {}
+    for dim in dims:
+        name = "pixel" if dim in SPATIAL else dim
+        modes[name] = (*modes.get(name, ()), dim)
+    return modes
+
+
+def _given_modes(dims: list[str], modes: Any) -> dict[Mode, tuple[str, ...]]:
+    if isinstance(modes, str) or not isinstance(modes, Mapping | Sequence):
+        raise HsparafacError(
+            f"modes={modes!r} is not understood. Give a mapping such as "
+            '{"pixel": ("y", "x"), "time": "time", "wavelength": "wavelength"}.'
+        )
+
+    def resolve(entry: Any) -> tuple[str, ...]:
+        if isinstance(entry, tuple | list):
+            return tuple(dim for part in entry for dim in resolve(part))
+        if isinstance(entry, int | np.integer) and -len(dims) <= entry < len(dims):
+            return (dims[entry],)
+        if entry == "pixel" and entry not in dims and set(dims) & set(SPATIAL):
+            return tuple(dim for dim in dims if dim in SPATIAL)
+        if entry not in dims:
+            raise HsparafacError(f"Unknown dimension {entry!r} in modes. The data has {dims}.")
+        return (entry,)
+
+    found: dict[Mode, tuple[str, ...]] = {}
+    for at, entry in enumerate(modes):
+        group = resolve(modes[entry] if isinstance(modes, Mapping) else entry)
+        name: Mode = "_".join(group)
+        if isinstance(modes, Mapping) or isinstance(entry, str):
+            name = entry
+        elif all(dim.startswith("dim_") for dim in group):
+            name = at
+        elif len(group) > 1 and set(group) <= set(SPATIAL):
+            name = "pixel"
+        found[name] = group
+    used = [dim for group in found.values() for dim in group]
+    if isinstance(modes, Mapping):  # dimensions that a mapping leaves out are modes of their own
+        rest = _default_modes([dim for dim in dims if dim not in used], True)
+        if rest and not set(rest) & set(found):
+            both = {**found, **rest}.items()
+            found = dict(sorted(both, key=lambda item: min(map(dims.index, item[1]), default=0)))
+            used = [dim for group in found.values() for dim in group]
+    if sorted(used) != sorted(dims) or not all(found.values()):
+        raise HsparafacError(f"modes must use each of the dimensions {dims} once, but uses {used}.")
+    return found

@@ -1,0 +1,33 @@
+"""The short summaries that results show in a terminal and in Jupyter."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from html import escape
+from typing import Any
+
+
+def text_summary(title: str, facts: Mapping[str, Any], warnings: Sequence[str]) -> str:
+    """A title, then a line for each fact that has a value and for each warning."""
+    lines = [f"  {name:<12} {value}" for name, value in facts.items() if value]
+    return "\n".join([title, *lines, *(f"  {'warning':<12} {text}" for text in warnings)])
+
+
+def html_table(facts: Mapping[str, Any]) -> str:
+    """Names and values as a table, escaped."""
+    cell = 'style="text-align:left"'
+    rows = (
+        f"<tr><th {cell}>{escape(str(name))}</th><td {cell}>{escape(str(value))}</td></tr>"
+        for name, value in facts.items()
+    )
+    return f"<table>{''.join(rows)}</table>"
+
+
+def html_summary(
+    title: str, facts: Mapping[str, Any], warnings: Sequence[str], more: str = ""
+) -> str:
+    """The same as `text_summary`, in HTML. `more` is markup to follow the facts."""
+    style = 'style="border-left:4px solid #E69F00;padding-left:.6em"'
+    notes = "".join(f"<p {style}>{escape(text)}</p>" for text in warnings)
+    table = html_table({name: value for name, value in facts.items() if value})
+    return f"<div><strong>{escape(title)}</strong>{table}{more}{notes}</div>"
