@@ -1,0 +1,82 @@
+"""Resolve huge hyperspectral arrays into spectra, decays and maps.
+
+Names are imported when first used, so that the command line starts at once.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import accessor as _accessor
+from .errors import DataNotice, FitWarning, HsparafacError
+
+if TYPE_CHECKING:
+    from . import diagnostics, plot
+    from .api.compress import compress
+    from .api.export import export
+    from .api.parafac import parafac
+    from .api.plan import Plan, plan
+    from .api.pmf import pmf
+    from .api.refine import refine, transform
+    from .api.report import report
+    from .api.residuals import residuals
+    from .api.shifted import shifted
+    from .api.simulate import Simulation, simulate
+    from .api.storage import load
+    from .compression import Compression
+    from .constraints import Decreasing, Fixed, NonNegative, Unimodal
+    from .diagnostics.scan import RankScan, rank_scan
+    from .io.convert import convert
+    from .io.open import open_cube
+    from .io.tables import read_table
+    from .model import Model
+    from .pretreatment import EMCCDNoise, Pretreatment
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "api.compress": ["compress"],
+    "api.export": ["export"],
+    "api.parafac": ["parafac"],
+    "api.plan": ["Plan", "plan"],
+    "api.pmf": ["pmf"],
+    "api.refine": ["refine", "transform"],
+    "api.report": ["report"],
+    "api.residuals": ["residuals"],
+    "api.shifted": ["shifted"],
+    "api.simulate": ["Simulation", "simulate"],
+    "api.storage": ["load"],
+    "compression": ["Compression"],
+    "constraints": ["Decreasing", "Fixed", "NonNegative", "Unimodal"],
+    "diagnostics.scan": ["RankScan", "rank_scan"],
+    "io.convert": ["convert"],
+    "io.open": ["open_cube"],
+    "io.tables": ["read_table"],
+    "model": ["Model"],
+    "pretreatment": ["EMCCDNoise", "Pretreatment"],
+}
+
+__all__ = [
+    "Compression", "DataNotice", "Decreasing", "EMCCDNoise", "FitWarning", "Fixed",
+    "HsparafacError", "Model", "NonNegative", "Plan", "Pretreatment", "RankScan", "Simulation",
+    "Unimodal", "compress", "convert", "diagnostics", "export", "load", "open_cube", "parafac",
+    "plan", "plot", "pmf", "rank_scan", "read_table", "refine", "report", "residuals", "shifted",
+    "simulate", "transform",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("diagnostics", "plot"):
+        return importlib.import_module(f".{name}", __name__)
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f".{module}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+_accessor.register()

@@ -1,0 +1,1 @@
+"""The public functions: they check arguments, choose a route and label the result."""

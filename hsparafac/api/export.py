@@ -1,0 +1,106 @@
+"""`export`: a model's loadings in formats that other programs open."""
+
+from __future__ import annotations
+
+import csv
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..errors import HsparafacError, require
+from ..io.output import PathLike, new_file
+from ..model import Model
+
+
+def export(model: Model, path: PathLike, *, mode: Any = None, overwrite: bool = False) -> None:
+    """Write by the path's ending.
+
+    .ome.tif: the maps, one channel for each component, with the pixel size.
+    .csv: the loadings of `mode`, a column for each component; mode="shifts" for those.
+    .nc: the whole model as netCDF, which `load` opens too.
+    """
+    if not isinstance(model, Model):
+        raise HsparafacError(f"Only a model can be exported, not a {type(model).__name__}.")
+    ending = Path(path).suffix.lower()
+    if ending not in (".csv", ".tif", ".tiff", ".nc"):
+        raise HsparafacError(
+            f"Cannot tell the format of {path}. End it with .ome.tif, .csv or .nc."
+        )
+    if (ending == ".csv" and mode is None) or (ending == ".nc" and mode is not None):
+        raise HsparafacError(
+            "A CSV file holds one mode, and netCDF all. For CSV, choose mode= (--mode) from "
+            f"{list(model.modes)}."
+        )
+    if mode == "shifts" and model.shifts is not None:
+        array = model.shifts
+    else:
+        array = model.loadings[model._space.carrier if mode is None else model._space.index(mode)]
+    with new_file(path, overwrite) as partial:
+        if ending == ".nc":
+            require("h5netcdf", "hdf5", "Writing netCDF")
+            model.to_dataset().to_netcdf(partial, engine="h5netcdf")
+        else:
+            (_write_csv if ending == ".csv" else _write_tiff)(array, partial)
+
+
+def _as_text(value: Any) -> Any:
+    """Keep a spreadsheet from running a label as a formula."""
+    formula = isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value)
+    return f"'{value}" if formula and not re.fullmatch(r"[-+][0-9.]+", value) else value
+
+
+def _write_csv(array: xr.DataArray, path: Path) -> None:
+    dims, rank = array.dims[:-1], array.shape[-1]
+    names = [
+        f"{d} ({array[d].attrs['units']})" if "units" in array[d].attrs else str(d) for d in dims
+    ]
+    labels = [[_as_text(label) for label in array[dim].to_index()] for dim in dims]
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow([*map(_as_text, names), *(f"component {at}" for at in range(rank))])
+        for index, values in zip(
+            np.ndindex(array.shape[:-1]), array.values.reshape(-1, rank).tolist(), strict=True
+        ):
+            writer.writerow(
+                [
+                    *(own[at] for own, at in zip(labels, index, strict=True)),
+                    *("" if v != v else v for v in values),
+                ]
+            )
+
+
+def _write_tiff(array: xr.DataArray, path: Path) -> None:
+    spatial = sorted(map(str, array.dims[:-1]), key=lambda dim: {"y": 1, "x": 2}.get(dim, 0))
+    if len(spatial) not in (2, 3):
+        raise HsparafacError(
+            f"A TIFF holds maps, but mode {array.name!r} is no image. Export it as CSV."
+        )
+    axes = "CZYX" if len(spatial) == 3 else "CYX"
+    metadata: dict[str, Any] = {
+        "axes": axes,
+        "Channel": {"Name": [f"component {at}" for at in range(array.shape[-1])]},
+    }
+    steps = {}
+    for letter, dim in zip(axes[1:], spatial, strict=True):
+        unit = array[dim].attrs.get("units")
+        if unit in _MICROMETRES and array.sizes[dim] > 1:
+            steps[letter] = (
+                abs(float(np.diff(array[dim].values.astype(float)).mean())) * _MICROMETRES[unit]
+            )
+            metadata |= {f"PhysicalSize{letter}": steps[letter], f"PhysicalSize{letter}Unit": "µm"}
+    # ImageJ without Bio-Formats takes the pixel size from the plain tags.
+    scale = (
+        {"resolution": (1e4 / steps["X"], 1e4 / steps["Y"]), "resolutionunit": "CENTIMETER"}
+        if steps.get("X") and steps.get("Y")
+        else {}
+    )
+    values = array.transpose("component", *spatial).values.astype(np.float32)
+    require("tifffile", "tiff", "Writing TIFF").imwrite(
+        path, values, ome=True, photometric="minisblack", metadata=metadata, **scale
+    )
+
+
+_MICROMETRES = {"nm": 1e-3, "µm": 1.0, "um": 1.0, "mm": 1e3, "m": 1e6}

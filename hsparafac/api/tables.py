@@ -1,0 +1,94 @@
+"""Tables as data: DataFrames and table files, and their uncertainties matched by label."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from ..errors import HsparafacError
+from ..io.tables import is_table, parse_dates, read_table
+
+
+def from_table(data: Any) -> Any:
+    """A DataFrame or a table's path as a labelled array. Anything else is returned as it is."""
+    if isinstance(data, str | os.PathLike) and is_table(data):
+        data = read_table(data)
+    if not isinstance(data, pd.DataFrame):
+        return data
+    if data.empty:
+        raise HsparafacError(f"The table is empty: its shape is {data.shape}.")
+    if (
+        not pd.api.types.is_numeric_dtype(data.iloc[:, 0])
+        and pd.to_numeric(data.iloc[:, 0].astype(str), errors="coerce").isna().all()
+    ):
+        data = data.set_index(data.columns[0])
+    numbers = data.apply(pd.to_numeric, errors="coerce")
+    wrong = (numbers.isna() & data.notna()).to_numpy().nonzero()
+    if len(wrong[0]):
+        row, column = wrong[0][0], wrong[1][0]
+        raise HsparafacError(
+            f"The cell in row {data.index[row]!r}, column {data.columns[column]!r} holds "
+            f"{data.iat[row, column]!r}, which is not a number. Make it one, or NaN if it is "
+            "missing."
+        )
+    coords = {}
+    for dim, index in (("sample", data.index), ("variable", data.columns)):
+        flat = index.map(lambda labels: " ".join(map(str, labels))) if index.nlevels > 1 else index
+        naive = flat.tz_localize(None) if isinstance(flat, pd.DatetimeIndex) else flat
+        coords[dim] = (
+            dim,
+            naive.to_numpy(),
+            {} if index.name is None else {"long_name": str(index.name)},
+        )
+    return xr.DataArray(numbers.to_numpy(float, na_value=float("nan")), coords, list(coords))
+
+
+def matched_sigma(sigma: Any, cube: xr.DataArray) -> Any:
+    """A table of uncertainties with its rows and columns in the data's order."""
+    table = from_table(sigma)
+    if table is sigma:
+        return sigma
+    if cube.dims == table.dims:
+        table = table.isel(
+            {
+                dim: _positions(cube[dim], table[dim], what)
+                for dim, what in zip(cube.dims, ("row", "column"), strict=True)
+            }
+        )
+    return table.values
+
+
+def _positions(wanted: xr.DataArray, present: xr.DataArray, what: str) -> Any:
+    mine, theirs = _keys(wanted, present), _keys(present, wanted)
+    if mine.equals(theirs):
+        return slice(None)
+    if theirs.has_duplicates or mine.has_duplicates:
+        label = [*theirs[theirs.duplicated()], *mine[mine.duplicated()]][0]
+        raise HsparafacError(
+            f"The {what} label {label!r} is repeated, so the uncertainties cannot be matched. "
+            "Make the labels unique."
+        )
+    positions = theirs.get_indexer(mine)
+    if (positions < 0).any():
+        lacking = [str(label) for label in wanted.to_index()[positions < 0]]
+        raise HsparafacError(
+            f"The uncertainty table has no {what} {lacking[0]!r} ({len(lacking)} in all). Both "
+            "tables need the same labels."
+        )
+    return positions
+
+
+def _keys(labels: xr.DataArray, other: xr.DataArray) -> pd.Index:
+    """Labels in a form that ignores letter case, spacing and the spelling of dates."""
+    index = labels.to_index()
+    if other.dtype.kind == "M" and labels.dtype.kind == "O":
+        index = next(
+            (d for d in parse_dates(list(map(str, index))) if set(d) >= set(other.to_index())),
+            index,
+        )
+    if isinstance(index, pd.DatetimeIndex):
+        return pd.Index([label.isoformat() for label in index])
+    return pd.Index([" ".join(str(label).casefold().split()) for label in index])

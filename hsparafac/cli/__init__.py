@@ -1,0 +1,34 @@
+"""The command line: parse, call, print. Heavy imports wait until a command runs."""
+
+from __future__ import annotations
+
+import click
+
+from .. import __version__
+from . import demo, files, fits, results
+from .shell import Commands
+
+
+@click.group(
+    cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+)
+@click.version_option(__version__, prog_name="hsparafac")
+def main() -> None:
+    """Resolve hyperspectral cubes into spectra, decays and maps."""
+
+
+for _command in (
+    demo.demo,
+    files.simulate,
+    files.convert,
+    files.info,
+    fits.compress,
+    fits.rank,
+    fits.fit,
+    fits.refine,
+    fits.pmf,
+    fits.shifted,
+    results.report,
+    results.export,
+):
+    main.add_command(_command)

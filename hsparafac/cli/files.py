@@ -1,0 +1,143 @@
+"""The commands that make and describe cubes."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import click
+
+import hsparafac
+
+from ..errors import HsparafacError
+from . import options
+
+
+@click.command()
+@click.argument("output")
+@click.option(
+    "--dims",
+    default="time=18,y=199,x=204,wavelength=512",
+    show_default=True,
+    help="Any of these lengths.",
+)
+@click.option(
+    "--photons", type=float, help="Photoelectrons in a dye's brightest value.  [default: 40]"
+)
+@click.option("--gain", type=float, help="Counts per photoelectron.  [default: 5]")
+@click.option("--read-noise", type=float, help="In counts.  [default: 6]")
+@click.option("--offset", type=float, help="In counts.  [default: 100]")
+@click.option("--spikes", type=float, help="The fraction of values hit by cosmic rays.")
+@click.option("--saturation", type=int, help="The count at which the detector clips.")
+@click.option("--seed", type=int, help="[default: 0]")
+@click.option("--truth", metavar="PATH", help="Save the true components as a model.")
+@options.overwrite
+@options.running
+def simulate(**values: Any) -> None:
+    """Write a simulated photobleaching cube (.zarr, .raw or .npy)."""
+    from ..io.fold import parse_dims
+    from ..io.output import check_output
+
+    sizes: dict[str, Any] = {
+        "time": 18,
+        "y": 199,
+        "x": 204,
+        "wavelength": 512,
+        **parse_dims(values["dims"]),
+    }
+    if len(sizes) > 4:
+        raise HsparafacError(
+            f"The simulator has the dimensions time, y, x and wavelength, not {list(sizes)[4:]}."
+        )
+    with options.session(values):
+        if values["truth"]:
+            check_output(values["truth"], values["overwrite"], True)
+        settings = options.given(
+            values, "photons", "gain", "read_noise", "offset", "spikes", "saturation", "seed"
+        )
+        simulation = hsparafac.simulate(tuple(sizes.values()), **settings)
+        simulation.save(values["output"], overwrite=values["overwrite"])
+        if values["truth"]:
+            simulation.truth.save(values["truth"], overwrite=values["overwrite"])
+    layout = ",".join(f"{name}={size}" for name, size in sizes.items())
+    click.echo(f"Wrote the simulated cube {values['output']}: --dims {layout} --dtype uint16")
+
+
+@click.command()
+@options.sources
+@click.argument("output", metavar="TARGET")
+@options.opening()
+@options.overwrite
+@options.running
+def convert(**values: Any) -> None:
+    """Copy files to a zarr store that is quick to fit.
+
+    Several files or a pattern join in natural order. Values and type are kept, and the source is
+    never changed.
+    """
+    with options.session(values):
+        source = options.source_of(values["sources"])
+        cube = hsparafac.convert(
+            source,
+            values["output"],
+            overwrite=values["overwrite"],
+            **options.opening_options(values),
+        )
+    click.echo(f"Wrote {values['output']}: {_shape(dict(cube.sizes))} {cube.dtype}")
+
+
+@click.command()
+@options.sources
+@options.opening()
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def info(**values: Any) -> None:
+    """Describe a cube, model or compression without reading the data."""
+    from dask.utils import format_bytes
+
+    from ..io.describe import describe, strict_json
+    from ..io.stored import kind_of
+
+    if len(values["sources"]) == 1 and (kind := kind_of(values["sources"][0])) in (
+        "model",
+        "compression",
+    ):
+        result = hsparafac.load(values["sources"][0])
+        facts = {
+            "kind": kind,
+            "dims": result._space.sizes,
+            "modes": result.modes,
+            "explained": result.explained,
+        }
+        facts |= {
+            name: getattr(result, name)
+            for name in ("rank", "loss", "converged", "settings", "stats", "warnings")
+            if hasattr(result, name)
+        }
+        click.echo(json.dumps(strict_json(facts), indent=2) if values["as_json"] else result)
+        return
+    found = describe(options.open_data(values))
+    if values["as_json"]:
+        click.echo(json.dumps(strict_json(found), indent=2))
+        return
+    lines = {
+        "format": found["format"],
+        "dimensions": _shape(found["dims"]),
+        "type": found["dtype"],
+        "size": format_bytes(found["bytes"]),
+        "chunks": " × ".join(map(str, found["chunks"]))
+        if found["chunks"]
+        else "none (any part reads directly)",
+    }
+    for name, axis in found["coords"].items():
+        ends = (
+            f"{end:.6g}" if isinstance(end, float) else end for end in (axis["first"], axis["last"])
+        )
+        lines[name] = f"{' to '.join(map(str, ends))} {axis['units'] or ''}"
+    for name, value in [*lines.items(), *found["attrs"].items()]:
+        click.echo(
+            f"{name:<14} {''.join(c if c.isprintable() else ' ' for c in str(value))}".rstrip()
+        )
+
+
+def _shape(sizes: dict[Any, int]) -> str:
+    return " × ".join(f"{name} {size}" for name, size in sizes.items())

@@ -1,0 +1,246 @@
+"""Groups of options that several commands share, and their conversion to arguments."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any, TypeVar
+
+import click
+
+import hsparafac
+
+from ..errors import HsparafacError
+
+F = TypeVar("F", bound=Callable[..., Any])
+Values = dict[str, Any]
+
+_OPENING = (
+    "dims", "dtype", "variable", "region", "along", "bidirectional", "wavelengths", "header_bytes",
+    "frame_padding", "partial", "gaps",
+)  # fmt: skip
+
+
+def group(*options: Callable[[F], F]) -> Callable[[F], F]:
+    """Several options as one decorator, in this order."""
+
+    def apply(function: F) -> F:
+        for option in reversed(options):
+            function = option(function)
+        return function
+
+    return apply
+
+
+def opening(join: str = "--along") -> Callable[[F], F]:
+    """What a file does not say itself."""
+    return group(
+        click.option(
+            "--dims", help="Dimensions, slowest first: time=18,y=199,x=204,wavelength=512."
+        ),
+        click.option("--dtype", help="A raw file's type: uint16, float32, '>u2' (big-endian), ..."),
+        click.option("--header-bytes", type=int, help="Bytes before a raw file's data."),
+        click.option("--frame-padding", type=int, help="Bytes after each frame of a raw file."),
+        click.option("--variable", help="Which array of a file that holds several."),
+        click.option("--region", type=int, help="Which region of an SPE file, from 0."),
+        click.option(join, "along", help="The dimension along which several files join."),
+        click.option(
+            "--bidirectional", is_flag=True, help="Every second line was scanned backwards."
+        ),
+        click.option("--wavelengths", metavar="FILE", help="The wavelength axis, as text."),
+        click.option("--partial", is_flag=True, help="Keep the whole frames of a truncated file."),
+        click.option("--gaps", is_flag=True, help="Accept a series whose file numbers skip."),
+    )
+
+
+sources = click.argument("sources", nargs=-1, required=True, metavar="SOURCE...")
+overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
+rank = click.option("--rank", "-r", type=int, required=True, help="The number of components.")
+modes = click.option("--modes", help="Dimensions of each mode, joined by +: y+x,wavelength,time.")
+output: Any = group(
+    click.option("--output", "-o", metavar="PATH", help="Save the result as a zarr store."),
+    overwrite,
+)
+checkpoint = click.option(
+    "--checkpoint", metavar="DIR", help="Remember finished passes here, and resume from them."
+)
+pretreatment: Any = group(
+    click.option("--offset", type=float, help="Counts that the camera adds to every value."),
+    click.option("--dark", metavar="FILE", help="A dark spectrum or frame to subtract."),
+    click.option("--scaling", type=click.Choice(["poisson"]), help="Even out the noise."),
+    click.option("--saturation", type=float, help="Raw values from here up are missing."),
+    click.option("--despike", is_flag=True, help="Cosmic spikes are missing."),
+    click.option("--missing", type=float, help="A raw value that means no data."),
+)
+weights: Any = group(
+    click.option("--sigma", metavar="FILE|NUMBER", help="The values' standard deviations."),
+    click.option("--gain", type=float, help="EMCCD counts per photoelectron, instead of --sigma."),
+    click.option("--read-noise", type=float, help="EMCCD read noise in counts, with --gain."),
+    click.option("--robust", type=float, metavar="ALPHA", help="Huber's α; 4 is usual."),
+)
+nonnegative = click.option("--nonnegative", is_flag=True, help="No loading is below zero.")
+constraint = click.option(
+    "--constraint",
+    "constraint_texts",
+    multiple=True,
+    metavar="MODE=NAME",
+    help="nonnegative, unimodal, decreasing or none.",
+)
+search: Any = group(
+    click.option("--starts", type=int, help="How many starts."),
+    click.option("--tol", type=float, help="Stop when the loss falls by less than this fraction."),
+    click.option("--max-iter", type=int, help="Most iterations of a stage."),
+    click.option("--seed", type=int, help="One seed gives one result.  [default: 0]"),
+)
+running: Any = group(
+    click.option(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="A dask scheduler: tcp://host:8786, or its JSON file.",
+    ),
+    click.option("--memory", metavar="SIZE", help="The budget for arrays, such as 4GB."),
+)
+
+
+def given(values: Values, *names: str) -> Values:
+    """Those of the named options that were given."""
+    return {
+        name: values[name]
+        for name in names
+        if values.get(name) is not None and values[name] is not False
+    }
+
+
+def opening_options(values: Values) -> Values:
+    return given(values, *_OPENING)
+
+
+def source_of(paths: Sequence[str]) -> Any:
+    return paths[0] if len(paths) == 1 else list(paths)
+
+
+def open_data(values: Values, saved: bool = False) -> Any:
+    """The cube; or with `saved`, a compression if the source is one."""
+    from ..io.stored import kind_of
+
+    source = source_of(values["sources"])
+    if saved and isinstance(source, str) and kind_of(source) == "compression":
+        return hsparafac.load(source)
+    return hsparafac.open_cube(source, **opening_options(values))
+
+
+def load_model(path: str) -> Any:
+    model = hsparafac.load(path)
+    if not isinstance(model, hsparafac.Model):
+        raise HsparafacError(
+            f"{path} is a compression, not a model. Fit it first: hsparafac fit {path} --rank N."
+        )
+    return model
+
+
+def count_or_name(text: str) -> Any:
+    """A whole number, several of them, None for "none", or the text."""
+    parts = text.split(",")
+    if all(part.strip().lstrip("-").isdecimal() for part in parts):
+        return int(text) if len(parts) == 1 else [int(part) for part in parts]
+    return None if text.lower() == "none" else text
+
+
+def common(values: Values, data: Any, default: str | None = None) -> Values:
+    """The arguments for modes, pretreatment, weights and constraints, as far as they were given."""
+    found = given(values, "robust", "starts", "tol", "max_iter", "seed", "checkpoint")
+    if values.get("modes"):
+        groups = [
+            [count_or_name(dim.strip()) for dim in mode.split("+")]
+            for mode in values["modes"].split(",")
+        ]
+        found["modes"] = [dims[0] if len(dims) == 1 else dims for dims in groups]
+    if treatment := given(values, "offset", "dark", "scaling", "saturation", "despike", "missing"):
+        if "dark" in treatment:
+            treatment["dark"] = _side_array(treatment["dark"], data)
+        found["pretreatment"] = hsparafac.Pretreatment(**treatment)
+    if camera := given(values, "gain", "read_noise"):
+        if len(camera) < 2 or values.get("sigma"):
+            raise HsparafacError("--gain and --read-noise go together, and instead of --sigma.")
+        found["sigma"] = hsparafac.EMCCDNoise(**camera)
+    elif (sigma := values.get("sigma")) is not None:
+        found["sigma"] = _side_array(sigma, data) if isinstance(sigma, str) else sigma
+    default = "nonnegative" if values.get("nonnegative") else default
+    if values.get("constraint_texts") or default:
+        found["constraints"] = _constraints(
+            values.get("constraint_texts", ()), default, data, found.get("modes")
+        )
+    return found
+
+
+def _side_array(text: str, data: Any) -> Any:
+    """A number, a spectrum from text, or an array from any file that opens by itself."""
+    from ..io.output import local_path
+    from ..io.text import read_spectrum
+
+    try:
+        return float(text)
+    except ValueError:
+        pass
+    if text.lower().endswith((".txt", ".csv", ".asc", ".tsv")):
+        return read_spectrum(local_path(text), data.sizes.get("wavelength", data.shape[-1]))
+    array = hsparafac.open_cube(text)
+    array = array.squeeze(
+        [dim for dim in array.dims if dim in ("frame", "y") and array.sizes[dim] == 1], drop=True
+    )
+    return array.mean("frame") if "frame" in array.dims and "frame" not in data.dims else array
+
+
+def _constraints(texts: Sequence[str], default: str | None, data: Any, modes: Any) -> Any:
+    from ..api.inputs import read_data
+    from ..api.tables import from_table
+
+    if not texts:
+        return default
+    space = (
+        data._space
+        if isinstance(data, hsparafac.Compression)
+        else read_data(from_table(data), modes)[1]
+    )
+    named: dict[Any, list[Any]] = {}
+    for text in texts:
+        mode, _, name = text.rpartition("=")
+        for key in [space.names[space.index(count_or_name(mode))]] if mode else space.names:
+            named.setdefault(key, []).append(count_or_name(name))
+    return {mode: named.get(mode, default) for mode in space.names}
+
+
+@contextmanager
+def session(values: Values, folder: bool = True) -> Iterator[None]:
+    """Check the output before any work, then set the budget and connect to the scheduler."""
+    import dask
+
+    from ..io.output import check_output, refuse_own_source
+    from ..streaming.resources import memory_budget
+
+    if values.get("output"):
+        refuse_own_source(values.get("sources", ()), values["output"])
+        check_output(values["output"], values["overwrite"], folder)
+    with ExitStack() as stack:
+        if values.get("memory"):
+            stack.enter_context(dask.config.set({"hsparafac.memory": values["memory"]}))
+            memory_budget()
+        if values.get("scheduler"):
+            stack.enter_context(_connect(values["scheduler"]))
+        yield
+
+
+def _connect(address: str) -> Any:
+    from distributed import Client
+
+    where: Values = {"scheduler_file" if address.endswith(".json") else "address": address}
+    try:
+        client = Client(**where, timeout=10)
+    except (OSError, ValueError) as error:
+        raise HsparafacError(
+            f"Cannot reach a dask scheduler at {address} ({error}). Check that it runs."
+        ) from error
+    if not client.nthreads():
+        click.echo("Waiting for a worker to join the scheduler ...", err=True)
+        client.wait_for_workers(1)
+    return client

@@ -1,0 +1,77 @@
+"""The commands that present a saved model."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import hsparafac
+
+from ..errors import HsparafacError
+from . import options
+
+
+def picture_format(path: str | Path) -> str:
+    """The format that a picture's name asks for."""
+    if (ending := Path(path).suffix.lower()) not in (".png", ".pdf", ".svg"):
+        raise HsparafacError(
+            f"Cannot tell the format of the picture {path}. End it with .png, .pdf or .svg."
+        )
+    return ending[1:]
+
+
+def save_picture(figure: Any, path: str | Path, overwrite: bool) -> None:
+    from ..io.output import new_file
+
+    with new_file(path, overwrite) as partial:
+        figure.savefig(partial, format=picture_format(path), dpi=110)
+
+
+@click.command()
+@click.argument("model")
+@click.option("--output", "-o", default="report.html", show_default=True, metavar="PATH")
+@click.option(
+    "--data",
+    "sources",
+    multiple=True,
+    metavar="SOURCE",
+    help="The cube or compression, for diagnostics.",
+)
+@click.option("--title", help="The page's heading.")
+@options.overwrite
+@options.running
+@options.opening()
+def report(**values: Any) -> None:
+    """Write one self-contained HTML page about a model."""
+    from ..io.tables import is_table
+
+    with options.session(values, folder=False):
+        model, data = options.load_model(values["model"]), None
+        if values["sources"]:
+            data = (
+                values["sources"][0]
+                if is_table(values["sources"][0])
+                else options.open_data(values, saved=True)
+            )
+        hsparafac.report(
+            model, values["output"], data=data, title=values["title"], overwrite=values["overwrite"]
+        )
+    click.echo(f"Wrote {values['output']}")
+
+
+@click.command()
+@click.argument("model")
+@click.argument("output", metavar="TARGET")
+@click.option("--mode", help="For CSV: which mode's loadings, or shifts.")
+@options.overwrite
+def export(model: str, output: str, mode: str | None, overwrite: bool) -> None:
+    """Write maps (.ome.tif), one mode's loadings (.csv) or the whole model (.nc)."""
+    hsparafac.export(
+        options.load_model(model),
+        output,
+        mode=mode and options.count_or_name(mode),
+        overwrite=overwrite,
+    )
+    click.echo(f"Wrote {output}")

@@ -1,0 +1,56 @@
+"""How every command ends: one line for an error or a warning, and a clean exit on a signal."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+import threading
+import warnings
+from typing import Any
+
+import click
+
+from ..errors import HsparafacError
+
+
+class Commands(click.Group):
+    """Turns failures into a message and a non-zero exit. HSPARAFAC_DEBUG=1 shows tracebacks."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        if threading.current_thread() is threading.main_thread():
+            previous = signal.signal(
+                signal.SIGTERM, signal.default_int_handler
+            )  # so that outputs are cleared up
+            ctx.call_on_close(lambda: signal.signal(signal.SIGTERM, previous))
+        for stream in (sys.stdout, sys.stderr):
+            if hasattr(stream, "reconfigure"):
+                stream.reconfigure(errors="replace")
+        with warnings.catch_warnings():
+            warnings.showwarning = _show
+            warnings.filterwarnings("default", category=UserWarning)
+            try:
+                return super().invoke(ctx)
+            except BrokenPipeError:
+                raise
+            except Exception as error:
+                if os.environ.get("HSPARAFAC_DEBUG") or (message := _explain(error)) is None:
+                    raise
+                raise click.ClickException(message) from None
+
+
+def _explain(error: Exception) -> str | None:
+    if isinstance(error, HsparafacError | OSError | ImportError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Out of memory. Set a lower budget with --memory, or close other programs."
+    if type(error).__module__.partition(".")[0] in ("distributed", "botocore"):
+        return f"{type(error).__name__}: {error}"
+    return None
+
+
+def _show(message: Warning | str, *_: Any, **__: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)

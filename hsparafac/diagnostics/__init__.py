@@ -1,0 +1,21 @@
+"""Checks of whether a model is sound. None of them loads a large cube."""
+
+from .compare import congruence, degeneracy, match, mse, rmsec
+from .eigen import eigenvalues
+from .fit import core_consistency, influence, leverage, residual_sums
+from .resample import bands, split_half
+
+__all__ = [
+    "bands",
+    "congruence",
+    "core_consistency",
+    "degeneracy",
+    "eigenvalues",
+    "influence",
+    "leverage",
+    "match",
+    "mse",
+    "residual_sums",
+    "rmsec",
+    "split_half",
+]

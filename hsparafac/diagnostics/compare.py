@@ -1,0 +1,137 @@
+"""Comparing components with each other, with another model's, and with known values."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..errors import HsparafacError
+from ..kernels import matching
+from ..kernels.algebra import Factors, balance
+from ..model import Model
+
+
+def _factors(model: Any) -> Factors:
+    return [np.asarray(factor, float) for factor in getattr(model, "factors", model)]
+
+
+def _paired(first: Any, second: Any, modes: Any = None) -> tuple[Factors, Factors, list[str]]:
+    """Both sets of factors, without the levels that either lacks."""
+    ones, twos = _factors(first), _factors(second)
+    names = [str(name) for name in getattr(first, "modes", range(len(ones)))]
+    if (
+        isinstance(first, Model)
+        and isinstance(second, Model)
+        and set(first.modes) == set(second.modes)
+    ):
+        twos = [twos[second.modes.index(name)] for name in first.modes]
+    chosen = range(len(ones))
+    if modes is not None:
+        listed = [modes] if isinstance(modes, str | int) else modes
+        chosen = [first._space.index(mode) if isinstance(first, Model) else mode for mode in listed]  # type: ignore[assignment]
+    if len(ones) != len(twos) or any(len(ones[mode]) != len(twos[mode]) for mode in chosen):
+        raise HsparafacError(
+            f"The models' modes have lengths {list(map(len, ones))} and {list(map(len, twos))}. "
+            "Name the modes that they share with `modes=`."
+        )
+    both = {mode: ~np.isnan(ones[mode].sum(axis=1) + twos[mode].sum(axis=1)) for mode in chosen}
+    return (
+        [ones[m][rows] for m, rows in both.items()],
+        [twos[m][rows] for m, rows in both.items()],
+        [names[m] for m in both],
+    )
+
+
+def congruence(model: Any, other: Any = None, *, modes: Any = None) -> xr.DataArray:
+    """The product of the loadings' cosines, for each pair of components (Tomasi & Bro 2006).
+
+    1 means the same component. Without `other`, a model is compared with itself. Either may be a
+    Model or a list of factors. `modes` limits the comparison, as for models of different samples.
+    """
+    ones, twos, _ = _paired(model, model if other is None else other, modes)
+    return xr.DataArray(
+        matching.congruence(ones, twos), dims=("component", "other"), name="congruence"
+    )
+
+
+def match(model: Any, other: Any, *, modes: Any = None) -> xr.Dataset:
+    """Pair the components of two models so that their congruences have the highest sum.
+
+    For each component of `model` that found a partner: `other`, its number; their `congruence`
+    (above 0.97 counts as the same); and the absolute `cosine` in each mode.
+    """
+    ones, twos, names = _paired(model, other, modes)
+    cosines = matching.cosines(ones, twos)
+    scores = cosines.prod(axis=0) if modes is None else np.abs(cosines).prod(axis=0)
+    mine, theirs = matching.assign(scores)
+    variables = {
+        "other": ("component", theirs),
+        "congruence": ("component", scores[mine, theirs]),
+        "cosine": (("mode", "component"), np.abs(cosines[:, mine, theirs])),
+    }
+    return xr.Dataset(variables, {"component": mine, "mode": names})
+
+
+def degeneracy(model: Any) -> float:
+    """The lowest congruence between two components. At -0.8 or below they nearly cancel."""
+    return matching.most_opposed(_paired(model, model)[0])[0]
+
+
+def mse(model: Any, truth: Any) -> float:
+    """The mean squared error of the loadings, averaged over the modes (Tomasi & Bro 2006, Eq. 27).
+
+    The true components have equal norms in all modes. Each estimate is matched to one, and its
+    size is shared among the modes so that the error is least (Eq. 28).
+    """
+    from scipy.optimize import minimize
+
+    estimates, true, _ = _paired(model, truth)
+    true, estimates = balance(true), balance(estimates)
+    wanted, found = matching.assign(matching.congruence(true, estimates))
+    if len(wanted) < true[0].shape[1]:
+        raise HsparafacError(
+            "The model has fewer components than the truth, so some have no estimate."
+        )
+    pairs = [(t, e[:, found]) for t, e in zip(true, estimates, strict=True)]
+    signs = np.array([np.where((t * e).sum(axis=0) < 0, -1.0, 1.0) for t, e in pairs])
+    signs[-1] = signs[:-1].prod(axis=0)
+
+    def errors(logs: np.ndarray[Any, Any]) -> list[float]:
+        free = logs.reshape(len(pairs) - 1, -1)
+        scales = signs * np.exp(np.vstack([free, -free.sum(axis=0)]))
+        return [
+            float(((t - e * scale) ** 2).sum()) for (t, e), scale in zip(pairs, scales, strict=True)
+        ]
+
+    size = sum(float(np.linalg.norm(t)) for t in true)
+    best = minimize(lambda logs: np.sqrt(errors(logs)).sum() / size, np.zeros(signs[1:].size)).x
+    return float(np.mean([error / t.size for error, t in zip(errors(best), true, strict=True)]))
+
+
+def rmsec(model: Model, concentrations: Any, *, mode: Any = None) -> xr.Dataset:
+    """How well scores predict known concentrations (Tomasi & Bro 2006, Eq. D.4).
+
+    `concentrations` has a column for each analyte and a row for each level of `mode`, by default
+    the pixels or the first mode. For each analyte: the `component` that tracks it, their
+    `correlation`, and the `rmsec` of a straight line through them.
+    """
+    scores = model.factors[model._space.carrier if mode is None else model._space.index(mode)]
+    known = np.asarray(concentrations, float)
+    known = known[:, None] if known.ndim == 1 else known
+    if known.ndim != 2 or len(known) != len(scores):
+        raise HsparafacError(
+            f"There are concentrations of shape {known.shape} for {len(scores)} samples. Give "
+            "a row for each."
+        )
+    rows = ~np.isnan(known.sum(axis=1) + scores.sum(axis=1))
+    known, scores = known[rows] - known[rows].mean(axis=0), scores[rows] - scores[rows].mean(axis=0)
+    correlations = matching.cosines([known], [scores])[0]
+    analytes, components = matching.assign(np.abs(correlations))
+    r = correlations[analytes, components]
+    error = known.std(axis=0)[analytes] * np.sqrt(np.maximum(1 - r**2, 0.0))
+    variables = {"component": components, "correlation": r, "rmsec": error}
+    return xr.Dataset(
+        {name: ("analyte", values) for name, values in variables.items()}, {"analyte": analytes}
+    )

@@ -1,0 +1,59 @@
+"""Each mode's eigenvalues beside the level that noise alone would reach."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..api.compress import compress
+from ..compression import Compression
+from ..pretreatment import Pretreatment
+from ..space import ByMode, Modes
+
+
+def eigenvalues(
+    data: Any, size: int = 12, *, modes: Modes = None, pretreatment: Pretreatment | None = None
+) -> ByMode[xr.Dataset]:
+    """For each mode: its `eigenvalue`s, the `noise` level, and how many are `above_noise`.
+
+    `data` is a compression, or a cube that is compressed to `size`. The noise level is the
+    largest eigenvalue that even noise of the typical size would give (the Marchenko-Pastur
+    edge). Uneven noise, as without Poisson scaling, lifts many eigenvalues slightly above it;
+    components stand well clear, so `above_noise` counts those at twice the level.
+    """
+    small = (
+        data
+        if isinstance(data, Compression)
+        else compress(data, size, modes=modes, pretreatment=pretreatment)
+    )
+    lengths, kept, order = small._space.lengths, small.core.shape, small.settings["order"]
+    values = math.prod(lengths)
+    free = values - sum(n * k - k**2 for n, k in zip(lengths, kept, strict=True)) - small.core.size
+    variance = small._tucker.discarded / max(free, 1)
+    found = []
+    for mode, own in enumerate(small._tucker.eigenvalues):
+        # The wide mode is compressed first, then the middle ones, then the rows.
+        done = [] if mode == order[-1] else order[1:] if mode == order[0] else order[-1:]
+        others = math.prod(
+            kept[m] if m in done else lengths[m] for m in range(len(lengths)) if m != mode
+        )
+        typical = variance
+        if len(own) >= 2 * kept[mode] and mode == order[0]:
+            typical = max(variance, float(np.median(own)) / max(others, lengths[mode]))
+        noise = max(
+            typical * (math.sqrt(lengths[mode]) + math.sqrt(others)) ** 2,
+            1e-7 * own[0] * (variance == 0),
+        )
+        found.append(
+            xr.Dataset(
+                {
+                    "eigenvalue": ("vector", own),
+                    "noise": noise,
+                    "above_noise": int((own > 2 * noise).sum()),
+                }
+            )
+        )
+    return small._space.by_mode(found)

@@ -1,0 +1,129 @@
+"""Pictures of diagnostics."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from .. import diagnostics
+from ..compression import Compression
+from ..model import Model
+from . import style
+
+if TYPE_CHECKING:
+    from ..diagnostics.scan import RankScan
+
+
+def residuals(model: Model, data: Any, *, sigma: Any = None, axes: Any = None) -> Figure:
+    """The sum of squared residuals of each pixel, wavelength and time step. One read."""
+    sums = diagnostics.residual_sums(model, data, sigma=sigma)
+    figure, cells = style.grid(axes, 1, len(sums), (4.0, 3.0))
+    for ax, mode in zip(cells[0], sorted(sums, key=lambda mode: mode != "pixel"), strict=True):
+        if style.is_image(sums[mode]):
+            style.draw_map(ax, sums[mode], "sum of squared residuals")
+        else:
+            style.draw_curve(ax, sums[mode], style.colour(0))
+            ax.set_ylabel("sum of squared residuals")
+    return figure
+
+
+def influence(
+    model: Model, data: Any, *, mode: Any = None, sigma: Any = None, axes: Any = None
+) -> Figure:
+    """Each sample's residual against its leverage. Suspects show their position, from 0."""
+    found = diagnostics.influence(model, data, mode=mode, sigma=sigma)
+    x, y, suspect = (found[name].values.ravel() for name in ("leverage", "residual", "suspect"))
+    figure, ((ax,),) = style.grid(axes, 1, 1, (5.0, 3.5))
+    ax.plot(x[~suspect], y[~suspect], "o", color=style.colour(0), markersize=4, label="ordinary")
+    ax.plot(x[suspect], y[suspect], "^", color=style.colour(1), markersize=7, label="suspect")
+    for at in sorted(np.flatnonzero(suspect), key=lambda at: -y[at])[:12]:
+        ax.annotate(str(at), (x[at], y[at]), xytext=(5, 3), textcoords="offset points")
+    ax.set(xlabel="leverage", ylabel="mean squared residual", yscale="log")
+    ax.legend(frameon=False)
+    style.tidy(ax)
+    return figure
+
+
+def scan(result: RankScan, *, axes: Any = None) -> Figure:
+    """The four measures of a rank scan, with the suggestion shaded and thresholds dotted."""
+    figure, cells = style.grid(axes, 1, 4, (3.0, 2.5))
+    table = result.table
+    panels: tuple[tuple[Any, str, float | None, dict[str, Any]], ...] = (
+        (np.maximum(table["gain"], 0.1), "gain in fit / gain from noise", 2, {"yscale": "log"}),
+        (
+            np.maximum(table["core_consistency"], 0),
+            "core consistency (%), cut at 0",
+            70,
+            {"ylim": (-5, 105)},
+        ),
+        (table["split_half"], "split-half agreement", 0.9, {"ylim": (-0.05, 1.05)}),
+        (table["starts_agreeing"], "share of starts agreeing", None, {"ylim": (-0.05, 1.05)}),
+    )
+    for ax, (values, label, threshold, options) in zip(cells[0], panels, strict=True):
+        ax.axvspan(result.suggested - 0.3, result.suggested + 0.3, color="0.9")
+        if threshold is not None:
+            ax.axhline(threshold, color="0.4", linestyle=":")
+        ax.plot(table.index, values, "o-", color=style.colour(0))
+        ax.set(xlabel="rank", ylabel=label, xticks=table.index, **options)
+        style.tidy(ax)
+    return figure
+
+
+def eigenvalues(compression: Compression, *, axes: Any = None) -> Figure:
+    """Each mode's leading eigenvalues and its noise level."""
+    found = diagnostics.eigenvalues(compression)
+    figure, cells = style.grid(axes, 1, len(found), (3.2, 2.6))
+    for ax, (mode, own) in zip(cells[0], found.items(), strict=True):
+        values = own["eigenvalue"].values[: max(2 * max(compression.core.shape), 12)]
+        ax.semilogy(
+            1 + np.arange(len(values)),
+            np.maximum(values, 1e-16 * values[0]),
+            "o",
+            color=style.colour(0),
+            markersize=4,
+        )
+        ax.axhline(float(own["noise"]), color=style.colour(1), linestyle="--", label="noise level")
+        ax.set(title=style.literal(mode), xlabel="number", ylabel="eigenvalue")
+        style.whole_ticks(ax)
+        style.tidy(ax)
+    cells[0, 0].legend(frameon=False)
+    return figure
+
+
+def convergence(model: Model, *, axes: Any = None) -> Figure:
+    """How the loss approached its last value, and how far above the best each start ended."""
+    figure, ((left, right),) = style.grid(axes, 1, 2, (4.0, 2.7))
+    panels = (
+        (
+            left,
+            model.history[:-1],
+            model.history[-1:],
+            "iteration of the last stage",
+            "loss above the last (relative)",
+            "-",
+        ),
+        (
+            right,
+            np.sort(model.start_losses),
+            model.start_losses,
+            "start, best first",
+            "loss above the best (relative)",
+            "",
+        ),
+    )
+    for ax, losses, reference, across, up, line in panels:
+        lowest = reference.min(initial=np.inf)
+        excess = np.maximum(np.abs(losses - lowest) / (lowest or 1.0), 1e-12)
+        ax.plot(
+            1 + np.arange(len(losses)),
+            excess,
+            f"o{line}",
+            color=style.colour(0),
+            markersize=3 if line else 5,
+        )
+        ax.set(xlabel=across, ylabel=up, yscale="log", ylim=(3e-13, 10 * excess.max(initial=1e-3)))
+        style.whole_ticks(ax)
+        style.tidy(ax)
+    return figure

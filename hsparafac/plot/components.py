@@ -1,0 +1,152 @@
+"""Pictures of a model's components."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from ..errors import HsparafacError
+from ..model import Model
+from . import style
+
+# For adding up on black: magenta and green, then blue and yellow, as microscopists use them.
+_LIGHTS = ("#00E060", "#FF20FF", "#2080FF", "#FFC000", "#00E0E0", "#B0B0B0")
+_PLACE = {"pixel": 0, "wavelength": 1, "time": 2}
+
+
+def _names(model: Model, names: Sequence[str] | None) -> list[str]:
+    if names is not None and len(names) != model.rank:
+        raise HsparafacError(f"There are {len(names)} names for {model.rank} components.")
+    return [
+        style.literal(name) for name in names or [f"component {at}" for at in range(model.rank)]
+    ]
+
+
+def overview(
+    model: Model,
+    *,
+    names: Sequence[str] | None = None,
+    bands: Mapping[Any, xr.Dataset] | None = None,
+    axes: Any = None,
+) -> Figure:
+    """A row for each component: its map, spectrum and decay, or whichever modes it has.
+
+    names: what to call the components.
+    bands: the result of `diagnostics.bands`, to shade.
+    axes: a grid of rank × modes axes to draw in.
+    """
+    modes = (
+        sorted(model.modes, key=lambda mode: _PLACE.get(str(mode), 3))
+        if "pixel" in model.modes
+        else model.modes
+    )
+    named = any(
+        loading[dim].dtype.kind in "OU"
+        for loading in model.loadings.values()
+        for dim in loading.dims
+    )
+    figure, cells = style.grid(axes, model.rank, len(modes), (4.6, 2.2) if named else (3.4, 2.25))
+    carrier = model.modes[model._space.carrier]
+    for component, name in enumerate(_names(model, names)):
+        for ax, mode in zip(cells[component], modes, strict=True):
+            loading = model.loadings[mode].isel(component=component, drop=True)
+            label = loading.attrs.get("units", "amount") if mode == carrier else "loading"
+            if style.is_image(loading):
+                style.draw_map(ax, loading, label)
+            else:
+                band = (bands or {}).get(mode)
+                style.draw_curve(
+                    ax,
+                    loading,
+                    style.colour(component),
+                    None if band is None else band.isel(component=component),
+                )
+                ax.set_ylabel(style.literal(label))
+            if component < model.rank - 1:
+                ax.set_xlabel("")
+                ax.tick_params(labelbottom=not named)
+        cells[component, 0].set_title(
+            name, loc="left", fontweight="bold", fontsize=10, color=style.colour(component)
+        )
+    if axes is None and "simulated" in model._space.attrs:
+        figure.suptitle("Simulated data", x=0.99, ha="right", fontsize=9, color="0.4")
+    return figure
+
+
+def composite(
+    model: Model,
+    *,
+    components: Sequence[int] | None = None,
+    names: Sequence[str] | None = None,
+    axes: Any = None,
+) -> Figure:
+    """The maps added up in false colour, each scaled to its own 99.5th percentile.
+
+    `components` are those to show, by default the first three: more are hard to tell apart.
+    """
+    maps = model.loadings[model._space.carrier]
+    chosen = list(range(min(model.rank, 3)) if components is None else components)
+    if not style.is_image(maps):
+        raise HsparafacError("A composite needs a model of an image. Use `overview`.")
+    if not 0 < len(chosen) <= len(_LIGHTS) or not set(chosen) <= set(range(model.rank)):
+        raise HsparafacError(
+            f"Choose 1 to {len(_LIGHTS)} of the components 0 to {model.rank - 1}, not {chosen}."
+        )
+    figure, cells = style.grid(axes, 1, 1, (5.2, 5.0))
+    plane = style.as_plane(maps)
+    layers = np.clip(np.nan_to_num(plane.values[..., chosen]), 0, None)
+    layers = np.clip(
+        layers
+        / np.maximum(
+            np.percentile(layers, 99.5, axis=(0, 1)), 1e-3 * layers.max(axis=(0, 1)) + 1e-300
+        ),
+        0,
+        1,
+    )
+    style.show_image(
+        cells[0, 0],
+        plane,
+        np.clip(layers @ np.array([to_rgb(light) for light in _LIGHTS[: len(chosen)]]), 0, 1),
+    )
+    labels = _names(model, names)
+    keys = [Patch(color=light) for light in _LIGHTS[: len(chosen)]]
+    cells[0, 0].legend(
+        keys,
+        [labels[at] for at in chosen],
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=3,
+        frameon=False,
+        fontsize=9,
+    )
+    return figure
+
+
+def shifts(model: Model, *, names: Sequence[str] | None = None, axes: Any = None) -> Figure:
+    """Each component's shifts, as a map for an image.
+
+    A shift is left out, grey, where the component's weight is under a tenth of its largest.
+    """
+    if model.shifts is None:
+        raise HsparafacError("This model has no shifts. They come from `hsparafac.shifted`.")
+    figure, cells = style.grid(axes, 1, model.rank, (4.0, 3.1))
+    weights = abs(model.loadings[model.settings["across"]])
+    for component, (ax, name) in enumerate(zip(cells[0], _names(model, names), strict=True)):
+        weight = weights.isel(component=component, drop=True)
+        shown = model.shifts.isel(component=component, drop=True).where(
+            weight >= 0.1 * weight.quantile(0.99).item()
+        )
+        if style.is_image(shown):
+            reach = max(abs(shown).quantile(0.995).item(), 0.1)
+            style.draw_map(ax, shown, "shift (steps)", (-reach, reach))
+        else:
+            style.draw_curve(ax, shown, style.colour(component))
+            ax.set_ylabel("shift (steps)")
+        ax.set_title(name, loc="left", fontweight="bold", fontsize=10)
+    return figure

@@ -1,0 +1,173 @@
+"""What all pictures share: colours, labels, figures, and drawing one mode's values."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ..errors import HsparafacError
+
+# Okabe and Ito's palette, which people with any colour vision can tell apart.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_MOST_LABELS = 50
+
+
+def colour(number: int) -> str:
+    """A component's colour."""
+    return _COLOURS[number % len(_COLOURS)]
+
+
+def literal(text: Any) -> str:
+    """Text that matplotlib does not take for mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def grid(axes: Any, rows: int, columns: int, cell: tuple[float, float]) -> tuple[Figure, Any]:
+    """The given axes as a grid, or a new figure. Pyplot manages it only if it is in use."""
+    if axes is not None:
+        given = np.asarray(axes, object)
+        if given.size != rows * columns:
+            raise HsparafacError(f"This picture needs {rows} × {columns} axes, not {given.size}.")
+        return given.flat[0].figure, given.reshape(rows, columns)
+    options: dict[str, Any] = {
+        "figsize": (cell[0] * columns, cell[1] * rows + 0.35),
+        "layout": "constrained",
+    }
+    pyplot = sys.modules.get("matplotlib.pyplot")
+    figure = (
+        _Shown(**options)
+        if pyplot is None or "ipykernel" in sys.modules
+        else pyplot.figure(**options)
+    )
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+class _Shown(Figure):
+    """A figure that Jupyter shows once, as a cell's result, with or without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        import io
+
+        self.savefig(buffer := io.BytesIO(), format="png")
+        return buffer.getvalue()
+
+
+def axis_label(array: xr.DataArray, dim: Any) -> str:
+    """A dimension's name with its unit."""
+    attrs = array[dim].attrs
+    name = attrs.get("long_name", str(dim).replace("dim_", "axis "))
+    return literal(f"{name} ({attrs['units']})" if "units" in attrs else name)
+
+
+def is_image(array: xr.DataArray) -> bool:
+    """Whether the array has two or more long dimensions, its components aside."""
+    return sum(size > 1 for dim, size in array.sizes.items() if dim != "component") > 1
+
+
+def as_plane(array: xr.DataArray) -> xr.DataArray:
+    """An image as (y, x, ...). A volume becomes its maximum projection."""
+    array = array.squeeze(
+        [dim for dim, size in array.sizes.items() if size == 1 and dim != "component"]
+    )
+    dims = sorted(
+        (dim for dim in array.dims if dim != "component"),
+        key=lambda dim: {"y": 1, "x": 2}.get(str(dim), 0),
+    )
+    return (array.max(dims[:-2]) if len(dims) > 2 else array).transpose(*dims[-2:], ...)
+
+
+def show_image(ax: Any, plane: xr.DataArray, values: Any = None, **options: Any) -> Any:
+    """Draw a plane, or `values` in its place, with its coordinates on the axes."""
+    edges = []
+    for dim in plane.dims[:2]:
+        ticks = plane[dim].values if plane[dim].dtype.kind in "iuf" else np.arange(plane.sizes[dim])
+        half = (float(ticks[-1]) - float(ticks[0])) / (2 * (len(ticks) - 1))
+        edges.append((ticks[0] - half, ticks[-1] + half))
+    ax.set(xlabel=axis_label(plane, plane.dims[1]), ylabel=axis_label(plane, plane.dims[0]))
+    return ax.imshow(
+        plane.values if values is None else values, extent=(*edges[1], *edges[0][::-1]), **options
+    )
+
+
+def draw_map(
+    ax: Any, array: xr.DataArray, label: str, limits: tuple[float, float] | None = None
+) -> None:
+    """An image with a colour bar. Values of both signs get a diverging scale."""
+    plane = as_plane(array)
+    finite = plane.values[np.isfinite(plane.values)]
+    low, high = limits or (np.percentile(finite, [0.1, 99.9]) if finite.size else (0, 1))
+    signed = low < -0.2 * high
+    low, high = (
+        (-max(high, -low), max(high, -low)) if signed else (low if limits else min(low, 0), high)
+    )
+    ax.set_facecolor("0.8")
+    image = show_image(
+        ax,
+        plane,
+        cmap="RdBu_r" if signed else "viridis",
+        vmin=low,
+        vmax=high if high > low else low + 1,
+    )
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.05, 1)), label=literal(label))
+
+
+def draw_curve(ax: Any, array: xr.DataArray, tint: str, band: xr.Dataset | None = None) -> None:
+    """Values along one dimension: a line, or bars where the levels are names or samples."""
+    dim = max(array.dims, key=lambda name: array.sizes[name])
+    ticks, values = array[dim].values, array.values.ravel()
+    numeric = ticks.dtype.kind in "iufM"
+    ordered = numeric and ((ticks[1:] > ticks[:-1]).all() or (ticks[1:] < ticks[:-1]).all())
+    separate = len(values) <= _MOST_LABELS and (
+        not ordered or "sample" in str(dim) or (len(values) <= 8 and dim not in array.coords)
+    )
+    x = ticks if ordered and not separate else np.arange(len(values))
+    if separate:
+        ax.bar(x, values, color=tint)
+        crowded = len(values) > 8 or max(len(str(tick)) for tick in ticks) > 5
+        ax.set_xticks(
+            x,
+            [literal(f"{t:g}" if ticks.dtype.kind == "f" else str(t)[:18]) for t in ticks],
+            rotation=90 * crowded,
+            fontsize=6 if len(values) > 20 else 8,
+        )
+    else:
+        ax.plot(
+            x,
+            values,
+            color=tint,
+            linewidth=1.4 if len(values) < 600 else 0.7,
+            marker="o" if len(values) <= 30 else None,
+            markersize=3,
+        )
+        if x.dtype.kind == "M":
+            from matplotlib.dates import ConciseDateFormatter
+
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+        elif x.dtype.kind != "f":
+            whole_ticks(ax)
+    if band is not None:
+        ax.fill_between(
+            x,
+            band["lower"].values.ravel(),
+            band["upper"].values.ravel(),
+            color=tint,
+            alpha=0.3,
+            linewidth=0,
+        )
+    if not (values < 0).any():
+        ax.set_ylim(bottom=0)
+    ax.set_xlabel(axis_label(array, dim))
+    tidy(ax)
+
+
+def whole_ticks(ax: Any) -> None:
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+
+
+def tidy(ax: Any) -> None:
+    ax.spines[["top", "right"]].set_visible(False)

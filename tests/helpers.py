@@ -1,0 +1,69 @@
+"""Data with known structure, and direct formulas to test against."""
+
+from collections import Counter
+from contextlib import contextmanager
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from benchmarks.designs import outer, worst_cosine
+from hsparafac.cli import main
+
+__all__ = ["outer", "worst_cosine"]
+
+doubtful = pytest.mark.filterwarnings("ignore::hsparafac.FitWarning")
+
+
+def trilinear(shape, rank, noise=0.01, seed=0):
+    """An array with non-negative factors and noise of this size relative to its own."""
+    rng = np.random.default_rng(seed)
+    factors = [rng.random((length, rank)) ** 2 + 0.02 for length in shape]
+    array = outer(factors)
+    return array + noise * array.std() * rng.standard_normal(shape), factors
+
+
+def direct_loss(model, array, sigma=1.0, cutoff=np.inf):
+    """The (Huber) loss over the observed values."""
+    distance = np.abs((np.asarray(array) - outer(model.factors)) / sigma)
+    inner = np.minimum(distance, cutoff)
+    return np.nansum(inner * (2 * distance - inner))
+
+
+def poisson_by_hand(array):
+    """Each value divided by the root of its three means, and that divisor."""
+    divisor = 1.0
+    for axis in range(array.ndim):
+        others = tuple(other for other in range(array.ndim) if other != axis)
+        divisor = divisor * np.sqrt(np.nanmean(array, axis=others, keepdims=True))
+    return array / divisor, divisor
+
+
+def counting(array, chunks):
+    """A dask array, and a counter of how often each of its chunks is made."""
+    reads = Counter()
+
+    def read(block, block_id=None):
+        reads[block_id] += 1
+        return block
+
+    return da.from_array(array, chunks).map_blocks(
+        read, meta=array[(slice(0),) * array.ndim]
+    ), reads
+
+
+@contextmanager
+def small_budget(size="400kB"):
+    """Make a test-sized cube count as large: many blocks, many tasks, nothing loaded."""
+    with dask.config.set({"hsparafac.memory": size}):
+        yield
+
+
+def run(*arguments, fails=False):
+    """The output of a command. A failure must be one message, without a traceback."""
+    result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+    assert (result.exit_code != 0) == fails, result.output
+    assert result.output.count("Error:") == fails
+    return result.output
