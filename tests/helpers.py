@@ -9,10 +9,9 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from benchmarks.designs import outer, worst_cosine
+from benchmarks.designs import outer as outer
+from benchmarks.designs import worst_cosine as worst_cosine
 from hsparafac.cli import main
-
-__all__ = ["outer", "worst_cosine"]
 
 doubtful = pytest.mark.filterwarnings("ignore::hsparafac.FitWarning")
 

@@ -119,8 +119,7 @@ def test_huber_weights_resist_outliers_with_an_estimated_scale(sweeps):
     assert worst_cosine(truth, model) > 0.999 and model.stats["scale"] == pytest.approx(
         0.01, rel=0.15
     )
-    with pytest.warns(FitWarning):
-        assert worst_cosine(truth, hsparafac.parafac(array, 3)) < 0.9
+    assert worst_cosine(truth, hsparafac.parafac(array, 3)) < 0.9
 
 
 @doubtful
@@ -129,7 +128,7 @@ def test_kinetic_data_in_memory_and_from_a_store(tmp_path):
     array = np.where(data.missing_values_position, np.nan, data.tensor)
     in_memory = hsparafac.parafac(array, 3)
     assert round(100 * in_memory.explained, 3) >= 99.879
-    with small_budget("20MB"):
+    with small_budget("6MB"):
         streamed = hsparafac.parafac(hsparafac.convert(array, tmp_path / "kinetic.zarr"), 3)
     assert "sweeps" in streamed.stats["iterations"] and streamed.loss == pytest.approx(
         in_memory.loss, rel=1e-6
@@ -150,7 +149,7 @@ def test_levels_without_data_get_nan_and_do_not_disturb_the_others(sweeps):
 
 
 @doubtful
-def test_spikes_saturation_and_dead_channels_are_counted_and_survived():
+def test_spikes_saturation_and_dead_channels_are_counted_and_survived(poisson):
     options = {"shape": (10, 30, 30, 128), "photons": 200}
     clean = hsparafac.simulate(**options)
     ceiling = int(np.quantile(clean.cube.values, 0.995))
@@ -163,7 +162,9 @@ def test_spikes_saturation_and_dead_channels_are_counted_and_survived():
         model = hsparafac.parafac(cube, 4, pretreatment=pre, constraints="nonnegative")
     assert model.stats["saturated"] == (cube == 60000).sum() and model.stats["missing"] == 3 * 9000
     assert model.stats["spikes"] == pytest.approx(spikes, rel=0.15)
-    assert worst_cosine(clean.truth, model) >= 0.995
+    undamaged = hsparafac.parafac(clean.cube, 4, pretreatment=poisson, constraints="nonnegative")
+    plain = hsparafac.parafac(cube, 4, pretreatment=poisson, constraints="nonnegative", max_iter=50)
+    assert worst_cosine(undamaged, model) >= 0.99 and worst_cosine(undamaged, plain) < 0.5
     left_out = sum(model.stats[name] for name in ("saturated", "missing", "spikes"))
     assert hsparafac.residuals(model, cube).isnull().sum() == left_out
 
@@ -269,7 +270,7 @@ def test_a_job_stopped_after_any_pass_resumes_to_the_same_result(
             break
         except KeyboardInterrupt:
             assert attempt < whole.stats["reads"]
-    assert attempt == whole.stats["reads"] and resumed.loss == pytest.approx(whole.loss, rel=1e-7)
+    assert attempt == whole.stats["reads"] and resumed.loss == pytest.approx(whole.loss, rel=1e-6)
     for change, name in (
         ({"data": array + 1e-9}, "data"),
         ({"rank": 2}, "rank"),

@@ -93,7 +93,9 @@ def test_pmf3_with_weights_gaps_and_a_barrier_matches_als():
 
 @pytest.mark.parametrize("known", [True, False])
 def test_pmf3_standard_errors_match_the_scatter(known):
-    clean, truth = trilinear((7, 12, 6), 2, 0)
+    truth = trilinear((7, 12, 6), 2)[1]
+    truth[0] *= [3, 1]  # so that noise does not swap the components' order
+    clean = outer(truth)
     rng = np.random.default_rng(0)
     sigma = rng.uniform(0.002, 0.02, clean.shape) if known else 0.01
     options = {"sigma": sigma if known else None, "init": truth}

@@ -18,6 +18,7 @@ from ..kernels.normal_equations import standard_errors
 from ..kernels.problems import Dense, Weighted
 from ..kernels.robust import huber
 from ..kernels.rules import FREE
+from ..kernels.starts import generator
 from ..kernels.stopping import Fit, Stop
 from ..kernels.strategy import Outcome, Recipe, fit_array
 from ..kernels.weighting import Weighting, fit_weighted
@@ -157,7 +158,7 @@ def choose_filling(most: int, loaded: Loaded) -> dict[str, Any]:
         return {**loaded.summary, "factors": None}
     values = loaded.values
     weights = np.ones(values.shape) if loaded.weights is None else loaded.weights
-    held = (np.random.default_rng(0).random(values.shape) < 0.1) & (weights > 0)
+    held = (generator(0, 2).random(values.shape) < 0.1) & (weights > 0)
     problem, rules = Weighted(values, weights * ~held), [FREE] * values.ndim
     best: tuple[float, Factors] = (np.inf, [])
     with single_thread():

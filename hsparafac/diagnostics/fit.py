@@ -136,13 +136,13 @@ def leverage(model: Model) -> ByMode[xr.DataArray]:
 def influence(model: Model, data: Any, *, mode: Any = None, sigma: Any = None) -> xr.Dataset:
     """Which samples or pixels spoil the fit: `leverage`, mean squared `residual`, and `suspect`.
 
-    A level is suspect if its residual is over 5 times the median, or over twice the median with
-    a leverage above both 0.3 and twice the mean. An outlier that has taken a component for itself
-    hides others, so refit without the suspects and look again.
+    A level is suspect if its residual is over 5 times the median, or its leverage is above both
+    0.5 and 3 times the mean, so that a component is mostly its own. Such an outlier hides others:
+    refit without the suspects and look again.
     """
     at = model._space.carrier if mode is None else model._space.index(mode)
     sums, counts = _sums_and_counts(model, data, sigma)
     residual = sums[at] / np.where(counts[at] > 0, counts[at], np.nan).reshape(sums[at].shape)
     pull, ratio = leverage(model)[at], residual / residual.median()
-    suspect = (ratio > 5) | ((ratio > 2) & (pull > max(0.3, 2 * float(pull.mean()))))
+    suspect = (ratio > 5) | (pull > max(0.5, 3 * float(pull.mean())))
     return xr.Dataset({"leverage": pull, "residual": residual, "suspect": suspect})

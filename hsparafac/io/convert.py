@@ -58,7 +58,7 @@ def convert(
         staged(source_of(cube.data), axes, notice=False) as ready,
     ):
         blocks, chunk = _aligned(ready, axes)
-        entries = _metadata(cube, chunk)
+        entries = _metadata(stored.escaped(cube), chunk)
         write = dask.delayed(partial(_write_block, store, chunk), name="convert", pure=False)
         starts = ([part.start for part in box] for box in boxes_of(blocks))
         compute_with_progress(list(map(write, starts, parts(ready, blocks))), "Converting")

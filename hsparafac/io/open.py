@@ -218,9 +218,13 @@ def as_cube(data: Any, what: str = "The data") -> xr.DataArray:
 
 def _guarded(cube: xr.DataArray) -> xr.DataArray:
     """Read a store of ours that xarray has opened with our reader, which notices missing chunks."""
-    source = cube.encoding.get("source")
-    if MARK in cube.attrs and source and getattr(cube.data, "name", "").startswith("open_dataset-"):
-        own = open_cube(source)
-        if own.shape == cube.shape and own.dtype == cube.dtype:
-            return cube.copy(data=own.data)
+    name = getattr(cube.data, "name", "") if MARK in cube.attrs else ""
+    if not name.startswith("open_dataset-"):
+        return cube
+    inner = dict(cube.data.dask).get(f"original-{name}")
+    while hasattr(inner, "array"):  # xarray's layers of lazy indexing and decoding
+        inner = inner.array
+    array = inner.get_array() if hasattr(inner, "get_array") else None
+    if isinstance(array, zarr.Array) and (array.shape, array.dtype) == (cube.shape, cube.dtype):
+        return cube.copy(data=as_cube(array).data)
     return cube

@@ -8,7 +8,7 @@ import os
 import re
 import warnings
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -21,6 +21,9 @@ from ..pretreatment import Pretreatment
 from ..space import Space
 from .output import PathLike, is_url, local_path, new_store
 
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
+
+_SLASH = "\N{DIVISION SLASH}"
 FORMAT = 1
 VERSION, KIND, META, DIGEST = (
     "hsparafac_format",
@@ -56,6 +59,16 @@ def storable(variable: xr.Variable) -> xr.Variable:
     if values.dtype.kind in "OSUT":
         values = values.astype(str).astype(object)
     return xr.Variable(variable.dims, values, plain(variable.attrs))
+
+
+def escaped(data: Labelled) -> Labelled:
+    """The data with a look-alike for the slashes in its names, which would make folders."""
+    return _renamed(data, "/", _SLASH)
+
+
+def _renamed(data: Labelled, old: str, new: str) -> Labelled:
+    names = {name: str(name).replace(old, new) for name in {*data.dims, *data.coords} if old in str(name)}
+    return data.rename(names) if names else data
 
 
 class _Names:
@@ -106,6 +119,7 @@ class Packer(_Names):
             self.coords,
             {VERSION: FORMAT, KIND: self.kind, META: json.dumps(plain(meta))},
         )
+        dataset = escaped(dataset)
         dataset.attrs[DIGEST] = _digest(dataset)
         return dataset
 
@@ -114,7 +128,8 @@ class Unpacker(_Names):
     """The inverse of `Packer`."""
 
     def __init__(self, dataset: xr.Dataset) -> None:
-        self.dataset, self.meta = dataset, json.loads(dataset.attrs[META])
+        self.meta = json.loads(dataset.attrs[META])
+        self.dataset = dataset = _renamed(dataset, _SLASH, "/")
         coords = {
             str(name): xr.Variable(coord.dims, np.asarray(coord.values), coord.attrs)
             for name, coord in dataset.coords.items()

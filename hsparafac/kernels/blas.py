@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -19,31 +17,19 @@ from .algebra import Array
 # one operand has few columns.
 SMALL_PRODUCT = 1_000_000
 
-_lock = threading.Lock()
-_users = 0
-_limit: Any = None
-
 
 @functools.cache
 def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-@contextmanager
-def single_thread() -> Iterator[None]:
-    """Hold BLAS to one thread. The setting is process-wide, so the last user restores it."""
-    global _users, _limit
-    with _lock:
-        if _users == 0:
-            _limit = _controller().limit(limits=1, user_api="blas")
-        _users += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _users -= 1
-            if _users == 0:
-                _limit.restore_original_limits()
+def single_thread() -> AbstractContextManager[Any]:
+    """Hold BLAS to one thread, and restore its setting afterwards.
+
+    Some builds keep the setting for each thread, others for the process, where only the first
+    thread to ask may change it. So both a task and the thread that starts tasks must use this.
+    """
+    return _controller().limit(limits=1, user_api="blas")
 
 
 @functools.cache

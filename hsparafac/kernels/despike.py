@@ -45,25 +45,29 @@ def find_spikes(values: Array, missing: Array | None, threshold: float) -> Array
     window = np.clip(window, 0, channels - 1)
     step = spectrum % steps
     beside = [spectrum + np.where(step == 0, 2, -1), spectrum + np.where(step == steps - 1, -2, 1)]
-    near = spectra[np.array([spectrum, *beside])[:, :, None], window]
-    heights = spectra[np.array([spectrum, *beside]), channel] - np.median(near, axis=2)
-    local = np.abs(np.diff(near.reshape(3, -1, 2, 4), axis=3)).mean(axis=(2, 3)) / 1.13
-    own = noise[spectrum] - 2 * heights[0] / (1.13 * (channels - 1))  # without the spike's share
-    sigma = np.maximum(np.maximum(local[0], local.mean(axis=0)), own)
-    spike = heights[0] > threshold * sigma
-    spike &= heights[1:].max(axis=0) < np.maximum(2.5 * sigma, 0.1 * heights[0])
+    three = np.array([spectrum, *beside])
+    near, centre = spectra[three[:, :, None], window], spectra[three, channel]
     if missing is not None:
         gaps = missing.reshape(spectra.shape)
-        spike &= gaps[spectrum[:, None], window].sum(axis=1) <= 2
-        spike &= ~(gaps[beside[0], channel] & gaps[beside[1], channel])
-    return _without_photons(found[spike], heights[0, spike], steps * channels)
-
-
-def _without_photons(found: Array, heights: Array, per_pixel: int) -> Array:
-    """Where a pixel has many, they are single photons in the dark: keep only the far taller."""
-    pixel = found // per_pixel
-    keep = np.ones(len(found), bool)
-    for crowded in np.flatnonzero(np.bincount(pixel) > max(5, 0.001 * per_pixel)):
+        near[gaps[three[:, :, None], window]], centre[gaps[three, channel]] = np.nan, np.nan
+    heights = centre - _median(near)
+    steps_apart = np.abs(np.diff(near.reshape(3, -1, 2, 4), axis=3)).reshape(3, -1, 6)
+    local = 1.05 * np.nan_to_num(_median(steps_apart))  # robust to a second spike nearby
+    own = noise[spectrum] - 2 * heights[0] / (1.13 * (channels - 1))  # without the spike's share
+    sigma = np.maximum(np.maximum(local[0], local.mean(axis=0)), own)
+    lone = heights[0] > 0.5 * threshold * sigma
+    lone &= ~(heights[1:] >= np.maximum(3 * sigma, 0.1 * heights[0])).any(axis=0)
+    found, heights, least = found[lone], heights[0, lone], threshold * sigma[lone]
+    # Where a pixel has many, they are single photons in the dark, and a spike is far taller.
+    pixel = found // (steps * channels)
+    for crowded in np.flatnonzero(np.bincount(pixel) > max(4, 0.001 * steps * channels)):
         here = pixel == crowded
-        keep[here] = heights[here] > 5 * np.median(heights[here])
-    return found[keep]
+        least[here] = np.maximum(least[here], 8 * np.median(heights[here]))
+    return found[heights > least]
+
+
+def _median(values: Array) -> Array:
+    """Along the last axis and without NaN; far quicker than `nanmedian` on short lines."""
+    ordered, count = np.sort(values), (values == values).sum(axis=-1, keepdims=True)
+    middle = np.concatenate([np.maximum(count - 1, 0) // 2, count // 2], axis=-1)
+    return np.take_along_axis(ordered, middle, axis=-1).mean(axis=-1)

@@ -55,7 +55,8 @@ class Rule:
         """Minimise the quadratic given by `gram` (shared, or one for each row) and `rhs`.
 
         A pull of relative size `pull` towards `current` keeps singular systems solvable and
-        leaves undetermined loadings where they are. It vanishes at convergence.
+        leaves undetermined loadings where they are. It vanishes at convergence. A level
+        without any data gets zeros.
         """
         if self.shape is not None:
             return self._solve_columns(gram, rhs, current)
@@ -63,7 +64,7 @@ class Rule:
         largest = diagonal.max(axis=-1, keepdims=True)
         ridge = np.where(diagonal > 0, pull * diagonal, np.where(largest > 0, largest, 1.0))
         gram = gram + ridge[..., None] * np.eye(rhs.shape[1])
-        rhs = rhs + ridge * current
+        rhs = rhs + ridge * (current if gram.ndim == 2 else current * (largest > 0))
         if self.pinned is None:
             return self._solve_rows(gram, rhs, current)
         held = ~np.isnan(self.pinned)

@@ -18,7 +18,7 @@ from .problems import Dense
 from .profiles import columns_of, level_sums, update
 from .rules import FREE, Rule
 from .shifting import Levels, Tables, roughness, shifted_profiles
-from .starts import conform
+from .starts import conform, generator
 from .stopping import MAX_ITER, Fit, Stop
 from .strategy import Recipe, fit_array
 
@@ -82,7 +82,7 @@ def fit_shifted(values: Array, recipe: ShiftRecipe) -> tuple[list[Fit], float]:
     the noise up into jagged profiles, so while they are sought the profiles' roughness is
     penalised as far as the noise warrants. The last step is plain least squares.
     """
-    rng = np.random.default_rng(recipe.seed)
+    rng = generator(recipe.seed)
     wide = replace(recipe, reach=recipe.reach + _SLACK)
     quick = Stop(_EXPLORING.tol, min(_EXPLORING.max_iter, recipe.stop.max_iter))
     starts = [_start(values, wide, rng, number) for number in range(recipe.starts)]

@@ -14,6 +14,11 @@ from .rules import FREE, Rule
 from .stopping import Stop
 
 
+def generator(seed: int, purpose: int = 0) -> np.random.Generator:
+    """Random numbers unrelated to those of `default_rng(seed)`, which may have made the data."""
+    return np.random.default_rng([seed, 0x68737066, purpose])
+
+
 def random_start(problem: Problem, rank: int, rng: np.random.Generator, signed: bool) -> Factors:
     """Random loadings with about the data's size: uniform, or normal if `signed`."""
     draw = rng.standard_normal if signed else rng.random

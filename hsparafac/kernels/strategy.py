@@ -17,7 +17,7 @@ from .matching import DEGENERATE, distinct, most_opposed
 from .pmf3 import pmf3
 from .problems import Dense, Expanded, Problem, Weighted
 from .rules import FREE, Rule, any_active
-from .starts import best_of_ten, conform, random_start
+from .starts import best_of_ten, conform, generator, random_start
 from .stopping import EXACT, Fit, Stop
 from .swatld import swatld
 from .tucker import Tucker, tucker1
@@ -160,7 +160,7 @@ def polish(
     costly = min(fit.loss for fit, _ in done) > 1.05 * leader.loss + 1e-9 * problem.total
     if fresh and (costly or most_opposed(leader.factors)[0] <= DEGENERATE):
         extra = min(recipe.starts - 1, 2)
-    rng = np.random.default_rng([recipe.seed, 1])
+    rng = generator(recipe.seed, 1)
     for _ in range(extra):
         start = conform(random_start(problem, recipe.rank, rng, False), recipe.rules)
         done.append((als(problem, start, recipe.rules, Stop(race.tol, min(race.max_iter, 200))), 1))
@@ -197,7 +197,7 @@ def _solve(
 
 def _starts(problem: Problem, recipe: Recipe, signed: bool) -> list[Factors]:
     """The start that `init` names, then random ones. Best-of-ten is drawn anew for each."""
-    rng, rank, init = np.random.default_rng(recipe.seed), recipe.rank, recipe.init
+    rng, rank, init = generator(recipe.seed), recipe.rank, recipe.init
     if init == "best-of-ten":
         return [best_of_ten(problem, rank, rng) for _ in range(recipe.starts)]
     starts = [random_start(problem, rank, rng, signed) for _ in range(recipe.starts)]

@@ -12,7 +12,7 @@ from .matching import distinct
 from .pmf2 import pmf2
 from .problems import Dense, Weighted
 from .robust import noise_scale
-from .starts import conform
+from .starts import conform, generator
 from .steering import Steered, Steering
 from .stopping import Fit, Stop
 from .strategy import Outcome, Recipe, continued, zero_outcome
@@ -32,11 +32,11 @@ def search_two_way(
     if recipe.method == "pmf2" and isinstance(problem, Dense):
         problem = Weighted(problem.array, np.ones(problem.shape))
     rng, race = (
-        np.random.default_rng(recipe.seed),
+        generator(recipe.seed),
         Stop(max(_RACE.tol, recipe.stop.tol), min(_RACE.max_iter, recipe.stop.max_iter)),
     )
-    fits = [
-        _solve(problem, _start(problem, recipe, rng), recipe, race, None)
+    race = recipe.stop if recipe.method == "pmf2" else race  # its stages cannot be resumed
+    fits = [_solve(problem, _start(problem, recipe, rng), recipe, race, None)
         for _ in range(recipe.starts)
     ]
     losses, solutions = [fit.loss for fit in fits], distinct(fits, problem.total)
@@ -54,7 +54,8 @@ def _finish(
 ) -> Fit:
     """Take a solution to convergence, steering its rotation if asked."""
     if not rotate:
-        return continued(fit, als(problem, fit.factors, recipe.rules, recipe.stop))
+        finished = recipe.method == "pmf2"
+        return fit if finished else continued(fit, als(problem, fit.factors, recipe.rules, recipe.stop))
     weights = np.ones(problem.shape) if isinstance(problem, Dense) else problem.base
     columns = weights.mean(axis=0)
     rows = (weights / np.where(columns > 0, columns, 1.0)).mean(axis=1)

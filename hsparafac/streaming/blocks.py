@@ -143,7 +143,8 @@ class Blocks:
             steps = range(0, len(level), _FAN_IN)
             level = [_task("combine", _combined, *level[at : at + _FAN_IN]) for at in steps]
         last = _task("finish", partial(_finished, finish), *level)
-        total, *kept = persist_with_progress([last, *kept], kept, label)
+        with single_thread():
+            total, *kept = persist_with_progress([last, *kept], kept, label)
         return total.compute().value, kept
 
 

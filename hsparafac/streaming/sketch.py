@@ -18,6 +18,7 @@ import numpy as np
 
 from ..kernels.algebra import Array, fix_signs, leading_eigenvectors
 from ..kernels.blas import add_cross_product, mirror_upper, transposed_product
+from ..kernels.starts import generator
 from .blocks import Block, Blocks, Sums, add_sums
 from .compress import Projector, Scores, check_total, finish_from_scores
 from .treatment import Treater, Treatment, summarise
@@ -48,9 +49,7 @@ def _test_matrix(treatment: Treatment) -> Array | None:
     if width <= _FULL_WIDTH:
         return None
     return (
-        np.random.default_rng(0)
-        .standard_normal((width, _TEST_VECTORS), np.float32)
-        .astype(treatment.dtype)
+        generator(0, 3).standard_normal((width, _TEST_VECTORS), np.float32).astype(treatment.dtype)
     )
 
 
@@ -109,7 +108,7 @@ def _trial_basis(treatment: Treatment, size: int, sums: Sums) -> dict[str, Any]:
     else:
         root = scale[:, None] * sums["product"] @ _inverse_root(test.T @ sums["product"], treatment)
         basis = root @ leading_eigenvectors(root.T @ root, size + _EXTRA)[1]
-    probes = np.random.default_rng(1).standard_normal(
+    probes = generator(0, 4).standard_normal(
         (width, _PROBES + max(size + _EXTRA - basis.shape[1], 0))
     )
     return {"gaps": False, "basis": np.linalg.qr(np.hstack([basis, probes]))[0], **summary}
@@ -180,7 +179,10 @@ def _missed(
         return False
     # Each channel's noise, from what the basis leaves; noise of uneven size pulls too, harmlessly.
     left = squares - np.einsum("wi,wi->w", 2 * product - basis @ gram, basis)
-    noise = np.maximum(left, 0.0) * width / (width - count)
+    noise, share = np.maximum(left, 0.0), (basis**2).sum(axis=1)
+    for _ in range(12):
+        leaked = np.einsum("wi,wi->w", basis @ (basis.T @ (noise[:, None] * basis)), basis)
+        noise = np.maximum(noise + left - leaked - noise * (1 - 2 * share), 0.0)
     pull = product - noise[:, None] * basis
     pull -= basis @ (basis.T @ pull)
     values, turn = leading_eigenvectors((gram + gram.T) / 2, count)

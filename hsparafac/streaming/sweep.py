@@ -126,7 +126,7 @@ class _Worker:
         return loadings, scale, empty
 
     def _weights(self, piece: Piece, out: Array) -> Array | None:
-        weights = piece.weights(out)
+        weights = piece.weights(out) if self.sweep.treatment.fill is None else None
         if self.sweep.ignore is not None:
             weights = np.multiply(1 if weights is None else weights, ~self.sweep.ignore, out=out)
         if self.reference is not None and self.sweep.weighting.noise is not None:

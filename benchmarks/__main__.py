@@ -1,0 +1,26 @@
+from __future__ import annotations
+
+import importlib
+import tempfile
+from pathlib import Path
+
+import click
+
+from .common import Run
+
+NAMES = ("speed", "scale", "files", "solvers", "two_way", "evidence")
+
+
+@click.command()
+@click.argument("name", type=click.Choice(NAMES))
+@click.option("--quick", is_flag=True, help="Tiny sizes, to see that it works. The docs are not written.")
+@click.option("--work", type=click.Path(path_type=Path), help="Keep the simulated cubes here (up to 25 GB).")
+def main(name: str, quick: bool, work: Path | None) -> None:
+    """Run one benchmark and write its tables into docs/."""
+    with tempfile.TemporaryDirectory(prefix="hsparafac-benchmarks-") as folder:
+        (work := work or Path(folder)).mkdir(parents=True, exist_ok=True)
+        importlib.import_module(f"benchmarks.{name}").main(Run(work.resolve(), quick))
+
+
+if __name__ == "__main__":
+    main()

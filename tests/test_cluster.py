@@ -1,0 +1,237 @@
+"""Real scheduler, worker and S3 processes, all on loopback."""
+
+import json
+import re
+import shlex
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+import hsparafac
+from hsparafac import HsparafacError
+from hsparafac.io.chunks import ZarrReader
+
+from .helpers import run, small_budget
+
+ROOT = Path(__file__).parents[1]
+JOB = [
+    "--rank",
+    "4",
+    "--offset",
+    "100",
+    "--scaling",
+    "poisson",
+    "--nonnegative",
+    "--robust",
+    "4",
+    "--sweeps",
+    "6",
+    "--tol",
+    "0",
+]
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def wait_for(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.01)
+
+
+@contextmanager
+def process(*arguments):
+    started = subprocess.Popen(
+        [sys.executable, "-m", *map(str, arguments)],
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+    )
+    try:
+        yield started
+    finally:
+        started.kill()
+        started.wait()
+
+
+@pytest.fixture(scope="module")
+def chunked(cube, tmp_path_factory):
+    path = tmp_path_factory.mktemp("cluster") / "cells.zarr"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("hsparafac.io.convert.BLOCK_BYTES", 60_000)
+        hsparafac.convert(cube, path)
+    return path
+
+
+@pytest.fixture(scope="module")
+def on_threads(chunked):
+    run("fit", chunked, *JOB, "-o", path := chunked.with_name("threads.zarr"))
+    return hsparafac.load(path)
+
+
+def assert_same(found, expected):
+    assert found.loss == pytest.approx(expected.loss, rel=1e-5)
+    np.testing.assert_allclose(
+        found.factors[1], expected.factors[1], atol=1e-3 * expected.factors[1].max()
+    )
+
+
+def test_a_local_cluster_gives_the_same_and_the_client_reads_nothing(
+    chunked, poisson, on_threads, monkeypatch, tmp_path
+):
+    cube = hsparafac.open_cube(chunked)
+    consistency = hsparafac.diagnostics.core_consistency(on_threads, cube)
+    monkeypatch.setattr(ZarrReader, "read", None)
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
+    with cluster, Client(cluster), small_budget("2MB"):
+        options = {
+            "pretreatment": poisson,
+            "constraints": "nonnegative",
+            "robust": 4,
+            "sweeps": 6,
+            "tol": 0,
+        }
+        assert_same(hsparafac.parafac(cube, 4, **options), on_threads)
+        assert_same(
+            hsparafac.parafac(
+                cube.transpose("x", "y", ...).transpose(*cube.dims[::-1]).transpose(*cube.dims),
+                4,
+                **options,
+            ),
+            on_threads,
+        )
+        assert hsparafac.diagnostics.core_consistency(on_threads, cube) == pytest.approx(
+            consistency
+        )
+        assert (
+            hsparafac.convert(chunked, tmp_path / "copy.zarr").sum().compute()
+            == cube.sum().compute()
+        )
+
+
+def compose_command(service, port):
+    """The command of a service in the compose file, on loopback."""
+    text = (ROOT / "docker/compose.yaml").read_text()
+    command = re.search(rf"\n  {service}:\n(?:    .*\n)*?    command: (.*)", text)[1]
+    command = command.replace("0.0.0.0", "127.0.0.1").replace("scheduler:", "127.0.0.1:")
+    return shlex.split(command.replace("8786", str(port)).replace(":8787", ":0"))
+
+
+def test_a_worker_killed_in_mid_pass_changes_nothing(chunked, on_threads, tmp_path):
+    port = free_port()
+    address, local = (
+        f"tcp://127.0.0.1:{port}",
+        [
+            "--host",
+            "127.0.0.1",
+            "--no-nanny",
+            "--no-dashboard",
+            "--dashboard-address",
+            "127.0.0.1:0",
+        ],
+    )
+    worker = [*compose_command("worker", port), *local]
+    with (
+        process(*compose_command("scheduler", port)),
+        process(*worker, "--name", "doomed") as doomed,
+        process(*worker),
+        Client(address, timeout=60, set_as_default=False) as client,
+    ):
+        client.wait_for_workers(2, timeout=60)
+
+        def die_in_a_sweep(dask_worker):
+            import os
+
+            from hsparafac.streaming.sweep import Sweep
+
+            call = Sweep.__call__
+            if dask_worker.name == "doomed":
+                Sweep.__call__ = lambda self, blocks, state: (
+                    call(self, blocks, state) if state is None else os._exit(1)
+                )
+
+        client.run(die_in_a_sweep)
+        run(
+            "fit",
+            chunked,
+            *JOB,
+            "--scheduler",
+            address,
+            "--memory",
+            "2MB",
+            "-o",
+            tmp_path / "m.zarr",
+        )
+        assert doomed.poll() == 1
+    assert_same(hsparafac.load(tmp_path / "m.zarr"), on_threads)
+
+
+def test_a_killed_client_resumes_from_its_checkpoint(chunked, on_threads, tmp_path):
+    arguments = ["fit", chunked, *JOB, "--checkpoint", tmp_path / "job", "-o", tmp_path / "m.zarr"]
+    with process("hsparafac", *arguments):
+        wait_for((tmp_path / "job/sweep-2.npz").exists)
+    assert not (tmp_path / "m.zarr").exists()
+    assert "another job" in run(*arguments, "--offset", 99, fails=True)
+    run(*arguments)
+    resumed = hsparafac.load(tmp_path / "m.zarr")
+    assert resumed.stats["reads"] <= on_threads.stats["reads"] - 5
+    assert_same(resumed, on_threads)
+
+
+def test_stores_on_s3(cube, on_threads, monkeypatch):
+    import fsspec
+
+    port = free_port()
+    options = {"endpoint_url": f"http://127.0.0.1:{port}", "key": "test", "secret": "test"}
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    monkeypatch.setitem(fsspec.config.conf, "s3", options)
+
+    def listening():
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", port)) == 0
+
+    with process("moto.server", "-H", "127.0.0.1", "-p", port):
+        wait_for(listening)
+        (files := fsspec.filesystem("s3")).mkdir("lab")
+        hsparafac.convert(cube, "s3://lab/cells.zarr")
+        run("fit", "s3://lab/cells.zarr", *JOB, "-o", "s3://lab/model.zarr")
+        assert_same(hsparafac.load("s3://lab/model.zarr"), on_threads)
+        assert json.loads(run("info", "s3://lab/cells.zarr", "--json"))["dtype"] == "uint16"
+        with pytest.raises(FileExistsError):
+            on_threads.save("s3://lab/model.zarr")
+        files.rm("lab/cells.zarr/cube/c/0/0/0/0")
+        with pytest.raises(HsparafacError, match="is missing"):
+            hsparafac.compress("s3://lab/cells.zarr", 4)
+
+
+def test_compose_publishes_ports_on_loopback_only():
+    ports = re.findall(r'"([^"]*:\d+)"', (ROOT / "docker/compose.yaml").read_text())
+    assert len(ports) == 3 and all(port.startswith("127.0.0.1:") for port in ports)
+
+
+def test_the_slurm_example_writes_a_job_script(chunked):
+    command = [
+        sys.executable,
+        ROOT / "scripts/slurm_fit.py",
+        chunked,
+        "m.zarr",
+        "--rank",
+        "4",
+        "--host",
+        "127.0.0.1",
+        "--show",
+    ]
+    script = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert "#SBATCH" in script and "tcp://127.0.0.1:" in script

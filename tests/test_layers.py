@@ -1,0 +1,45 @@
+import ast
+import importlib.util
+from pathlib import Path
+
+import hsparafac
+
+PACKAGE = Path(hsparafac.__file__).parent
+LAYERS = [
+    {"errors", "checks", "summary"},
+    {"kernels"},
+    {"streaming"},
+    {"io", "space", "pretreatment", "constraints", "model", "compression"},
+    {"api", "diagnostics", "plot"},
+    {"cli", "accessor", "__init__", "__main__"},
+]
+UNKNOWN_TO = {
+    "kernels": {"dask", "distributed", "xarray", "zarr", "pandas"},
+    "streaming": {"xarray", "zarr", "pandas"},
+}
+
+
+def imports(path):
+    package = ".".join(path.relative_to(PACKAGE.parent).parts[:-1])
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_down_only():
+    height = {name: at for at, layer in enumerate(LAYERS) for name in layer} | {"__version__": 0}
+    for path in PACKAGE.rglob("*.py"):
+        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for name in imports(path):
+            first, second, *_ = (*name.split("."), "__init__")
+            assert first not in UNKNOWN_TO.get(own, ()), (path, name)
+            assert first != "hsparafac" or height[second] <= height[own], (path, name)
+
+
+def test_every_public_name_resolves_and_is_documented():
+    for module in (hsparafac, hsparafac.diagnostics, hsparafac.plot):
+        for name in module.__all__:
+            assert getattr(module, name).__doc__, name
