@@ -13,8 +13,12 @@ NAMES = ("speed", "scale", "files", "solvers", "two_way", "evidence")
 
 @click.command()
 @click.argument("name", type=click.Choice(NAMES))
-@click.option("--quick", is_flag=True, help="Tiny sizes, to see that it works. The docs are not written.")
-@click.option("--work", type=click.Path(path_type=Path), help="Keep the simulated cubes here (up to 25 GB).")
+@click.option(
+    "--quick", is_flag=True, help="Tiny sizes, to see that it works. The docs are not written."
+)
+@click.option(
+    "--work", type=click.Path(path_type=Path), help="Keep the simulated cubes here (up to 25 GB)."
+)
 def main(name: str, quick: bool, work: Path | None) -> None:
     """Run one benchmark and write its tables into docs/."""
     with tempfile.TemporaryDirectory(prefix="hsparafac-benchmarks-") as folder:

@@ -64,7 +64,9 @@ def timed(function: Callable[[], Any]) -> tuple[float, Any]:
 
 def side_by_side(rounds: int, **functions: Callable[[], Any]) -> dict[str, float]:
     """Each function's shortest time. They take turns, so that all see the same machine."""
-    times = [{name: timed(function)[0] for name, function in functions.items()} for _ in range(rounds)]
+    times = [
+        {name: timed(function)[0] for name, function in functions.items()} for _ in range(rounds)
+    ]
     return {name: min(each[name] for each in times) for name in functions}
 
 
@@ -77,7 +79,9 @@ def on_all_cores(function: Callable[[Any], Any], items: Any) -> None:
 def bare_read(path: Path) -> Callable[[], None]:
     """Decode every chunk with zarr, on all cores."""
     array = zarr.open_array(path / "cube", mode="r")
-    return lambda: on_all_cores(lambda index: array.blocks[index].size, np.ndindex(array.cdata_shape))
+    return lambda: on_all_cores(
+        lambda index: array.blocks[index].size, np.ndindex(array.cdata_shape)
+    )
 
 
 def bare_product(values: Any) -> Callable[[], None]:
@@ -94,7 +98,11 @@ def bare_product(values: Any) -> Callable[[], None]:
 def peak_megabytes() -> float:
     """This process's peak resident memory."""
     if sys.platform == "linux":  # ru_maxrss would include the parent's
-        return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e6
+        return (
+            int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+            * 1024
+            / 1e6
+        )
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
@@ -104,7 +112,9 @@ def _child(pipe: Any, function: Callable[..., Any], arguments: Any) -> None:
     pipe.close()
 
 
-def in_child(function: Callable[..., Any], *arguments: Any, limit: float | None = None) -> list[Any]:
+def in_child(
+    function: Callable[..., Any], *arguments: Any, limit: float | None = None
+) -> list[Any]:
     """What a generator yields in a fresh process. It is stopped `limit` seconds after its first."""
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe(False)
@@ -134,7 +144,9 @@ def measured_call(name: str, arguments: Any, options: Any) -> Any:
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     """A Markdown table."""
-    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in [header, ["---"] * len(header), *rows])
+    return "\n".join(
+        f"| {' | '.join(map(str, row))} |" for row in [header, ["---"] * len(header), *rows]
+    )
 
 
 def met(condition: Any) -> str:

@@ -69,10 +69,13 @@ def worst_cosine(truth: Any, model: Any) -> float:
 
 
 def gauss_exponential(seed: int, outliers: bool) -> tuple[Any, list[Any]]:
-    """Paatero's two-way example, with Gaussians of unit area. Its noise is 0.01."""
+    """Paatero's two-way example, with noise of 0.01.
+
+    Gaussians of unit area and j = 1 to 20 give the singular values that the paper states.
+    """
     rng = np.random.default_rng(seed)
     peaks = scipy.stats.norm.pdf(np.arange(1, 41)[:, None], [10, 20, 27.7, 32.5], 2.5)
-    factors = [peaks * [100, 50, 150, 50], np.exp(-np.outer(range(20), [0.2, 0.35, 0.6, 0.07]))]
+    factors = [peaks * [100, 50, 150, 50], np.exp(-np.outer(range(1, 21), [0.2, 0.35, 0.6, 0.07]))]
     matrix = outer(factors) + rng.normal(0, 0.01, (40, 20))
     return matrix + outliers * (rng.random((40, 20)) < 0.1) * rng.normal(0, 0.2, (40, 20)), factors
 

@@ -28,7 +28,9 @@ def scaled_cube(path: Path) -> Any:
 
 def loss_of(cube: Any, weights: Any, factors: Any) -> float:
     steps = zip(cube, factors[0] * weights, strict=True)
-    return float(sum(((image - (factors[1] * step) @ factors[2].T) ** 2).sum() for image, step in steps))
+    return float(
+        sum(((image - (factors[1] * step) @ factors[2].T) ** 2).sum() for image, step in steps)
+    )
 
 
 def _in_rounds(cube: Any, advance: Any, goal: float) -> Progress:
@@ -45,7 +47,9 @@ def tensorly_hals(path: Path, goal: float) -> Progress:
     from tensorly.decomposition import non_negative_parafac_hals
 
     def advance(state: Any) -> Any:
-        state = non_negative_parafac_hals(cube, 4, 20, init=state or "random", tol=0, random_state=0)
+        state = non_negative_parafac_hals(
+            cube, 4, 20, init=state or "random", tol=0, random_state=0
+        )
         return state, *state
 
     cube = scaled_cube(path)
@@ -57,7 +61,9 @@ def pyttb_als(path: Path, goal: float) -> Progress:
 
     def advance(state: Any) -> Any:
         with contextlib.redirect_stdout(io.StringIO()):
-            state = pyttb.cp_als(tensor, 4, 0, 20, init="random" if state is None else state, printitn=0)[0]
+            state = pyttb.cp_als(
+                tensor, 4, 0, 20, init="random" if state is None else state, printitn=0
+            )[0]
         return state, state.weights, state.factor_matrices
 
     np.random.seed(0)
@@ -80,7 +86,7 @@ def tensorly_tucker(path: Path, goal: float) -> Progress:
 
 
 def tensorly_small(array: Any, rank: int, goal: float, limit: int) -> tuple[float, bool]:
-    """Seconds for TensorLy's default ALS to reach `goal`, or to do `limit` iterations; and which."""
+    """Seconds for TensorLy's default ALS to reach `goal` or `limit` iterations; and which."""
     from tensorly import cp_to_tensor
     from tensorly.decomposition import parafac
 
@@ -91,11 +97,15 @@ def tensorly_small(array: Any, rank: int, goal: float, limit: int) -> tuple[floa
     def reached(model: Any, error: float) -> bool:
         nonlocal count, loss
         count += 1
-        loss = error**2 * total if mask is None else ((cp_to_tensor(model) - filled)[mask] ** 2).sum()
+        loss = (
+            error**2 * total if mask is None else ((cp_to_tensor(model) - filled)[mask] ** 2).sum()
+        )
         return bool(loss <= goal)
 
     loss = np.inf
     options = {"mask": mask, "random_state": 0}
     timed(lambda: parafac(filled, rank, limit, tol=1e-300, callback=reached, **options))
     # The run is repeated without the callback, so that measuring its loss costs it nothing.
-    return timed(lambda: parafac(filled, rank, max(count - 1, 1), tol=0, **options))[0], bool(loss <= goal)
+    return timed(lambda: parafac(filled, rank, max(count - 1, 1), tol=0, **options))[0], bool(
+        loss <= goal
+    )

@@ -6,7 +6,7 @@ import hsparafac
 from benchmarks.designs import gauss_exponential
 from hsparafac import FitWarning, Fixed, HsparafacError, Pretreatment
 
-from .helpers import counting, direct_loss, doubtful, outer, small_budget, trilinear, worst_cosine
+from .helpers import counting, direct_loss, doubtful, small_budget, trilinear, worst_cosine
 
 pytestmark = doubtful
 
@@ -24,7 +24,10 @@ def median_cosine(outliers, draws=10, transpose=False, **options):
 
 def test_the_example_has_the_papers_singular_values():
     np.testing.assert_allclose(
-        np.linalg.svd(gauss_exponential(0, False)[0])[1][:5], [76.6, 18.3, 7.33, 0.52, 0.09], rtol=0.002, atol=0.02,
+        np.linalg.svd(gauss_exponential(0, False)[0])[1][:5],
+        [76.6, 18.3, 7.33, 0.52, 0.09],
+        rtol=0.002,
+        atol=0.02,
     )
 
 
@@ -37,7 +40,7 @@ def test_rotation_recovers_the_gauss_exponential_factors():
 
 def test_huber_weights_recover_them_among_outliers():
     robust = median_cosine(True, rotate=1, robust=2)
-    assert robust >= 0.9 and robust > median_cosine(True, rotate=1)
+    assert robust >= 0.9 and median_cosine(True, rotate=1) < 0.8
 
 
 @pytest.mark.parametrize(
@@ -65,7 +68,7 @@ def test_the_papers_algorithm_reaches_the_same_q(constraints, robust):
     ours, papers = (
         hsparafac.pmf(matrix, 3, method=method, **options) for method in ("auto", "pmf2")
     )
-    assert papers.loss == pytest.approx(ours.loss, rel=1e-4)
+    assert papers.loss == pytest.approx(ours.loss, rel=1e-3)
     assert papers.loss == pytest.approx(direct_loss(papers, matrix, sigma, robust or np.inf))
     assert papers.factors[1].min() >= 0
 

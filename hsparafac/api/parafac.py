@@ -183,7 +183,7 @@ def _fit_streamed(
             solved = sweep_to_solved(
                 job, blocks, starts, scales, scale, recipe.rules, stop, store, solved.outcome
             )
-            doubts = []
+            solved.summary["below_zero"], doubts = found.summary["below_zero"], []
         else:
             doubts = _about_unrefined(found, job.layout, recipe)
     solved.stats["reads"] = blocks.reads

@@ -277,6 +277,8 @@ def sweep_to_solved(
             earlier.start_losses,
             earlier.iterations | outcome.iterations,
         )
+        if not (fit.converged or earlier.best.converged):
+            fit.reason = earlier.best.reason
         if not job.weighted:  # with weights, the rivals' losses are of another kind
             outcome.solutions += [pair for pair in earlier.solutions[1:] if pair[0].loss > fit.loss]
     stats = {}

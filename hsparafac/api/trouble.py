@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..kernels.algebra import Array, Factors, column_norms
-from ..kernels.matching import DEGENERATE, cosines, most_opposed, unique_contributions
+from ..kernels.matching import DEGENERATE, cosines, most_opposed, unique_contributions, weakest_direction
 from ..kernels.rules import Rule
 from ..kernels.stopping import MAX_ITER, SWEEPS
 from ..kernels.strategy import Outcome
@@ -108,7 +108,11 @@ def _within_noise(solved: Solved, factors: Factors) -> Array:
     share = unique_contributions(factors) / (gram.sum() or 1.0)
     noise = min(solved.q, solved.outcome.best.loss) / free if free > 0 else 0.0
     limit = 1.2 * noise * np.sqrt(lengths).sum() ** 2 / solved.total
-    return share <= max(limit if len(gram) > 1 else 0.0, 1e-11)
+    limit = max(limit if len(gram) > 1 else 0.0, 1e-11)
+    # Components can also share a surplus direction, so that none of them is small on its own.
+    if weakest_direction(factors) <= limit * gram.sum():
+        limit = max(limit, share.min())
+    return share <= limit
 
 
 def about_core(sizes: Sequence[int], lengths: Sequence[int], rank: int) -> list[str]:

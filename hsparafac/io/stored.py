@@ -23,7 +23,7 @@ from .output import PathLike, is_url, local_path, new_store
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
-_SLASH = "\N{DIVISION SLASH}"
+_SLASHES, _LOOKALIKES = "/\\", "\N{DIVISION SLASH}\N{SET MINUS}"
 FORMAT = 1
 VERSION, KIND, META, DIGEST = (
     "hsparafac_format",
@@ -63,11 +63,12 @@ def storable(variable: xr.Variable) -> xr.Variable:
 
 def escaped(data: Labelled) -> Labelled:
     """The data with a look-alike for the slashes in its names, which would make folders."""
-    return _renamed(data, "/", _SLASH)
+    return _renamed(data, _SLASHES, _LOOKALIKES)
 
 
 def _renamed(data: Labelled, old: str, new: str) -> Labelled:
-    names = {name: str(name).replace(old, new) for name in {*data.dims, *data.coords} if old in str(name)}
+    changed = (name for name in {*data.dims, *data.coords} if set(old) & set(str(name)))
+    names = {name: str(name).translate(str.maketrans(old, new)) for name in changed}
     return data.rename(names) if names else data
 
 
@@ -129,7 +130,7 @@ class Unpacker(_Names):
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self.meta = json.loads(dataset.attrs[META])
-        self.dataset = dataset = _renamed(dataset, _SLASH, "/")
+        self.dataset = dataset = _renamed(dataset, _LOOKALIKES, _SLASHES)
         coords = {
             str(name): xr.Variable(coord.dims, np.asarray(coord.values), coord.attrs)
             for name, coord in dataset.coords.items()

@@ -1,4 +1,8 @@
-"""BLAS calls that numpy does not offer, and control of BLAS threads."""
+"""Products tuned for tasks that run in threads, and control of BLAS threads.
+
+`@` and `vecdot` keep the GIL when their result has at most 500 elements, however long they take.
+`np.dot` always releases it, so hot loops use that or the functions here.
+"""
 
 from __future__ import annotations
 
@@ -74,16 +78,11 @@ def mirror_upper(upper: Array) -> Array:
 def skinny_product(rows: Array, matrix: Array) -> Array:
     """`rows @ matrix` for a matrix of few columns, in batches small enough to skip packing."""
     batch = SMALL_PRODUCT // matrix.size
-    whole = len(rows) // batch * batch if batch >= 8 else 0
-    if whole == 0:
-        return rows @ matrix
+    if batch < 8 or batch >= len(rows):
+        return np.dot(rows, matrix)
     out = np.empty((len(rows), matrix.shape[1]), np.result_type(rows, matrix))
-    np.matmul(
-        rows[:whole].reshape(-1, batch, rows.shape[1]),
-        matrix,
-        out=out[:whole].reshape(-1, batch, out.shape[1]),
-    )
-    np.matmul(rows[whole:], matrix, out=out[whole:])
+    for at in range(0, len(rows), batch):
+        np.dot(rows[at : at + batch], matrix, out=out[at : at + batch])
     return out
 
 
@@ -96,3 +95,15 @@ def transposed_product(few: Array, rows: Array) -> Array:
     for at in range(batch, len(rows), batch):
         out += few[at : at + batch].T @ rows[at : at + batch]
     return out
+
+
+@functools.cache
+def _parts(length: int, least: int) -> int:
+    return next((parts for parts in range(least, 4 * least) if length % parts == 0), 1)
+
+
+def row_products(first: Array, second: Array) -> Array:
+    """The inner product of each pair of rows, in float64 from partial sums."""
+    rows, length = first.shape
+    shape = rows, _parts(length, 500 // rows + 1), -1
+    return np.vecdot(first.reshape(shape), second.reshape(shape)).sum(axis=1, dtype=np.float64)

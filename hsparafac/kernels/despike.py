@@ -28,7 +28,9 @@ def find_spikes(values: Array, missing: Array | None, threshold: float) -> Array
     np.subtract(flat[1:], flat[:-1], out=work[1:])
     rough = np.abs(work, out=work).reshape(spectra.shape)
     # For normal noise the mean absolute difference of neighbours is 1.13 standard deviations.
-    noise = rough[:, 1:] @ np.full(channels - 1, 1 / (1.13 * (channels - 1)), values.dtype)
+    noise = np.dot(
+        rough, (np.arange(channels) > 0) * np.array(1 / (1.13 * (channels - 1)), values.dtype)
+    )
     np.maximum(flat[:-4], flat[4:], out=work[2:-2])
     rough[:, :2], rough[:, -2:] = spectra[:, 2:4], spectra[:, -4:-2]
     np.subtract(flat, work, out=work)

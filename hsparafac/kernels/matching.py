@@ -73,3 +73,14 @@ def unique_contributions(factors: Sequence[Array]) -> Array:
         inverse = np.linalg.inv(gram / np.outer(scale, scale) + 1e-13 * np.eye(len(gram)))
         rises.append((factor**2).sum(axis=0) * scale**2 / np.diagonal(inverse))
     return np.min(rises, axis=0)
+
+
+def weakest_direction(factors: Sequence[Array]) -> float:
+    """The model's rank-th eigenvalue in the mode where that is largest, of those long enough."""
+    rank, found = factors[0].shape[1], []
+    for mode, factor in enumerate(factors):
+        if len(factor) >= rank:
+            values, vectors = np.linalg.eigh(factor.T @ factor)
+            root = vectors * np.sqrt(np.maximum(values, 0.0))
+            found.append(float(np.linalg.eigvalsh(root.T @ gram_product(factors, mode) @ root)[0]))
+    return max(found, default=np.inf)

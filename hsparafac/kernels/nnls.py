@@ -13,6 +13,7 @@ from .algebra import Array
 
 _BATCH = 65_536
 _FULL_EXCHANGES = 3
+_ALL_PATTERNS = 20_000
 
 
 def nnls(gram: Array, rhs: Array, start: Array | None = None) -> Array:
@@ -24,12 +25,33 @@ def nnls(gram: Array, rhs: Array, start: Array | None = None) -> Array:
     scale = 1 / np.sqrt(np.diagonal(gram, axis1=-2, axis2=-1))
     gram = gram * scale[..., :, None] * scale[..., None, :]
     sides = np.ascontiguousarray((rhs * scale).T)
-    free = np.ascontiguousarray((sides if start is None else start.T) > 0)
+    if gram.ndim == 2 and len(gram) <= 6 and len(rhs) << len(gram) <= _ALL_PATTERNS:
+        return _try_all(gram, sides) * scale
+    cold = start is None or not start.any()
+    free = (
+        np.ones(sides.shape, bool) if start is None or cold else np.ascontiguousarray(start.T > 0)
+    )
     parts = [
         _pivot(gram if gram.ndim == 2 else gram[rows], sides[:, rows], free[:, rows])
         for rows in (slice(at, at + _BATCH) for at in range(0, len(rhs), _BATCH))
     ]
     return (parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)).T * scale
+
+
+def _try_all(gram: Array, sides: Array) -> Array:
+    """With few unknowns and rows, every guess is tried at once; one meets all conditions."""
+    rank, count = sides.shape
+    patterns, maps = _linear_maps(gram, np.arange(2**rank))
+    trials = (maps.reshape(-1, rank) @ sides).reshape(-1, rank, count)
+    best = trials.min(axis=1).argmax(axis=0)
+    return np.maximum(trials[best, :, np.arange(count)], 0.0) * patterns[best]
+
+
+def _linear_maps(gram: Array, codes: Array) -> tuple[Array, Array]:
+    """The free unknowns that each code's bits mark, and the matrix that does `_solve` for them."""
+    patterns = (codes[:, None] >> np.arange(len(gram)) & 1).astype(bool)
+    inverses = np.linalg.inv(_restrict(gram, patterns)) * patterns[:, None, :]
+    return patterns, np.where(patterns[:, :, None], inverses, gram @ inverses - np.eye(len(gram)))
 
 
 def _pivot(gram: Array, sides: Array, free: Array) -> Array:
@@ -82,9 +104,7 @@ def _solve_shared(gram: Array, sides: Array, free: Array) -> Array:
         codes |= free[bit].astype(np.uint16) << bit
     sizes = np.bincount(codes)
     present = np.flatnonzero(sizes)
-    patterns = (present[:, None] >> np.arange(rank) & 1).astype(bool)
-    inverses = np.linalg.inv(_restrict(gram, patterns)) * patterns[:, None, :]
-    maps = np.where(patterns[:, :, None], inverses, gram @ inverses - np.eye(rank))
+    maps = _linear_maps(gram, present)[1]
     if count < 150 * len(present):
         return np.einsum("nij,jn->in", maps[np.searchsorted(present, codes)], sides)
     order = np.argsort(codes, kind="stable")

@@ -28,6 +28,7 @@ INITS = ("random", "best-of-ten", "swatld", "asd", "dtld")
 
 # Starts are compared at this precision; only the best is taken on to the full one.
 _RACE_TOL = 1e-6
+_RACE_STEPS = 50
 _CANDIDATES = 3
 _COMPLEX = (
     "DTLD found complex eigenvalues, so two components are mixtures of each other. "
@@ -92,13 +93,17 @@ def fit_array(problem: Dense | Weighted, recipe: Recipe, sizes: Sequence[int] | 
         return zero_outcome(recipe, problem.shape, 0.0)
     if sizes is None:
         return fit_directly(problem, recipe)
-    if isinstance(problem, Dense):
-        outcome = fit_core(tucker1(problem.array, sizes), recipe)
-        extra = 0
-    else:
-        outcome = fit_core(tucker1(_filled(problem), sizes), recipe)
-        # The core knows nothing of the weights, so its solutions get competition.
-        extra = min(recipe.starts - 1, 2)
+    # Refinement follows, so the default method need not take the core to full precision.
+    rough = (
+        replace(recipe, stop=_race(recipe.stop))
+        if recipe.method == "auto" and not recipe.temporary
+        else recipe
+    )
+    outcome = fit_core(
+        tucker1(problem.array if isinstance(problem, Dense) else _filled(problem), sizes), rough
+    )
+    # The core knows nothing of weights, so there its solutions get competition.
+    extra = 0 if isinstance(problem, Dense) else min(recipe.starts - 1, 2)
     if recipe.method not in LEAST_SQUARES:
         return outcome
     recipe = replace(recipe, rules=[rule.released() for rule in recipe.rules])
@@ -117,11 +122,11 @@ def fit_directly(problem: Problem, recipe: Recipe, signed: bool = False) -> Outc
         fit, is_complex = dtld(problem, recipe.rank)
         fits, notes = [fit], [_COMPLEX] * is_complex
     elif recipe.method == "auto" and recipe.starts > 1 and not recipe.temporary:
-        race = Stop(recipe.stop.loosened(_RACE_TOL).tol, min(recipe.stop.max_iter, 150))
+        race = _race(recipe.stop) if method == "dgn" else _race(recipe.stop, 3 * _RACE_STEPS)
         fits = _solve(problem, method, _starts(problem, recipe, signed), rules, race)
         fits.sort(key=lambda fit: fit.loss)
         left = Stop(recipe.stop.tol, recipe.stop.max_iter - len(fits[0].history))
-        if left.max_iter > 0 and fits[0].reason != EXACT:
+        if left.max_iter > 0 and fits[0].reason != EXACT and race != recipe.stop:
             fits[0] = continued(fits[0], _solve(problem, method, [fits[0].factors], rules, left)[0])
     else:
         fits = _solve(problem, method, _starts(problem, recipe, signed), rules, recipe.stop)
@@ -174,6 +179,10 @@ def polish(
     solutions = distinct([fit for fit, _ in done], problem.total, [count for _, count in done])
     iterations = {**outcome.iterations, stage: len(solutions[0][0].history)}
     return Outcome(solutions, outcome.start_losses, iterations, outcome.notes)
+
+
+def _race(stop: Stop, steps: int = _RACE_STEPS) -> Stop:
+    return Stop(stop.loosened(_RACE_TOL).tol, min(stop.max_iter, steps))
 
 
 def _solve(

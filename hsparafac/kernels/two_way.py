@@ -36,7 +36,8 @@ def search_two_way(
         Stop(max(_RACE.tol, recipe.stop.tol), min(_RACE.max_iter, recipe.stop.max_iter)),
     )
     race = recipe.stop if recipe.method == "pmf2" else race  # its stages cannot be resumed
-    fits = [_solve(problem, _start(problem, recipe, rng), recipe, race, None)
+    fits = [
+        _solve(problem, _start(problem, recipe, rng), recipe, race, None)
         for _ in range(recipe.starts)
     ]
     losses, solutions = [fit.loss for fit in fits], distinct(fits, problem.total)
@@ -55,7 +56,11 @@ def _finish(
     """Take a solution to convergence, steering its rotation if asked."""
     if not rotate:
         finished = recipe.method == "pmf2"
-        return fit if finished else continued(fit, als(problem, fit.factors, recipe.rules, recipe.stop))
+        return (
+            fit
+            if finished
+            else continued(fit, als(problem, fit.factors, recipe.rules, recipe.stop))
+        )
     weights = np.ones(problem.shape) if isinstance(problem, Dense) else problem.base
     columns = weights.mean(axis=0)
     rows = (weights / np.where(columns > 0, columns, 1.0)).mean(axis=1)

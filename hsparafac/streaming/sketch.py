@@ -129,12 +129,16 @@ class _Checking(Projector):
         product = transposed_product((scores * self.level).reshape(flat.shape), spectra)
         squares = np.square(spectra, out=scratch.reshape(spectra.shape))
         weights, powers = np.tile(levels, len(scores)), flat**2
-        unexplained = weights * (squares @ (self.wide**2).astype(flat.dtype)) - powers @ np.ones(
-            flat.shape[1], flat.dtype
-        )
+        unexplained = weights * np.dot(
+            squares, (self.wide**2).astype(flat.dtype)
+        ) - powers @ np.ones(flat.shape[1], flat.dtype)
         add_sums(
             sums,
-            {"product": product, "squares": weights @ squares, "variance": unexplained @ powers},
+            {
+                "product": product,
+                "squares": np.dot(weights, squares),
+                "variance": unexplained @ powers,
+            },
         )
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..kernels.algebra import Array, pair_products, unpack_pairs
-from ..kernels.blas import skinny_product, transposed_product
+from ..kernels.blas import row_products, skinny_product, transposed_product
 from ..kernels.robust import huber
 from ..kernels.rules import FREE, Rule
 from ..kernels.weighting import Weighting, noise_weights
@@ -51,7 +51,8 @@ class Sweep:
     last: bool = False
 
     def __call__(self, blocks: Iterable[Block], state: Rows | None) -> tuple[Sums, Rows]:
-        treater, worker = Treater(self.treatment, self.first), _Worker(self)
+        treater = Treater(self.treatment, self.first, None if state is None else state.scale)
+        worker = _Worker(self)
         parts, at = [], 0
         for slab, pieces in treater.slabs(blocks, self.slab_rows):
             before = None if state is None else state.loadings[at : at + len(slab)]
@@ -88,10 +89,12 @@ class _Worker:
         self.sweep, dtype = sweep, sweep.treatment.dtype
         self.model = _Columns(sweep.columns, dtype)
         self.reference = None if sweep.reference is None else _Columns(sweep.reference, dtype)
-        self.cutoff = sweep.weighting.cutoff
+        self.cutoff, self.ones = sweep.weighting.cutoff, np.ones(len(sweep.columns), dtype)
+        self.masks_only = sweep.reference is None
         self.scratch = np.empty((3, sweep.treatment.piece_rows, len(sweep.columns)), dtype)
         self.buffer = np.empty((0, len(sweep.columns)), dtype)
         self.sums: Sums = {}
+        self.partial: Sums = {}  # of one slab, in the working precision
 
     def work(self, slab: Array, pieces: Iterator[Piece], before: Array | None) -> tuple[Array, ...]:
         """Solve and sum one slab. Returns the fields of `Rows`."""
@@ -120,12 +123,15 @@ class _Worker:
                 break
         empty = np.zeros(len(slab), bool)
         for span, piece, weights in parts:
-            self._add(piece.values, weights, loadings[span])
             if weights is not None and (piece.missing is not None or piece.sigma is not None):
-                empty[span] = weights @ np.ones(weights.shape[1], weights.dtype) == 0
+                empty[span] = np.dot(weights, self.ones) == 0
+            self._add(piece.values, weights, loadings[span])
+        add_sums(self.sums, self.partial)
+        self.partial.clear()
         return loadings, scale, empty
 
     def _weights(self, piece: Piece, out: Array) -> Array | None:
+        self.masks_only &= piece.sigma is None
         weights = piece.weights(out) if self.sweep.treatment.fill is None else None
         if self.sweep.ignore is not None:
             weights = np.multiply(1 if weights is None else weights, ~self.sweep.ignore, out=out)
@@ -138,34 +144,51 @@ class _Worker:
             weights = np.multiply(1 if weights is None else weights, factor, out=out)
         return weights
 
-    def _residuals(
-        self, values: Array, weights: Array | None, loadings: Array, measure: bool
-    ) -> tuple[Array, Array | None]:
-        """The weighted residuals, and the weights with Huber's factors in them."""
-        errors, pulls, distance = self.scratch[:, : len(values)]
-        np.subtract(values, self.model.fitted(loadings, errors), out=errors)
+    def _errors(self, values: Array, loadings: Array) -> Array:
+        errors = self.scratch[0, : len(values)]
+        return np.subtract(values, self.model.fitted(loadings, errors), out=errors)
+
+    def _reweighted(self, errors: Array, weights: Array | None) -> tuple[Array, Array | None, Sums]:
+        """The weighted residuals, the weights with Huber's factors in them, and the loss."""
+        pulls, distance = self.scratch[1:, : len(errors)]
         weighted = errors if weights is None else np.multiply(errors, weights, out=pulls)
         if self.cutoff is None:
-            if measure:
-                square = np.vecdot(weighted, errors).sum(dtype=np.float64)
-                add_sums(self.sums, {"loss": square, "q": square})
-            return weighted, weights
+            square = row_products(weighted, errors).sum()
+            return weighted, weights, {"loss": square, "q": square}
         # Outliers are few, so only they are touched.
         np.multiply(weighted, errors, out=distance)
         far = np.flatnonzero(distance > self.cutoff**2)
         squares = distance.ravel()[far].astype(np.float64)
         outer, factors = huber(np.sqrt(squares), self.cutoff)
-        if measure:
-            distance.ravel()[far] = 0
-            inner = (distance @ np.ones(distance.shape[1], distance.dtype)).sum(dtype=np.float64)
-            sums = {"loss": inner + outer, "q": inner + squares.sum(), "outliers": len(far)}
-            add_sums(self.sums, sums)
+        distance.ravel()[far] = 0
+        inner = np.dot(distance, self.ones).sum(dtype=np.float64)
         if len(far):
             np.copyto(distance, 1 if weights is None else weights)
             weights = distance
-            weights.ravel()[far] *= factors
-            weighted.ravel()[far] *= factors
-        return weighted, weights
+            weights.ravel()[far] *= factors.astype(errors.dtype)
+            weighted.ravel()[far] *= factors.astype(errors.dtype)
+        return (
+            weighted,
+            weights,
+            {"loss": inner + outer, "q": inner + squares.sum(), "outliers": len(far)},
+        )
+
+    def _clipped(self, errors: Array, weights: Array | None) -> Array | None:
+        """Residuals cut at Huber's limit, if the weights are just a mask and few are cut.
+
+        With unchanged weights they bound the loss as reweighting does, for much less work. A row
+        that is mostly outliers would move only slowly that way.
+        """
+        if self.cutoff is None or not self.masks_only:
+            return None
+        clipped = np.clip(errors, -self.cutoff, self.cutoff, out=self.scratch[1, : len(errors)])
+        if weights is not None:
+            clipped *= weights
+        return (
+            clipped
+            if row_products(clipped, clipped).max() < 0.4 * len(self.ones) * self.cutoff**2
+            else None
+        )
 
     def _equations(
         self, values: Array, weights: Array | None, loadings: Array | None
@@ -176,12 +199,15 @@ class _Worker:
         if loadings is None:
             assert weights is not None
             loadings = np.zeros((len(values), self.model.rank))
-            weighted = np.multiply(values, weights, out=self.scratch[0, : len(values)])
-        else:
-            weighted, weights = self._residuals(values, weights, loadings, False)
+            weighted: Array | None = np.multiply(
+                values, weights, out=self.scratch[0, : len(values)]
+            )
+        elif (weighted := self._clipped(errors := self._errors(values, loadings), weights)) is None:
+            weighted, weights, _ = self._reweighted(errors, weights)
+        assert weighted is not None
         grams = self.model.grams(weights, len(values))
-        rhs = skinny_product(weighted, self.model.lines.T)
-        return grams, rhs + (grams @ loadings[:, :, None])[:, :, 0]
+        rhs = skinny_product(weighted, self.model.lines.T) + (grams @ loadings[:, :, None])[:, :, 0]
+        return None if weights is None else grams, rhs
 
     def _solve(self, rule: Rule, equations: list[tuple[Array | None, Array]], now: Array) -> Array:
         rhs = np.concatenate([rhs for _, rhs in equations], dtype=np.float64)
@@ -195,15 +221,18 @@ class _Worker:
             scaled = values
             if weights is not None:
                 scaled = np.multiply(values, weights, out=self.scratch[0, : len(values)])
-            add_sums(self.sums, {"squares": np.vecdot(scaled, values).sum(dtype=np.float64)})
-        weighted, weights = self._residuals(values, weights, loadings, True)
-        if self.sweep.last:
-            return
-        sums = {"sums": transposed_product(loadings.astype(values.dtype), weighted)}
-        if weights is None:
-            sums["gram"] = loadings.T @ loadings
-        else:
-            sums["grams"] = transposed_product(
-                pair_products(loadings).astype(values.dtype), weights
-            )
-        add_sums(self.sums, sums)
+            add_sums(self.sums, {"squares": row_products(scaled, values).sum()})
+        weighted, weights, sums = self._reweighted(self._errors(values, loadings), weights)
+        if not self.sweep.last:
+            sums["sums"] = transposed_product(loadings.astype(values.dtype), weighted)
+            if weights is None:
+                sums["gram"] = loadings.T @ loadings
+            else:
+                sums["grams"] = transposed_product(
+                    pair_products(loadings).astype(values.dtype), weights
+                )
+        for key, value in sums.items():
+            if key in self.partial:
+                self.partial[key] += value
+            else:
+                self.partial[key] = value

@@ -11,11 +11,13 @@ import numpy as np
 
 from ..errors import HsparafacError
 from ..kernels.algebra import Array, khatri_rao, pair_products, unpack_pairs
+from ..kernels.blas import row_products
 from ..kernels.despike import find_spikes
 from ..kernels.rules import FREE
 from .blocks import Block, Sums
 
-PIECE_VALUES = 2**18 - 2**15
+# Smaller pieces suit the cache better, but then threads spend their time handing over the GIL.
+PIECE_VALUES = 2**19 - 2**15
 COUNTS = ("missing", "saturated", "spikes", "at_limit")
 
 
@@ -71,7 +73,7 @@ class Piece:
             return (
                 None
                 if self.missing is None
-                else np.logical_not(self.missing, out=out, casting="unsafe")
+                else np.subtract(np.float32(1), self.missing.view(np.uint8), out=out)
             )
         np.copyto(out.reshape(self.sigma.shape), self.sigma, casting="unsafe")
         if self.missing is not None:
@@ -128,9 +130,15 @@ def summarise(treatment: Treatment, sums: Sums) -> dict[str, Any]:
 
 
 class Treater:
-    """Applies a treatment within one task. With `tally` it sums what `summarise` needs."""
+    """Applies a treatment within one task. With `tally` it sums what `summarise` needs.
 
-    def __init__(self, treatment: Treatment, tally: bool = False) -> None:
+    `row_scales` are those that an earlier read of the same blocks found.
+    """
+
+    def __init__(
+        self, treatment: Treatment, tally: bool = False, row_scales: Array | None = None
+    ) -> None:
+        self._row_scales, self._done = row_scales, 0
         self.treatment, self.tally = treatment, tally
         size, dtype = treatment.row_size, treatment.dtype
         self.scratch = np.empty((treatment.piece_rows, size), dtype)
@@ -175,7 +183,7 @@ class Treater:
         if "dark" in block.companions:
             np.subtract(shaped, block.companions["dark"][part], out=shaped, casting="unsafe")
         if missing is not None:
-            out[missing] = 0
+            out.ravel()[np.flatnonzero(missing)] = 0
         if raw.dtype.kind == "f" or "dark" in block.companions:
             missing = self._with_nan(out, missing)
         if treatment.despike is not None and len(
@@ -184,7 +192,9 @@ class Treater:
             missing = np.zeros(out.shape, bool) if missing is None else missing
             missing.ravel()[spikes], out.ravel()[spikes] = True, 0
             self.sums["counts"][2] += len(spikes)
-        scale = self._measure(out, missing)
+        span = slice(self._done, self._done + len(out))
+        scale = self._measure(out, missing) if self._row_scales is None else self._row_scales[span]
+        self._done = span.stop
         if treatment.poisson:
             out *= scale[:, None].astype(out.dtype)
         if self._scale is not None:
@@ -214,7 +224,7 @@ class Treater:
 
     def _with_nan(self, values: Array, missing: Array | None) -> Array | None:
         with np.errstate(all="ignore"):
-            if np.isfinite(values @ self._ones[: values.shape[1]]).all():
+            if np.isfinite(np.dot(values, self._ones[: values.shape[1]])).all():
                 return missing
         if np.isinf(values).any():
             raise HsparafacError(
@@ -232,20 +242,30 @@ class Treater:
         across, down, scratch = self._ones[:size], self._ones[:rows], self.scratch[:rows]
         count: Array | int = size
         if missing is not None and (self.tally or treatment.poisson):
-            np.copyto(scratch, missing)
-            count = size - (scratch @ across).astype(np.float64)
+            np.copyto(scratch, missing.view(np.uint8))
+            count = size - np.dot(scratch, across).astype(np.float64)
         if self.tally:
             self.sums["observed"] += rows if missing is None else rows - down @ scratch
-        if not (treatment.poisson or (self.tally and treatment.offset)):
-            return np.ones(rows)
-        np.abs(values, out=scratch)
-        if self.tally:
+        by_column = (
+            self.tally and treatment.scales is None and (treatment.poisson or treatment.offset)
+        )
+        if by_column:
+            np.abs(values, out=scratch)
             for key, array in (("total", values), ("absolute", scratch)):
-                self.sums.setdefault(key, np.zeros(size))
+                if key not in self.sums:
+                    self.sums[key] = np.zeros(size)
                 self.sums[key] += down @ array
         if not treatment.poisson:
             return np.ones(rows)
-        return poisson_scale((values @ across).astype(np.float64), scratch @ across, count)
+        total = np.dot(values, across).astype(np.float64)
+        if by_column:
+            return poisson_scale(total, np.dot(scratch, across), count)
+        # The floor acts only where the absolute sum is over twice the sum, which this bounds.
+        with np.errstate(over="ignore"):
+            absolute = np.sqrt(count * row_products(values, values))
+        if len(unsure := np.flatnonzero(absolute > 2 * total)):
+            absolute[unsure] = np.abs(values[unsure]) @ across
+        return poisson_scale(total, absolute, count)
 
     def _impute(self, values: Array, missing: Array) -> None:
         rows = np.flatnonzero(missing.any(axis=1))

@@ -17,7 +17,7 @@ from ..views import Converted, Indexed
 from .base import Opened, Options, unique_names
 
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
-_AXES = {"WAVE": "wavelength", "AWAV": "wavelength", "LAMB": "wavelength", "TIME": "time"}
+_AXES = {"WAVE": "wavelength", "AWAV": "wavelength", "TIME": "time"}
 _KEPT = {
     "EXPTIME": "exposure",
     "EXPOSURE": "exposure",

@@ -37,7 +37,9 @@ def read(path: Path, options: Options) -> Opened:
             return _version_2(path, header, options)
         if _HEADER < footer < path.stat().st_size:
             file.seek(footer)
-            root = ElementTree.fromstring(decode(file.read(min(path.stat().st_size - footer, 2**26)))[0])
+            root = ElementTree.fromstring(
+                decode(file.read(min(path.stat().st_size - footer, 2**26)))[0]
+            )
             return _version_3(path, root, footer, options)
     return _without_footer(path, header, footer, options)
 
@@ -68,9 +70,16 @@ def _version_2(path: Path, header: bytes, options: Options) -> Opened:
     frame, offset = height * width * dtype.itemsize, _HEADER
     count, at = min(max(struct.unpack_from("<h", header, 1510)[0], 1), 10), 0
     regions = [struct.unpack_from("<6H", header, 1512 + 12 * number) for number in range(count)]
-    shapes = [((y1 - y0 + 1) // (ybin or 1), (x1 - x0 + 1) // (xbin or 1)) for x0, x1, xbin, y0, y1, ybin in regions]
+    shapes = [
+        ((y1 - y0 + 1) // (ybin or 1), (x1 - x0 + 1) // (xbin or 1))
+        for x0, x1, xbin, y0, y1, ybin in regions
+    ]
     # Regions of one line each are the tracks of a frame, and stay together.
-    if count > 1 and sum(h * w for h, w in shapes) == height * width and set(shapes) != {(1, width)}:
+    if (
+        count > 1
+        and sum(h * w for h, w in shapes) == height * width
+        and set(shapes) != {(1, width)}
+    ):
         at = _pick_region(path, count, options.region)
         offset += sum(h * w for h, w in shapes[:at]) * dtype.itemsize
         height, width = shapes[at]
@@ -87,7 +96,9 @@ def _version_2(path: Path, header: bytes, options: Options) -> Opened:
     terms, wavelengths = np.array(struct.unpack_from("<6d", header, 3263)), None
     if np.isfinite(terms).all() and terms[1:].any() and terms[:2].tolist() != [0, 1]:
         # The polynomial takes the sensor's pixel numbers, which start at 1.
-        first, _, binning = regions[at][:3] if shapes[at][1] == width and all(regions[at][:3]) else (1, 0, 1)
+        first, _, binning = (
+            regions[at][:3] if shapes[at][1] == width and all(regions[at][:3]) else (1, 0, 1)
+        )
         with np.errstate(all="ignore"):
             pixels = first + binning * np.arange(width) + (binning - 1) / 2
             wavelengths = np.polynomial.polynomial.polyval(pixels, terms)

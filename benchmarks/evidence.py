@@ -1,0 +1,196 @@
+"""The rank scan and bands on simulated cubes, the measured examples, and the docs' pictures."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import hsparafac
+from hsparafac import diagnostics, plot
+
+from . import designs
+from .common import DOCS, MAIN_JOB, SHARED, Run, publish, table, timed
+
+
+def save(run: Run, figure: Any, name: str) -> None:
+    figure.savefig(
+        (run.work if run.quick else DOCS / "images") / f"{name}.png",
+        dpi=90,
+        metadata={"Software": None},
+    )
+
+
+def reference_scan(run: Run) -> str:
+    cube, simulation = hsparafac.open_cube(run.simulated()), hsparafac.simulate(run.shape)
+    seconds, scan = timed(lambda: hsparafac.rank_scan(cube, 6, **MAIN_JOB))
+    model = scan.models[4]
+    save(run, plot.scan(scan), "scan")
+    save(
+        run,
+        plot.overview(
+            model,
+            names=[
+                simulation.names[at]
+                for at in diagnostics.match(model, simulation.truth)["other"].values
+            ],
+        ),
+        "overview",
+    )
+    reads = scan.compression.stats["reads"]
+    cost = f"ranks 1 to 6 take {reads} reads and {seconds:.1f} s"
+    return f"On the simulated reference cube, {cost}. {scan.reason}"
+
+
+def coverage(run: Run) -> str:
+    rows = []
+    cases = {
+        "small, refitted exactly": ((10, 20, 20, 64), 30),
+        "large, refitted from sums": ((12, 60, 60, 128), 12),
+    }
+    for (name, (shape, draws)), constraints in (
+        (case, c) for case in cases.items() for c in (None, "nonnegative")
+    ):
+        covered = []
+        for seed in range(1 if run.quick else draws):
+            simulation = hsparafac.simulate(shape, photons=150, seed=seed)
+            cube = simulation.cube.compute()
+            model = hsparafac.parafac(
+                cube,
+                4,
+                constraints=constraints,
+                pretreatment=MAIN_JOB["pretreatment"],
+                sweeps="auto" if "small" in name else 5,
+            )
+            order = diagnostics.match(model, simulation.truth)["other"].values
+            for mode, band in diagnostics.bands(model, cube).items():
+                true = simulation.truth.loadings[mode].values[:, order]
+                covered += (
+                    ((band["lower"] <= true) & (true <= band["upper"])).values.ravel().tolist()
+                )
+        rows.append(
+            (
+                f"{' × '.join(map(str, shape))}: {name}",
+                constraints or "none",
+                f"{np.mean(covered):.1%}",
+            )
+        )
+    return table(
+        ("Simulated EMCCD cubes", "Constraints", "True values inside the 95 % bands"), rows
+    )
+
+
+def dorrit(run: Run) -> str:
+    path = SHARED / "data/nway/dorrit.mat"
+    eem, known = (hsparafac.open_cube(path, variable=name).compute() for name in ("EEM", "Y"))
+    eem = eem.sel(emission=eem["emission_included"], excitation=eem["excitation_included"])
+    eem = eem.where(
+        (eem["emission"] > eem["excitation"] + 15) & (eem["emission"] < 2 * eem["excitation"] - 15)
+    )
+    kept, rows = np.arange(27), []
+    for turn in range(3):
+        model = hsparafac.parafac(part := eem.isel(sample=kept), 4, constraints="nonnegative")
+        suspect = diagnostics.influence(model, part)["suspect"].values
+        tracked = diagnostics.rmsec(model, known[kept])["correlation"].values
+        rows.append(
+            (
+                len(kept),
+                ", ".join(f"{r:.3f}" for r in tracked),
+                ", ".join(map(str, kept[suspect] + 1)) or "none",
+            )
+        )
+        if turn == 0:
+            save(run, plot.influence(model, part), "dorrit")
+        kept = kept[~suspect]
+    return table(
+        ("Samples fitted", "Correlation with the four analytes", "Suspects, counted from 1"), rows
+    )
+
+
+def leica(run: Run) -> str:
+    frames = hsparafac.open_cube(SHARED / "data/leica-three-dye/*.tif", dims="laser=3,band=4")
+    bands = [
+        frames[at].assign_coords(band=510 + 20 * (first + np.arange(4)))
+        for at, first in enumerate((0, 1, 3))
+    ]
+    cube = (
+        xr.concat(bands, "laser", join="outer")
+        .assign_coords(laser=[488, 514, 561])
+        .rename(band="wavelength")
+    )
+    cube["wavelength"].attrs["units"] = cube["laser"].attrs["units"] = "nm"
+    cube = hsparafac.convert(
+        cube[..., :: 8 if run.quick else 1], run.work / "leica.zarr", overwrite=True
+    )
+    rows = []
+    for seed in range(3):
+        seconds, model = timed(
+            lambda seed=seed: hsparafac.parafac(cube, 3, constraints="nonnegative", seed=seed)
+        )
+        first = rows[0][1] if rows else model
+        rows.append(
+            (
+                (
+                    seed,
+                    f"{model.explained:.3%}",
+                    model.stats["reads"],
+                    f"{seconds:.0f}",
+                    "yes" if model.converged else "no",
+                    f"{designs.worst_cosine(first, model):.3f}",
+                ),
+                model,
+            )
+        )
+    save(
+        run, plot.overview(min((model for _, model in rows), key=lambda model: model.loss)), "leica"
+    )
+    return table(
+        ("Seed", "Explained", "Reads", "Seconds", "Converged", "Lowest cosine with seed 0"),
+        [row for row, _ in rows],
+    )
+
+
+def five_dyes(run: Run) -> str:
+    cube = hsparafac.open_cube(SHARED / "data/five-dye/*.lsm")
+    seconds, model = timed(
+        lambda: hsparafac.pmf(
+            cube,
+            5,
+            pretreatment=hsparafac.Pretreatment(scaling="poisson"),
+            rotate=-1,
+            starts=2 if run.quick else 20,
+        )
+    )
+    # The table has no axis. Its 251 rows are taken for 450 to 700 nm, which puts each peak in place.
+    path = next((SHARED / "data/five-dye").glob("*.csv"))
+    names, axis = path.stem.split("_"), np.arange(450, 701)
+    curves = np.genfromtxt(path, delimiter=",", filling_values=0).T
+    references = np.array([np.interp(cube["wavelength"], axis, curve, 0, 0) for curve in curves]).T
+    found = diagnostics.match([model.factors[0]], [references])
+    figure = plot.overview(model, names=[f"nearest to {names[at]}" for at in found["other"].values])
+    for ax, at in zip(figure.axes[1::2], found["other"].values, strict=False):
+        ax.plot(
+            cube["wavelength"],
+            references[:, at] / np.linalg.norm(references[:, at]),
+            "k--",
+            linewidth=1,
+            label="reference",
+        )
+        ax.set_ylim(0, 0.85)
+    figure.axes[1].legend(frameon=False)
+    save(run, figure, "five-dyes")
+    cosines = ", ".join(
+        f"{names[at]} {c:.2f}"
+        for at, c in zip(found["other"].values, found["congruence"].values, strict=True)
+    )
+    fit = f"Rank 5 explains {model.explained:.1%} in {seconds:.0f} s"
+    return f"{fit}. Cosines with the reference spectra: {cosines}."
+
+
+def main(run: Run) -> None:
+    warnings.simplefilter("ignore", hsparafac.FitWarning)
+    parts = [reference_scan, coverage] + [dorrit, leica, five_dyes] * (SHARED / "data").is_dir()
+    for part in parts:
+        publish(run, "evidence", part.__name__, part(run))
