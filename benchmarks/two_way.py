@@ -85,7 +85,9 @@ def epa(run: Run) -> str:
             goal, theirs = map(
                 float, subprocess.run(command, capture_output=True, check=True).stdout.split()[-2:]
             )
-            ours = np.median([_time_to(partial(fit, seed=seed, tol=1e-4), goal) for seed in range(9)])
+            ours = np.median(
+                [_time_to(partial(fit, seed=seed, tol=1e-4), goal) for seed in range(9)]
+            )
             row[3:] = (
                 f"{goal:.0f} in {theirs:.1f} s",
                 f"{ours:.2f} s: {theirs / ours:.0f} × faster",

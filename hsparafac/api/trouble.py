@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 
 from ..kernels.algebra import Array, Factors, column_norms
-from ..kernels.matching import DEGENERATE, cosines, most_opposed, unique_contributions, weakest_direction
+from ..kernels.matching import (
+    DEGENERATE,
+    cosines,
+    most_opposed,
+    unique_contributions,
+    weakest_direction,
+)
 from ..kernels.rules import Rule
 from ..kernels.stopping import MAX_ITER, SWEEPS
 from ..kernels.strategy import Outcome
