@@ -163,7 +163,7 @@ def five_dyes(run: Run) -> str:
             starts=2 if run.quick else 20,
         )
     )
-    # The table has no axis. Its 251 rows are taken for 450 to 700 nm, which puts each peak in place.
+    # The table has no axis. Taking its 251 rows for 450 to 700 nm puts each peak in place.
     path = next((SHARED / "data/five-dye").glob("*.csv"))
     names, axis = path.stem.split("_"), np.arange(450, 701)
     curves = np.genfromtxt(path, delimiter=",", filling_values=0).T

@@ -201,7 +201,7 @@ def small_arrays(run: Run) -> Rows:
                 for _ in range(3 if len(arrays) == 1 else 1)
             ]
             seconds, reached = peers.tensorly_small(
-                array, rank, runs[0][1].loss * (1 + 1e-6), 10 if run.quick else 2000
+                array, rank, runs[0][1].loss * (1 + 1e-6), 10 if run.quick else 10_000
             )
             ours, theirs, short = (
                 ours + min(seconds for seconds, _ in runs),
@@ -292,6 +292,6 @@ def main(run: Run) -> None:
     rows = []
     for part in PARTS:
         for row in part(run):
-            print(" | ".join(row), flush=True)
-            rows.append(row)
+            rows.append((*row[:3], "" if run.quick else row[3]))
+            print(" | ".join(rows[-1]), flush=True)
     publish(run, "speed", "speed", table(("Work", "Target", "Measured", "Met"), rows))

@@ -47,6 +47,7 @@ def read(tmp_path, content, **options):
         "Site 4, summer\n\n" + CLEAN.replace("\n6/23", "\n,,,\n\n6/23"),
         "Results;;;\n;;;\n" + EUROPEAN,
         CLEAN.replace("\n", ",,\n"),
+        CLEAN.replace("6/22/2001", "22 Jun 2001").replace("6/23/2001", "23 Jun 2001"),
         CLEAN.replace("6/22/2001", "22.06.2001").replace("6/23/2001", "23.06.2001"),
     ],
 )
@@ -60,6 +61,13 @@ def test_a_legacy_code_page_is_read_with_a_notice(tmp_path):
     pd.testing.assert_frame_equal(
         read(tmp_path, CLEAN.encode("mac-roman"), encoding="mac-roman"), EXPECTED
     )
+
+
+@pytest.mark.parametrize("units", [",-,-,-", "Units,µg/m3,µg/m3,ppm"])
+def test_a_line_of_units_is_left_out_with_a_notice(units, tmp_path):
+    with pytest.warns(DataNotice, match="line 2, is taken for units"):
+        table = read(tmp_path, CLEAN.replace("SO4\n", f"SO4\n{units}\n"))
+    pd.testing.assert_frame_equal(table, EXPECTED)
 
 
 def test_workbooks(tmp_path):
@@ -90,6 +98,7 @@ def test_ambiguous_dates_and_numeric_labels_stay_as_written(tmp_path):
         (CLEAN.replace("Fe", "SO4"), "'SO4' more than once"),
         (CLEAN + "Total,1,2,3\n", "line 5.*summary"),
         ("id;a;b\nx;1,234;5\ny;2;6\n", "line 2, column 'a'.*decimal"),
+        (CLEAN.replace("\n", ",checked\n"), "column 'checked', starts a column of text"),
         ("", "empty"),
     ],
 )

@@ -71,6 +71,12 @@ def read_table(
 
     if not cells:
         raise HsparafacError(f"{path} has no columns of numbers. Check its separator and header.")
+    for at in range(labels, len(body[0][1])):
+        if len(body) > 1 and all(_is_text(row[at]) for _, row in body):
+            raise HsparafacError(
+                f"{place(body[0][0], at)}, starts a column of text. Labels must stand left of the "
+                "numbers: move that column there, or remove it."
+            )
     mark = decimal or choose_decimal(cells, separator, place)
     values = np.array([to_number(cell, mark, line, at, place) for line, at, cell in cells]).reshape(
         len(body), -1
@@ -191,7 +197,9 @@ def _frame(path: Path, rows: list[Row]) -> tuple[list[Any] | None, list[Row]]:
     if not body or not _is_header(first[1], body):
         warn(f"{path.name} has no header, so its first line is read as data.")
         return None, [first, *body]
-    body = [row for row in body if row[1] != first[1]]
+    body = [row for row in body if row[1] != first[1]] or body
+    if len(body) > 1 and _holds_units(body[0][1]):
+        warn(f"{path.name}, line {body.pop(0)[0]}, is taken for units and left out.")
     if _SUMMARY.fullmatch(str(body[-1][1][0]).lower().rstrip(":")):
         raise HsparafacError(
             f"{path.name}, line {body[-1][0]}, looks like a summary ({body[-1][1][0]!r}), not "
@@ -200,8 +208,17 @@ def _frame(path: Path, rows: list[Row]) -> tuple[list[Any] | None, list[Row]]:
     return first[1], body
 
 
+def _holds_units(cells: list[Any]) -> bool:
+    named = str(cells[0]).lower().rstrip(":") in ("", "unit", "units")
+    return named and not any(map(looks_numeric, cells))
+
+
 def _is_number(cell: Any) -> bool:
     return looks_numeric(cell) or str(cell).lower() in MISSING
+
+
+def _is_text(cell: Any) -> bool:
+    return not _is_number(cell) and not str(cell).startswith("<")
 
 
 def _is_header(cells: list[Any], body: list[Row]) -> bool:
@@ -224,7 +241,7 @@ def _label_columns(header: list[Any] | None, body: list[Row]) -> int:
     """How many leading columns hold labels: text, dates, or numbers under a name such as "id"."""
     count = 0
     for at, column in enumerate(zip(*(cells for _, cells in body), strict=True)):
-        texts = sum(not _is_number(cell) and not str(cell).startswith("<") for cell in column)
+        texts = sum(map(_is_text, column))
         named = (
             header is not None
             and at == 0
@@ -250,6 +267,7 @@ def parse_dates(texts: list[str]) -> list[pd.DatetimeIndex]:
     texts = [
         re.sub(r"(?<=[0-9])T(?=[0-9])", " ", unicodedata.normalize("NFKC", text)) for text in texts
     ]
+    texts = [re.sub(r"^([0-9]{1,2}) ([A-Za-z]{3}) ", r"\1-\2-", text) for text in texts]
     days = pd.Series([text.partition(" ")[0] for text in texts])
     readings: list[pd.DatetimeIndex] = []
     for form in (
