@@ -12,6 +12,8 @@ import scipy.stats
 
 import hsparafac
 from hsparafac import diagnostics
+from hsparafac.kernels.problems import Dense
+from hsparafac.kernels.starts import best_of_ten, generator
 
 # Tomasi & Bro 2006: rank, % even noise, % proportional noise, congruence.
 MONTE_CARLO = list(itertools.product((3, 5), (1, 5, 10), (0, 1, 5), (0.5, 0.9)))
@@ -49,6 +51,8 @@ def run_algorithm(name: str, array: Any, rank: int) -> tuple[Any, int, int]:
         elif not name.endswith("c"):
             model = hsparafac.parafac(array, rank, method=method, core=None, **start)
         else:
+            # Sect. 3.3 draws its starts on the array itself, so they are drawn before compressing.
+            start["init"] = best_of_ten(Dense(array), rank, generator(0))
             small = hsparafac.compress(array, rank + 2, method="tucker3")
             first = hsparafac.parafac(small, rank, method=method, **start)
             options = {"method": "als", "core": None, "tol": 1e-6, "max_iter": 10_000}

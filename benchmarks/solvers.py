@@ -11,7 +11,7 @@ import numpy as np
 import hsparafac
 
 from . import designs
-from .common import Run, in_child, met, peak_megabytes, publish, table, timed
+from .common import Run, in_child, met, peak_megabytes, publish, table
 
 # The paper's Tables 6 and 7, in the order of `CELLS`; Table 6 ends with the overall figure.
 CELLS = [
@@ -41,20 +41,17 @@ ITERATIONS = {
 
 
 def one_array(case: Any, replicate: int) -> list[Any]:
-    """For both ranks and every algorithm: its cell, recovery, iterations and seconds."""
+    """For both ranks and every algorithm: its cell, recovery and iterations."""
     array, truth = designs.monte_carlo_array(case, replicate)
     found = []
     for more, (at, name) in itertools.product((0, 1), enumerate(designs.ALGORITHMS)):
-        seconds, (model, *counts) = timed(
-            lambda n=name, m=more: designs.run_algorithm(n, array, case[0] + m)
-        )
+        model, *counts = designs.run_algorithm(name, array, case[0] + more)
         found.append(
             (
                 at,
                 CELLS.index((case[0], case[3], more)),
                 designs.recovered(truth, model),
                 *counts,
-                seconds,
             )
         )
     return found
@@ -83,7 +80,6 @@ def monte_carlo(run: Run) -> None:
                 name,
                 *_beside(ours, RECOVERIES.get(name)),
                 met(100 * own[:, 2].mean() >= least),
-                f"{1000 * np.median(own[:, 5]):.0f}",
             )
         )
         counts = [
@@ -91,9 +87,7 @@ def monte_carlo(run: Run) -> None:
             for cell in cells
         ]
         iterations += [(name, *_beside(counts, ITERATIONS.get(name)))] * (name != "DTLD")
-    publish(
-        run, "solvers", "recoveries", table(("", *heads, "All", "Met", "Median ms"), recoveries)
-    )
+    publish(run, "solvers", "recoveries", table(("", *heads, "All", "Met"), recoveries))
     publish(run, "solvers", "iterations", table(("", *heads), iterations))
 
 
@@ -117,8 +111,8 @@ def _long_pmf3(length: int) -> Any:
         "starts": 1,
         "init": "dtld",
     }
-    seconds, model = timed(lambda: hsparafac.parafac(array, 4, sigma=sigma, **options))
-    yield seconds, len(model.history), peak_megabytes(), model.loss / model.stats["q_expected"]
+    model = hsparafac.parafac(array, 4, sigma=sigma, **options)
+    yield len(model.history), peak_megabytes(), model.loss / model.stats["q_expected"]
 
 
 def paatero(run: Run) -> str:
@@ -129,11 +123,11 @@ def paatero(run: Run) -> str:
         model = hsparafac.parafac(array, 1, sigma=sigma, init=start, method=method)
         rows.append((f"Appendix A, {name}", f"Q = {model.loss:.7f} in {len(model.history)} steps"))
     length = 300 if run.quick else 10_000
-    seconds, steps, peak, ratio = in_child(_long_pmf3, length)[0]
+    steps, peak, ratio = in_child(_long_pmf3, length)[0]
     rows.append(
         (
             f"PMF3 on {length} × 60 × 18, rank 4, weighted, non-negative",
-            f"peak {peak:.0f} MB with the caller's arrays; {steps} steps in {seconds:.0f} s; Q "
+            f"peak {peak:.0f} MB with the caller's arrays; {steps} steps; Q "
             f"is {ratio:.3f} × the expected",
         )
     )

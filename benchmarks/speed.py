@@ -256,8 +256,8 @@ def the_papers_ratios(run: Run) -> Rows:
         (timed(partial(hsparafac.parafac, cube, 4, core=8, sweeps=0, **options)) for _ in range(3)),
         key=lambda pair: pair[0],
     )
-    found = in_child(_uncompressed, path, rows, options, limit=_PEER_LIMIT * fast)[-1]
-    result = f"> {_PEER_LIMIT} × ({fast:.2f} s; the uncompressed run was stopped)"
+    found = in_child(_uncompressed, path, rows, options, limit=75 * fast)[-1]
+    result = f"> 75 × ({fast:.2f} s; the uncompressed run was stopped)"
     if found:
         losses = f"loss {small.loss:.7g} against {found[1].loss:.7g}"
         result = f"{found[0] / fast:.0f} × ({fast:.2f} s; {losses})"

@@ -37,6 +37,7 @@ class NormalEquations:
             others = [pair for mode, pair in enumerate(pairs) if mode not in (n, m)]
             moved = np.moveaxis(weights, (n, m), (0, 1)).reshape(lengths[n] * lengths[m], -1)
             sums = moved @ khatri_rao(others or [np.ones((1, rank**2))])
+            del moved  # it may be a copy of all the weights
             sums = sums.reshape(lengths[n], lengths[m], rank**2)
             if n == 0:
                 self.blocks[m] = np.einsum("ijp,ip->jp", sums, pairs[0]).reshape(-1, rank, rank)
@@ -46,13 +47,14 @@ class NormalEquations:
             cross = sums.reshape(*sums.shape[:2], rank, rank)
             cross *= factors[n][:, None, None, :]
             cross *= factors[m][None, :, :, None]
-            flat = cross.transpose(0, 2, 1, 3).reshape(lengths[n], rank, -1)
+            flat = cross.transpose(0, 2, 1, 3)
             rows, columns = slice(edges[n], edges[n + 1]), slice(edges[m], edges[m + 1])
             if n == 0:
-                self.border[:, :, columns] = flat
+                self.border[:, :, columns].reshape(flat.shape, copy=False)[:] = flat
             else:
                 self.corner[rows, columns] = flat.reshape(lengths[n] * rank, -1)
                 self.corner[columns, rows] = self.corner[rows, columns].T
+            del sums, cross, flat
         index = np.arange(edges[-1]).reshape(-1, rank)
         self.corner[index[:, :, None], index[:, None, :]] = np.concatenate(self.blocks[1:])
 
@@ -62,13 +64,21 @@ class NormalEquations:
         return [np.diagonal(block, axis1=1, axis2=2) for block in self.blocks]
 
     def factorise(self, addition: Sequence[Array]) -> None:
-        """Prepare to solve with `addition` on the diagonal. Raises LinAlgError if indefinite."""
+        """Prepare to solve with `addition` on the diagonal. Raises LinAlgError if indefinite.
+
+        It can be called once, because the border is overwritten to save its memory.
+        """
         first = self.blocks[0] + addition[0][:, :, None] * np.eye(addition[0].shape[1])
         self._whiten = np.linalg.inv(np.linalg.cholesky(first))
-        self._reduced = (self._whiten @ self.border).reshape(-1, len(self.corner))
+        for rows in self._runs():
+            self.border[rows] = self._whiten[rows] @ self.border[rows]
+        self._reduced = self.border.reshape(-1, len(self.corner))
         schur = self.corner - self._reduced.T @ self._reduced
         schur[np.diag_indices(len(schur))] += flatten(list(addition[1:]))
         self._cholesky = cho_factor(schur, overwrite_a=True, check_finite=False)
+
+    def _runs(self) -> list[slice]:
+        return [slice(at, at + 256) for at in range(0, len(self.border), 256)]
 
     def solve(self, sides: Sequence[Array]) -> Factors:
         """The solution for a right-hand side shaped like the factors."""
@@ -81,8 +91,10 @@ class NormalEquations:
     def inverse_diagonal(self) -> Factors:
         """The diagonal of the inverse matrix, shaped like the factors."""
         inverse = cho_solve(self._cholesky, np.eye(len(self.corner)), check_finite=False)
-        spread = self._whiten.mT @ self._reduced.reshape(self.border.shape)
-        first = (self._whiten**2).sum(axis=1) + np.einsum("irk,irk->ir", spread @ inverse, spread)
+        first = (self._whiten**2).sum(axis=1)
+        for rows in self._runs():
+            spread = self._whiten[rows].mT @ self.border[rows]
+            first[rows] += np.einsum("irk,irk->ir", spread @ inverse, spread)
         return [first, *unflatten(np.diagonal(inverse), self._like[1:])]
 
 

@@ -75,26 +75,44 @@ def survey(blocks: Blocks, treatment: Treatment, limit: int, use: Callable[[Load
 
     A row's chance of being chosen grows with its brightness and does not depend on the chunking.
     """
-    everything = limit >= blocks.layout.lengths[0]
+    limit = min(limit, blocks.layout.lengths[0])
+    everything = limit == blocks.layout.lengths[0]
     if everything:
         treatment = replace(treatment, dtype=np.dtype(np.float64))
-    task = partial(_collect, treatment, limit, everything)
+    task = partial(_collect_all if everything else _collect, treatment, limit)
     return blocks.read(
         "Reading" if everything else "Surveying", task, partial(_load, treatment, use)
     )[0]
 
 
+def _collect_all(
+    treatment: Treatment, limit: int, blocks: Iterable[Block], _: None
+) -> tuple[Sums, None]:
+    """Pieces go straight to their place; the room for other tasks' rows is never touched."""
+    treater, rows, scales, end = Treater(treatment, tally=True), [], [], 0
+    values, weights = np.empty((limit, treatment.row_size)), None
+    for piece in treater.pieces(blocks):
+        place = slice(end, end := end + len(piece.rows))
+        values[place], own = piece.values, piece.weights(treater.scratch[: len(piece.rows)])
+        if own is not None and weights is None:
+            weights = np.empty_like(values)
+            weights[: place.start] = 1.0
+        if weights is not None:
+            weights[place] = 1.0 if own is None else own
+        rows.append(piece.rows.copy())
+        scales.append(piece.scale.copy())
+    held = values[:end], None if weights is None else weights[:end]
+    sample = Sample(limit, np.zeros(end), np.concatenate(rows), np.concatenate(scales), *held)
+    return {**treater.sums, "sample": sample}, None
+
+
 def _collect(
-    treatment: Treatment, limit: int, everything: bool, blocks: Iterable[Block], _: None
+    treatment: Treatment, limit: int, blocks: Iterable[Block], _: None
 ) -> tuple[Sums, None]:
     treater, found, held, floor = Treater(treatment, tally=True), list[Sample](), 0, -1.0
     for piece in treater.pieces(blocks):
         scratch = treater.scratch[: len(piece.rows)]
-        priority = np.zeros(len(piece.rows))
-        if not everything:
-            priority = (
-                np.abs(piece.values, out=scratch).sum(axis=1) / piece.scale / scatter(piece.rows)
-            )
+        priority = np.abs(piece.values, out=scratch).sum(axis=1) / piece.scale / scatter(piece.rows)
         whole = Sample(
             limit, priority, piece.rows, piece.scale, piece.values, piece.weights(scratch)
         )
@@ -118,5 +136,7 @@ def _load(treatment: Treatment, use: Callable[[Loaded], Any], sums: Sums) -> Any
     values = sample.values.astype(np.float64, copy=False).reshape(shape)
     if treatment.scales is None and summary["scales"] is not None:
         values = values * reduce(np.multiply.outer, summary["scales"])
-    weights = None if sample.weights is None else sample.weights.astype(np.float64).reshape(shape)
+    weights = sample.weights
+    if weights is not None:
+        weights = weights.astype(np.float64, copy=False).reshape(shape)
     return use(Loaded(sample.rows, sample.scale, values, weights, summary))
