@@ -25,8 +25,8 @@ def save(run: Run, figure: Any, name: str) -> None:
 
 def reference_scan(run: Run) -> str:
     cube, simulation = hsparafac.open_cube(run.simulated()), hsparafac.simulate(run.shape)
-    seconds, scan = timed(lambda: hsparafac.rank_scan(cube, 6, **MAIN_JOB))
-    model = scan.models[4]
+    scan = hsparafac.rank_scan(cube, 6, **MAIN_JOB)
+    model = hsparafac.parafac(cube, 4, **MAIN_JOB)
     save(run, plot.scan(scan), "scan")
     save(
         run,
@@ -40,7 +40,7 @@ def reference_scan(run: Run) -> str:
         "overview",
     )
     reads = scan.compression.stats["reads"]
-    cost = f"ranks 1 to 6 take {reads} reads and {seconds:.1f} s"
+    cost = f"ranks 1 to 6 take {reads} reads"
     return f"On the simulated reference cube, {cost}. {scan.reason}"
 
 
@@ -98,14 +98,14 @@ def dorrit(run: Run) -> str:
             (
                 len(kept),
                 ", ".join(f"{r:.3f}" for r in tracked),
-                ", ".join(map(str, kept[suspect] + 1)) or "none",
+                ", ".join(map(str, kept[suspect])) or "none",
             )
         )
         if turn == 0:
             save(run, plot.influence(model, part), "dorrit")
         kept = kept[~suspect]
     return table(
-        ("Samples fitted", "Correlation with the four analytes", "Suspects, counted from 1"), rows
+        ("Samples fitted", "Correlation with the four analytes", "Suspects, counted from 0"), rows
     )
 
 
@@ -169,7 +169,7 @@ def five_dyes(run: Run) -> str:
     curves = np.genfromtxt(path, delimiter=",", filling_values=0).T
     references = np.array([np.interp(cube["wavelength"], axis, curve, 0, 0) for curve in curves]).T
     found = diagnostics.match([model.factors[0]], [references])
-    figure = plot.overview(model, names=[f"nearest to {names[at]}" for at in found["other"].values])
+    figure = plot.overview(model, names=[f"beside {names[at]}" for at in found["other"].values])
     for ax, at in zip(figure.axes[1::2], found["other"].values, strict=False):
         ax.plot(
             cube["wavelength"],

@@ -158,7 +158,7 @@ def shifted(run: Run) -> str:
     return table(("Data, 60 steps long", "A", "B", "S", "S∗B"), rows) + (
         "\n\nTheir 60 × 15 × 10 problem, which took them 23 minutes a start, takes "
         f"{seconds / 10:.2f} s a "
-        f"start and leaves {1 - model.explained:.0e} unexplained. A simulated "
+        f"start and explains {model.explained:.4%}. A simulated "
         f"{' × '.join(map(str, shape))} image "
         f"gives its two shift maps in {spent:.0f} s and {peak:.0f} MB, off by {error:.2f} "
         "channels (rms)."

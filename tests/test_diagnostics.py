@@ -121,3 +121,20 @@ def test_bands_cover_the_truth(budget):
             true = (truth[mode] / np.linalg.norm(truth[mode], axis=0))[:, order]
             covered += ((band["lower"] <= true) & (true <= band["upper"])).values.ravel().tolist()
     assert list(bands) == [1, 2] and 0.90 <= np.mean(covered) <= 0.98
+
+
+def test_bands_of_a_non_negative_fit_allow_for_its_bias():
+    covered = []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        truth = [rng.random((n, 2)) + 0.1 for n in (600, 8, 20)]
+        truth[0] *= rng.random((600, 2)) < 0.3  # the constraint binds in most pixels
+        array = outer(truth) + 0.15 * rng.standard_normal((600, 8, 20))
+        model = hsparafac.parafac(array, 2, constraints="nonnegative")
+        order = diagnostics.match(model, truth)["other"].values
+        for mode, band in diagnostics.bands(model, array).items():
+            true = (truth[mode] / np.linalg.norm(truth[mode], axis=0))[:, order]
+            covered += ((band["lower"] <= true) & (true <= band["upper"])).values.ravel().tolist()
+            own = model.loadings[mode]
+            assert ((band["lower"] >= 0) & (band["lower"] <= own) & (own <= band["upper"])).all()
+    assert 0.90 <= np.mean(covered) <= 0.98

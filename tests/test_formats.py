@@ -1,6 +1,7 @@
 import json
 import re
 import shutil
+import struct
 import tracemalloc
 import warnings
 from functools import partial
@@ -182,6 +183,14 @@ def test_spe_regions_and_long_series(tmp_path):
         open_cube(path, region=2)
     long = (np.arange(140_000) % 65_521).reshape(70_000, 1, 2)
     np.testing.assert_array_equal(open_cube(w.spe2(tmp_path, long)), long)
+
+
+def test_spe_2_regions(tmp_path):
+    header = bytearray(w.spe_header(3, 4, 6))
+    struct.pack_into("<h12H", header, 1510, 2, 1, 6, 1, 1, 1, 1, 1, 6, 1, 11, 16, 2)
+    values = np.arange(72, dtype="<u2").reshape(3, 4, 6)
+    (path := tmp_path / "two.spe").write_bytes(header + values.tobytes())
+    np.testing.assert_array_equal(open_cube(path, region=1), values[:, 1:])
 
 
 def test_envi_without_byte_order_is_little_endian_with_a_notice(tmp_path):

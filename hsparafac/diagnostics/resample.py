@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,9 +14,9 @@ from .. import checks
 from ..api.compress import compress
 from ..api.inputs import Job, match_model
 from ..api.plan import is_small
-from ..api.refine import refuse_shifted
+from ..api.refine import refine, refuse_shifted
 from ..compression import Compression
-from ..errors import HsparafacError
+from ..errors import FitWarning, HsparafacError, warn
 from ..kernels import matching
 from ..kernels.algebra import Array, Factors, khatri_rao, unit_columns
 from ..kernels.als import als
@@ -34,6 +35,7 @@ from ..streaming.survey import Loaded, survey
 from .fit import check_compression, job_for
 
 _GROUPS = 20
+_SAME = 0.8
 _STOP = Stop(1e-12, 500)
 
 
@@ -91,30 +93,67 @@ def bands(model: Model, data: Any, *, level: float = 0.95, sigma: Any = None) ->
 
     The pixels, or else the first mode's samples, are dealt into 20 groups, and the model is
     refitted without each. A small array is refitted exactly. A large one is read once and
-    refitted from its sums, to first order and as if the pixels had no constraint.
+    refitted from its sums, to first order.
 
-    Bands show the effect of noise, level by level. They do not show a wrong rank, nor the bias
-    that constraints cause where many loadings are at zero. Pass `sigma` if the fit had one.
+    Non-negativity and shapes bias a fit, and a jack-knife cannot see bias. So such a model is first
+    refined without them, at one read a sweep. Its bands are those of that fit, widened to hold the
+    model's own loadings and cut at zero where those are non-negative.
+
+    Bands show noise, level by level, and not a wrong rank. Pass `sigma` if the fit had one.
     """
-    from scipy.special import stdtrit
-
-    job, factors = job_for(model, data, sigma, rows=model._space.carrier)
     refuse_shifted(model, "bands")
-    rows = job.layout.lengths[0]
+    job_for(model, data, sigma)  # refuses unfit input before any read
+    rows = len(model.factors[model._space.carrier])
     if not 0 < checks.number("level", level) < 1:
         raise HsparafacError(f"level is a probability such as 0.95, not {level}.")
     if len(model.modes) < 3 or rows <= max(model.rank, 2):
         raise HsparafacError(
             "Bands need three or more modes, and more pixels or samples than components."
         )
-    groups, scales = (
-        min(rows, _GROUPS),
-        job.treatment.scales or [np.ones(len(factor)) for factor in factors],
+    rules = [model._rule(mode).released() for mode in range(len(model.modes))]
+    if not any(rule.nonnegative or rule.shape for rule in rules):
+        return _jack_knife(model, data, level, sigma)
+    found = _jack_knife(_unbiased(model, data, sigma), data, level, sigma)
+    for name, band in found.items():
+        own, least = model.loadings[name], 0 if rules[model.modes.index(name)].nonnegative else None
+        band["lower"] = np.minimum(band["lower"], own).clip(least)
+        band["upper"] = np.maximum(band["upper"], own)
+    return found
+
+
+def _unbiased(model: Model, data: Any, sigma: Any) -> Model:
+    """The model refined with only its fixed loadings as constraints, in its own order and signs."""
+    loose = replace(model, _rules=[Rule(pinned=rule.pinned) for rule in model._rules])
+    comparable = (model.settings.get("sigma") is None) == (sigma is None)
+    robust = model.settings.get("robust") if comparable else None
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        loose = refine(loose, data, sigma=sigma, robust=robust)
+    own, other = ([np.nan_to_num(factor) for factor in m.factors] for m in (model, loose))
+    between = np.abs(matching.congruence(own, other))
+    order, carrier = matching.assign(between)[1], model._space.carrier
+    if (least := between[np.arange(model.rank), order].min()) < _SAME:
+        warn(
+            f"Without its constraints this fit moves to other components (congruence {least:.2f}). "
+            "The constraints decide it, not the data, so its bands are wide and rough. Try a "
+            "lower rank.",
+            FitWarning,
+        )
+    signs = np.array([(a * b[:, order]).sum(axis=0) for a, b in zip(own, other, strict=True)])
+    signs = np.where(signs < 0, -1.0, 1.0)
+    signs[carrier] *= signs.prod(axis=0)
+    factors = [factor[:, order] * sign for factor, sign in zip(loose.factors, signs, strict=True)]
+    return replace(loose, factors=factors)
+
+
+def _jack_knife(model: Model, data: Any, level: float, sigma: Any) -> ByMode[xr.Dataset]:
+    from scipy.special import stdtrit
+
+    job, factors = job_for(model, data, sigma, rows=model._space.carrier)
+    groups = min(job.layout.lengths[0], _GROUPS)
+    scales = job.treatment.scales or [np.ones(len(factor)) for factor in factors]
+    rules = job.layout.to_engine(
+        [Rule(pinned=model._rule(m).pinned) for m in range(len(scales) + 1)]
     )
-    rules = [
-        rule.released()
-        for rule in job.layout.to_engine([model._rule(m) for m in range(len(model.modes))])
-    ]
     rules[1:] = [rule.scaled(scale) for rule, scale in zip(rules[1:], scales, strict=True)]
     replicates = _replicates(model, job, factors, rules, groups)
     width, found = stdtrit(groups - 1, (1 + level) / 2), {}
@@ -211,7 +250,7 @@ def _refit_from_sums(factors: Factors, rules: list[Rule], rows: int, sums: Sums)
     root = (vectors * np.sqrt(np.maximum(values, 1e-6 * values[-1]))).T
     shape, found = (len(root), *map(len, factors)), []
     pulls = (sums["pulls"] - sums["pulls"].mean(axis=0)) / np.where(weights > 0, weights, np.inf)
-    free = [FREE, *(replace(rule, nonnegative=False, shape=None) for rule in rules[1:])]
+    free = [FREE, *rules[1:]]
     with single_thread():
         for pull in pulls * len(pulls) / (len(pulls) - 1):
             array = (root @ columns.T - np.linalg.solve(root.T, pull)).reshape(shape)

@@ -62,12 +62,13 @@ def scan(result: RankScan, *, axes: Any = None) -> Figure:
         (table["starts_agreeing"], "share of starts agreeing", None, {"ylim": (-0.05, 1.05)}),
     )
     for ax, (values, label, threshold, options) in zip(cells[0], panels, strict=True):
-        ax.axvspan(result.suggested - 0.3, result.suggested + 0.3, color="0.9")
+        ax.axvspan(result.suggested - 0.3, result.suggested + 0.3, color="0.9", label="suggested")
         if threshold is not None:
-            ax.axhline(threshold, color="0.4", linestyle=":")
+            ax.axhline(threshold, color="0.4", linestyle=":", label="threshold")
         ax.plot(table.index, values, "o-", color=style.colour(0))
         ax.set(xlabel="rank", ylabel=label, xticks=table.index, **options)
         style.tidy(ax)
+    cells[0, 2].legend(frameon=False, loc="lower left", fontsize=8)
     return figure
 
 

@@ -137,8 +137,7 @@ def draw_curve(ax: Any, array: xr.DataArray, tint: str, band: xr.Dataset | None 
         )
     else:
         ax.plot(
-            x,
-            values,
+            *_broken_at_gaps(x, values),
             color=tint,
             linewidth=1.4 if len(values) < 600 else 0.7,
             marker="o" if len(values) <= 30 else None,
@@ -160,9 +159,17 @@ def draw_curve(ax: Any, array: xr.DataArray, tint: str, band: xr.Dataset | None 
             linewidth=0,
         )
     if not (values < 0).any():
-        ax.set_ylim(bottom=0)
+        ax.set_ylim(0, 1.04 * ax.get_ylim()[1])
     ax.set_xlabel(axis_label(array, dim))
     tidy(ax)
+
+
+def _broken_at_gaps(x: Any, values: Any) -> tuple[Any, Any]:
+    """A line is not drawn across a step of the axis that is 20 times the usual one or more."""
+    steps = np.abs(np.diff(x).astype(float))
+    usual = np.median(steps) if len(steps) > 10 else 0.0
+    gaps = 1 + np.flatnonzero((steps > 20 * usual) & (usual > 0) & (steps > steps.sum() / 50))
+    return np.insert(x, gaps, x[gaps]), np.insert(values.astype(float), gaps, np.nan)
 
 
 def whole_ticks(ax: Any) -> None:
