@@ -43,7 +43,7 @@ def compress(
         rank of interest is enough.
     method: "tucker1" (Van Benthem & Keenan 2008); "tucker3", which iterates from it at one read
         an iteration; or "sketch", which saves most of the arithmetic on long spectra and checks
-        itself. "auto" is "tucker1" below 1024 channels and "sketch" from there on.
+        itself. "auto" is "tucker1" below 800 channels and "sketch" from there on.
 
     Missing values cost one more read, and are filled from a PARAFAC model of a sample of rows.
     """

@@ -63,7 +63,7 @@ def first_read(blocks: Blocks, treatment: Treatment, size: int) -> dict[str, Any
 def _cross_products(
     treatment: Treatment, rows: int, blocks: Iterable[Block], _: None
 ) -> tuple[Sums, None]:
-    treater, width = Treater(treatment, tally=True), treatment.lengths[-1]
+    treater, width = Treater(treatment, tally=True, borrow=True), treatment.lengths[-1]
     apart = treatment.poisson and treatment.scales is None
     levels = treatment.row_size // width if apart else 1
     upper, sums = np.zeros((levels, width, width), treatment.dtype), dict[str, Any]()
@@ -135,7 +135,8 @@ class Projector:
         """A place for subclasses to sum something from each piece."""
 
     def __call__(self, blocks: Iterable[Block], _: None) -> tuple[Sums, Scores]:
-        (width, size), treater, sums = self.matrix.shape, Treater(self.treatment), dict[str, Any]()
+        (width, size), sums = self.matrix.shape, dict[str, Any]()
+        treater = Treater(self.treatment, borrow=True)
         shape, parts = (-1, *self.treatment.lengths[:-1], size), []
         for piece in treater.pieces(blocks):
             spectra, rows = piece.values.reshape(-1, width), len(piece.rows)

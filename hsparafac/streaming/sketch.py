@@ -23,7 +23,7 @@ from .blocks import Block, Blocks, Sums, add_sums
 from .compress import Projector, Scores, check_total, finish_from_scores
 from .treatment import Treater, Treatment, summarise
 
-_DEFAULT_WIDTH = 1024
+_DEFAULT_WIDTH = 800
 _ROWS, _STEPS, _BATCH = 6, 6, 512
 _EXTRA, _PROBES = 4, 4
 # Beyond this width the cross-product is kept only as its product with a random matrix (Nyström).
@@ -60,7 +60,7 @@ def _bins(count: int, size: int, dtype: np.dtype[Any]) -> Array:
 
 def _binned_products(treatment: Treatment, blocks: Iterable[Block], _: None) -> tuple[Sums, None]:
     treater, width, test = (
-        Treater(treatment, tally=True),
+        Treater(treatment, tally=True, borrow=True),
         treatment.lengths[-1],
         _test_matrix(treatment),
     )

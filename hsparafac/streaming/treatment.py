@@ -132,12 +132,19 @@ def summarise(treatment: Treatment, sums: Sums) -> dict[str, Any]:
 class Treater:
     """Applies a treatment within one task. With `tally` it sums what `summarise` needs.
 
-    `row_scales` are those that an earlier read of the same blocks found.
+    `row_scales` are those that an earlier read of the same blocks found. A caller that only reads
+    its pieces may `borrow`: values that need no treatment are then not copied.
     """
 
     def __init__(
-        self, treatment: Treatment, tally: bool = False, row_scales: Array | None = None
+        self,
+        treatment: Treatment,
+        tally: bool = False,
+        row_scales: Array | None = None,
+        borrow: bool = False,
     ) -> None:
+        changes = treatment.offset or treatment.poisson or treatment.makes_gaps
+        self._borrow = borrow and not changes and treatment.scales is None
         self._row_scales, self._done = row_scales, 0
         self.treatment, self.tally = treatment, tally
         size, dtype = treatment.row_size, treatment.dtype
@@ -162,11 +169,31 @@ class Treater:
         for block in blocks:
             count = len(block.rows)
             step = -(-count // -(-count // rows))
-            if step > len(buffer):
-                buffer = np.empty((step, self.treatment.row_size), self.treatment.dtype)
             for first in range(0, count, step):
+                if (slab := self._borrowed(block, slice(first, first + step))) is not None:
+                    yield slab, self._borrowed_pieces(block.rows[first : first + step], slab)
+                    continue
+                if step > len(buffer):
+                    buffer = np.empty((step, self.treatment.row_size), self.treatment.dtype)
                 slab = buffer[: min(step, count - first)]
                 yield slab, self._fill_slab(block, first, slab)
+
+    def _borrowed(self, block: Block, part: slice) -> Array | None:
+        raw = block.raw[part]
+        ready = raw.dtype == self.treatment.dtype and raw.flags.c_contiguous and raw.flags.aligned
+        if not (self._borrow and ready) or block.companions:
+            return None
+        values = raw.reshape(len(raw), -1)
+        return values if self._finite(values) else None
+
+    def _borrowed_pieces(self, rows: Array, slab: Array) -> Iterator[Piece]:
+        for at in range(0, len(slab), self.treatment.piece_rows):
+            part = slice(at, at + self.treatment.piece_rows)
+            yield Piece(rows[part], slab[part], None, self._measure(slab[part], None), None)
+
+    def _finite(self, values: Array) -> bool:
+        with np.errstate(all="ignore"):
+            return bool(np.isfinite(np.dot(values, self._ones[: values.shape[1]])).all())
 
     def _fill_slab(self, block: Block, first: int, slab: Array) -> Iterator[Piece]:
         for at in range(0, len(slab), self.treatment.piece_rows):
@@ -223,9 +250,8 @@ class Treater:
         return missing if missing is not None and missing.any() else None
 
     def _with_nan(self, values: Array, missing: Array | None) -> Array | None:
-        with np.errstate(all="ignore"):
-            if np.isfinite(np.dot(values, self._ones[: values.shape[1]])).all():
-                return missing
+        if self._finite(values):
+            return missing
         if np.isinf(values).any():
             raise HsparafacError(
                 "The data holds infinite values. Replace them with NaN, which means missing: "
