@@ -131,18 +131,21 @@ class Projector:
         self.treatment, self.level = treatment, middle[:, None].astype(treatment.dtype)
         self.matrix = np.ascontiguousarray(basis * self.wide[:, None], treatment.dtype)
 
-    def inspect(self, spectra: Array, scores: Array, sums: Sums, scratch: Array) -> None:
-        """A place for subclasses to sum something from each piece."""
+    def inspect(
+        self, spectra: Array, scale: Array, scores: Array, sums: Sums, scratch: Array
+    ) -> None:
+        """A place for subclasses to sum something. `spectra` are not yet times their `scale`."""
 
     def __call__(self, blocks: Iterable[Block], _: None) -> tuple[Sums, Scores]:
         (width, size), sums = self.matrix.shape, dict[str, Any]()
-        treater = Treater(self.treatment, borrow=True)
+        treater = Treater(self.treatment, borrow=True, scale_rows=False)
         shape, parts = (-1, *self.treatment.lengths[:-1], size), []
         for piece in treater.pieces(blocks):
             spectra, rows = piece.values.reshape(-1, width), len(piece.rows)
             scores = skinny_product(spectra, self.matrix).reshape(rows, -1, size)
-            scores *= self.level
-            self.inspect(spectra, scores, sums, treater.scratch[:rows])
+            scale = piece.scale.astype(scores.dtype)[:, None, None] * self.level
+            scores *= scale
+            self.inspect(spectra, scale, scores, sums, treater.scratch[:rows])
             empty = np.zeros(rows, bool) if piece.missing is None else piece.missing.all(axis=1)
             parts.append((scores.reshape(shape), piece.scale, empty, scatter(piece.rows) < 0.5))
         return sums, Scores(*map(np.concatenate, zip(*parts, strict=True)))

@@ -60,7 +60,7 @@ def _bins(count: int, size: int, dtype: np.dtype[Any]) -> Array:
 
 def _binned_products(treatment: Treatment, blocks: Iterable[Block], _: None) -> tuple[Sums, None]:
     treater, width, test = (
-        Treater(treatment, tally=True, borrow=True),
+        Treater(treatment, tally=True, borrow=True, scale_rows=False),
         treatment.lengths[-1],
         _test_matrix(treatment),
     )
@@ -81,10 +81,10 @@ def _binned_products(treatment: Treatment, blocks: Iterable[Block], _: None) -> 
             return {"gaps": True}, None
         if sum(map(len, waiting)) >= _BATCH:
             flush()
-        whole = len(piece.rows) // _ROWS * _ROWS
-        runs = piece.values[:whole].reshape(-1, _ROWS, treatment.row_size).sum(axis=1)
-        if whole < len(piece.rows):
-            runs = np.vstack([runs, piece.values[whole:].sum(axis=0)])
+        scale = piece.scale.astype(treatment.dtype)
+        runs = np.empty((-(-len(scale) // _ROWS), treatment.row_size), treatment.dtype)
+        for at, run in zip(range(0, len(scale), _ROWS), runs, strict=True):
+            np.dot(scale[at : at + _ROWS], piece.values[at : at + _ROWS], out=run)
         waiting.append((steps @ runs.reshape(len(runs), -1, width)).reshape(-1, width))
     flush()
     return {"product": product, **treater.sums}, None
@@ -124,11 +124,13 @@ def _inverse_root(gram: Array, treatment: Treatment) -> Array:
 class _Checking(Projector):
     """Also sums the spectra times their scores, their squares, and that sum's variance."""
 
-    def inspect(self, spectra: Array, scores: Array, sums: Sums, scratch: Array) -> None:
-        levels, flat = self.level[:, 0] ** 2, scores.reshape(len(spectra), -1)
-        product = transposed_product((scores * self.level).reshape(flat.shape), spectra)
+    def inspect(
+        self, spectra: Array, scale: Array, scores: Array, sums: Sums, scratch: Array
+    ) -> None:
+        weights, flat = scale.ravel() ** 2, scores.reshape(len(spectra), -1)
+        product = transposed_product((scores * scale).reshape(flat.shape), spectra)
         squares = np.square(spectra, out=scratch.reshape(spectra.shape))
-        weights, powers = np.tile(levels, len(scores)), flat**2
+        powers = flat**2
         unexplained = weights * np.dot(
             squares, (self.wide**2).astype(flat.dtype)
         ) - powers @ np.ones(flat.shape[1], flat.dtype)

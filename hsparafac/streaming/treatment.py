@@ -133,7 +133,8 @@ class Treater:
     """Applies a treatment within one task. With `tally` it sums what `summarise` needs.
 
     `row_scales` are those that an earlier read of the same blocks found. A caller that only reads
-    its pieces may `borrow`: values that need no treatment are then not copied.
+    its pieces may `borrow`: values that need no treatment are then not copied. Without
+    `scale_rows` the caller applies each piece's `scale` itself, to something smaller.
     """
 
     def __init__(
@@ -142,7 +143,9 @@ class Treater:
         tally: bool = False,
         row_scales: Array | None = None,
         borrow: bool = False,
+        scale_rows: bool = True,
     ) -> None:
+        self._scale_rows = scale_rows and treatment.poisson
         changes = treatment.offset or treatment.poisson or treatment.makes_gaps
         self._borrow = borrow and not changes and treatment.scales is None
         self._row_scales, self._done = row_scales, 0
@@ -222,7 +225,7 @@ class Treater:
         span = slice(self._done, self._done + len(out))
         scale = self._measure(out, missing) if self._row_scales is None else self._row_scales[span]
         self._done = span.stop
-        if treatment.poisson:
+        if self._scale_rows:
             out *= scale[:, None].astype(out.dtype)
         if self._scale is not None:
             out *= self._scale
