@@ -23,11 +23,10 @@ def median_cosine(outliers, draws=10, transpose=False, **options):
 
 
 def test_the_example_has_the_papers_singular_values():
+    """The paper's are those of one noisy draw, ours the median of ten."""
+    draws = [np.linalg.svd(gauss_exponential(seed, False)[0])[1][:5] for seed in range(10)]
     np.testing.assert_allclose(
-        np.linalg.svd(gauss_exponential(0, False)[0])[1][:5],
-        [76.6, 18.3, 7.33, 0.52, 0.09],
-        rtol=0.002,
-        atol=0.02,
+        np.median(draws, axis=0), [76.6, 18.3, 7.33, 0.52, 0.09], rtol=0.002, atol=0.02
     )
 
 

@@ -55,9 +55,8 @@ def about_convergence(outcome: Outcome, sweeps_given: bool = False) -> list[str]
     found = list(outcome.notes)
     if best.reason == MAX_ITER or (best.reason == SWEEPS and not sweeps_given):
         found.append(
-            f"The fit did not converge: {best.reason} after {len(best.history)} iterations. Raise "
-            "the limit, or try a lower rank or constraints: slow progress often means that the "
-            "data do not determine all components."
+            f"The fit did not converge: {best.reason}. Raise the limit, or try a lower rank or "
+            "constraints: slow progress often means that the data do not determine all components."
         )
     rivals = [fit for fit, _ in outcome.solutions[1:] if fit.converged]
     if rivals and (reached <= 1 or rivals[0].loss <= (1 + _CLOSE) * best.loss):

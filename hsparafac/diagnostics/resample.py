@@ -115,8 +115,8 @@ def bands(model: Model, data: Any, *, level: float = 0.95, sigma: Any = None) ->
         return _jack_knife(model, data, level, sigma)
     found = _jack_knife(_unbiased(model, data, sigma), data, level, sigma)
     for name, band in found.items():
-        own, least = model.loadings[name], 0 if rules[model.modes.index(name)].nonnegative else None
-        band["lower"] = np.minimum(band["lower"], own).clip(least)
+        own, nonnegative = model.loadings[name], rules[model.modes.index(name)].nonnegative
+        band["lower"] = np.minimum(band["lower"], own).clip(0 if nonnegative else -np.inf)
         band["upper"] = np.maximum(band["upper"], own)
     return found
 

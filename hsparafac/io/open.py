@@ -221,7 +221,7 @@ def _guarded(cube: xr.DataArray) -> xr.DataArray:
     name = getattr(cube.data, "name", "") if MARK in cube.attrs else ""
     if not name.startswith("open_dataset-"):
         return cube
-    inner = dict(cube.data.dask).get(f"original-{name}")
+    inner: Any = dict(cube.data.dask).get(f"original-{name}")
     while hasattr(inner, "array"):  # xarray's layers of lazy indexing and decoding
         inner = inner.array
     array = inner.get_array() if hasattr(inner, "get_array") else None
