@@ -1,8 +1,12 @@
-FROM python:3.12-slim
-
-COPY pyproject.toml README.md LICENSE /src/
+# The full image has the C compiler for the fast loops.
+FROM python:3.12 AS build
+COPY pyproject.toml setup.py README.md LICENSE /src/
 COPY hsparafac /src/hsparafac
-RUN pip install --no-cache-dir "/src[formats,s3,jupyter]" \
+RUN pip wheel --no-deps --wheel-dir /wheel /src
+
+FROM python:3.12-slim
+COPY --from=build /wheel /wheel
+RUN pip install --no-cache-dir "$(ls /wheel/*.whl)[formats,s3,jupyter]" \
     && useradd --create-home --uid 1000 lab
 
 USER lab

@@ -14,8 +14,6 @@ from hsparafac.kernels.barrier import Penalty
 from hsparafac.kernels.blas import (
     add_cross_product,
     mirror_upper,
-    skinny_product,
-    transposed_product,
 )
 from hsparafac.kernels.dgn import Linearisation
 from hsparafac.kernels.nnls import nnls
@@ -147,6 +145,3 @@ def test_blas_helpers_match_numpy(dtype):
         total = np.triu(np.ones((600, 600), dtype))
         add_cross_product(total, rows)
         np.testing.assert_allclose(mirror_upper(total), 1 + rows.T @ rows, rtol=1e-4)
-    rows, few = values[:, 0], rng.random((700, 8)).astype(dtype)
-    np.testing.assert_allclose(skinny_product(rows, few[:600]), rows @ few[:600], rtol=1e-4)
-    np.testing.assert_allclose(transposed_product(few, rows), few.T @ rows, rtol=1e-4)

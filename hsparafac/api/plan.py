@@ -175,7 +175,8 @@ def _streaming_bytes(
     threads, lengths, treatment = local_threads(), job.layout.lengths, job.treatment
     item = treatment.dtype.itemsize
     slab = min(slab_rows(treatment), lengths[0]) * treatment.row_size * item
-    reading = threads * (held + slab * (2 if gaps else 1))
+    piece = min(treatment.piece_rows, lengths[0]) * treatment.row_size * item
+    reading = threads * (held + (2 * slab + 3 * piece if gaps else slab + piece))
     apart = treatment.poisson and not surveyed and not sketch.is_default(lengths[-1])
     cross = apart_bytes(lengths[1:]) if apart else 8 * lengths[-1] ** 2
     # Up to four partial sums wait at each level of the tree.

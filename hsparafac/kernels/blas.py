@@ -17,10 +17,6 @@ from threadpoolctl import ThreadpoolController
 
 from .algebra import Array
 
-# OpenBLAS multiplies without packing up to this many multiply-adds, about twice as fast when
-# one operand has few columns.
-SMALL_PRODUCT = 1_000_000
-
 
 @functools.cache
 def _controller() -> ThreadpoolController:
@@ -73,28 +69,6 @@ def add_cross_product(total: Array, rows: Array) -> None:
 def mirror_upper(upper: Array) -> Array:
     """The symmetric matrix whose upper triangle is given."""
     return np.triu(upper) + np.triu(upper, 1).T
-
-
-def skinny_product(rows: Array, matrix: Array) -> Array:
-    """`rows @ matrix` for a matrix of few columns, in batches small enough to skip packing."""
-    batch = SMALL_PRODUCT // matrix.size
-    if batch < 8 or batch >= len(rows):
-        return np.dot(rows, matrix)
-    out = np.empty((len(rows), matrix.shape[1]), np.result_type(rows, matrix))
-    for at in range(0, len(rows), batch):
-        np.dot(rows[at : at + batch], matrix, out=out[at : at + batch])
-    return out
-
-
-def transposed_product(few: Array, rows: Array) -> Array:
-    """`few.T @ rows`, likewise in small batches."""
-    batch = SMALL_PRODUCT // (few.shape[1] * rows.shape[1])
-    if batch < 8 or batch >= len(rows):
-        return few.T @ rows
-    out = few[:batch].T @ rows[:batch]
-    for at in range(batch, len(rows), batch):
-        out += few[at : at + batch].T @ rows[at : at + batch]
-    return out
 
 
 @functools.cache

@@ -13,10 +13,12 @@ from functools import partial, reduce
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from ..errors import HsparafacError
 from ..kernels.algebra import Array, fix_signs, leading_eigenvectors, multiply_mode, unfold
-from ..kernels.blas import add_cross_product, mirror_upper, skinny_product
+from ..kernels.blas import add_cross_product, mirror_upper
+from ..kernels.loops import skinny_product
 from ..kernels.tucker import mode_basis
 from .blocks import Block, Blocks, Kept, Sums, add_sums
 from .layout import scatter
@@ -129,7 +131,7 @@ class Projector:
             treatment, self.wide = replace(treatment, scales=None), scales[-1]
             middle = reduce(np.multiply.outer, scales[:-1], np.ones(())).ravel()
         self.treatment, self.level = treatment, middle[:, None].astype(treatment.dtype)
-        self.matrix = np.ascontiguousarray(basis * self.wide[:, None], treatment.dtype)
+        self.lines = np.ascontiguousarray(basis.T * self.wide, treatment.dtype)
 
     def inspect(
         self, spectra: Array, scale: Array, scores: Array, sums: Sums, scratch: Array
@@ -137,12 +139,12 @@ class Projector:
         """A place for subclasses to sum something. `spectra` are not yet times their `scale`."""
 
     def __call__(self, blocks: Iterable[Block], _: None) -> tuple[Sums, Scores]:
-        (width, size), sums = self.matrix.shape, dict[str, Any]()
+        (size, width), sums = self.lines.shape, dict[str, Any]()
         treater = Treater(self.treatment, borrow=True, scale_rows=False)
         shape, parts = (-1, *self.treatment.lengths[:-1], size), []
         for piece in treater.pieces(blocks):
             spectra, rows = piece.values.reshape(-1, width), len(piece.rows)
-            scores = skinny_product(spectra, self.matrix).reshape(rows, -1, size)
+            scores = skinny_product(spectra, self.lines).reshape(rows, -1, size)
             scale = piece.scale.astype(scores.dtype)[:, None, None] * self.level
             scores *= scale
             self.inspect(spectra, scale, scores, sums, treater.scratch[:rows])
@@ -192,6 +194,13 @@ def _row_vectors(bases: Sequence[Array], matrix: Array | None, scores: Scores) -
     return np.column_stack([vectors, scores.scale, scores.empty])
 
 
+def _leading_root(gram: Array, count: int) -> Array:
+    """At most `count` rows whose cross-product is nearest to `gram`."""
+    wanted = max(len(gram) - count, 0), len(gram) - 1
+    values, vectors = scipy.linalg.eigh(gram, subset_by_index=wanted)
+    return (fix_signs(vectors) * np.sqrt(np.maximum(values, 0.0))).T[::-1]
+
+
 def finish_from_scores(
     blocks: Blocks, scores: Kept, wide: dict[str, Any], sizes: Sequence[int]
 ) -> dict[str, Any]:
@@ -207,8 +216,7 @@ def finish_from_scores(
     if math.prod(shape) <= min(blocks.layout.lengths[0], _SHORT_SIDE):
         grams = blocks.revisit("Bases", scores, partial(_short_side, bases))[0]["halves"]
         eigenvalues, vectors = leading_eigenvectors(grams.sum(axis=0), sizes[0])  # Eq. 47
-        pairs = (leading_eigenvectors(gram, sizes[0]) for gram in grams)
-        halves = [(axes * np.sqrt(values[: sizes[0]])).T for values, axes in pairs]
+        halves = [_leading_root(gram, sizes[0]) for gram in grams]
         table = blocks.gather(scores, partial(_row_vectors, bases, vectors))
         basis, mixing = orthonormal(table[:, :-2])  # Eq. 48
         core = mixing @ vectors.T

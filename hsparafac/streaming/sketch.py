@@ -17,7 +17,8 @@ from typing import Any
 import numpy as np
 
 from ..kernels.algebra import Array, fix_signs, leading_eigenvectors
-from ..kernels.blas import add_cross_product, mirror_upper, transposed_product
+from ..kernels.blas import add_cross_product, mirror_upper
+from ..kernels.loops import square_sums, transposed_product
 from ..kernels.starts import generator
 from .blocks import Block, Blocks, Sums, add_sums
 from .compress import Projector, Scores, check_total, finish_from_scores
@@ -58,6 +59,17 @@ def _bins(count: int, size: int, dtype: np.dtype[Any]) -> Array:
     return (np.arange(count) // size == np.arange(-(-count // size))[:, None]).astype(dtype)
 
 
+def _row_runs(values: Array, scale: Array) -> Array:
+    """The sums of runs of scaled rows."""
+    whole, size = len(values) // _ROWS * _ROWS, values.shape[1]
+    runs = np.empty((-(-len(values) // _ROWS), 1, size), values.dtype)
+    grouped = scale[:whole].reshape(-1, 1, _ROWS), values[:whole].reshape(-1, _ROWS, size)
+    np.matmul(*grouped, out=runs[: whole // _ROWS])
+    if whole < len(values):
+        np.dot(scale[whole:], values[whole:], out=runs[-1, 0])
+    return runs
+
+
 def _binned_products(treatment: Treatment, blocks: Iterable[Block], _: None) -> tuple[Sums, None]:
     treater, width, test = (
         Treater(treatment, tally=True, borrow=True, scale_rows=False),
@@ -81,10 +93,7 @@ def _binned_products(treatment: Treatment, blocks: Iterable[Block], _: None) -> 
             return {"gaps": True}, None
         if sum(map(len, waiting)) >= _BATCH:
             flush()
-        scale = piece.scale.astype(treatment.dtype)
-        runs = np.empty((-(-len(scale) // _ROWS), treatment.row_size), treatment.dtype)
-        for at, run in zip(range(0, len(scale), _ROWS), runs, strict=True):
-            np.dot(scale[at : at + _ROWS], piece.values[at : at + _ROWS], out=run)
+        runs = _row_runs(piece.values, piece.scale.astype(treatment.dtype))
         waiting.append((steps @ runs.reshape(len(runs), -1, width)).reshape(-1, width))
     flush()
     return {"product": product, **treater.sums}, None
@@ -129,19 +138,12 @@ class _Checking(Projector):
     ) -> None:
         weights, flat = scale.ravel() ** 2, scores.reshape(len(spectra), -1)
         product = transposed_product((scores * scale).reshape(flat.shape), spectra)
-        squares = np.square(spectra, out=scratch.reshape(spectra.shape))
-        powers = flat**2
-        unexplained = weights * np.dot(
-            squares, (self.wide**2).astype(flat.dtype)
-        ) - powers @ np.ones(flat.shape[1], flat.dtype)
-        add_sums(
-            sums,
-            {
-                "product": product,
-                "squares": np.dot(weights, squares),
-                "variance": unexplained @ powers,
-            },
+        lengths, squares = square_sums(
+            spectra, weights, self.wide**2, scratch.reshape(spectra.shape)
         )
+        powers = flat**2
+        unexplained = weights * lengths - powers @ np.ones(flat.shape[1], flat.dtype)
+        add_sums(sums, {"product": product, "squares": squares, "variance": unexplained @ powers})
 
 
 def second_read(

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..kernels.algebra import Array, pair_products, unpack_pairs
-from ..kernels.blas import row_products, skinny_product, transposed_product
-from ..kernels.robust import huber
+from ..kernels.blas import row_products
+from ..kernels.loops import residuals, skinny_product, transposed_product
 from ..kernels.rules import FREE, Rule
 from ..kernels.weighting import Weighting, noise_weights
 from .blocks import Block, Sums, add_sums
@@ -76,7 +76,7 @@ class _Columns:
     def grams(self, weights: Array | None, rows: int) -> Array:
         if weights is None:
             return np.broadcast_to(self.gram, (rows, self.rank, self.rank))
-        return unpack_pairs(skinny_product(weights, self.pairs.T), self.rank)
+        return unpack_pairs(skinny_product(weights, self.pairs), self.rank)
 
     def fitted(self, loadings: Array, out: Array) -> Array:
         return np.matmul(loadings.astype(out.dtype), self.lines, out=out)
@@ -90,7 +90,6 @@ class _Worker:
         self.model = _Columns(sweep.columns, dtype)
         self.reference = None if sweep.reference is None else _Columns(sweep.reference, dtype)
         self.cutoff, self.ones = sweep.weighting.cutoff, np.ones(len(sweep.columns), dtype)
-        self.masks_only = sweep.reference is None
         self.scratch = np.empty((3, sweep.treatment.piece_rows, len(sweep.columns)), dtype)
         self.buffer = np.empty((0, len(sweep.columns)), dtype)
         self.sums: Sums = {}
@@ -131,82 +130,38 @@ class _Worker:
         return loadings, scale, empty
 
     def _weights(self, piece: Piece, out: Array) -> Array | None:
-        self.masks_only &= piece.sigma is None
         weights = piece.weights(out) if self.sweep.treatment.fill is None else None
         if self.sweep.ignore is not None:
             weights = np.multiply(1 if weights is None else weights, ~self.sweep.ignore, out=out)
         if self.reference is not None and self.sweep.weighting.noise is not None:
             grams = self.reference.grams(weights, len(out)).astype(np.float64)
-            rhs = skinny_product(piece.values, self.reference.lines.T).astype(np.float64)
+            rhs = skinny_product(piece.values, self.reference.lines).astype(np.float64)
             scores = FREE.solve(grams, rhs, np.zeros(rhs.shape), self.reference.pull)
             signal = self.reference.fitted(scores, self.scratch[0, : len(out)])
             factor = noise_weights(signal, self.sweep.weighting.noise)
             weights = np.multiply(1 if weights is None else weights, factor, out=out)
         return weights
 
-    def _errors(self, values: Array, loadings: Array) -> Array:
-        errors = self.scratch[0, : len(values)]
-        return np.subtract(values, self.model.fitted(loadings, errors), out=errors)
-
-    def _reweighted(self, errors: Array, weights: Array | None) -> tuple[Array, Array | None, Sums]:
-        """The weighted residuals, the weights with Huber's factors in them, and the loss."""
-        pulls, distance = self.scratch[1:, : len(errors)]
-        weighted = errors if weights is None else np.multiply(errors, weights, out=pulls)
-        if self.cutoff is None:
-            square = row_products(weighted, errors).sum()
-            return weighted, weights, {"loss": square, "q": square}
-        # Outliers are few, so only they are touched.
-        np.multiply(weighted, errors, out=distance)
-        far = np.flatnonzero(distance > self.cutoff**2)
-        squares = distance.ravel()[far].astype(np.float64)
-        outer, factors = huber(np.sqrt(squares), self.cutoff)
-        distance.ravel()[far] = 0
-        inner = np.dot(distance, self.ones).sum(dtype=np.float64)
-        if len(far):
-            np.copyto(distance, 1 if weights is None else weights)
-            weights = distance
-            weights.ravel()[far] *= factors.astype(errors.dtype)
-            weighted.ravel()[far] *= factors.astype(errors.dtype)
-        return (
-            weighted,
-            weights,
-            {"loss": inner + outer, "q": inner + squares.sum(), "outliers": len(far)},
-        )
-
-    def _clipped(self, errors: Array, weights: Array | None) -> Array | None:
-        """Residuals cut at Huber's limit, if the weights are just a mask and few are cut.
-
-        With unchanged weights they bound the loss as reweighting does, for much less work. A row
-        that is mostly outliers would move only slowly that way.
-        """
-        if self.cutoff is None or not self.masks_only:
-            return None
-        clipped = np.clip(errors, -self.cutoff, self.cutoff, out=self.scratch[1, : len(errors)])
-        if weights is not None:
-            clipped *= weights
-        return (
-            clipped
-            if row_products(clipped, clipped).max() < 0.4 * len(self.ones) * self.cutoff**2
-            else None
-        )
+    def _residuals(
+        self, values: Array, weights: Array | None, loadings: Array
+    ) -> tuple[Array, Array | None, Array]:
+        buffers = self.scratch[:, : len(values)]
+        return residuals(values, weights, loadings, self.model.lines, self.cutoff, buffers)
 
     def _equations(
         self, values: Array, weights: Array | None, loadings: Array | None
     ) -> tuple[Array | None, Array]:
         """Each row's Gram matrix (None if they are all the model's) and right-hand side."""
         if weights is None and (self.cutoff is None or loadings is None):
-            return None, skinny_product(values, self.model.lines.T)
+            return None, skinny_product(values, self.model.lines)
         if loadings is None:
             assert weights is not None
             loadings = np.zeros((len(values), self.model.rank))
-            weighted: Array | None = np.multiply(
-                values, weights, out=self.scratch[0, : len(values)]
-            )
-        elif (weighted := self._clipped(errors := self._errors(values, loadings), weights)) is None:
-            weighted, weights, _ = self._reweighted(errors, weights)
-        assert weighted is not None
+            weighted = np.multiply(values, weights, out=self.scratch[0, : len(values)])
+        else:
+            weighted, weights, _ = self._residuals(values, weights, loadings)
         grams = self.model.grams(weights, len(values))
-        rhs = skinny_product(weighted, self.model.lines.T) + (grams @ loadings[:, :, None])[:, :, 0]
+        rhs = skinny_product(weighted, self.model.lines) + (grams @ loadings[:, :, None])[:, :, 0]
         return None if weights is None else grams, rhs
 
     def _solve(self, rule: Rule, equations: list[tuple[Array | None, Array]], now: Array) -> Array:
@@ -222,7 +177,8 @@ class _Worker:
             if weights is not None:
                 scaled = np.multiply(values, weights, out=self.scratch[0, : len(values)])
             add_sums(self.sums, {"squares": row_products(scaled, values).sum()})
-        weighted, weights, sums = self._reweighted(self._errors(values, loadings), weights)
+        weighted, weights, measures = self._residuals(values, weights, loadings)
+        sums: Sums = dict(zip(("loss", "q", "outliers"), measures, strict=True))
         if not self.sweep.last:
             sums["sums"] = transposed_product(loadings.astype(values.dtype), weighted)
             if weights is None:

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from ..errors import HsparafacError
+from ..kernels import loops
 from ..kernels.algebra import Array, khatri_rao, pair_products, unpack_pairs
-from ..kernels.blas import row_products
 from ..kernels.despike import find_spikes
 from ..kernels.rules import FREE
-from .blocks import Block, Sums
+from .blocks import Block, Sums, add_sums
 
 # Smaller pieces suit the cache better, but then threads spend their time handing over the GIL.
-PIECE_VALUES = 2**19 - 2**15
+PIECE_VALUES = 2**20 - 2**16
 COUNTS = ("missing", "saturated", "spikes", "at_limit")
 
 
@@ -152,7 +152,7 @@ class Treater:
         self.treatment, self.tally = treatment, tally
         size, dtype = treatment.row_size, treatment.dtype
         self.scratch = np.empty((treatment.piece_rows, size), dtype)
-        self._ones = np.ones(max(size, treatment.piece_rows), dtype)
+        self._ones = np.ones(size, dtype)
         self.sums: Sums = {"counts": np.zeros(len(COUNTS)), "observed": np.zeros(size)}
         self._scale = None
         if treatment.scales is not None:
@@ -196,7 +196,7 @@ class Treater:
 
     def _finite(self, values: Array) -> bool:
         with np.errstate(all="ignore"):
-            return bool(np.isfinite(np.dot(values, self._ones[: values.shape[1]])).all())
+            return bool(np.isfinite(np.dot(values, self._ones)).all())
 
     def _fill_slab(self, block: Block, first: int, slab: Array) -> Iterator[Piece]:
         for at in range(0, len(slab), self.treatment.piece_rows):
@@ -206,14 +206,11 @@ class Treater:
     def _treat(self, block: Block, part: slice, out: Array) -> Piece:
         treatment, raw = self.treatment, block.raw[part]
         shaped = out.reshape(raw.shape)
-        np.copyto(shaped, raw, casting="unsafe")
-        missing = self._flagged(raw, out)
-        if treatment.offset:
-            out -= treatment.offset
+        missing = self._cleaned(raw, out)
         if "dark" in block.companions:
             np.subtract(shaped, block.companions["dark"][part], out=shaped, casting="unsafe")
-        if missing is not None:
-            out.ravel()[np.flatnonzero(missing)] = 0
+            if missing is not None:
+                out.ravel()[np.flatnonzero(missing)] = 0
         if raw.dtype.kind == "f" or "dark" in block.companions:
             missing = self._with_nan(out, missing)
         if treatment.despike is not None and len(
@@ -225,32 +222,24 @@ class Treater:
         span = slice(self._done, self._done + len(out))
         scale = self._measure(out, missing) if self._row_scales is None else self._row_scales[span]
         self._done = span.stop
-        if self._scale_rows:
-            out *= scale[:, None].astype(out.dtype)
-        if self._scale is not None:
-            out *= self._scale
+        loops.rescale(out, scale if self._scale_rows else None, self._scale)
         if treatment.fill is not None and missing is not None:
             self._impute(out, missing)
         sigma = block.companions["sigma"][part] if "sigma" in block.companions else None
         return Piece(block.rows[part], out, missing, scale, sigma)
 
-    def _flagged(self, raw: Array, values: Array) -> Array | None:
-        """Values that are saturated or carry the missing-value mark."""
-        treatment, counts, missing = self.treatment, self.sums["counts"], None
-        if treatment.saturation is not None:
-            missing = values >= treatment.saturation
-            counts[1] += np.count_nonzero(missing)
-        elif self.tally and raw.dtype.kind in "iu" and raw.dtype.itemsize <= 2:
+    def _cleaned(self, raw: Array, out: Array) -> Array | None:
+        """Fill `out`, and return where values are saturated or carry the missing-value mark."""
+        treatment, limit = self.treatment, None
+        narrow = raw.dtype.kind in "iu" and raw.dtype.itemsize <= 2
+        if narrow and self.tally and treatment.saturation is None:
             limit = np.iinfo(raw.dtype).max
-            if limit != treatment.missing and values.max() == limit:
-                counts[3] += np.count_nonzero(values == limit)
-        if treatment.missing is not None:
-            marked = values == treatment.missing
-            if missing is not None:
-                marked &= ~missing
-            counts[0] += np.count_nonzero(marked)
-            missing = marked if missing is None else np.logical_or(missing, marked, out=marked)
-        return missing if missing is not None and missing.any() else None
+            limit = None if limit == treatment.missing else limit
+        missing, counts = loops.clean(
+            raw, out, treatment.offset, treatment.saturation, treatment.missing, limit
+        )
+        self.sums["counts"][[0, 1, 3]] += counts
+        return missing
 
     def _with_nan(self, values: Array, missing: Array | None) -> Array | None:
         if self._finite(values):
@@ -268,33 +257,23 @@ class Treater:
     def _measure(self, values: Array, missing: Array | None) -> Array:
         """Tally the columns and return the rows' Poisson scales."""
         treatment, (rows, size) = self.treatment, values.shape
-        across, down, scratch = self._ones[:size], self._ones[:rows], self.scratch[:rows]
-        count: Array | int = size
+        scratch = self.scratch[:rows]
+        gaps: tuple[Any, Any] = 0, 0
         if missing is not None and (self.tally or treatment.poisson):
-            np.copyto(scratch, missing.view(np.uint8))
-            count = size - np.dot(scratch, across).astype(np.float64)
+            gaps = loops.count_gaps(missing, scratch)
         if self.tally:
-            self.sums["observed"] += rows if missing is None else rows - down @ scratch
-        by_column = (
-            self.tally and treatment.scales is None and (treatment.poisson or treatment.offset)
+            self.sums["observed"] += rows - gaps[1]
+        columns = (
+            self.tally and treatment.scales is None and (treatment.poisson or treatment.offset != 0)
         )
-        if by_column:
-            np.abs(values, out=scratch)
-            for key, array in (("total", values), ("absolute", scratch)):
-                if key not in self.sums:
-                    self.sums[key] = np.zeros(size)
-                self.sums[key] += down @ array
-        if not treatment.poisson:
+        if not (columns or treatment.poisson):
             return np.ones(rows)
-        total = np.dot(values, across).astype(np.float64)
-        if by_column:
-            return poisson_scale(total, np.dot(scratch, across), count)
-        # The floor acts only where the absolute sum is over twice the sum, which this bounds.
-        with np.errstate(over="ignore"):
-            absolute = np.sqrt(count * row_products(values, values))
-        if len(unsure := np.flatnonzero(absolute > 2 * total)):
-            absolute[unsure] = np.abs(values[unsure]) @ across
-        return poisson_scale(total, absolute, count)
+        (total, absolute), by_column = loops.totals(values, columns, scratch)
+        if by_column is not None:
+            add_sums(self.sums, {"total": by_column[0], "absolute": by_column[1]})
+        return (
+            poisson_scale(total, absolute, size - gaps[0]) if treatment.poisson else np.ones(rows)
+        )
 
     def _impute(self, values: Array, missing: Array) -> None:
         rows = np.flatnonzero(missing.any(axis=1))

@@ -1,0 +1,118 @@
+"""Both forms of every loop, compiled and numpy, against plain float64 formulas."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import hsparafac
+from hsparafac.kernels import compiled, loops
+
+seeds = st.integers(0, 10**6)
+heights = st.integers(1, 11)
+widths = st.sampled_from([1, 7, 8, 64, 77, 1024, 1029, 2500])
+counts = st.integers(1, 9)
+
+
+@pytest.fixture(autouse=True, params=["compiled", "numpy"])
+def form(request, monkeypatch):
+    if request.param == "numpy":
+        monkeypatch.setattr(compiled, "library", lambda: None)
+    elif compiled.library() is None:
+        pytest.skip("the compiled loops are not built, or need another processor")
+
+
+def normal(rng, *shape):
+    return rng.standard_normal(shape, np.float32)
+
+
+def close(found, expected):
+    np.testing.assert_allclose(found, expected, atol=1e-5 * (np.abs(expected).max() + 1), rtol=0)
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2", ">u2", "i2", "f4", "f8"])
+@given(
+    seeds, heights, widths, st.permutations(range(3)), st.booleans(), st.booleans(), st.booleans()
+)
+def test_clean(dtype, seed, rows, width, order, saturate, mark, backwards):
+    shape = np.array([rows, 3, width])
+    raw = np.random.default_rng(seed).integers(0, 20, shape[order]).astype(dtype)
+    raw = raw.transpose(np.argsort(order))[:, :: -1 if backwards else 1]
+    flat = raw.reshape(rows, -1).astype(float)
+    high, marked = (flat >= 17.5) & saturate, (flat == 18 - 15 * (seed % 2)) & mark
+    room = np.full((rows + 2, 3 * width), -1, "f8" if dtype == "f8" else "f4")
+    settings = 17.5 if saturate else None, 18 - 15 * (seed % 2) if mark else None
+    missing, found = loops.clean(raw, room[1:-1], 2.5, *settings, 19)
+    assert np.array_equal(room[1:-1], np.where(high | marked, 0, flat - 2.5))
+    assert (room[[0, -1]] == -1).all()
+    assert list(found) == [(marked & ~high).sum(), high.sum(), (flat == 19).sum()]
+    assert np.array_equal(missing, high | marked) if (high | marked).any() else missing is None
+
+
+@given(seeds, heights, widths)
+def test_sums_and_scales(seed, rows, width):
+    rng = np.random.default_rng(seed)
+    values, down, across = normal(rng, rows, width), normal(rng, rows), normal(rng, width)
+    exact, scratch = values.astype(float), np.empty_like(values)
+    for axis, gaps, sums, squares in zip(
+        (1, 0),
+        loops.count_gaps(values > 1, scratch),
+        loops.totals(values, True, scratch),
+        loops.square_sums(values, down, across, scratch),
+        strict=True,
+    ):
+        assert np.array_equal(gaps, (values > 1).sum(axis))
+        close(sums, [exact.sum(axis), np.abs(exact).sum(axis)])
+        close(squares, exact**2 @ across if axis else down @ exact**2)
+    loops.rescale(values, down, None)
+    loops.rescale(values, None, across)
+    loops.rescale(values, down, across)
+    close(values, exact * np.outer(down, across) ** 2)
+
+
+@given(seeds, st.sampled_from([1, 2, 3, 4, 5, 400]), widths, counts)
+def test_products(seed, rows, width, count):
+    rng = np.random.default_rng(seed)
+    values, lines, few = (
+        normal(rng, rows, width),
+        normal(rng, count, width),
+        normal(rng, rows, count),
+    )
+    close(loops.skinny_product(values, lines), values.astype(float) @ lines.T)
+    close(loops.transposed_product(few, values), few.T @ values.astype(float))
+
+
+@pytest.mark.parametrize("cutoff", [None, 0.5, 3.5, 100.0])
+@given(seeds, heights, widths, counts, st.booleans())
+def test_residuals(cutoff, seed, rows, width, rank, weighted):
+    rng = np.random.default_rng(seed)
+    loadings, lines = normal(rng, rows, rank), normal(rng, rank, width)
+    values = loadings @ lines + normal(rng, rows, width)
+    weights = np.maximum(normal(rng, rows, width) + 1, 0) if weighted else np.ones_like(values)
+    errors = values - loadings.astype(float) @ lines
+    distance, limit = np.abs(errors) * np.sqrt(weights), cutoff or 1e9
+    factor = limit / np.maximum(distance, limit)
+    loss = np.where(distance > limit, 2 * limit * distance - limit**2, distance**2).sum()
+    buffers = np.empty((3, rows, width), np.float32)
+    pulls, new_weights, sums = loops.residuals(
+        values, weights if weighted else None, loadings, lines, cutoff, buffers
+    )
+    close(pulls, errors * weights * factor)
+    close(1 if new_weights is None else new_weights, weights * factor)
+    close(sums[:2], [loss, (distance**2).sum()])
+    assert (distance > limit + 1e-5).sum() <= sums[2] <= (distance > limit - 1e-5).sum()
+
+
+def test_arguments_of_the_wrong_size_are_refused():
+    values = np.ones((4, 100), np.float32)
+    with pytest.raises(ValueError):
+        loops.skinny_product(values, np.ones((2, 99), np.float32))
+    with pytest.raises(ValueError):
+        loops.rescale(values, np.ones(3), None)
+
+
+@pytest.mark.parametrize("method", ["tucker1", "sketch"])
+def test_a_streamed_fit_matches_the_one_in_memory(cube, poisson, model, method):
+    small = hsparafac.compress(cube.chunk(y=5), 8, pretreatment=poisson, method=method)
+    fitted = hsparafac.refine(hsparafac.parafac(small, 4, constraints="nonnegative"), cube)
+    assert fitted.loss == pytest.approx(model.loss, rel=1e-5)
