@@ -27,7 +27,7 @@ from ..streaming.sources import Reader, box_shape, overlaps
 # An attribute of arrays that we wrote. Every chunk of those exists, so a missing one is damage.
 MARK = "hsparafac_id"
 
-_LEVEL = 9  # LZ4 then uses larger blocks, and decodes fastest
+_LEVEL = 9  # LZ4 then uses its largest blocks
 _CRC_OF_INTACT = 0x48674BC7  # of any bytes followed by their own CRC-32C
 
 
