@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import HsparafacError
 from ..kernels.accelerate import Anderson, flatten, unflatten
-from ..kernels.algebra import Array, Factors, khatri_rao
+from ..kernels.algebra import Array, Factors, khatri_rao, unit_columns
 from ..kernels.als import als
 from ..kernels.blas import single_thread
 from ..kernels.problems import Summed
@@ -51,6 +51,7 @@ def refine_streamed(
     Each start costs a read. With Huber's weights a sweep knows only an upper bound of the loss
     after its update, so one more read measures the returned model.
     """
+    starts = [_of_unit_size(start, rules) for start in starts]
     base = Sweep(treatment, slab_rows(treatment), khatri_rao(starts[0]), rules[0], weighting)
     if weighting.noise is not None:
         base = replace(base, reference=base.columns)
@@ -101,6 +102,19 @@ def refine_streamed(
     return Refined(fit, table[:, -2], table[:, -1] > 0, {**measures, **result})
 
 
+def _of_unit_size(factors: Factors, rules: Sequence[Rule]) -> Factors:
+    """Leave each component's size to the rows, unless fixed loadings set it.
+
+    A fit may end with one mode huge and another tiny, which float32 products cannot hold.
+    """
+    none = np.zeros(factors[0].shape[1], bool)
+    rows, *held = (none if r.pinned is None else ~np.isnan(r.pinned).all(axis=0) for r in rules)
+    return [
+        np.where(rows | own, factor, unit_columns(factor))
+        for factor, own in zip(factors, held, strict=True)
+    ]
+
+
 def _update(task: Sweep, factors: Factors, rules: Sequence[Rule], sums: Sums) -> dict[str, Any]:
     """Iterate the other modes to convergence from a read's sums."""
     loss = float(sums["loss"])
@@ -111,6 +125,11 @@ def _update(task: Sweep, factors: Factors, rules: Sequence[Rule], sums: Sums) ->
         if not summary["observed"]:
             raise HsparafacError("Every value is missing. Check the mask and `saturation`.")
         result |= {**summary, "total": check_total(float(sums["squares"]), summary, task.treatment)}
+    if not np.isfinite(loss):
+        raise HsparafacError(
+            f"The model's residuals are outside the range of {task.treatment.dtype}. Bring the "
+            "data, sigma and any fixed loadings nearer to 1, or use float64."
+        )
     if task.last:
         return result
     grams = sums.get("gram", 0.0)
