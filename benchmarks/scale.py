@@ -106,6 +106,11 @@ def damage(run: Run) -> str:
         "Plain": {"pretreatment": POISSON},
         "`robust=4`": {"robust": 4, "sweeps": 5},
         "`saturation`, `despike`, `missing=0`": {"pretreatment": treated, "sweeps": "auto"},
+        "The same with `sigma=EMCCDNoise`": {
+            "pretreatment": treated,
+            "sweeps": "auto",
+            "sigma": hsparafac.simulate(run.shape).noise,
+        },
     }
     for name, options in fits.items():
         seconds, model = timed(partial(fit, path, **options))

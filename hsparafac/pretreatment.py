@@ -19,7 +19,8 @@ class Pretreatment:
         plain array by its shape.
     scaling: "poisson" divides each mode by the root of its mean, so that bright values, which
         are noisier, do not dominate. The result's loadings are unscaled again.
-    saturation: raw values at or above this become missing.
+    saturation: raw values at or above this become missing. With `EMCCDNoise` as sigma, those
+        that their noise may have clipped count as lower bounds, which avoids a bias.
     despike: make cosmic spikes missing. True finds those at least 8 standard deviations of the
         local noise high; a number sets that height.
     missing: a raw value that means "no data", such as the 0 of a dead channel or a lost frame.

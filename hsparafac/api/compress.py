@@ -137,7 +137,7 @@ def compress_blocks(
         Tucker(found["core"], found["bases"], found["eigenvalues"], wide["total"]),
         None if wide["scales"] is None else [found["row_scale"], *wide["scales"]],
         [found["empty_rows"], *wide["empty"]],
-        {name: wide[name] for name in ("counts", "observed", "below_zero")},
+        {name: wide.get(name, 0) for name in ("counts", "observed", "below_zero", "holes")},
         pilot,
         "sketch" if sketched else "tucker3" if method == "tucker3" else "tucker1",
         found["halves"],

@@ -243,7 +243,8 @@ class Job:
             pre.missing,
             spike_height(pre),
         )
-        weighting = Weighting(alpha, None if sigma is None else 1.0, noise)
+        censored = noise is not None and pre.saturation is not None
+        weighting = Weighting(alpha, None if sigma is None else 1.0, noise, censored)
         return cls(
             cube,
             space,

@@ -141,7 +141,8 @@ def _fit_in_memory(
     with job.blocks(whole=True) as blocks:
         use = partial(fit_loaded, solver, recipe, job.layout, job.weighting, carrier)
         solved: Solved = survey(blocks, job.treatment, job.layout.lengths[0], use)
-        if route.sweeps:
+        censored = job.weighting.censored and solved.summary["counts"]["saturated"]
+        if route.sweeps or (route.sweeps is None and censored):
             scales = solved.scales and solved.scales[1:]
             start, scale = solved.outcome.best.factors[1:], solved.stats.get("scale")
             stop = sweep_stop(job, route.sweeps, tol)

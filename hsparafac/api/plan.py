@@ -141,6 +141,7 @@ def plan(data: Any, rank: int, **options: Any) -> Plan:
     )
     chunks, groups = plan_blocks(source, layout, fed, staging)
     count = 0 if route.sweeps is None and (route.in_memory or not gaps) else route.sweeps
+    count = route.sweeps if job.weighting.censored else count
     steps = ["stage in a temporary store"] * staging
     if route.in_memory:
         steps, reads, working = ["read into memory", f"fit ({recipe.method})"], 1, memory_bytes(job)
@@ -163,7 +164,7 @@ def plan(data: Any, rank: int, **options: Any) -> Plan:
         working = _streaming_bytes(job, route.sizes, rank, held, len(groups), surveyed, gaps)
     if count != 0:
         steps.append("sweeps")
-        reads += (count or 0) + (job.weighting.alpha is not None)
+        reads += (count or 0) + (job.weighting.alpha is not None or job.weighting.censored)
     peak = psutil.Process().memory_info().rss + working
     return Plan(steps, reads, count, math.prod(map(len, chunks)), worker_threads(), int(peak))
 

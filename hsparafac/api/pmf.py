@@ -89,7 +89,7 @@ def pmf(
         partial(search_two_way, signed, calibrated), partial(improve_two_way, signed, calibrated)
     )
     rows = job.layout.lengths[0]
-    whole = is_small(job) and rows <= _IN_MEMORY_ROWS
+    whole = is_small(job) and rows <= _IN_MEMORY_ROWS and not job.weighting.censored
     with job.blocks(whole) as blocks:
         if whole:
             solved: Solved = survey(

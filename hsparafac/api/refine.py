@@ -282,6 +282,8 @@ def sweep_to_solved(
         if not job.weighted:  # with weights, the rivals' losses are of another kind
             outcome.solutions += [pair for pair in earlier.solutions[1:] if pair[0].loss > fit.loss]
     stats = {}
+    if weighting.censored:
+        measures["holes"] = 0  # the bias that they are a sign of is corrected
     if weighting.alpha is not None:
         stats = {"q_robust": fit.loss, "outliers": measures["outliers"], "scale": weighting.scale}
     every = None if scales is None else [found.row_scale, *scales]

@@ -23,6 +23,8 @@ from .results import Solved, unscaled
 
 # A rival this close in loss is as good an explanation as the winner.
 _CLOSE = 0.01
+# A peak that rises well above the detector's ceiling is clipped in one run, with fewer holes.
+_RAGGED = 0.05
 
 
 def about_data(summary: dict[str, Any], empty: Sequence[Array], names: Sequence[Mode]) -> list[str]:
@@ -45,6 +47,13 @@ def about_data(summary: dict[str, Any], empty: Sequence[Array], names: Sequence[
         found.append(
             f"{clipped} values are at the largest that the data type holds and are probably "
             "clipped. Pretreatment(saturation=...) treats them as missing."
+        )
+    saturated = summary["counts"].get("saturated", 0)
+    if summary.get("holes", 0) > max(_RAGGED * saturated, 20):
+        found.append(
+            f"Many of the {saturated} saturated values seem to be clipped by their noise alone, "
+            "and leaving those out biases bright loadings downwards. Fit or refine with "
+            "sigma=EMCCDNoise(gain, read_noise), which counts them as lower bounds."
         )
     return found
 

@@ -18,12 +18,19 @@ from .strategy import Outcome
 class Weighting:
     """`alpha` is Huber's. The variance of `noise` is `noise[0] * signal + noise[1]`.
 
-    `scale` is the standard deviation of the weighted residuals, or None to estimate it.
+    `scale` is the standard deviation of the weighted residuals, or None to estimate it. With
+    `censored`, sweeps take saturated values as lower bounds.
     """
 
     alpha: float | None = None
     scale: float | None = None
     noise: tuple[float, float] | None = None
+    censored: bool = False
+
+    @property
+    def iterative(self) -> bool:
+        """Whether a least-squares step only lowers an upper bound of the loss."""
+        return self.cutoff is not None or self.censored
 
     @property
     def cutoff(self) -> float | None:

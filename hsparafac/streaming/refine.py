@@ -48,8 +48,8 @@ def refine_streamed(
 ) -> Refined:
     """Sweep from the best of `starts`, which hold every mode but the rows, in scaled units.
 
-    Each start costs a read. With Huber's weights a sweep knows only an upper bound of the loss
-    after its update, so one more read measures the returned model.
+    Each start costs a read. With Huber's weights or censoring a sweep knows only an upper bound
+    of the loss after its update, so one more read measures the returned model.
     """
     starts = [_of_unit_size(start, rules) for start in starts]
     base = Sweep(treatment, slab_rows(treatment), khatri_rao(starts[0]), rules[0], weighting)
@@ -93,7 +93,7 @@ def refine_streamed(
         else:
             accelerator.reject()
         history.append(result["loss"])
-    if weighting.cutoff is not None or kept is None:
+    if weighting.iterative or kept is None:
         result, kept = sweep("last-read", result["factors"], kept, last=True)
         history[-1] = result["loss"]
     assert kept is not None

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..kernels.algebra import Array, pair_products, unpack_pairs
 from ..kernels.blas import row_products
+from ..kernels.censoring import Censored
 from ..kernels.loops import residuals, skinny_product, transposed_product
 from ..kernels.rules import FREE, Rule
 from ..kernels.weighting import Weighting, noise_weights
@@ -51,7 +52,8 @@ class Sweep:
     last: bool = False
 
     def __call__(self, blocks: Iterable[Block], state: Rows | None) -> tuple[Sums, Rows]:
-        treater = Treater(self.treatment, self.first, None if state is None else state.scale)
+        scales = None if state is None else state.scale
+        treater = Treater(self.treatment, self.first, scales, list_clipped=self.weighting.censored)
         worker = _Worker(self)
         parts, at = [], 0
         for slab, pieces in treater.slabs(blocks, self.slab_rows):
@@ -82,6 +84,16 @@ class _Columns:
         return np.matmul(loadings.astype(out.dtype), self.lines, out=out)
 
 
+@dataclass(eq=False)
+class _Part:
+    """A piece with its place in the slab and its weights."""
+
+    span: slice
+    piece: Piece
+    weights: Array | None
+    censored: Censored | None = None
+
+
 class _Worker:
     """Works through slabs. Arithmetic on values is done a piece at a time, in cache."""
 
@@ -100,66 +112,76 @@ class _Worker:
         if len(self.buffer) < len(slab):
             self.buffer = np.empty_like(slab)
         loadings = np.zeros((len(slab), self.model.rank)) if before is None else before
-        parts: list[tuple[slice, Piece, Array | None]] = []
+        parts: list[_Part] = []
         equations, at = [], 0
         for piece in pieces:
             span = slice(at, at := at + len(piece.rows))
-            weights = self._weights(piece, self.buffer[span])
-            parts.append((span, piece, weights))
-            known = None if before is None else before[span]
-            equations.append(self._equations(piece.values, weights, known))
+            parts.append(self._weighed(span, piece))
+            equations.append(self._equations(parts[-1], before))
         rule = self.sweep.rule
         if rule.pinned is not None:
-            rule = rule.at_rows(np.concatenate([piece.rows for _, piece, _ in parts]))
-        scale = np.concatenate([piece.scale for _, piece, _ in parts])
+            rule = rule.at_rows(np.concatenate([part.piece.rows for part in parts]))
+        scale = np.concatenate([part.piece.scale for part in parts])
         rule = rule.scaled(scale)
         loadings = self._solve(rule, equations, loadings)
         # Without earlier loadings the outliers are not known yet: reweight until they are.
-        for _ in range(_FIRST_REWEIGHTINGS if before is None and self.cutoff else 0):
-            equations = [self._equations(p.values, w, loadings[span]) for span, p, w in parts]
+        unsettled = before is None and self.sweep.weighting.iterative
+        for _ in range(_FIRST_REWEIGHTINGS if unsettled else 0):
+            equations = [self._equations(part, loadings) for part in parts]
             loadings, old = self._solve(rule, equations, loadings), loadings
             if np.abs(loadings - old).max() <= 1e-4 * np.abs(loadings).max():
                 break
         empty = np.zeros(len(slab), bool)
-        for span, piece, weights in parts:
+        for part in parts:
+            piece, weights = part.piece, part.weights
             if weights is not None and (piece.missing is not None or piece.sigma is not None):
-                empty[span] = np.dot(weights, self.ones) == 0
-            self._add(piece.values, weights, loadings[span])
+                empty[part.span] = np.dot(weights, self.ones) == 0
+            self._add(part, loadings[part.span])
         add_sums(self.sums, self.partial)
         self.partial.clear()
         return loadings, scale, empty
 
-    def _weights(self, piece: Piece, out: Array) -> Array | None:
+    def _weighed(self, span: slice, piece: Piece) -> _Part:
+        out, noise, censored = self.buffer[span], self.sweep.weighting.noise, None
         weights = piece.weights(out) if self.sweep.treatment.fill is None else None
         if self.sweep.ignore is not None:
             weights = np.multiply(1 if weights is None else weights, ~self.sweep.ignore, out=out)
-        if self.reference is not None and self.sweep.weighting.noise is not None:
+        if self.reference is not None and noise is not None:
             grams = self.reference.grams(weights, len(out)).astype(np.float64)
             rhs = skinny_product(piece.values, self.reference.lines).astype(np.float64)
             scores = FREE.solve(grams, rhs, np.zeros(rhs.shape), self.reference.pull)
             signal = self.reference.fitted(scores, self.scratch[0, : len(out)])
-            factor = noise_weights(signal, self.sweep.weighting.noise)
+            if piece.clipped is not None and self.sweep.weighting.censored:
+                variance = 1 / noise_weights(signal.ravel()[piece.clipped[0]], noise)
+                censored = Censored.near(*piece.clipped, signal, variance)
+            factor = noise_weights(signal, noise)
             weights = np.multiply(1 if weights is None else weights, factor, out=out)
-        return weights
+        return _Part(span, piece, weights, censored)
 
-    def _residuals(
-        self, values: Array, weights: Array | None, loadings: Array
-    ) -> tuple[Array, Array | None, Array]:
-        buffers = self.scratch[:, : len(values)]
-        return residuals(values, weights, loadings, self.model.lines, self.cutoff, buffers)
+    def _residuals(self, part: _Part, loadings: Array) -> tuple[Array, Array | None, Array]:
+        buffers, lines = self.scratch[:, : len(loadings)], self.model.lines
+        pulls, weights, measures = residuals(
+            part.piece.values, part.weights, loadings, lines, self.cutoff, buffers
+        )
+        if part.censored is not None and len(part.censored.rows):
+            assert weights is not None
+            np.copyto(buffers[1], weights)
+            weights = buffers[1]
+            measures[0] += part.censored.add(loadings, lines, pulls, weights)
+        return pulls, weights, measures
 
-    def _equations(
-        self, values: Array, weights: Array | None, loadings: Array | None
-    ) -> tuple[Array | None, Array]:
+    def _equations(self, part: _Part, known: Array | None) -> tuple[Array | None, Array]:
         """Each row's Gram matrix (None if they are all the model's) and right-hand side."""
-        if weights is None and (self.cutoff is None or loadings is None):
+        values, weights = part.piece.values, part.weights
+        if weights is None and (self.cutoff is None or known is None):
             return None, skinny_product(values, self.model.lines)
-        if loadings is None:
+        if known is None:
             assert weights is not None
             loadings = np.zeros((len(values), self.model.rank))
             weighted = np.multiply(values, weights, out=self.scratch[0, : len(values)])
         else:
-            weighted, weights, _ = self._residuals(values, weights, loadings)
+            loadings = known[part.span]
+            weighted, weights, _ = self._residuals(part, loadings)
         grams = self.model.grams(weights, len(values))
         rhs = skinny_product(weighted, self.model.lines) + (grams @ loadings[:, :, None])[:, :, 0]
         return None if weights is None else grams, rhs
@@ -171,13 +193,14 @@ class _Worker:
         each = [self.model.grams(None, len(side)) if g is None else g for g, side in equations]
         return rule.solve(np.concatenate(each, dtype=np.float64), rhs, now, self.model.pull)
 
-    def _add(self, values: Array, weights: Array | None, loadings: Array) -> None:
+    def _add(self, part: _Part, loadings: Array) -> None:
+        values, weights = part.piece.values, part.weights
         if self.sweep.first:
             scaled = values
             if weights is not None:
                 scaled = np.multiply(values, weights, out=self.scratch[0, : len(values)])
             add_sums(self.sums, {"squares": row_products(scaled, values).sum()})
-        weighted, weights, measures = self._residuals(values, weights, loadings)
+        weighted, weights, measures = self._residuals(part, loadings)
         sums: Sums = dict(zip(("loss", "q", "outliers"), measures, strict=True))
         if not self.sweep.last:
             sums["sums"] = transposed_product(loadings.astype(values.dtype), weighted)

@@ -59,13 +59,17 @@ class Treatment:
 
 @dataclass(eq=False)
 class Piece:
-    """Treated rows as (row, column), zero where `missing`. `scale` is each row's multiplier."""
+    """Treated rows as (row, column), zero where `missing`. `scale` is each row's multiplier.
+
+    `clipped` has the flat indices of saturated values, and the least that each can be, unscaled.
+    """
 
     rows: Array
     values: Array
     missing: Array | None
     scale: Array
     sigma: Array | None
+    clipped: tuple[Array, Array] | None = None
 
     def weights(self, out: Array) -> Array | None:
         """Zero where missing, otherwise 1/sigma^2 or one. None if all are one."""
@@ -111,6 +115,7 @@ def summarise(treatment: Treatment, sums: Sums) -> dict[str, Any]:
         "observed": int(sums["observed"].sum()),
         "empty": [count == 0 for count in observed],
         "below_zero": [0] * len(observed),
+        "holes": int(sums.get("holes", 0)),
     }
     if "total" in sums:
         total = mode_totals(sums["total"], treatment.lengths)
@@ -144,7 +149,9 @@ class Treater:
         row_scales: Array | None = None,
         borrow: bool = False,
         scale_rows: bool = True,
+        list_clipped: bool = False,
     ) -> None:
+        self._find_clipped = treatment.saturation is not None and (tally or list_clipped)
         self._scale_rows = scale_rows and treatment.poisson
         changes = treatment.offset or treatment.poisson or treatment.makes_gaps
         self._borrow = borrow and not changes and treatment.scales is None
@@ -206,7 +213,9 @@ class Treater:
     def _treat(self, block: Block, part: slice, out: Array) -> Piece:
         treatment, raw = self.treatment, block.raw[part]
         shaped = out.reshape(raw.shape)
-        missing = self._cleaned(raw, out)
+        missing, clipped = self._cleaned(raw, out), None
+        if missing is not None and self._find_clipped:
+            clipped = self._clipped(block, part, missing)
         if "dark" in block.companions:
             np.subtract(shaped, block.companions["dark"][part], out=shaped, casting="unsafe")
             if missing is not None:
@@ -226,7 +235,7 @@ class Treater:
         if treatment.fill is not None and missing is not None:
             self._impute(out, missing)
         sigma = block.companions["sigma"][part] if "sigma" in block.companions else None
-        return Piece(block.rows[part], out, missing, scale, sigma)
+        return Piece(block.rows[part], out, missing, scale, sigma, clipped)
 
     def _cleaned(self, raw: Array, out: Array) -> Array | None:
         """Fill `out`, and return where values are saturated or carry the missing-value mark."""
@@ -240,6 +249,20 @@ class Treater:
         )
         self.sums["counts"][[0, 1, 3]] += counts
         return missing
+
+    def _clipped(self, block: Block, part: slice, missing: Array) -> tuple[Array, Array]:
+        """Also tallies the `holes`: unclipped values between two clipped ones, a sign of noise."""
+        raw, index, ceiling = block.raw[part], np.flatnonzero(missing), self.treatment.saturation
+        assert ceiling is not None
+        places = np.unravel_index(index, raw.shape)
+        high = raw[places] >= ceiling
+        holes = np.count_nonzero((np.diff(index) == 2) & high[:-1] & high[1:])
+        add_sums(self.sums, {"holes": holes})
+        least = np.ceil(ceiling) - 0.5 if raw.dtype.kind in "iu" else ceiling  # before rounding
+        bounds = np.full(len(index), least - self.treatment.offset)
+        if "dark" in block.companions:
+            bounds -= block.companions["dark"][part][places]
+        return index[high], bounds[high]
 
     def _with_nan(self, values: Array, missing: Array | None) -> Array | None:
         if self._finite(values):
