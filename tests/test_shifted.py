@@ -202,3 +202,9 @@ def test_too_many_combinations_are_searched_one_at_a_time_with_a_notice():
 def test_bad_input_is_named(options, message):
     with pytest.raises(HsparafacError, match=message):
         hsparafac.shifted(**{"data": np.ones((60, 15)), "rank": 2, **OPTIONS, **options})
+
+
+def test_broad_peaks_with_small_shifts_come_out_unmixed():
+    model = hsparafac.shifted(shifted_image(30, 40, 512)[0], 2, constraints="nonnegative", starts=3)
+    profiles = model.factors[1] / model.factors[1].max(axis=0)
+    assert np.sort(profiles[profiles.argmax(axis=0)].ravel())[1] < 0.03

@@ -8,6 +8,7 @@ Harshman 2003 do in Eq. 10.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -156,3 +157,14 @@ def _least_squares(band: Array, rhs: Array, current: Array, nonnegative: bool, r
     step = np.maximum(result, 0.0) - current
     length = step @ (rhs - _times(band, current)) / (step @ _times(band, step) + 1e-300)
     return current + np.clip(length, 0.0, 1.0) * step
+
+
+def purest(profiles: Array) -> Array:
+    """Take from each non-negative profile as much of every other as the other's peak allows."""
+    pure = profiles.copy()
+    for own, other in itertools.permutations(pure.T, 2):
+        if (peak := other > 0.5 * other.max()).any():
+            rest = np.maximum(own - np.quantile(own[peak] / other[peak], 0.25) * other, 0.0)
+            if rest.any():
+                own[:] = rest
+    return pure

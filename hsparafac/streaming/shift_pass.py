@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.algebra import Array, Factors
-from ..kernels.profiles import level_sums, update
+from ..kernels.algebra import Array, Factors, column_norms
+from ..kernels.profiles import level_sums, purest, update
 from ..kernels.shifted import ShiftRecipe, solve_levels
 from ..kernels.stopping import SWEEPS, Fit, Stop
 from .blocks import Block, Blocks, Sums, add_sums
@@ -86,7 +86,23 @@ def _refit(
 def stream_shifted(
     blocks: Blocks, treatment: Treatment, recipe: ShiftRecipe, factors: Factors, stop: Stop
 ) -> tuple[Fit, float]:
-    """The fit from a start for all modes but the levels, and the data's sum of squares."""
+    """The fit from a start for all modes but the levels, and the data's sum of squares.
+
+    Small shifts barely tell a two-way model from its rotations, so a sample may leave profiles
+    mixed, and alternating steps hardly unmix them. The purest profiles are therefore tried too.
+    """
+    starts = [factors]
+    if len(factors) == 1 and recipe.rules[-1].nonnegative and recipe.rules[0].pinned is None:
+        pure = purest(factors[0])
+        if (column_norms(pure - factors[0]) > 0.02 * column_norms(pure)).any():
+            starts.append([pure])
+    found = (_descend(blocks, treatment, recipe, start, stop) for start in starts)
+    return min(found, key=lambda pair: pair[0].loss)
+
+
+def _descend(
+    blocks: Blocks, treatment: Treatment, recipe: ShiftRecipe, factors: Factors, stop: Stop
+) -> tuple[Fit, float]:
     kept, reason, history = None, None, [np.inf]
     while reason is None and len(history) <= stop.max_iter:
         task = _Pass(treatment, recipe, factors, len(history) <= _SEARCHING)
