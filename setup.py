@@ -5,7 +5,8 @@ from setuptools import Extension, setup
 flags = ["-O3", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"]
 loops = Extension(
     "hsparafac.kernels._loops",
-    ["hsparafac/kernels/_loops.c"],
+    [f"hsparafac/kernels/_{name}.c" for name in ("loops", "products", "products64")],
+    depends=["hsparafac/kernels/_vectors.h"],
     extra_compile_args=flags,
     py_limited_api=True,
     optional=True,

@@ -5,7 +5,7 @@ root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 
 use_environment() {
     local folder="$root/.venv-$1" python="${PYTHON:-python3}" wanted
-    wanted="$root $2 $(cd "$root" && cat pyproject.toml setup.py hsparafac/kernels/*.c | cksum)"
+    wanted="$root $2 $(cd "$root" && cat pyproject.toml setup.py hsparafac/kernels/*.[ch] | cksum)"
     if [ "$(cat "$folder/installed" 2>/dev/null)" != "$wanted" ]; then
         if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
             echo "hsparafac needs Python 3.11 or later. Set PYTHON to such an interpreter." >&2

@@ -71,6 +71,17 @@ def test_sums_and_scales(seed, rows, width):
 
 
 @given(seeds, st.sampled_from([1, 2, 3, 4, 5, 400]), widths, counts)
+def test_float64_keeps_its_digits(seed, rows, width, count):
+    rng = np.random.default_rng(seed)
+    values, lines, few = map(rng.random, [(rows, width), (count, width), (rows, count)])
+    found = loops.skinny_product(values, lines), loops.transposed_product(few, values)
+    found += loops.square_sums(values, few[:, 0], lines[0], np.empty_like(values))
+    expected = values @ lines.T, few.T @ values, values**2 @ lines[0], few[:, 0] @ values**2
+    for pair in zip(found, expected, strict=True):
+        np.testing.assert_allclose(*pair, rtol=1e-12)
+
+
+@given(seeds, st.sampled_from([1, 2, 3, 4, 5, 400]), widths, counts)
 def test_products(seed, rows, width, count):
     rng = np.random.default_rng(seed)
     values, lines, few = (

@@ -1,4 +1,5 @@
 /* The compiled forms of the loops in loops.py, which says what each does and checks its arguments.
+ * The products are in _products.c.
  *
  * Needs GCC or Clang. Matrices are C-contiguous. The functions are called through ctypes, which
  * releases the GIL; the module exists so that Python's tools build and find the library.
@@ -6,60 +7,12 @@
 #define Py_LIMITED_API 0x030B0000
 #include <Python.h>
 #include <math.h>
-#include <stdint.h>
-#include <string.h>
 
-#if defined(__x86_64__)
-#define TARGET __attribute__((target("avx2,fma")))
-#define USABLE (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-#else
-#define TARGET
-#define USABLE 1
-#endif
-#define EXPORT __attribute__((visibility("default")))
-#define LOOP EXPORT TARGET void
-#define INLINE static inline __attribute__((always_inline)) TARGET
+#include "_vectors.h"
 
-typedef int64_t size;
-typedef float vec __attribute__((vector_size(32)));
 typedef int32_t mask __attribute__((vector_size(32)));
 
-/* TILE columns of a few lines stay in the first-level cache, and bound a float32 sum's length. */
-enum { LANES = 8, TILE = 1024, STRIP = 64 };
-
-/* Run a statement for each `n` <= LANES columns from `j`; `n` is a constant in all but the last. */
-#define ALONG(first, end, ...)                                  \
-    do {                                                        \
-        size j = (first);                                       \
-        for (; j + LANES <= (end); j += LANES) {                \
-            const size n = LANES;                               \
-            __VA_ARGS__                                         \
-        }                                                       \
-        if (j < (end)) {                                        \
-            const size n = (end) - j;                           \
-            __VA_ARGS__                                         \
-        }                                                       \
-    } while (0)
-
-INLINE size least(size a, size b) { return a < b ? a : b; }
-
-INLINE vec load(const float *from, size n) {
-    vec v = {0};
-    memcpy(&v, from, n * sizeof(float));
-    return v;
-}
-
-INLINE void store(float *to, vec v, size n) { memcpy(to, &v, n * sizeof(float)); }
-
-INLINE vec all(float x) { return (vec){x, x, x, x, x, x, x, x}; }
-
 INLINE vec choose(mask where, vec a, vec b) { return (vec)((where & (mask)a) | (~where & (mask)b)); }
-
-INLINE float sum(vec v) {
-    typedef float half __attribute__((vector_size(16)));
-    half h = (half){v[0], v[1], v[2], v[3]} + (half){v[4], v[5], v[6], v[7]};
-    return (h[0] + h[2]) + (h[1] + h[3]);
-}
 
 EXPORT int usable(void) { return USABLE; }
 
@@ -91,6 +44,8 @@ LOOP clean(const char *raw, size integer, size rows, size levels, size width, si
             else clean_line(line, 0, width, settings, out + at, NULL, counts);
         }
 }
+
+enum { STRIP = 64 };
 
 /* Rows are adjacent in `raw`, so it is turned a STRIP of columns at a time while the next is fetched.
  * An `item` of 2 bytes is uint16, which becomes float32; float32 and float64 stay as they are. */
@@ -147,72 +102,6 @@ LOOP rescale(float *values, size rows, size width, const float *by_row, const fl
             store(values + j, by_column ? v * load(by_column + j, n) : v, n);
         });
     }
-}
-
-LOOP square_sums(const float *values, size rows, size width, const float *row_weights,
-                 const float *column_weights, float *by_row, float *by_column) {
-    for (size row = 0; row < rows; row++, values += width) {
-        vec total = {0}, weight = all(row_weights[row]);
-        ALONG(0, width, {
-            vec v = load(values + j, n);
-            total += v * v * load(column_weights + j, n);
-            store(by_column + j, load(by_column + j, n) + v * v * weight, n);
-        });
-        by_row[row] = sum(total);
-    }
-}
-
-/* Both products take three rows and four lines at a time, which fills the sixteen registers. */
-#define EACH_OF_4(F) F(0) F(1) F(2) F(3)
-
-LOOP skinny_product(const float *values, size rows, size width, const float *lines, size count,
-                    float *out) {
-    for (size first = 0; first < width; first += TILE)
-        for (size row = 0; row < rows; row += 3)
-            for (size line = 0; line < count; line += 4) {
-                /* Past the end the last row or line is repeated, and its result dropped. */
-                const float *x = values + row * width;
-                const float *y = values + least(row + 1, rows - 1) * width;
-                const float *z = values + least(row + 2, rows - 1) * width;
-#define START(k) \
-    const float *line##k = lines + least(line + k, count - 1) * width; \
-    vec x##k = {0}, y##k = {0}, z##k = {0};
-#define STEP(k) l = load(line##k + j, n), x##k += a * l, y##k += b * l, z##k += c * l;
-#define FINISH(k) \
-    if (line + k < count) { \
-        out[row * count + line + k] += sum(x##k); \
-        if (row + 1 < rows) out[(row + 1) * count + line + k] += sum(y##k); \
-        if (row + 2 < rows) out[(row + 2) * count + line + k] += sum(z##k); \
-    }
-                EACH_OF_4(START)
-                ALONG(first, least(first + TILE, width), {
-                    vec a = load(x + j, n), b = load(y + j, n), c = load(z + j, n), l;
-                    EACH_OF_4(STEP)
-                });
-                EACH_OF_4(FINISH)
-            }
-}
-
-/* `out` has a multiple of four lines, `step` apart. */
-LOOP transposed_product(const float *values, size rows, size width, const float *few, size count,
-                        float *out, size step) {
-    for (size first = 0; first < width; first += TILE / 2)
-        for (size row = 0; row < rows; row += 3)
-            for (size line = 0; line < count; line += 4) {
-                const float *x = values + row * width;
-                const float *y = values + least(row + 1, rows - 1) * width;
-                const float *z = values + least(row + 2, rows - 1) * width;
-#define FACTOR(r, k) all(row + r < rows && line + k < count ? few[(row + r) * count + line + k] : 0)
-#define FACTORS(k) \
-    float *to##k = out + (line + k) * step; \
-    const vec x##k = FACTOR(0, k), y##k = FACTOR(1, k), z##k = FACTOR(2, k);
-#define ADD(k) store(to##k + j, load(to##k + j, n) + a * x##k + b * y##k + c * z##k, n);
-                EACH_OF_4(FACTORS)
-                ALONG(first, least(first + TILE / 2, width), {
-                    vec a = load(x + j, n), b = load(y + j, n), c = load(z + j, n);
-                    EACH_OF_4(ADD)
-                });
-            }
 }
 
 /* Put Huber's factors into weighted residuals and their weights; add the loss and the outliers. */

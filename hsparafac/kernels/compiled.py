@@ -1,10 +1,11 @@
-"""Calls into `_loops.c`, which the installation builds if it finds a C compiler."""
+"""Calls into the C files here, which the installation builds if it finds a C compiler."""
 
 from __future__ import annotations
 
 import ctypes
 import functools
 import importlib
+from typing import Any
 
 import numpy as np
 
@@ -21,10 +22,10 @@ def library() -> ctypes.CDLL | None:
     return found if found.usable() else None
 
 
-def takes(*arrays: Array | None) -> bool:
+def takes(*arrays: Array | None, dtype: Any = np.float32) -> bool:
     """Whether the compiled loops can work on these arrays where they are."""
     return library() is not None and all(
-        array.dtype == np.float32 and array.flags.c_contiguous and array.flags.aligned
+        array.dtype == dtype and array.flags.c_contiguous and array.flags.aligned
         for array in arrays
         if array is not None
     )

@@ -1,7 +1,7 @@
 """The loops that touch every value of a cube, on matrices of (row, column).
 
-Each runs compiled on float32 where it can, in one pass, and otherwise in numpy. `scratch` is an
-array like the values that the numpy form may overwrite.
+Each runs compiled where it can, in one pass, and otherwise in numpy. All are compiled for float32,
+and the products for float64 too. `scratch` is an array like the values that may be overwritten.
 """
 
 from __future__ import annotations
@@ -17,12 +17,12 @@ from .robust import huber
 # fast when one operand has few columns.
 _SMALL_PRODUCT = 1_000_000
 # With more lines or shorter rows, packing pays and BLAS is faster than the compiled products.
-_MOST_LINES, _LEAST_WIDTH = 32, 64
+_MOST_LINES, _LEAST_WIDTH = 16, 64
 
 
-def _float32(array: Array | None, *shape: int) -> Array | None:
+def _packed(like: Array, array: Array | None, *shape: int) -> Array | None:
     """A small argument as the compiled loops read it. The reshape refuses a wrong size."""
-    return None if array is None else np.ascontiguousarray(array, np.float32).reshape(shape)
+    return None if array is None else np.ascontiguousarray(array, like.dtype).reshape(shape)
 
 
 def clean(
@@ -106,7 +106,14 @@ def rescale(values: Array, by_row: Array | None, by_column: Array | None) -> Non
     """Multiply rows and columns in place."""
     rows, width = values.shape
     if takes(values) and not (by_row is None and by_column is None):
-        call("rescale", values, rows, width, _float32(by_row, rows), _float32(by_column, width))
+        call(
+            "rescale",
+            values,
+            rows,
+            width,
+            _packed(values, by_row, rows),
+            _packed(values, by_column, width),
+        )
         return
     if by_row is not None:
         values *= by_row[:, None].astype(values.dtype)
@@ -114,30 +121,42 @@ def rescale(values: Array, by_row: Array | None, by_column: Array | None) -> Non
         values *= by_column
 
 
+def _takes_product(values: Array) -> bool:
+    return takes(values) or takes(values, dtype=np.float64)
+
+
 def square_sums(
     values: Array, row_weights: Array, column_weights: Array, scratch: Array
 ) -> tuple[Array, Array]:
     """The weighted sums of squares along each row and down each column."""
     rows, width = values.shape
-    if takes(values):
-        by_row, by_column = np.empty(rows, np.float32), np.zeros(width, np.float32)
-        weights = _float32(row_weights, rows), _float32(column_weights, width)
-        call("square_sums", values, rows, width, *weights, by_row, by_column)
+    if _takes_product(values):
+        by_row, by_column = np.empty(rows, values.dtype), np.zeros(width, values.dtype)
+        weights = _packed(values, row_weights, rows), _packed(values, column_weights, width)
+        call(f"square_sums_{values.dtype}", values, rows, width, *weights, by_row, by_column)
         return by_row, by_column
     squares = np.square(values, out=scratch)
     return np.dot(squares, column_weights.astype(values.dtype)), np.dot(row_weights, squares)
 
 
 def _is_skinny(values: Array, count: int) -> bool:
-    return count <= _MOST_LINES and values.shape[1] >= _LEAST_WIDTH and takes(values)
+    return count <= _MOST_LINES and values.shape[1] >= _LEAST_WIDTH and _takes_product(values)
 
 
 def skinny_product(values: Array, lines: Array) -> Array:
     """`values @ lines.T` for few lines."""
     (rows, width), count = values.shape, len(lines)
     out = np.zeros((rows, count), np.result_type(values, lines))
-    if _is_skinny(values, count) and takes(out):
-        call("skinny_product", values, rows, width, _float32(lines, count, width), count, out)
+    if _is_skinny(values, count) and out.dtype == values.dtype:
+        call(
+            f"skinny_product_{values.dtype}",
+            values,
+            rows,
+            width,
+            _packed(values, lines, count, width),
+            count,
+            out,
+        )
         return out
     batch = _batch(values, count)
     for at in range(0, rows, batch):
@@ -148,11 +167,11 @@ def skinny_product(values: Array, lines: Array) -> Array:
 def transposed_product(few: Array, values: Array) -> Array:
     """`few.T @ values` for a matrix of few columns."""
     (rows, width), count = values.shape, few.shape[1]
-    if _is_skinny(values, count) and few.dtype == np.float32:
+    if _is_skinny(values, count) and few.dtype == values.dtype:
         step = width + 16  # lines a power of two apart would evict each other from the cache
-        out = np.zeros((-(-count // 4) * 4, step), np.float32)
-        factors = _float32(few, rows, count)
-        call("transposed_product", values, rows, width, factors, count, out, step)
+        out = np.zeros((-(-count // 4) * 4, step), values.dtype)
+        factors = _packed(values, few, rows, count)
+        call(f"transposed_product_{values.dtype}", values, rows, width, factors, count, out, step)
         return out[:count, :width]
     batch = _batch(values, count)
     total = few[:batch].T @ values[:batch]
@@ -183,7 +202,7 @@ def residuals(
     errors, new_weights, pulls = (buffer.reshape(rows, width) for buffer in buffers)
     weights = None if weights is None else weights.reshape(rows, width)
     if takes(values, weights, errors, new_weights):
-        model = _float32(loadings, rows, rank), _float32(lines, rank, width), rank
+        model = _packed(values, loadings, rows, rank), _packed(values, lines, rank, width), rank
         sums, limit = np.zeros(3), None if cutoff is None else np.array(cutoff, np.float32)
         call("residuals", values, rows, width, weights, *model, limit, errors, new_weights, sums)
         return errors, new_weights if sums[2] else weights, sums
