@@ -9,11 +9,16 @@ from typing import Any
 
 from .errors import HsparafacError
 
+# Work and memory grow with these whatever the data, so a slip of the finger must not start it.
+_LIMITS = {"rank": 1000, "max_rank": 200, "starts": 100_000}
+
 
 def count(name: str, value: Any, least: int = 1) -> int:
-    """A whole number of at least `least`."""
+    """A whole number of at least `least`, and within the option's limit if it has one."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise HsparafacError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > _LIMITS.get(name, math.inf):
+        raise HsparafacError(f"{name} can be at most {_LIMITS[name]}, not {value}. Lower it.")
     return int(value)
 
 

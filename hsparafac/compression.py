@@ -98,7 +98,7 @@ class Compression:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a zarr store that `hsparafac.load` and `xarray.open_zarr` open."""
-        stored.write(self._to_dataset(), path, overwrite)
+        stored.write(self._to_dataset(), path, overwrite, self._space.origins)
 
     def _facts(self) -> tuple[str, dict[str, Any]]:
         shape = zip(self.modes, self._space.lengths, self.core.shape, strict=True)

@@ -20,6 +20,10 @@ class OutputExistsError(HsparafacError, FileExistsError):
     """The output is already there and overwriting was not asked for."""
 
 
+class WriteError(HsparafacError, OSError):
+    """An output could not be written whole."""
+
+
 class TooLargeError(HsparafacError, MemoryError):
     """The work would not fit in the memory budget."""
 

@@ -181,7 +181,7 @@ class Model:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a zarr store that `hsparafac.load` and `xarray.open_zarr` open."""
-        stored.write(self.to_dataset(), path, overwrite)
+        stored.write(self.to_dataset(), path, overwrite, self._space.origins)
 
     def to_tensorly(self) -> Any:
         """A TensorLy `CPTensor` with unit weights."""

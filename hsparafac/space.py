@@ -31,12 +31,17 @@ class ByMode(dict[Mode, T]):
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """The data's dimensions in order, the dimensions of each mode, and their coordinates."""
+    """The data's dimensions in order, the dimensions of each mode, and their coordinates.
+
+    `origins` are the places that the data came from, which a result must not overwrite. They are
+    not stored.
+    """
 
     sizes: dict[str, int]
     modes: dict[Mode, tuple[str, ...]]
     coords: dict[str, xr.Variable]
     attrs: dict[str, str]
+    origins: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, cube: xr.DataArray, modes: Modes = None, labelled: bool = True) -> Space:

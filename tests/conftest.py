@@ -1,12 +1,17 @@
 import os
+import uuid
 from pathlib import Path
+from types import SimpleNamespace
 
+import fsspec
 import pytest
 import scipy.io
 import xarray as xr
 from hypothesis import HealthCheck, settings
 
 import hsparafac
+
+from .helpers import mock_s3
 
 settings.register_profile(
     "seeded",
@@ -64,3 +69,31 @@ def store(cube, tmp_path_factory):
     path = tmp_path_factory.mktemp("stores") / "cells.zarr"
     hsparafac.convert(cube, path)
     return path
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    """An empty working folder."""
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture(scope="session")
+def s3_options():
+    with mock_s3() as options:
+        yield options
+
+
+@pytest.fixture
+def s3(s3_options, monkeypatch):
+    """An empty bucket on the mock server, to which s3:// leads."""
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    for protocol in ("s3", "s3a"):
+        monkeypatch.setitem(fsspec.config.conf, protocol, s3_options)
+    files, bucket = fsspec.filesystem("s3", use_listings_cache=False), uuid.uuid4().hex
+    files.mkdir(bucket)
+
+    def contents():
+        return {key.removeprefix(f"{bucket}/"): files.cat_file(key) for key in files.find(bucket)}
+
+    return SimpleNamespace(url=f"s3://{bucket}", files=files, options=s3_options, contents=contents)

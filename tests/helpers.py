@@ -1,5 +1,9 @@
 """Data with known structure, and direct formulas to test against."""
 
+import socket
+import subprocess
+import sys
+import time
 from collections import Counter
 from contextlib import contextmanager
 
@@ -66,3 +70,47 @@ def run(*arguments, fails=False):
     assert (result.exit_code != 0) == fails, result.output
     assert result.output.count("Error:") == fails
     return result.output
+
+
+def snapshot(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def wait_for(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.01)
+
+
+@contextmanager
+def process(*arguments):
+    started = subprocess.Popen(
+        [sys.executable, "-m", *map(str, arguments)],
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+    )
+    try:
+        yield started
+    finally:
+        started.kill()
+        started.wait()
+
+
+@contextmanager
+def mock_s3():
+    """The storage options of an S3 server on loopback."""
+    port = free_port()
+
+    def listening():
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", port)) == 0
+
+    with process("moto.server", "-H", "127.0.0.1", "-p", port):
+        wait_for(listening)
+        yield {"endpoint_url": f"http://127.0.0.1:{port}", "key": "test", "secret": "test"}

@@ -16,10 +16,7 @@ from .helpers import run
 
 MAIN_JOB = ("--rank", 4, "--offset", 100, "--scaling", "poisson", "--nonnegative")
 
-
-@pytest.fixture(autouse=True)
-def in_tmp_path(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("here")
 
 
 def python(code):

@@ -3,11 +3,8 @@
 import json
 import re
 import shlex
-import socket
 import subprocess
 import sys
-import time
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +15,7 @@ import hsparafac
 from hsparafac import HsparafacError
 from hsparafac.io.chunks import ZarrReader
 
-from .helpers import doubtful, run, small_budget
+from .helpers import doubtful, free_port, process, run, small_budget, wait_for
 
 ROOT = Path(__file__).parents[1]
 JOB = [
@@ -36,32 +33,6 @@ JOB = [
     "--tol",
     "0",
 ]
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
-
-
-def wait_for(condition, seconds=90):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline, "gave up waiting"
-        time.sleep(0.01)
-
-
-@contextmanager
-def process(*arguments):
-    started = subprocess.Popen(
-        [sys.executable, "-m", *map(str, arguments)],
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-    )
-    try:
-        yield started
-    finally:
-        started.kill()
-        started.wait()
 
 
 @pytest.fixture(scope="module")
@@ -191,30 +162,16 @@ def test_a_killed_client_resumes_from_its_checkpoint(chunked, on_threads, tmp_pa
     assert_same(resumed, on_threads)
 
 
-def test_stores_on_s3(cube, on_threads, monkeypatch):
-    import fsspec
-
-    port = free_port()
-    options = {"endpoint_url": f"http://127.0.0.1:{port}", "key": "test", "secret": "test"}
-    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    monkeypatch.setitem(fsspec.config.conf, "s3", options)
-
-    def listening():
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", port)) == 0
-
-    with process("moto.server", "-H", "127.0.0.1", "-p", port):
-        wait_for(listening)
-        (files := fsspec.filesystem("s3")).mkdir("lab")
-        hsparafac.convert(cube, "s3://lab/cells.zarr")
-        run("fit", "s3://lab/cells.zarr", *JOB, "-o", "s3://lab/model.zarr")
-        assert_same(hsparafac.load("s3://lab/model.zarr"), on_threads)
-        assert json.loads(run("info", "s3://lab/cells.zarr", "--json"))["dtype"] == "uint16"
-        with pytest.raises(FileExistsError):
-            on_threads.save("s3://lab/model.zarr")
-        files.rm("lab/cells.zarr/cube/c/0/0/0/0")
-        with pytest.raises(HsparafacError, match="is missing"):
-            hsparafac.compress("s3://lab/cells.zarr", 4)
+def test_stores_on_s3(cube, on_threads, s3):
+    hsparafac.convert(cube, cells := f"{s3.url}/cells.zarr")
+    run("fit", cells, *JOB, "-o", model := f"{s3.url}/model.zarr")
+    assert_same(hsparafac.load(model), on_threads)
+    assert json.loads(run("info", cells, "--json"))["dtype"] == "uint16"
+    with pytest.raises(FileExistsError):
+        on_threads.save(model)
+    s3.files.rm(f"{cells}/cube/c/0/0/0/0")
+    with pytest.raises(HsparafacError, match="is missing"):
+        hsparafac.compress(cells, 4)
 
 
 def test_compose_publishes_ports_on_loopback_only():

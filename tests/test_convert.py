@@ -17,7 +17,7 @@ from hsparafac import HsparafacError, convert, open_cube
 from hsparafac.io import chunks
 
 from . import writers
-from .helpers import counting, small_budget
+from .helpers import counting, small_budget, snapshot
 
 SPECTRA = np.random.default_rng(0).integers(1, 4096, (3, 4, 5, 6)).astype(np.uint16)
 
@@ -131,10 +131,6 @@ def test_a_damaged_chunk_is_named(cube, damage, opener, tmp_path):
     )
     with pytest.raises(HsparafacError, match="c/0/0/0/0 is (missing|corrupt)"):
         hsparafac.compress(opener(path), 4)
-
-
-def snapshot(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def test_nothing_is_replaced_unasked_or_by_a_failed_write(tmp_path, monkeypatch):

@@ -78,9 +78,9 @@ def test_every_entry_of_expected_json(shared):
         region = {"region": 1} if entry.get("item") == "ROI 1" else {}
         with warnings.catch_warnings(action="ignore", category=DataNotice):
             cube = open_cube(shared / "formats" / entry["path"], **region)
-        assert (list(cube.shape), str(cube.dtype)) == (entry["shape"], entry["dtype"]), entry[
-            "path"
-        ]
+        # This file's class is double. The list has the type that MATLAB packed it in.
+        dtype = "float64" if "test3dmatrix" in entry["path"] else entry["dtype"]
+        assert (list(cube.shape), str(cube.dtype)) == (entry["shape"], dtype), entry["path"]
         assert cube.values.sum(dtype=float) == pytest.approx(entry["sum"], rel=1e-12), entry["path"]
         np.testing.assert_allclose(cube.values.ravel()[:4], entry["first_values"])
         if entry["wavelength_first"] is None:

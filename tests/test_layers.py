@@ -6,7 +6,7 @@ import hsparafac
 
 PACKAGE = Path(hsparafac.__file__).parent
 LAYERS = [
-    {"errors", "checks", "summary"},
+    {"errors", "checks", "interrupts", "paths", "summary"},
     {"kernels"},
     {"streaming"},
     {"io", "space", "pretreatment", "constraints", "model", "compression"},

@@ -70,6 +70,57 @@ def test_a_line_of_units_is_left_out_with_a_notice(units, tmp_path):
     pd.testing.assert_frame_equal(table, EXPECTED)
 
 
+@pytest.mark.parametrize("remarks", [("ok", "ok", "ok"), ("", "filter 2 torn", "")])
+def test_a_column_of_remarks_is_left_out_with_a_notice(remarks, tmp_path):
+    lines = zip(CLEAN.splitlines(), ("Remarks", *remarks), strict=True)
+    with pytest.warns(DataNotice, match="'Remarks' holds text"):
+        table = read(tmp_path, "\n".join(map(",".join, lines)))
+    pd.testing.assert_frame_equal(table, EXPECTED)
+
+
+@pytest.mark.parametrize(
+    ("corner", "axes"),
+    [
+        ("F1", ["320", "322", "324"]),
+        ("Em/Ex", ["324", "322", "320"]),
+        ("\t", ["0.5\t70.5", "0.5\t80.5", "1.5\t70.5"]),
+        ("X (µm)\tY (µm)", ["3\t1", "1\t2", "2\t0"]),
+        ("row\tcol", ["0\t0", "0\t1", "1\t0"]),
+    ],
+)
+def test_the_corner_of_a_matrix_holds_axes(corner, axes, tmp_path):
+    rows = [f"{axis}\t{2 * at + 1}\t{2 * at + 2}" for at, axis in enumerate(axes)]
+    table = read(tmp_path, "\n".join([f"{corner}\t240\t245", *rows]))
+    assert table.values.tolist() == [[1, 2], [3, 4], [5, 6]]
+    assert list(table.index) == [axis.replace("\t", " ") for axis in axes]
+
+
+@pytest.mark.parametrize(
+    ("names", "columns"),
+    [
+        ("Wavelength (nm),a,b", ["a", "b"]),
+        ("Raman shift,a,b", ["a", "b"]),
+        ("Time [s],a,b", ["a", "b"]),
+        ("x,y,Fe", ["Fe"]),
+        ("Y,Zr,Nb", ["Y", "Zr", "Nb"]),
+        ("Fe,Zn,Cu", ["Fe", "Zn", "Cu"]),
+    ],
+)
+def test_an_axis_is_known_by_its_name_and_an_element_is_not_one(names, columns, tmp_path):
+    assert list(read(tmp_path, f"{names}\n1,2,3\n4,5,6\n7,8,9\n").columns) == columns
+
+
+def test_an_unordered_column_in_the_corner_is_data_with_a_notice(tmp_path):
+    with pytest.warns(DataNotice, match="'octane' is read as data"):
+        assert read(tmp_path, "octane,900,902\n88,1,2\n85,3,4\n87,5,6\n").shape == (3, 3)
+
+
+@doubtful
+def test_a_dat_file_of_text_is_a_table(tmp_path):
+    (path := tmp_path / "eem.dat").write_text("F1\t240\t245\n320\t1\t2\n322\t2\t4\n324\t3\t6\n")
+    assert "sample (3) × variable (2)" in run("pmf", path, "--rank", 1)
+
+
 def test_workbooks(tmp_path):
     with pd.ExcelWriter(path := tmp_path / "book.xlsx") as book:
         EXPECTED.to_excel(book, sheet_name="con", startrow=2, startcol=1)
@@ -98,7 +149,6 @@ def test_ambiguous_dates_and_numeric_labels_stay_as_written(tmp_path):
         (CLEAN.replace("Fe", "SO4"), "'SO4' more than once"),
         (CLEAN + "Total,1,2,3\n", "line 5.*summary"),
         ("id;a;b\nx;1,234;5\ny;2;6\n", "line 2, column 'a'.*decimal"),
-        (CLEAN.replace("\n", ",checked\n"), "column 'checked', starts a column of text"),
         ("", "empty"),
     ],
 )

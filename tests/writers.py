@@ -294,3 +294,60 @@ def mat73(folder, values, dataset=False):
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
     return path
+
+
+def virtual(folder, values, only=None):
+    """A virtual dataset with a compressed source for each level of the first axis."""
+    layout = h5py.VirtualLayout(values.shape, values.dtype)
+    for at, step in enumerate(values):
+        layout[at] = h5py.VirtualSource(f"part{at}.h5", "v", step.shape)
+        if only is None or at in only:
+            with h5py.File(folder / f"part{at}.h5", "w") as file:
+                file.create_dataset("v", data=step, compression="gzip")
+    if only is None:
+        with h5py.File(folder / "virtual.h5", "w") as file:
+            file.create_virtual_dataset("v", layout)
+    return folder / "virtual.h5"
+
+
+def linked(folder, values, **options):
+    with h5py.File(path := folder / "linked.h5", "w") as file:
+        file["outer"] = h5py.ExternalLink(hdf5(folder, values, **options).name, "/entry")
+    return path
+
+
+def ome_xml(shape, inside="", after="", root="", pixels="", references=""):
+    """For planes in the order (time, channel, y, x)."""
+    steps, channels, height, width = shape
+    return (
+        '<?xml version="1.0"?>'
+        f'<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" {root}>'
+        f'<Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYCZT" Type="uint16" {pixels} '
+        f'SizeX="{width}" SizeY="{height}" SizeZ="1" SizeC="{channels}" SizeT="{steps}">'
+        f"{inside}</Pixels>{references}</Image>{after}</OME>"
+    )
+
+
+def ome_planes(path, values, xml, **options):
+    planes = values.reshape(-1, *values.shape[-2:])
+    options |= {"metadata": None, "photometric": "minisblack"}
+    tifffile.imwrite(path, planes, description=xml.encode(), **options)
+    return path
+
+
+def ome_set(folder, values, only=None, companion=False):
+    """A file for each time step of (time, channel, y, x)."""
+    planes = "".join(
+        f'<TiffData FirstT="{at}" IFD="0" PlaneCount="{values.shape[1]}">'
+        f'<UUID FileName="t{at}.ome.tif">urn:uuid:{at}</UUID></TiffData>'
+        for at in range(len(values))
+    )
+    if companion:
+        (folder / "set.companion.ome").write_text(ome_xml(values.shape, planes, root='UUID="set"'))
+    for at in range(len(values)) if only is None else only:
+        xml = ome_xml(values.shape, planes, root=f'UUID="urn:uuid:{at}"')
+        if companion:
+            pointer = '<BinaryOnly MetadataFile="set.companion.ome" UUID="set"/>'
+            xml = f"{xml.partition('<Image')[0]}{pointer}</OME>"
+        ome_planes(folder / f"t{at}.ome.tif", values[at], xml)
+    return folder / "t0.ome.tif"

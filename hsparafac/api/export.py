@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import csv
+import io
+import json
 import re
 from pathlib import Path
 from typing import Any
@@ -11,8 +13,10 @@ import numpy as np
 import xarray as xr
 
 from ..errors import HsparafacError, require
-from ..io.output import PathLike, new_file
+from ..io.guard import kind_by_ending
+from ..io.output import new_file
 from ..model import Model
+from ..paths import PathLike
 
 
 def export(model: Model, path: PathLike, *, mode: Any = None, overwrite: bool = False) -> None:
@@ -38,12 +42,43 @@ def export(model: Model, path: PathLike, *, mode: Any = None, overwrite: bool = 
         array = model.shifts
     else:
         array = model.loadings[model._space.carrier if mode is None else model._space.index(mode)]
-    with new_file(path, overwrite) as partial:
+    with new_file(path, kind_by_ending(path), overwrite, model._space.origins) as partial:
         if ending == ".nc":
-            require("h5netcdf", "hdf5", "Writing netCDF")
-            model.to_dataset().to_netcdf(partial, engine="h5netcdf")
+            _write_netcdf(model.to_dataset(), partial)
         else:
             (_write_csv if ending == ".csv" else _write_tiff)(array, partial)
+
+
+def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
+    """Built in memory, because HDF5 can crash the interpreter when a write to disk fails."""
+    require("h5netcdf", "hdf5", "Writing netCDF")
+    dataset, buffer = dataset.copy(), io.BytesIO()
+    for variable in dataset.variables.values():
+        pairs = variable.attrs.items()
+        variable.attrs = {_netcdf_name(k): _netcdf_value(v) for k, v in pairs if v is not None}
+    try:
+        dataset.to_netcdf(buffer, engine="h5netcdf")  # type: ignore[call-overload]
+    except (ValueError, TypeError, AttributeError, RuntimeError, OSError) as error:
+        raise HsparafacError(
+            f"A coordinate or one of its attributes cannot be written as netCDF ({error}). Change "
+            "it, or save the model as zarr."
+        ) from error
+    path.write_bytes(buffer.getbuffer())
+
+
+def _netcdf_name(name: str) -> str:
+    reserved = name in ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST") or name[:1] in "_"
+    return f"source_{name.lstrip('_')}" if reserved else name.replace("\0", " ")
+
+
+def _netcdf_value(value: Any) -> Any:
+    """netCDF has text, numbers and lists of numbers. Anything else is written as JSON text."""
+    items = value if isinstance(value, list) else [value]
+    if items and all(
+        type(item) is float or (type(item) is int and abs(item) < 2**63) for item in items
+    ):
+        return value
+    return value.replace("\0", " ") if isinstance(value, str) else json.dumps(value)
 
 
 def _as_text(value: Any) -> Any:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
@@ -16,14 +16,19 @@ import xarray as xr
 from .. import checks
 from ..compression import Compression
 from ..errors import HsparafacError
+from ..io.guard import refuse_inputs
 from ..io.open import as_cube
+from ..io.origins import addresses_of, origins_of, states_of
+from ..io.series import addresses
 from ..kernels import despike
 from ..kernels.rules import Rule
 from ..kernels.weighting import Weighting
 from ..model import Model
+from ..paths import PathLike, is_url, local_path
 from ..pretreatment import EMCCDNoise, Pretreatment
 from ..space import Modes, Space
 from ..streaming.blocks import Blocks, open_blocks
+from ..streaming.checkpoint import Checkpoint
 from ..streaming.layout import Layout
 from ..streaming.sources import Source, source_of
 from ..streaming.treatment import Treatment, working_dtype
@@ -41,7 +46,7 @@ def read_data(data: Any, modes: Modes) -> tuple[xr.DataArray, Space]:
     cube = as_cube(data)
     unnamed = list(cube.dims) == [f"dim_{axis}" for axis in range(cube.ndim)]
     labelled = isinstance(data, xr.DataArray | xr.Dataset | str | os.PathLike) or not unnamed
-    return cube, Space.of(cube, modes, labelled)
+    return cube, replace(Space.of(cube, modes, labelled), origins=addresses_of(cube))
 
 
 def need_modes(space: Space, least: int, what: str) -> None:
@@ -58,7 +63,7 @@ def match_model(model: Model, data: Any, free: int | None = None) -> tuple[xr.Da
     """The data with the model's modes. Only mode number `free` may have other levels."""
     if not isinstance(model, Model):
         raise HsparafacError(f"The first argument must be a Model, not {type(model).__name__}.")
-    cube, own = read_data(data, None)[0], model._space
+    (cube, given), own = read_data(data, None), model._space
     default = [f"dim_{axis}" for axis in range(cube.ndim)]
     if cube.ndim == len(own.sizes) and default in (list(cube.dims), list(own.sizes)):
         cube = cube.rename(dict(zip(cube.dims, own.sizes, strict=True)))
@@ -91,7 +96,8 @@ def match_model(model: Model, data: Any, free: int | None = None) -> tuple[xr.Da
             )
     space = Space.of(cube, modes)
     kept = {name: v for name, v in own.coords.items() if not set(v.dims) & set(loose)}
-    return cube, Space(space.sizes, space.modes, {**kept, **space.coords}, space.attrs or own.attrs)
+    coords, origins = {**kept, **space.coords}, own.origins + given.origins
+    return cube, Space(space.sizes, space.modes, coords, space.attrs or own.attrs, origins)
 
 
 def _same(first: np.ndarray[Any, Any], second: np.ndarray[Any, Any]) -> bool:
@@ -190,6 +196,12 @@ def spike_height(pretreatment: Pretreatment) -> float | None:
     return _SPIKE_HEIGHT if pretreatment.despike is True else float(pretreatment.despike) or None
 
 
+def _addresses(given: Any) -> Sequence[str]:
+    if isinstance(given, str | os.PathLike):
+        return [str(a if is_url(a) else local_path(a)) for a in addresses(given)]
+    return addresses_of(given)
+
+
 @dataclass(eq=False)
 class Job:
     """A cube with everything that a pass over it needs."""
@@ -218,6 +230,10 @@ class Job:
         if not isinstance(pre, Pretreatment):
             raise HsparafacError(f"pretreatment must be a hsparafac.Pretreatment, not {pre!r}.")
         layout, companions = choose_layout(space, pre, rules, rows), dict[str, Source]()
+        read = [given for given in (pre.dark, sigma) if given is not None]
+        space = replace(
+            space, origins=space.origins + tuple(a for r in read for a in _addresses(r))
+        )
         if pre.dark is not None:
             dark = companion("dark", pre.dark, cube).compute()
             if not np.isfinite(dark.values).all():
@@ -269,11 +285,19 @@ class Job:
         """The cube's blocks; with `whole`, for a single task that takes them all."""
         return open_blocks(self.source, self.layout, self.companions, whole)
 
-    def identity(self) -> dict[str, Any]:
-        """What a checkpoint must agree on."""
-        return {
+    def checkpoint(self, folder: PathLike | None, settings: Mapping[str, Any]) -> Checkpoint:
+        """The checkpoint of this job with these further settings."""
+        if folder is None:
+            return Checkpoint()
+        if is_url(folder):
+            raise HsparafacError(f"A checkpoint must be a local folder, not the URL {folder}.")
+        refuse_inputs(folder, self.space.origins, "checkpoint")
+        sigma = self.companions.get("sigma")
+        identity = {
             "data": [self.source, self.layout.axes],
             "pretreatment": [self.pretreatment._settings(), self.companions.get("dark")],
-            "sigma": [self.sigma, self.companions.get("sigma")],
+            "sigma": [self.sigma, sigma],
             "robust": self.weighting.alpha,
         }
+        files = states_of([*origins_of(self.source), *origins_of(sigma)])
+        return Checkpoint(local_path(folder), {**identity, **settings}, files)

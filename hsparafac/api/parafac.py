@@ -105,16 +105,8 @@ def parafac(
         key: settings[key]
         for key in ("rank", "method", "core", "starts", "tol", "max_iter", "seed")
     }
-    store = Checkpoint(
-        checkpoint,
-        checkpoint
-        and {
-            **job.identity(),
-            **identity,
-            "init": recipe.init,
-            "constraints": rules_identity(recipe.rules),
-        },
-    )
+    identity |= {"init": recipe.init, "constraints": rules_identity(recipe.rules)}
+    store = job.checkpoint(checkpoint, identity)
     if route.in_memory:
         fallback = None if core is None else job.layout.to_engine(core_sizes(core, space, rank))
         solved, doubts = _fit_in_memory(job, recipe, route, fallback, tol, store), list[str]()
@@ -123,7 +115,7 @@ def parafac(
     doubts = (
         trouble.about_data(solved.summary, solved.empty, job.layout.to_engine(space.names)) + doubts
     )
-    return _finish(solved, space, job.layout, job.pretreatment, recipe, settings, doubts)
+    return _finish(solved, job.space, job.layout, job.pretreatment, recipe, settings, doubts)
 
 
 def _fit_in_memory(

@@ -141,7 +141,9 @@ def pmf(
         "max_iter": recipe.stop.max_iter,
         "seed": recipe.seed,
     }
-    return build_model(solved, space, job.layout, job.pretreatment, recipe.rules, settings, doubts)
+    return build_model(
+        solved, job.space, job.layout, job.pretreatment, recipe.rules, settings, doubts
+    )
 
 
 def _two_modes(space: Space) -> Space:

@@ -63,7 +63,7 @@ def refine(
     job = Job.prepare(cube, space, model.pretreatment, sigma, robust, rules)
     stop, (start, scales) = sweep_stop(job, count, tol), small_modes(model, job)
     identity = {"model": start, "constraints": rules_identity(rules), "tol": stop.tol}
-    store = Checkpoint(checkpoint, checkpoint and {**job.identity(), **identity})
+    store = job.checkpoint(checkpoint, identity)
     with job.blocks() as blocks:
         scale = None
         if job.weighting.alpha is not None and job.weighting.scale is None:
@@ -91,7 +91,7 @@ def refine(
     }
     return build_model(
         solved,
-        space,
+        job.space,
         job.layout,
         job.pretreatment,
         rules,

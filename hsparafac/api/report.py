@@ -12,8 +12,11 @@ from typing import Any
 from .. import __version__, diagnostics, plot
 from ..compression import Compression
 from ..errors import HsparafacError
-from ..io.output import PathLike, new_file
+from ..io.guard import HTML
+from ..io.origins import addresses_of
+from ..io.output import new_file
 from ..model import Model
+from ..paths import PathLike
 from ..plot.style import is_image
 from ..summary import html_table
 
@@ -43,8 +46,9 @@ def report(
     """
     if not isinstance(model, Model):
         raise HsparafacError(f"A report needs a model, not a {type(model).__name__}. Fit it first.")
-    with new_file(path, overwrite) as partial:
-        partial.write_text(_page(model, data, title), encoding="utf-8")
+    inputs = [*model._space.origins, *addresses_of(data)]
+    with new_file(path, HTML, overwrite, inputs) as partial:
+        partial.write_text(_page(model, data, title), encoding="utf-8", errors="replace")
 
 
 def _page(model: Model, data: Any, title: str | None) -> str:

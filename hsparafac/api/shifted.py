@@ -182,7 +182,7 @@ def _search(search: str, rank: int, reach: int) -> str:
     if checks.choice("search", search, ("auto", *SEARCHES)) != "auto":
         count = {"exhaustive": 2 * reach + 1, "two-stage": reach + 2}.get(search, 1) + 4
         check_memory(
-            40.0 * rank**2 * float(count) ** rank * (search != SEARCHES[2]),
+            40.0 * rank**2 * float(count) ** min(rank, 40) * (search != SEARCHES[2]),
             f"The {search} search",
             'Use search="auto".',
         )

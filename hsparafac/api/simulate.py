@@ -20,6 +20,7 @@ from ..pretreatment import EMCCDNoise, Pretreatment
 from ..space import Space
 from ..streaming.checkpoint import fingerprint
 from ..streaming.layout import BLOCK_BYTES, Box, merge_chunks
+from ..streaming.resources import check_memory
 from ..streaming.sources import Reader, box_shape, lazy
 
 _DIMS = ("time", "y", "x", "wavelength")
@@ -72,6 +73,11 @@ def simulate(
     noise, seed = EMCCDNoise(gain, read_noise), checks.count("seed", seed, 0)
     if checks.number("spikes", spikes, 0) > 1:
         raise HsparafacError(f"spikes is a fraction of the values and cannot be {spikes}.")
+    check_memory(
+        8 * (16 * height * width + 8 * steps * width * channels),
+        f"Simulating the shape {tuple(shape)}",
+        "Choose a smaller one.",
+    )
     wavelength = np.linspace(490.0, 800.0, channels)
     sizes = checks.number("photons", photons, 0, True) * gain * np.array([0.35, 1.0, 0.8, 0.0])
     sizes[3] = 3 * read_noise

@@ -10,12 +10,15 @@ import xarray as xr
 
 from ..errors import HsparafacError
 from ..io.tables import is_table, parse_dates, read_table
+from ..paths import local_path
 
 
 def from_table(data: Any) -> Any:
     """A DataFrame or a table's path as a labelled array. Anything else is returned as it is."""
     if isinstance(data, str | os.PathLike) and is_table(data):
-        data = read_table(data)
+        table = from_table(read_table(data))
+        table.encoding["source"] = str(local_path(data))
+        return table
     if not isinstance(data, pd.DataFrame):
         return data
     if data.empty:
@@ -58,7 +61,9 @@ def matched_sigma(sigma: Any, cube: xr.DataArray) -> Any:
                 for dim, what in zip(cube.dims, ("row", "column"), strict=True)
             }
         )
-    return table.values
+    plain = xr.DataArray(table.values)
+    plain.encoding = table.encoding
+    return plain
 
 
 def _positions(wanted: xr.DataArray, present: xr.DataArray, what: str) -> Any:

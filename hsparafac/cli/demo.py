@@ -24,14 +24,14 @@ _FILES = ("scan.raw", "cells.zarr", "model.zarr", "components.png")
 @options.overwrite
 def demo(folder: Path | None, overwrite: bool) -> None:
     """Simulate a raw file, convert it, fit it and draw the result."""
-    from ..io.output import check_output
+    from ..io.guard import check_output, kind_by_ending
 
     fresh = (Path("hsparafac-demo" + f"-{n}" * (n > 1)) for n in itertools.count(1))
     folder = folder or next(path for path in fresh if overwrite or not path.exists())
     folder.mkdir(parents=True, exist_ok=True)
     raw, store, saved, picture = (folder / name for name in _FILES)
     for path in (raw, store, saved, picture):
-        check_output(path, overwrite, path.suffix == ".zarr")
+        check_output(path, kind_by_ending(path), overwrite)
 
     simulation = hsparafac.simulate(_SHAPE)
     sizes = {str(dim): size for dim, size in simulation.cube.sizes.items()}

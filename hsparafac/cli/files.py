@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import json
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import click
@@ -10,6 +13,7 @@ import click
 import hsparafac
 
 from ..errors import HsparafacError
+from ..paths import is_url, local_path
 from . import options
 
 
@@ -36,7 +40,8 @@ from . import options
 def simulate(**values: Any) -> None:
     """Write a simulated photobleaching cube (.zarr, .raw or .npy)."""
     from ..io.fold import parse_dims
-    from ..io.output import check_output
+    from ..io.guard import STORE, check_output, kind_by_ending
+    from ..io.places import first_clash
 
     sizes: dict[str, Any] = {
         "time": 18,
@@ -49,9 +54,12 @@ def simulate(**values: Any) -> None:
         raise HsparafacError(
             f"The simulator has the dimensions time, y, x and wavelength, not {list(sizes)[4:]}."
         )
-    with options.session(values):
+    flat = values["output"].lower().endswith((".raw", ".npy"))
+    with options.session(values, kind_by_ending(values["output"]) if flat else STORE):
         if values["truth"]:
-            check_output(values["truth"], values["overwrite"], True)
+            if first_clash(values["truth"], [values["output"]]):
+                raise HsparafacError("The cube and --truth need separate places. Rename one.")
+            check_output(values["truth"], STORE, values["overwrite"])
         settings = options.given(
             values, "photons", "gain", "read_noise", "offset", "spikes", "saturation", "seed"
         )
@@ -76,6 +84,7 @@ def convert(**values: Any) -> None:
     never changed.
     """
     with options.session(values):
+        _refuse_last_of_series(values["sources"], values["output"])
         source = options.source_of(values["sources"])
         cube = hsparafac.convert(
             source,
@@ -84,6 +93,27 @@ def convert(**values: Any) -> None:
             **options.opening_options(values),
         )
     click.echo(f"Wrote {values['output']}: {_shape(dict(cube.sizes))} {cube.dtype}")
+
+
+def _refuse_last_of_series(sources: Sequence[str], target: str) -> None:
+    """Without a target, the shell makes the last of `step*.zarr` one, and it is a store too."""
+    from ..io.stored import kind_of
+    from ..io.text import natural_key
+
+    last, goal = local_path(sources[-1]), local_path(target)
+    if is_url(target) or not last.is_dir() or not goal.is_dir() or last.suffix != goal.suffix:
+        return
+    member = natural_key(last)[::2] == natural_key(goal)[::2]
+    if len(sources) == 1:
+        member = member and kind_of(target) is None and any(goal.iterdir())
+    elif not member:
+        with suppress(HsparafacError), warnings.catch_warnings(action="ignore"):
+            member = hsparafac.open_cube(last).shape == hsparafac.open_cube(goal).shape
+    if member:
+        raise HsparafacError(
+            f"{target} looks like one more of the sources, so it is not overwritten. Give the "
+            "target after them; if this is the target, remove it yourself."
+        )
 
 
 @click.command()

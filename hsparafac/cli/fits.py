@@ -141,11 +141,12 @@ def refine(**values: Any) -> None:
 @options.opening()
 def rank(**values: Any) -> None:
     """Fit ranks 1 to N from one compression and suggest one."""
+    from ..io.guard import kind_by_ending
     from .results import picture_format, save_picture
 
     if values["output"]:
         picture_format(values["output"])
-    with options.session(values, folder=False):
+    with options.session(values, kind_by_ending(values["output"] or "")):
         data = options.open_data(values, saved=True)
         scan = hsparafac.rank_scan(data, values["max_rank"], **options.common(values, data))
     click.echo(scan)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
@@ -11,6 +12,7 @@ import click
 import hsparafac
 
 from ..errors import HsparafacError
+from ..paths import is_url, local_path
 
 F = TypeVar("F", bound=Callable[..., Any])
 Values = dict[str, Any]
@@ -19,6 +21,8 @@ _OPENING = (
     "dims", "dtype", "variable", "region", "along", "bidirectional", "wavelengths", "header_bytes",
     "frame_padding", "partial", "gaps",
 )  # fmt: skip
+# The options beside the sources that can name something to read.
+_READ = ("model", "init", "dark", "sigma", "wavelengths")
 
 
 def group(*options: Callable[[F], F]) -> Callable[[F], F]:
@@ -175,7 +179,6 @@ def common(values: Values, data: Any, default: str | None = None) -> Values:
 
 def _side_array(text: str, data: Any) -> Any:
     """A number, a spectrum from text, or an array from any file that opens by itself."""
-    from ..io.output import local_path
     from ..io.text import read_spectrum
 
     try:
@@ -210,17 +213,36 @@ def _constraints(texts: Sequence[str], default: str | None, data: Any, modes: An
     return {mode: named.get(mode, default) for mode in space.names}
 
 
+def check_outputs(values: Values, kind: Any = None) -> None:
+    """Refuse a bad output before any work. `kind` is the output's, by default a store."""
+    from ..io.guard import STORE, check_output
+    from ..io.places import first_clash
+    from ..io.series import addresses
+
+    if not (output := values.get("output")):
+        return
+    texts = [values[key] for key in _READ if isinstance(values.get(key), str)]
+    inputs = addresses([*values.get("sources", ()), *filter(_exists, texts)])
+    check_output(output, kind or STORE, values["overwrite"], inputs)
+    checkpoint = values.get("checkpoint")
+    beside = checkpoint and local_path(checkpoint) not in local_path(output).parents
+    if beside and first_clash(output, [str(checkpoint)]):
+        raise HsparafacError(f"The output {output} would replace the checkpoint. Rename one.")
+
+
+def _exists(text: str) -> bool:
+    """Whether an option that takes a file, a number or a word was given files."""
+    return is_url(text) or glob.has_magic(text) or local_path(text).exists()
+
+
 @contextmanager
-def session(values: Values, folder: bool = True) -> Iterator[None]:
+def session(values: Values, kind: Any = None) -> Iterator[None]:
     """Check the output before any work, then set the budget and connect to the scheduler."""
     import dask
 
-    from ..io.output import check_output, refuse_own_source
     from ..streaming.resources import memory_budget
 
-    if values.get("output"):
-        refuse_own_source(values.get("sources", ()), values["output"])
-        check_output(values["output"], values["overwrite"], folder)
+    check_outputs(values, kind)
     with ExitStack() as stack:
         if values.get("memory"):
             stack.enter_context(dask.config.set({"hsparafac.memory": values["memory"]}))

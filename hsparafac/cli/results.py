@@ -23,9 +23,10 @@ def picture_format(path: str | Path) -> str:
 
 
 def save_picture(figure: Any, path: str | Path, overwrite: bool) -> None:
+    from ..io.guard import kind_by_ending
     from ..io.output import new_file
 
-    with new_file(path, overwrite) as partial:
+    with new_file(path, kind_by_ending(path), overwrite) as partial:
         figure.savefig(partial, format=picture_format(path), dpi=110)
 
 
@@ -45,9 +46,10 @@ def save_picture(figure: Any, path: str | Path, overwrite: bool) -> None:
 @options.opening()
 def report(**values: Any) -> None:
     """Write one self-contained HTML page about a model."""
+    from ..io.guard import HTML
     from ..io.tables import is_table
 
-    with options.session(values, folder=False):
+    with options.session(values, HTML):
         model, data = options.load_model(values["model"]), None
         if values["sources"]:
             data = (
@@ -68,6 +70,9 @@ def report(**values: Any) -> None:
 @options.overwrite
 def export(model: str, output: str, mode: str | None, overwrite: bool) -> None:
     """Write maps (.ome.tif), one mode's loadings (.csv) or the whole model (.nc)."""
+    from ..io.guard import refuse_inputs
+
+    refuse_inputs(output, [model])
     hsparafac.export(
         options.load_model(model),
         output,

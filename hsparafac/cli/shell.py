@@ -11,6 +11,7 @@ from typing import Any
 
 import click
 
+from .. import interrupts
 from ..errors import HsparafacError
 
 
@@ -34,6 +35,11 @@ class Commands(click.Group):
             warnings.filterwarnings("default", category=UserWarning)
             try:
                 return super().invoke(ctx)
+            except KeyboardInterrupt:
+                if interrupts.busy():  # in one long call, which the interpreter would wait for
+                    click.echo("\nAborted!", err=True)
+                    os._exit(1)
+                raise
             except BrokenPipeError:
                 raise
             except Exception as error:

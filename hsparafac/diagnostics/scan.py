@@ -89,7 +89,7 @@ def rank_scan(
     degenerate, has a core consistency of 70 or more and repeats in both halves to 0.9. It is a
     place to start: look at the loadings of that rank and the next.
     """
-    max_rank = checks.count("max_rank", max_rank)
+    max_rank, starts = checks.count("max_rank", max_rank), checks.count("starts", starts)
     if not isinstance(data, Compression):
         data = compress(data, max(max_rank + 4, 8), modes=modes, pretreatment=pretreatment)
     elif modes is not None or pretreatment not in (None, data.pretreatment):

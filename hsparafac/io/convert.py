@@ -4,25 +4,40 @@ from __future__ import annotations
 
 import os
 import uuid
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
 
 from ..errors import HsparafacError
+from ..interrupts import poll
+from ..kernels.algebra import Array
+from ..paths import PathLike
 from ..streaming.layout import BLOCK_BYTES, Box, Chunks, boxes_of, merge_chunks, regular
-from ..streaming.progress import compute_with_progress
-from ..streaming.sources import Source, block_bytes, box_shape, fetch, grid_of, parts, source_of
+from ..streaming.progress import Run
+from ..streaming.sources import (
+    Source,
+    block_bytes,
+    box_shape,
+    cast_exactly,
+    fetch,
+    grid_of,
+    parts,
+    source_of,
+)
 from ..streaming.staging import staged
 from . import chunks as codec
 from . import stored
+from .decoding import inert
+from .guard import STORE, check_output, kind_by_ending
 from .open import as_cube, open_cube, row_axes
-from .output import PathLike, Store, check_output, is_url, new_file, new_store, refuse_own_source
-from .series import find_files
+from .origins import addresses_of
+from .output import Store, new_file, new_store
+from .series import addresses
 
 
 def convert(
@@ -38,31 +53,28 @@ def convert(
         and all(isinstance(entry, str | os.PathLike) for entry in source)
     )
     if named:
-        remote = isinstance(source, str) and is_url(source)
-        refuse_own_source([source] if remote else find_files(source), target)
+        check_output(target, STORE, overwrite, addresses(source))
     elif options:
         raise HsparafacError(
             f"The options {list(options)} are for opening files. Label the array with xarray "
             "instead."
         )
-    check_output(target, overwrite, True)
     cube = open_cube(source, **options) if named else as_cube(source)
-    if is_url(target) and overwrite and not named and cube.chunks is not None:
-        raise HsparafacError(
-            "A store at a URL cannot be overwritten from a lazy array, which may be reading "
-            "it. Choose a new name."
-        )
-    axes = row_axes(cube.dims, cube.shape)
+    axes, values = row_axes(cube.dims, cube.shape), source_of(cube.data)
+    dtype = cube.dtype.newbyteorder("=")
+    if np.ma.isMaskedArray(getattr(values, "_meta", values)):
+        dtype = np.result_type(dtype, np.float32)
     with (
-        new_store(target, overwrite) as store,
-        staged(source_of(cube.data), axes, notice=False) as ready,
+        new_store(target, overwrite, addresses_of(cube, loaded=False)) as store,
+        staged(values, axes, notice=False) as ready,
     ):
         blocks, chunk = _aligned(ready, axes)
-        entries = _metadata(stored.escaped(cube), chunk)
-        write = dask.delayed(partial(_write_block, store, chunk), name="convert", pure=False)
-        starts = ([part.start for part in box] for box in boxes_of(blocks))
-        compute_with_progress(list(map(write, starts, parts(ready, blocks))), "Converting")
-        store.finish(entries)
+        entries = _metadata(stored.escaped(cube), chunk, dtype)
+        run, boxes = Run("Converting"), boxes_of(blocks)
+        pairs = zip(boxes, parts(ready, blocks), strict=True)
+        write = partial(_write_block, store, chunk, dtype)
+        run.compute([run.task("convert", partial(write, box), part) for box, part in pairs])
+        store.finish(entries, [key for box in boxes for key, _ in _chunks_in(box, chunk)])
     return open_cube(target)
 
 
@@ -86,23 +98,42 @@ def _aligned(source: Source, axes: tuple[int, ...]) -> tuple[Chunks, tuple[int, 
     return tuple(map(regular, shape, sizes)), chunk
 
 
-def _write_block(store: Store, chunk: tuple[int, ...], start: list[int], part: Any) -> None:
-    block = fetch(part)
-    for box in boxes_of(tuple(map(regular, block.shape, chunk))):
+def _chunks_in(box: Box, chunk: Sequence[int]) -> Iterator[tuple[str, Box]]:
+    """The key of each chunk of a block, and its place in the block."""
+    for piece in boxes_of(tuple(map(regular, box_shape(box), chunk))):
         index = (
-            (first + within.start) // size
-            for first, within, size in zip(start, box, chunk, strict=True)
+            (whole.start + within.start) // size
+            for whole, within, size in zip(box, piece, chunk, strict=True)
         )
-        store.put("cube/c/" + "/".join(map(str, index)), *codec.encode(block[box], chunk))
+        yield "cube/c/" + "/".join(map(str, index)), piece
 
 
-def _metadata(cube: xr.DataArray, chunk: tuple[int, ...]) -> dict[str, bytes]:
+def _declared(part: Any, box: Box, dtype: np.dtype[Any]) -> Array:
+    """The block, if it is what its array declares."""
+    block = fetch(part)
+    if block.shape != box_shape(box):
+        raise HsparafacError(
+            f"A block has the shape {block.shape} where its dask array declares {box_shape(box)}. "
+            "Give the right chunks to the call that made the array, such as map_blocks."
+        )
+    return cast_exactly(block, dtype)
+
+
+def _write_block(
+    store: Store, chunk: tuple[int, ...], dtype: np.dtype[Any], box: Box, part: Any
+) -> None:
+    block = _declared(part, box, dtype)
+    for key, piece in _chunks_in(box, chunk):
+        poll()
+        store.put(key, *codec.encode(block[piece], chunk))
+
+
+def _metadata(cube: xr.DataArray, chunk: tuple[int, ...], dtype: np.dtype[Any]) -> dict[str, bytes]:
     cube = cube.reset_index(
         [dim for dim, index in cube.indexes.items() if dim in cube.dims and index.nlevels > 1]
     )
     coords = {name: stored.storable(coord.variable) for name, coord in cube.coords.items()}
-    attrs = {key: value for key, value in stored.plain(cube.attrs).items() if key != "_FillValue"}
-    dtype = cube.dtype.newbyteorder("=")
+    attrs = inert(stored.plain(cube.attrs))
 
     def add_cube(group: zarr.Group) -> None:
         names = [str(dim) for dim in cube.dims]
@@ -112,7 +143,7 @@ def _metadata(cube: xr.DataArray, chunk: tuple[int, ...]) -> dict[str, bytes]:
             shape=cube.shape,
             dtype=dtype,
             chunks=chunk,
-            fill_value=0,
+            fill_value=codec.lost_value(dtype),
             dimension_names=names,
             attributes=attributes,
             **codec.codec_options(dtype),
@@ -126,7 +157,9 @@ def _metadata(cube: xr.DataArray, chunk: tuple[int, ...]) -> dict[str, bytes]:
 
 def write_flat(cube: xr.DataArray, path: PathLike, *, overwrite: bool = False) -> None:
     """Stream a cube to a headerless file in C order, or to a .npy file."""
-    with new_file(path, overwrite) as partial_path:
+    with new_file(
+        path, kind_by_ending(path), overwrite, addresses_of(cube, loaded=False)
+    ) as partial_path:
         with partial_path.open("wb") as file:
             if str(path).lower().endswith(".npy"):
                 header = {"descr": cube.dtype.str, "fortran_order": False, "shape": cube.shape}
@@ -134,16 +167,18 @@ def write_flat(cube: xr.DataArray, path: PathLike, *, overwrite: bool = False) -
             offset = file.tell()
             file.truncate(offset + cube.nbytes)
         blocks = da.asarray(cube.data).chunks
-        write = dask.delayed(
-            partial(_write_box, str(partial_path), offset, cube.shape), name="write", pure=False
+        run, pairs = (
+            Run("Writing"),
+            zip(boxes_of(blocks), parts(source_of(cube.data), blocks), strict=True),
         )
-        compute_with_progress(
-            list(map(write, boxes_of(blocks), parts(source_of(cube.data), blocks))), "Writing"
-        )
+        write = partial(_write_box, str(partial_path), offset, cube.shape, cube.dtype)
+        run.compute([run.task("write", partial(write, box), part) for box, part in pairs])
 
 
-def _write_box(path: str, offset: int, shape: tuple[int, ...], box: Box, part: Any) -> None:
-    block = np.ascontiguousarray(fetch(part))
+def _write_box(
+    path: str, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any], box: Box, part: Any
+) -> None:
+    block = np.ascontiguousarray(_declared(part, box, dtype))
     cut = max(
         (axis for axis, length in enumerate(box_shape(box)) if length < shape[axis]), default=0
     )

@@ -14,18 +14,25 @@ import xarray as xr
 import zarr
 
 from .. import checks
-from ..errors import HsparafacError
+from ..errors import HsparafacError, warn
+from ..paths import PathLike, is_url, local_path
 from ..space import Space
 from ..streaming.layout import Layout, merge_chunks
-from ..streaming.sources import Source, block_bytes, grid_of, lazy
+from ..streaming.sources import Reader, Source, block_bytes, grid_of, lazy, originals, source_of
 from ..streaming.staging import needs_staging
 from . import series
-from .chunks import MARK
+from .chunks import MARK, ZarrReader, has_every_chunk, lost_value
+from .decoding import take_packing
 from .fold import fold, parse_dims, unwind
 from .formats import open_file, zarr_stores
 from .formats.base import Opened, Options
-from .output import PathLike, is_url, local_path
-from .text import read_axis
+from .grid import Grid
+from .hierarchy import own_attributes
+from .origins import origins_of
+from .text import natural_key, read_axis
+
+# A folder that holds an OME-TIFF set, or Micro-Manager's separate planes, opens by itself.
+_IMAGE_FOLDERS = ("*.[oO][mM][eE].[tT][iI][fF]*", "img_*[0-9].tif")
 
 
 def open_cube(
@@ -67,25 +74,25 @@ def open_cube(
         partial,
     )
     if isinstance(path, str) and is_url(path):
-        opened = open_file(path, options)
+        opened, source = open_file(path, options), path
     else:
-        opened = _open_files(series.find_files(path), options, along, gaps)
+        paths = series.find_files(path)
+        opened, source = _open_files(paths, options, along, gaps), str(paths[0])
     if layout is not None and opened.attrs["source_format"] != "raw":
         opened = fold(opened, layout)
     if bidirectional:
         opened = unwind(opened)
     if wavelengths is not None:
         _set_wavelengths(opened, wavelengths)
-    return _to_array(opened, str(path))
+    cube = _to_array(opened, str(path))
+    cube.encoding["source"] = source
+    return cube
 
 
 def _open_files(paths: list[Any], options: Options, along: str | None, gaps: bool) -> Opened:
-    if (
-        len(paths) == 1
-        and paths[0].is_dir()
-        and (members := sorted(paths[0].glob("*.[oO][mM][eE].[tT][iI][fF]*")))
-    ):
-        paths = members
+    if len(paths) == 1 and paths[0].is_dir() and not zarr_stores.is_store(paths[0]):
+        found = (list(paths[0].glob(pattern)) for pattern in _IMAGE_FOLDERS)
+        paths = sorted(next(filter(None, found), paths), key=natural_key)
     if len(paths) > 1 and all(".ome.tif" in path.name.lower() for path in paths):
         whole = open_file(paths[0], options)
         if {path.name for path in paths} <= set(
@@ -94,8 +101,27 @@ def _open_files(paths: list[Any], options: Options, along: str | None, gaps: boo
             return whole
     if len(paths) == 1 and along is None:
         return open_file(paths[0], options)
+    if (grid := Grid.of(paths)) is not None:
+        return _open_grid(grid, options, along, gaps)
     if not gaps:
         series.check_gaps(paths)
+    return _open_series(paths, options, along)
+
+
+def _open_grid(grid: Grid, options: Options, along: str | None, gaps: bool) -> Opened:
+    """Files whose names count several things, with a dimension for each unless told otherwise."""
+    given, first = options.dims or {}, open_file(grid.paths[0], options)
+    separate = not {"frame", *grid.names} & set(first.dims) and options.dtype is None
+    names_only = set(given.values()) == {None} and len(given) == len(grid.names) + len(first.dims)
+    if along is None and separate and (names_only or not given):
+        grid = grid.complete(options.partial, gaps).ordered(given, names_only)
+        return grid.folded(_open_series(grid.paths, options, "file"))
+    if not gaps:
+        grid = grid.complete(options.partial, gaps)
+    return _open_series(grid.ordered(given, False).paths, options, along)
+
+
+def _open_series(paths: list[Any], options: Options, along: str | None) -> Opened:
     if (
         options.dtype is not None
         and options.dims
@@ -136,6 +162,8 @@ def _set_wavelengths(opened: Opened, wavelengths: Any) -> None:
     values = (
         read_axis(local_path(wavelengths), length) if from_file else np.asarray(wavelengths, float)
     )
+    if from_file:
+        opened.also_from(local_path(wavelengths))
     if values.shape != (length,):
         raise HsparafacError(
             f"There are {values.size} wavelengths for {length} channels. Give one for each."
@@ -213,18 +241,36 @@ def as_cube(data: Any, what: str = "The data") -> xr.DataArray:
                 )
             )
         )
+    if take_packing(dict(data.attrs), data.dtype, what) is not None:
+        warn(
+            f"{what} still has attributes such as scale_factor or _FillValue. Its values are "
+            "taken as they are; to apply those, use xarray.decode_cf first or pass the file's path."
+        )
     return _guarded(data)
 
 
 def _guarded(cube: xr.DataArray) -> xr.DataArray:
-    """Read a store of ours that xarray has opened with our reader, which notices missing chunks."""
-    name = getattr(cube.data, "name", "") if MARK in cube.attrs else ""
-    if not name.startswith("open_dataset-"):
+    """Notice damage in a store of ours that another library has opened, and would read past.
+
+    Where the cube is still that store's array, undecoded, our own reader takes over.
+    """
+    if MARK in cube.attrs:
+        for name, coord in cube.coords.items():
+            lost = lost_value(coord.dtype) if coord.dtype.kind in "if" else None
+            if coord.dtype.itemsize > 2 and lost is not None and (coord.values == lost).any():
+                raise HsparafacError(
+                    f"The store of this cube is damaged: a chunk of its coordinate {name} is "
+                    "missing. Copy it again from its origin, or convert the source file again."
+                )
+    if not isinstance(cube.data, da.Array) or isinstance(source_of(cube.data), Reader):
         return cube
-    inner: Any = dict(cube.data.dask).get(f"original-{name}")
-    while hasattr(inner, "array"):  # xarray's layers of lazy indexing and decoding
-        inner = inner.array
-    array = inner.get_array() if hasattr(inner, "get_array") else None
-    if isinstance(array, zarr.Array) and (array.shape, array.dtype) == (cube.shape, cube.dtype):
-        return cube.copy(data=as_cube(array).data)
+    foreign = [each for each in originals(cube.data).values() if not isinstance(each, Reader)]
+    arrays = [origin for each in foreign for origin in origins_of(each)]
+    for array in (a for a in arrays if isinstance(a, zarr.Array) and has_every_chunk(a)):
+        as_stored = take_packing(own_attributes(array), array.dtype, "The cube") is None
+        as_stored &= take_packing(dict(cube.encoding), array.dtype, "The cube") is None
+        whole = cube.data.name.startswith("open_dataset-") and array.shape == cube.shape
+        if as_stored and whole and array.dtype == cube.dtype:
+            return cube.copy(data=as_cube(array).data)
+        ZarrReader(array).check_whole()
     return cube

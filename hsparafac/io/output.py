@@ -1,163 +1,188 @@
-"""Writing outputs so that they appear whole or not at all, and replace nothing unasked."""
+"""Writing outputs so that, whenever the writer dies, the old one or the new one is there, whole.
+
+A local output is built under a hidden name, flushed to disk, and then takes the old one's place in
+one step. `remote.py` does the same for URLs, and `guard.py` decides what may be replaced.
+"""
 
 from __future__ import annotations
 
+import ctypes
+import hashlib
 import os
+import re
 import secrets
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+import socket
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-import fsspec
+import psutil
 
-from ..errors import HsparafacError, OutputExistsError
-
-PathLike = str | os.PathLike[str]
-
-_ROOTS = ("zarr.json", ".zgroup", ".zarray")
-_PAIRED = ("", ".hdr", ".rpl", ".raw", ".img", ".dat", ".bsq", ".bil", ".bip")
-
-
-def is_url(path: PathLike) -> bool:
-    """Whether this is an fsspec URL that is not a local file."""
-    return "://" in str(path) and not str(path).startswith("file://")
-
-
-def local_path(path: PathLike) -> Path:
-    """An absolute path, so that workers with another working folder find it too."""
-    return Path(os.path.abspath(os.path.expanduser(os.fspath(path).removeprefix("file://"))))
-
-
-def check_output(path: PathLike, overwrite: bool, folder: bool = False) -> None:
-    """Refuse an output that exists. Even when asked, only a file or a zarr store is replaced."""
-    files, name = fsspec.url_to_fs(str(path) if is_url(path) else local_path(path).as_posix())
-    files.invalidate_cache()
-    if not files.exists(name):
-        if not is_url(path) and not local_path(path).parent.is_dir():
-            raise HsparafacError(
-                f"Cannot write {path}: its folder does not exist. Create it first."
-            )
-        return
-    if not overwrite:
-        raise OutputExistsError(
-            f"{path} already exists. Choose another name, or ask to overwrite it (--overwrite)."
-        )
-    if files.isdir(name):
-        store = any(files.exists(f"{name}/{root}") for root in _ROOTS)
-        if not (folder and (store or not files.ls(name))):
-            raise OutputExistsError(
-                f"{path} is a folder that this would not write, so it is not overwritten. "
-                "Remove it yourself."
-            )
-
-
-def refuse_own_source(sources: Iterable[PathLike], target: PathLike) -> None:
-    """Refuse an output that would replace a source, its header or data file, or lie within it."""
-    goal = local_path(target).resolve()
-    for source in sources:
-        if is_url(source) or is_url(target):
-            same = str(source).rstrip("/") == str(target).rstrip("/")
-        else:
-            path = local_path(source).resolve()
-            paired = (
-                goal.is_file()
-                and goal.suffix.lower() in _PAIRED
-                and goal.with_suffix("") in (path, path.with_suffix(""))
-            )
-            same = paired or path.is_relative_to(goal) or goal.is_relative_to(path)
-        if same:
-            raise HsparafacError(
-                f"The output {target} is the source, or a part of it. Choose another name."
-            )
-
-
-@contextmanager
-def new_file(path: PathLike, overwrite: bool) -> Iterator[Path]:
-    """A temporary path to write, which takes the name `path` if all goes well."""
-    if is_url(path):
-        raise HsparafacError(f"{path} must be a local file. Only zarr stores are written to URLs.")
-    with _replacing(path, overwrite, False) as partial:
-        yield partial
-
-
-@contextmanager
-def _replacing(path: PathLike, overwrite: bool, folder: bool) -> Iterator[Path]:
-    check_output(path, overwrite, folder)
-    target = local_path(path)
-    partial, old = (
-        target.with_name(f".{target.name}.{secrets.token_hex(4)}.{end}")
-        for end in ("partial", "old")
-    )
-    try:
-        yield partial
-        check_output(path, overwrite, folder)
-        if target.is_dir() or (target.exists() and folder):
-            target.rename(old)
-        try:
-            partial.replace(target)
-        finally:
-            if old.exists() and not target.exists():
-                old.rename(target)
-    finally:
-        _remove(partial)
-    _remove(old)
-
-
-def _remove(path: Path) -> None:
-    if path.is_dir() and not path.is_symlink():
-        shutil.rmtree(path, ignore_errors=True)
-    else:
-        path.unlink(missing_ok=True)
+from ..errors import MissingFileError, WriteError
+from ..paths import PathLike, flush, flush_folder, is_url, local_path, writing
+from .guard import STORE, Kind, check_output
+from .remote import RemoteStore
 
 
 @dataclass(frozen=True)
-class Store:
+class LocalStore:
     """A zarr store being written. It can be sent to workers."""
 
-    root: str
+    root: Path
 
     def put(self, key: str, *parts: bytes) -> None:
-        if is_url(self.root):
-            files, name = fsspec.url_to_fs(self.root)
-            files.pipe_file(f"{name}/{key}", b"".join(parts))
-            return
-        path = Path(self.root)
+        if not self.root.is_dir():
+            raise WriteError(
+                f"The folder {self.root.parent} is gone, or a worker cannot see it. Write to a "
+                "folder that all workers share, or to an object store."
+            )
+        path = self.root
         for name in key.split("/")[:-1]:  # never the root: an abandoned store must stay removed
             (path := path / name).mkdir(exist_ok=True)
-        with open(Path(self.root, key), "wb") as file:
+        with open(self.root / key, "wb") as file:
             file.writelines(parts)
+            flush(file)
 
-    def finish(self, entries: Mapping[str, bytes]) -> None:
+    def finish(self, entries: Mapping[str, bytes], written: Iterable[str] = ()) -> None:
         """Write the remaining keys. Metadata goes last, so that nothing opens too early."""
+        if lost := [key for key in written if not (self.root / key).is_file()]:
+            raise WriteError(
+                f"{len(lost)} chunks that the workers wrote have not arrived in "
+                f"{self.root.parent}. Write to a folder that all workers share."
+            )
         for key in sorted(entries, key=lambda key: (key.endswith("zarr.json"), -key.count("/"))):
             self.put(key, entries[key])
+        for folder, _, _ in os.walk(self.root):
+            flush_folder(folder)
+
+
+Store = LocalStore | RemoteStore
 
 
 @contextmanager
-def new_store(path: PathLike, overwrite: bool) -> Iterator[Store]:
-    """A store to fill. A local one is built under a temporary name.
-
-    Object stores cannot rename, so there an old store is removed first.
-    """
+def new_store(path: PathLike, overwrite: bool, inputs: Sequence[PathLike] = ()) -> Iterator[Store]:
+    """A store to fill with `put` and to complete with `finish`."""
     if not is_url(path):
-        with _replacing(path, overwrite, True) as partial:
+        with _replacing(path, STORE, overwrite, inputs) as partial:
             partial.mkdir()
-            yield Store(str(partial))
+            yield LocalStore(partial)
         return
-    check_output(path, overwrite, True)
-    files, name = fsspec.url_to_fs(str(path))
-
-    def clear() -> None:
-        files.invalidate_cache()
-        if files.exists(name):
-            files.rm(name, recursive=True)
-
-    clear()
+    check_output(path, STORE, overwrite, inputs)
+    store = RemoteStore.at(str(path))
     try:
-        yield Store(str(path).rstrip("/"))
+        with writing(path):
+            store.begin()
+            yield store
     except BaseException:
-        clear()
+        store.abandon()
         raise
-    files.invalidate_cache()
+
+
+@contextmanager
+def new_file(
+    path: PathLike, kind: Kind, overwrite: bool, inputs: Sequence[PathLike] = ()
+) -> Iterator[Path]:
+    """A temporary path to write, which takes the name `path` if all goes well."""
+    with _replacing(path, kind, overwrite, inputs) as partial:
+        yield partial
+        with partial.open("r+b") as file:
+            flush(file)
+
+
+@contextmanager
+def _replacing(
+    path: PathLike, kind: Kind, overwrite: bool, inputs: Sequence[PathLike]
+) -> Iterator[Path]:
+    target = local_path(path)
+    if not is_url(path):
+        _recover(target)
+    check_output(path, kind, overwrite, inputs)
+    partial = target.with_name(
+        f"{_prefix(target)}{_host()}-{os.getpid()}-{secrets.token_hex(4)}.partial"
+    )
+    try:
+        with writing(path):
+            yield partial
+            check_output(path, kind, overwrite)
+            _take_place(partial, target)
+            flush_folder(target.parent)
+    finally:
+        _remove(partial)
+
+
+def _take_place(partial: Path, target: Path) -> None:
+    """Give `partial` the target's name. What was there may be left under the name `partial`."""
+    if not os.path.lexists(target) or not (partial.is_dir() or target.is_dir()):
+        partial.replace(target)
+    elif not _exchange(partial, target):
+        # Between these two steps only the `.old` is there, which `_recover` puts back.
+        old = partial.with_suffix(".old")
+        try:
+            target.rename(old)
+            partial.rename(target)
+        finally:
+            if os.path.lexists(old):
+                old.rename(partial if os.path.lexists(target) else target)
+
+
+def _exchange(first: Path, second: Path) -> bool:
+    """Swap two names in one step. Linux and macOS can, on most disks."""
+    names, swap, here = (os.fsencode(first), os.fsencode(second)), 2, -100
+    with suppress(AttributeError, OSError):
+        if sys.platform == "linux":
+            return bool(ctypes.CDLL(None).renameat2(here, names[0], here, names[1], swap) == 0)
+        if sys.platform == "darwin":
+            return bool(ctypes.CDLL(None).renamex_np(*names, swap) == 0)
+    return False
+
+
+def _prefix(target: Path) -> str:
+    name = os.fsencode(target.name)
+    return f".{target.name if len(name) < 200 else hashlib.sha256(name).hexdigest()}."
+
+
+def _host() -> str:
+    return hashlib.sha256(socket.gethostname().encode()).hexdigest()[:8]
+
+
+def _leftovers(target: Path) -> Iterator[tuple[Path, bool]]:
+    """The hidden paths of other writes to `target`, and whether their writer is known dead."""
+    form = re.compile(re.escape(_prefix(target)) + r"(\w{8})-([0-9]+)-\w{8}\.(partial|old)")
+    with suppress(OSError):
+        for name in os.listdir(target.parent):
+            if found := form.fullmatch(name):
+                dead = found[1] == _host() and not psutil.pid_exists(int(found[2]))
+                yield target.with_name(name), dead
+
+
+def _recover(target: Path) -> None:
+    """Put back an output that a killed writer had set aside, and remove what it left unfinished."""
+    for path, dead in list(_leftovers(target)):
+        if path.suffix == ".old" and not os.path.lexists(target):
+            path.rename(target)
+        elif dead:
+            _remove(path)
+
+
+def missing(path: PathLike) -> MissingFileError:
+    """The error for a local path that is not there."""
+    for left, _ in _leftovers(local_path(path)):
+        if left.suffix == ".old":
+            return MissingFileError(
+                f"{path} was being replaced when its writer was killed. The old one is whole as "
+                f"{left.name}: rename it, or repeat the write."
+            )
+    return MissingFileError(f"{path} does not exist. Check the name.")
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        if not path.is_dir() or path.is_symlink():
+            path.unlink()
+            return
+        for root in ("zarr.json", ".zgroup", ".zarray"):  # first, so that no remnant opens
+            (path / root).unlink(missing_ok=True)
+        shutil.rmtree(path, ignore_errors=True)

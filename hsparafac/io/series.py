@@ -8,16 +8,30 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..errors import HsparafacError, MissingFileError
+from ..paths import PathLike, is_url, local_path
 from .formats.base import Opened
-from .output import PathLike, local_path
 from .text import natural_key
 from .views import Joined, Transposed, stacked
 
-_COUNTED = {"ch": "channel", "channel": "channel", "z": "z"}
+# What a number in a file's name counts, by the word before it.
+COUNTED = {
+    "ch": "channel", "channel": "channel", "z": "z", "slice": "z", "pos": "position",
+    "position": "position",
+}  # fmt: skip
+_SPECTRAL = (
+    "wavelength",
+    "wavenumber",
+    "energy",
+    "frequency",
+    "emission",
+    "excitation",
+    "lifetime",
+)
 
 
 def find_files(source: PathLike | Sequence[PathLike]) -> list[Path]:
@@ -27,13 +41,38 @@ def find_files(source: PathLike | Sequence[PathLike]) -> list[Path]:
         path = local_path(entry)
         if path.exists() or not glob.has_magic(str(entry)):
             paths.append(path)
-        elif found := glob.glob(os.path.expanduser(entry)):
+        elif found := _matches(entry):
             paths += map(local_path, found)
         else:
             raise MissingFileError(f"No file matches {entry}. Check the pattern.")
     if not paths or len(set(paths)) < len(paths):
         raise HsparafacError("The list of files is empty, or names a file twice.")
     return sorted(paths, key=natural_key)
+
+
+def _matches(pattern: PathLike) -> list[str]:
+    """The files of a pattern. The part of it that names an existing folder is taken literally."""
+    whole = local_path(pattern)
+    folder = next(parent for parent in whole.parents if parent.is_dir())
+    found = glob.glob(os.path.join(glob.escape(str(folder)), whole.relative_to(folder)))
+    return found or glob.glob(os.path.expanduser(pattern))
+
+
+def addresses(source: PathLike | Sequence[PathLike]) -> list[PathLike]:
+    """Every path and URL that a source names, with patterns expanded. None need exist."""
+    found: list[PathLike] = []
+    for entry in [source] if isinstance(source, str | os.PathLike) else source:
+        is_pattern = not is_url(entry) and glob.has_magic(str(entry))
+        found += [
+            entry,
+            *(_matches(entry) if is_pattern and not local_path(entry).exists() else ()),
+        ]
+    return found
+
+
+def word_before(text: str) -> str:
+    """The word that ends the text before a number."""
+    return re.split(r"[^a-z]", text.rstrip("_- "))[-1]
 
 
 def _counter(paths: Sequence[Path]) -> tuple[str, list[tuple[int, Path]]]:
@@ -48,20 +87,25 @@ def _counter(paths: Sequence[Path]) -> tuple[str, list[tuple[int, Path]]]:
     return keys[-1][varying[0] - 1], [(key[varying[0]], path) for key, path in alike]
 
 
-def check_gaps(paths: Sequence[Path]) -> None:
-    """Refuse numbers that skip. An even step other than one is a way of counting, not a gap."""
-    numbered = _counter(paths)[1]
-    steps = [b[0] - a[0] for a, b in itertools.pairwise(numbered)]
+def first_gap(numbers: Sequence[int]) -> tuple[int, int] | None:
+    """After which of the numbers one is skipped, and which one.
+
+    An even step other than one is a way of counting, not a gap.
+    """
+    steps = [after - before for before, after in itertools.pairwise(numbers)]
     usual = 1 if steps == [2] else min(steps, default=1)
-    for step, ((number, before), (_, after)) in zip(
-        steps, itertools.pairwise(numbered), strict=True
-    ):
-        if step != usual:
-            raise HsparafacError(
-                f"The series has a gap: number {number + usual} is missing between "
-                f"{before.name} and "
-                f"{after.name}. Add the file, or pass gaps=True (--gaps) if the numbers are meant."
-            )
+    return next(((at, numbers[at] + usual) for at, step in enumerate(steps) if step != usual), None)
+
+
+def check_gaps(paths: Sequence[Path]) -> None:
+    """Refuse numbers that skip."""
+    numbered = _counter(paths)[1]
+    if (gap := first_gap([number for number, _ in numbered])) is not None:
+        before, after = (path.name for _, path in numbered[gap[0] : gap[0] + 2])
+        raise HsparafacError(
+            f"The series has a gap: number {gap[1]} is missing between {before} and {after}. Add "
+            "the file, or pass gaps=True (--gaps) if the numbers are meant."
+        )
 
 
 def join(paths: Sequence[Path], members: Sequence[Opened], along: str | None) -> Opened:
@@ -71,8 +115,8 @@ def join(paths: Sequence[Path], members: Sequence[Opened], along: str | None) ->
     """
     first = members[0]
     if along is None:
-        word = re.split(r"[^a-z]", _counter(paths)[0].rstrip("_- "))[-1]
-        along = "frame" if first.dims[0] == "frame" else _COUNTED.get(word, "time")
+        word = word_before(_counter(paths)[0])
+        along = "frame" if first.dims[0] == "frame" else COUNTED.get(word, "time")
     axis = first.dims.index(along) if along in first.dims else None
 
     def form(opened: Opened) -> tuple[object, ...]:
@@ -82,7 +126,7 @@ def join(paths: Sequence[Path], members: Sequence[Opened], along: str | None) ->
     shared = {
         name: coord
         for name, coord in first.coords.items()
-        if along not in np.atleast_1d(coord[0]) and name != "timestamp"
+        if along not in np.atleast_1d(coord[0]) and name not in ("timestamp", along)
     }
     for path, member in zip(paths, members, strict=True):
         if form(member) != form(first):
@@ -92,19 +136,20 @@ def join(paths: Sequence[Path], members: Sequence[Opened], along: str | None) ->
                 f"{paths[0].name} has {first.reader.shape} and {first.reader.dtype}. They "
                 "cannot be joined."
             )
-        mine = member.coords.get("wavelength")
-        if "wavelength" in shared and (
-            mine is None or not np.allclose(mine[1], shared["wavelength"][1], rtol=1e-6)
-        ):
-            raise HsparafacError(
-                f"{path.name} and {paths[0].name} have different wavelengths. They cannot be "
-                "joined."
-            )
+        for name in set(_SPECTRAL) & set(shared):
+            if name not in member.coords or not _agree(member.coords[name][1], shared[name][1]):
+                raise HsparafacError(
+                    f"{path.name} and {paths[0].name} differ in {name}. They cannot be joined."
+                )
     readers = [member.reader for member in members]
     if axis is None:
-        if all("timestamp" in member.coords for member in members):
-            stamps = np.stack([member.coords["timestamp"][1] for member in members])
-            shared["timestamp"] = ((along, first.coords["timestamp"][0]), stamps, {"units": "s"})
+        for name, (dims, values, attrs) in first.coords.items():
+            each = [member.coords[name][1] for member in members if name in member.coords]
+            scalar = not np.ndim(values) and not all(_agree(other, values) for other in each)
+            if name == "timestamp" or scalar:
+                shared.pop(name, None)
+                if len(each) == len(members):
+                    shared[name] = ((along, *np.atleast_1d(dims).tolist()), np.stack(each), attrs)
         return Opened(stacked(readers), [along, *first.dims], shared, first.attrs)
     for name, (dims, _, attrs) in first.coords.items():
         if list(np.atleast_1d(dims)) == [along] and all(
@@ -116,3 +161,10 @@ def join(paths: Sequence[Path], members: Sequence[Opened], along: str | None) ->
     order = [axis, *(other for other in range(len(first.dims)) if other != axis)]
     joined = Joined([Transposed(reader, order) for reader in readers])
     return Opened(Transposed(joined, np.argsort(order).tolist()), first.dims, shared, first.attrs)
+
+
+def _agree(first: Any, second: Any) -> bool:
+    first, second = np.asarray(first), np.asarray(second)
+    if first.shape == second.shape and first.dtype.kind == second.dtype.kind == "f":
+        return bool(np.allclose(first, second, rtol=1e-6, atol=0, equal_nan=True))
+    return np.array_equal(first, second)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import json
-import os
 import re
 import warnings
 from collections.abc import Callable, Hashable, Sequence
@@ -15,22 +14,23 @@ import xarray as xr
 import zarr
 from zarr.storage import MemoryStore
 
-from ..errors import HsparafacError, MissingFileError, require
+from ..errors import HsparafacError, require
 from ..kernels.algebra import Array
+from ..paths import PathLike, is_url, local_path
 from ..pretreatment import Pretreatment
 from ..space import Space
-from .output import PathLike, is_url, local_path, new_store
+from .chunks import lost_value
+from .decoding import decoded_label, inert
+from .hierarchy import KIND as KIND
+from .hierarchy import Hierarchy, dimension_names
+from .output import missing, new_store
+from .signatures import signature
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 _SLASHES, _LOOKALIKES = "/\\", "\N{DIVISION SLASH}\N{SET MINUS}"
 FORMAT = 1
-VERSION, KIND, META, DIGEST = (
-    "hsparafac_format",
-    "hsparafac_kind",
-    "hsparafac_meta",
-    "hsparafac_sha256",
-)
+VERSION, META, DIGEST = "hsparafac_format", "hsparafac_meta", "hsparafac_sha256"
 
 
 def check_version(attrs: Any, path: PathLike) -> None:
@@ -42,15 +42,23 @@ def check_version(attrs: Any, path: PathLike) -> None:
         )
 
 
-def plain(value: Any) -> Any:
+def plain(value: Any, depth: int = 0) -> Any:
     """A value as JSON can hold it."""
-    if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
+    if depth > 50:
+        raise HsparafacError("An attribute contains itself, so it cannot be stored. Remove it.")
     if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
+        kind = value.dtype.kind
+        value = value.astype(
+            str if kind in "mM" else float if kind == "f" else value.dtype
+        ).tolist()
+    if isinstance(value, dict):
+        return {plain(str(key)): plain(item, depth + 1) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return value if isinstance(value, str | int | float | None) else str(value)
+        return [plain(item, depth + 1) for item in value]
+    if isinstance(value, int | float | None):
+        return value
+    text = value if isinstance(value, bytes) else str(value).encode("utf-8", "replace")
+    return text.decode("utf-8", "replace")
 
 
 def storable(variable: xr.Variable) -> xr.Variable:
@@ -58,7 +66,7 @@ def storable(variable: xr.Variable) -> xr.Variable:
     values = np.asarray(variable.values)
     if values.dtype.kind in "OSUT":
         values = values.astype(str).astype(object)
-    return xr.Variable(variable.dims, values, plain(variable.attrs))
+    return xr.Variable(variable.dims, values, inert(plain(variable.attrs)))
 
 
 def escaped(data: Labelled) -> Labelled:
@@ -175,50 +183,87 @@ def zarr_entries(
     store = MemoryStore(entries)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-        dataset.to_zarr(store, mode="w", zarr_format=3, consolidated=False)
+        fills = {name: {"fill_value": lost_value(c.dtype)} for name, c in dataset.coords.items()}
+        try:
+            dataset.to_zarr(
+                store,
+                mode="w",
+                encoding=fills,
+                zarr_format=3,
+                consolidated=False,
+                write_empty_chunks=True,
+            )
+        except (ValueError, TypeError, KeyError) as error:
+            raise HsparafacError(
+                f"A coordinate or one of its attributes cannot be stored ({error}). Change or "
+                "remove it."
+            ) from error
         if extend:
             extend(zarr.open_group(store))
         zarr.consolidate_metadata(store)
     return {key: buffer.to_bytes() for key, buffer in entries.items()}
 
 
-def write(dataset: xr.Dataset, path: PathLike, overwrite: bool) -> None:
-    """Save a result."""
-    with new_store(path, overwrite) as store:
+def write(dataset: xr.Dataset, path: PathLike, overwrite: bool, inputs: Sequence[str]) -> None:
+    """Save a result that was made from `inputs`."""
+    with new_store(path, overwrite, inputs) as store:
         store.finish(zarr_entries(dataset))
 
 
 def kind_of(path: PathLike) -> str | None:
     """What a store that we wrote holds: a "cube", "model" or "compression". Otherwise None."""
     try:
-        kind = zarr.open_group(str(path) if is_url(path) else local_path(path), mode="r").attrs.get(
-            KIND
-        )
-    except (OSError, ValueError, TypeError):
+        kind = Hierarchy(str(path) if is_url(path) else local_path(path)).attrs.get(KIND)
+    except Exception:  # whoever opens it next says what is wrong
         return None
     return kind if isinstance(kind, str) else None
 
 
+def _check_kind(attrs: Any, path: PathLike) -> None:
+    check_version(attrs, path)
+    if attrs.get(KIND) not in ("model", "compression"):
+        raise HsparafacError(
+            f"{path} is not a saved model or compression. Open cubes with `open_cube`."
+        )
+
+
+def _from_zarr(path: PathLike) -> xr.Dataset:
+    store = Hierarchy(str(path) if is_url(path) else local_path(path))
+    _check_kind(store.attrs, path)
+    arrays = {name: a for name, a in store.members().items() if isinstance(a, zarr.Array)}
+    dims = {name: dimension_names(array) or [] for name, array in arrays.items()}
+    listed = [
+        store.attrs.pop("coordinates", ""),
+        *(a.attrs.get("coordinates") for a in arrays.values()),
+    ]
+    labels = {name for text in listed for name in str(text or "").split()}
+    labels = {name for name in arrays if name in labels or dims[name] == [name]}
+    return xr.Dataset(
+        {name: (dims[name], array[...]) for name, array in arrays.items() if name not in labels},
+        {name: store.label(name, durations=True) for name in arrays if name in labels},
+        store.attrs,
+    )
+
+
+def _from_netcdf(path: PathLike) -> xr.Dataset:
+    require("h5netcdf", "hdf5", "Reading netCDF")
+    raw: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+    with xr.open_dataset(local_path(path), engine="h5netcdf", **raw) as dataset:
+        _check_kind(dataset.attrs, path)
+        coords = {
+            name: decoded_label(str(name), coord.dims, coord.values, coord.attrs, durations=True)
+            for name, coord in dataset.load().coords.items()
+        }
+        return dataset.assign_coords(coords)
+
+
 def read(path: PathLike) -> xr.Dataset:
     """A saved result, loaded and checked."""
-    where = str(path) if is_url(path) else str(local_path(path))
-    if not is_url(path) and not os.path.exists(where):
-        raise MissingFileError(f"{path} does not exist. Check the name.")
-    netcdf = os.path.isfile(where)
-    if netcdf and where.lower().endswith(".nc"):
-        require("h5netcdf", "hdf5", "Reading netCDF")
+    if not is_url(path) and not local_path(path).exists():
+        raise missing(path)
+    file = None if is_url(path) or local_path(path).is_dir() else local_path(path)
     try:
-        with (
-            xr.open_dataset(where, engine="h5netcdf")
-            if netcdf
-            else xr.open_zarr(where, chunks=None, consolidated=False) as dataset
-        ):
-            check_version(dataset.attrs, path)
-            if dataset.attrs.get(KIND) not in ("model", "compression"):
-                raise HsparafacError(
-                    f"{path} is not a saved model or compression. Open cubes with `open_cube`."
-                )
-            dataset.load()
+        dataset = _from_netcdf(path) if file and signature(file) != "zip" else _from_zarr(path)
     except HsparafacError:
         raise
     except Exception as error:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -68,6 +69,7 @@ class Strided(Reader):
         partial: bool = False,
     ) -> None:
         self.path, self.stored, self.offset = path, np.dtype(dtype), int(offset)
+        self.files = (path,)
         self.dtype, shape = self.stored.newbyteorder("="), [int(length) for length in shape]
         if not shape or min(shape) < 1 or offset < 0:
             raise HsparafacError(
@@ -80,11 +82,15 @@ class Strided(Reader):
         frame = self._span(shape, 1)
         if self.strides[0] < frame:
             raise HsparafacError(f"The header of {path} is damaged: its frames would overlap.")
-        held = (os.path.getsize(path) - self.offset - frame) // self.strides[0] + 1
+        with self._open() as file:
+            held = (file.seek(0, os.SEEK_END) - self.offset - frame) // self.strides[0] + 1
         self.shape = (whole_frames(path, held, shape[0], partial), *shape[1:])
 
     def stamp(self) -> str:
         return repr([file_stamp(self.path), self.stored.str, self.offset, self.strides])
+
+    def _open(self) -> AbstractContextManager[IO[bytes]]:
+        return open(self.path, "rb", buffering=0)
 
     def _span(self, shape: Sequence[int], axis: int) -> int:
         """Bytes from the first value to the last, over the axes from `axis` on."""
@@ -110,7 +116,7 @@ class Strided(Reader):
         for length, stride in zip(shape[:split], self.strides, strict=False):
             starts = (starts[:, None] + stride * np.arange(length)).ravel()
         runs, span = out.reshape(len(starts), *shape[split:]), self._span(shape, split)
-        with open(self.path, "rb", buffering=0) as file:
+        with self._open() as file:
             if span * len(starts) == out.nbytes:
                 view = out.reshape(-1).view(np.uint8).data
                 for at, start in enumerate(starts.tolist()):

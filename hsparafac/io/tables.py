@@ -17,8 +17,9 @@ import pandas as pd
 
 from .. import checks
 from ..errors import HsparafacError, MissingFileError, require, warn
+from ..paths import PathLike, local_path
 from .numbers import MISSING, choose_decimal, clean, looks_numeric, to_number
-from .output import PathLike, local_path
+from .signatures import is_text
 from .text import decode
 
 Row = tuple[int, list[Any]]  # the line's number in the file, and its cells
@@ -26,12 +27,20 @@ Row = tuple[int, list[Any]]  # the line's number in the file, and its cells
 _ID = re.compile(
     r"|#|no\.?|nr\.?|n|row|index|date|time|date.?time|year|site|name|label|sample.*|(.*[\W_])?id"
 )
+_AXIS = re.compile(
+    r"[#\s]*(wave.?(length|number)|lambda|λ|raman.?shift|energy|emission|excitation|nm|cm-1"
+    r"|(time|delay)\W|(stage|pos(ition)?).?[xyz]|[xyz].?(stage|pos(ition)?))s?(\W.*|_.*)?"
+)
+_POSITION = re.compile(r"[#\s]*([xyz])(\s*[(\[/_].*)?")
 _SUMMARY = re.compile(r"(grand )?totals?|sum|summe|mean|average|median")
 
 
 def is_table(path: PathLike) -> bool:
-    """Whether the ending is that of a table."""
-    return str(path).lower().endswith((".csv", ".tsv", ".tab", ".txt", ".xlsx", ".xlsm", ".xls"))
+    """Whether the ending is that of a table. Those that binary files have too need text inside."""
+    if (name := str(path).lower()).endswith((".dat", ".asc", ".prn")):
+        file = local_path(path)
+        return file.is_file() and is_text(file)
+    return name.endswith((".csv", ".tsv", ".tab", ".txt", ".xlsx", ".xlsm", ".xls"))
 
 
 def read_table(
@@ -44,7 +53,8 @@ def read_table(
     """A table of numbers with its row and column labels. Empty cells and "NA" are missing.
 
     Separator, decimal mark, encoding and title lines are detected. Labels that are dates become
-    dates if they can be read in only one way, and otherwise stay text.
+    dates if they can be read in only one way, and otherwise stay text. Leading columns that are
+    axes, such as wavelengths or stage positions, are labels too. A column of remarks is left out.
 
     sheet: which sheet of a workbook, by name or from 0.
     decimal, encoding: for files that leave them open.
@@ -63,7 +73,9 @@ def read_table(
     )
     header, body = _frame(file, [(n, [clean(cell) for cell in cells]) for n, cells in rows])
     labels = _label_columns(header, body)
-    cells = [(line, at, cell) for line, row in body for at, cell in enumerate(row) if at >= labels]
+    labels += _axis_columns(file, header, body, labels)
+    columns = _number_columns(file, header, body, labels)
+    cells = [(line, at, row[at]) for line, row in body for at in columns]
 
     def place(line: int, at: int) -> str:
         column = at + 1 if header is None else repr(str(header[at]))
@@ -71,12 +83,6 @@ def read_table(
 
     if not cells:
         raise HsparafacError(f"{path} has no columns of numbers. Check its separator and header.")
-    for at in range(labels, len(body[0][1])):
-        if len(body) > 1 and all(_is_text(row[at]) for _, row in body):
-            raise HsparafacError(
-                f"{place(body[0][0], at)}, starts a column of text. Labels must stand left of the "
-                "numbers: move that column there, or remove it."
-            )
     mark = decimal or choose_decimal(cells, separator, place)
     values = np.array([to_number(cell, mark, line, at, place) for line, at, cell in cells]).reshape(
         len(body), -1
@@ -86,14 +92,14 @@ def read_table(
             f"{file.name} holds -999, which is read as a number. If it marks missing values, "
             "empty those cells."
         )
-    names = None if header is None else [str(name) for name in header[labels:]]
+    names = None if header is None else [str(header[at]) for at in columns]
     if names and (twice := [name for name, count in Counter(names).items() if count > 1]):
         raise HsparafacError(
             f"{file.name} has the column label {twice[0]!r} more than once. Make the labels unique."
         )
     index = _index([row[:labels] for _, row in body]) if labels else pd.RangeIndex(len(body))
     return pd.DataFrame(
-        values, index.rename(" ".join(map(str, (header or [])[:labels])) or None), names
+        values, index.rename(" ".join(map(str, (header or [])[:labels])).strip() or None), names
     )
 
 
@@ -252,6 +258,58 @@ def _label_columns(header: list[Any] | None, body: list[Row]) -> int:
             break
         count += 1
     return count
+
+
+def _axis_columns(path: Path, header: list[Any] | None, body: list[Row], first: int) -> int:
+    """How many columns of numbers from `first` on are axes.
+
+    Their names say so; or they stand in the corner of a matrix, whose other labels are numbers.
+    """
+    names = [str(name).lower() for name in (header or [])[first:]]
+    positions = [found and found[1] for found in map(_POSITION.fullmatch, names[:3])]
+    mapped = {"x", "y"} <= set(positions)  # Y alone is yttrium
+    corner = next((at for at, name in enumerate(names) if looks_numeric(name)), 0)
+    is_matrix = len(names) - corner > 1 and all(map(looks_numeric, names[corner:]))
+    count = 0
+    for at, name in enumerate(names[:-1]):
+        in_corner, position = is_matrix and at < corner, _POSITION.fullmatch(name)
+        if not (_AXIS.fullmatch(name) or (position and mapped) or (in_corner and not name)):
+            break
+        count += 1
+    if not is_matrix or count >= corner:
+        return count
+    if any(_runs_as_axes([row[at : first + corner] for _, row in body]) for at in (first, 0)):
+        return corner
+    warn(
+        f"{path.name}: the column {(header or [])[first + count]!r} is read as data. If it holds "
+        "labels, empty its heading."
+    )
+    return count
+
+
+def _runs_as_axes(rows: list[list[Any]]) -> bool:
+    """Whether no row repeats another, and one column only rises or only falls."""
+    try:
+        steps = np.diff(
+            [[float(str(cell).replace(",", ".")) for cell in row] for row in rows], axis=0
+        )
+    except ValueError:
+        return False
+    ordered = (steps >= 0).all(axis=0) | (steps <= 0).all(axis=0)
+    return len(set(map(tuple, rows))) == len(rows) and bool(ordered.any())
+
+
+def _number_columns(path: Path, header: list[Any] | None, body: list[Row], first: int) -> list[int]:
+    """The columns from `first` on, without those that hold only text."""
+    kept = []
+    for at in range(first, len(body[0][1])):
+        filled = [row[at] for _, row in body if str(row[at]).lower() not in MISSING]
+        if len(body) > 1 and filled and all(map(_is_text, filled)):
+            name = at + 1 if header is None else repr(str(header[at]))
+            warn(f"{path.name}: the column {name} holds text ({filled[0]!r}) and is left out.")
+        else:
+            kept.append(at)
+    return kept
 
 
 def _index(labels: list[list[Any]]) -> pd.Index:

@@ -44,6 +44,13 @@ def read_text(path: Path) -> str:
     return decode(path.read_bytes())[0]
 
 
+def as_text(value: Any) -> str:
+    """An attribute as text, whether a file holds it as bytes or in an array of one."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    return value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
+
+
 def natural_key(path: Path) -> list[Any]:
     """Sorts 2 before 10, and a name before the same name with a suffix."""
     parts = re.split(r"([0-9]+)", str(path.with_suffix("")).lower())

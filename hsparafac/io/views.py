@@ -1,70 +1,45 @@
-"""Readers made of other readers: folded, transposed, joined, unwound; and any sliceable object."""
+"""Readers made of other readers: folded, transposed, joined and unwound."""
 
 from __future__ import annotations
 
 import itertools
 import math
-import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ..errors import HsparafacError
 from ..kernels.algebra import Array
 from ..streaming.layout import Box, Chunks, regular
 from ..streaming.sources import Reader, box_shape, overlaps
 
 
-class Indexed(Reader):
-    """What `opener()` returns, sliced. It is opened once in each process that reads."""
+class View(Reader):
+    """The base, changed in a way that `details` describe."""
 
-    def __init__(
-        self,
-        opener: Callable[[], Any],
-        shape: Sequence[int],
-        dtype: Any,
-        chunk: Sequence[int] | None,
-        stamp: str,
-        opened: Any = None,
-    ) -> None:
-        self.opener, self.shape, self._stamp = opener, tuple(shape), stamp
-        self.dtype = np.dtype(dtype).newbyteorder("=")
-        self.grid = None if chunk is None or 0 in shape else tuple(map(regular, shape, chunk))
-        self._opened = opened
-        self._lock = threading.Lock()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        chunk = self.grid and [sizes[0] for sizes in self.grid]
-        return Indexed, (self.opener, self.shape, self.dtype, chunk, self._stamp)
-
-    def stamp(self) -> str:
-        return self._stamp
-
-    def read(self, box: Box) -> Array:
-        with self._lock:
-            try:
-                if self._opened is None:
-                    self._opened = self.opener()
-                return np.asarray(self._opened[box], self.dtype)
-            except (HsparafacError, MemoryError):
-                raise
-            except Exception as error:  # whatever the format's library makes of damage
-                raise HsparafacError(
-                    f"Cannot read the data of {self._stamp}: {error}. Copy the file again."
-                ) from error
-
-
-class _View(Reader):
     def __init__(self, base: Reader, *details: Any) -> None:
-        self.base, self._details = base, details
+        self.base, self.bases, self._details = base, [base], details
         self.shape, self.dtype, self.grid = base.shape, base.dtype, base.grid
 
     def stamp(self) -> str:
         return repr([type(self).__name__, self.base.stamp(), self.base.shape, self._details])
 
 
-class Transposed(_View):
+class Stamped(View):
+    """The base under the stamp by which stored checkpoints know it."""
+
+    def __init__(self, base: Reader, stamp: str) -> None:
+        super().__init__(base)
+        self._stamp, self.fastest_axis = stamp, base.fastest_axis
+
+    def stamp(self) -> str:
+        return self._stamp
+
+    def read(self, box: Box) -> Array:
+        return self.base.read(box)
+
+
+class Transposed(View):
     """The base with its axes in another order."""
 
     def __init__(self, base: Reader, axes: Sequence[int]) -> None:
@@ -82,20 +57,7 @@ def reversed_axes(base: Reader) -> Reader:
     return Transposed(base, range(base.ndim)[::-1])
 
 
-class Converted(_View):
-    """The base's values through a function."""
-
-    def __init__(
-        self, base: Reader, function: Callable[[Array], Array], dtype: Any, what: str
-    ) -> None:
-        super().__init__(base, what)
-        self.function, self.dtype = function, np.dtype(dtype)
-
-    def read(self, box: Box) -> Array:
-        return self.function(self.base.read(box)).astype(self.dtype, copy=False)
-
-
-class Folded(_View):
+class Folded(View):
     """The base with each axis split into `parts`. An axis of length one may have none."""
 
     def __init__(self, base: Reader, parts: Sequence[Sequence[int]]) -> None:
@@ -136,7 +98,7 @@ class Folded(_View):
         return out.reshape(box_shape(box))
 
 
-class Unwound(_View):
+class Unwound(View):
     """A bidirectional scan: every second `line` was recorded with its `points` backwards."""
 
     def __init__(self, base: Reader, line: int, points: int) -> None:
@@ -162,7 +124,7 @@ class Joined(Reader):
     """Readers one after the other along their first axis."""
 
     def __init__(self, members: Sequence[Reader]) -> None:
-        self.members, first = members, members[0]
+        self.bases, first = members, members[0]
         self.shape, self.dtype = (
             (sum(member.shape[0] for member in members), *first.shape[1:]),
             first.dtype,
@@ -174,12 +136,12 @@ class Joined(Reader):
             self.grid = (tuple(itertools.chain(*leading)), *grids[0][1:])
 
     def stamp(self) -> str:
-        return repr([member.stamp() for member in self.members])
+        return repr([member.stamp() for member in self.bases])
 
     def read(self, box: Box) -> Array:
         out = np.empty(box_shape(box), self.dtype)
         for index, within, target in overlaps(self._cuts, box):
-            out[target] = self.members[index[0]].read(within)
+            out[target] = self.bases[index[0]].read(within)
         return out
 
 

@@ -8,7 +8,9 @@ from __future__ import annotations
 
 import ctypes
 import functools
-from contextlib import AbstractContextManager
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import numpy as np
@@ -19,17 +21,64 @@ from .algebra import Array
 
 
 @functools.cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
-def single_thread() -> AbstractContextManager[Any]:
-    """Hold BLAS to one thread, and restore its setting afterwards.
+class _Holders:
+    """The threads that hold BLAS to one thread, and its setting before the first of them."""
+
+    def __init__(self) -> None:
+        self.lock, self.before = threading.Lock(), list[int]()
+        self.depths: dict[int, int] = {}
+        self.limits: dict[int, Any] = {}
+
+    @contextmanager
+    def hold(self) -> Iterator[None]:
+        own = threading.get_ident()
+        with self.lock:
+            if not self.depths:
+                self.before = _setting()
+            if own not in self.depths:
+                self.limits[own] = _libraries().limit(limits=1).__enter__()
+            self.depths[own] = self.depths.get(own, 0) + 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.depths[own] -= 1
+                if not self.depths[own]:
+                    del self.depths[own]
+                    self.limits.pop(own).__exit__(None, None, None)
+                    _set_for_process([1] * len(self.before) if self.depths else self.before)
+
+
+def _setting() -> list[int]:
+    return [library.get_num_threads() for library in _libraries().lib_controllers]
+
+
+def _set_for_process(counts: list[int]) -> None:
+    """Set from a passing thread, which leaves alone the builds that keep a setting per thread."""
+
+    def apply() -> None:
+        for library, count in zip(_libraries().lib_controllers, counts, strict=True):
+            library.set_num_threads(count)
+
+    if _setting() != counts:
+        (thread := threading.Thread(target=apply)).start()
+        thread.join()
+
+
+_HOLDERS = _Holders()
+
+
+def single_thread() -> AbstractContextManager[None]:
+    """Hold BLAS to one thread. Its setting returns when the last of overlapping holders leaves.
 
     Some builds keep the setting for each thread, others for the process, where only the first
     thread to ask may change it. So both a task and the thread that starts tasks must use this.
     """
-    return _controller().limit(limits=1, user_api="blas")
+    return _HOLDERS.hold()
 
 
 @functools.cache

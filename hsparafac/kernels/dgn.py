@@ -16,6 +16,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..interrupts import poll
 from .algebra import Array, Contractor, Factors, balance
 from .problems import Dense
 from .stopping import GRADIENT, MAX_ITER, NO_DESCENT, Fit, Stop
@@ -94,6 +95,7 @@ def _run(problem: Dense, starts: Sequence[Factors], stop: Stop) -> list[Fit]:
     relative, growth = np.full(len(starts), 0.1), np.full(len(starts), 2.0)
     typical = total ** (1 - 1 / len(factors))
     while len(running):
+        poll()
         point = Linearisation(factors, products)
         damping = relative * np.maximum(
             np.einsum("nsrr->snr", point.own).max(axis=(1, 2)), 1e-9 * typical

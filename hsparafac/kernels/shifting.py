@@ -14,6 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..interrupts import poll
 from .algebra import Array
 from .rules import Rule
 
@@ -170,6 +171,7 @@ class Tables:
                 inverse = np.linalg.inv(gram + ridge[:, :, None] * np.eye(len(subset)))
             step = max(2**17 // index.size, 16)
             for part in (slice(at, at + step) for at in range(0, count, step)):
+                poll()
                 rhs = self.correlations[:, part][index]
                 if self.fixed is None:
                     weights = inverse @ rhs

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..interrupts import poll
 from .algebra import Array, Factors, balance, unit_columns
 from .als import als
 from .matching import assign
@@ -21,6 +22,7 @@ def generator(seed: int, purpose: int = 0) -> np.random.Generator:
 
 def random_start(problem: Problem, rank: int, rng: np.random.Generator, signed: bool) -> Factors:
     """Random loadings with about the data's size: uniform, or normal if `signed`."""
+    poll()
     draw = rng.standard_normal if signed else rng.random
     factors = [unit_columns(draw((length, rank))) for length in problem.shape]
     gram, _ = problem.normal(factors, len(factors) - 1)

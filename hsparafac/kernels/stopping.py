@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+from ..interrupts import poll
 from .algebra import Array, Factors
 
 TOLERANCE = "the loss fell by less than tol"
@@ -27,6 +28,7 @@ class Stop:
 
     def reason(self, before: float, after: float, total: float) -> str | None:
         """Why a step from loss `before` to `after` ends the run, if it does."""
+        poll()
         if self.tol == 0:
             return None
         if after <= ROUNDING * total:

@@ -15,10 +15,11 @@ import dask
 import dask.array as da
 import numpy as np
 
+from ..interrupts import poll
 from ..kernels.algebra import Array
 from ..kernels.blas import single_thread
 from .layout import BLOCK_BYTES, Box, Chunks, Layout, boxes_of, merge_chunks
-from .progress import persist_with_progress
+from .progress import Run
 from .resources import local_threads, memory_budget, worker_threads
 from .sources import Opaque, Source, block_bytes, box_shape, fetch, grid_of, parts
 from .staging import staged
@@ -135,17 +136,16 @@ class Blocks:
         if self._inline:
             sums, kept = calls[0][0](*calls[0][1:]).value
             return _finished(finish, Opaque(sums)).value, [Opaque(kept)]
-        name = label.split()[0].lower()
-        results = [_task(name, *call) for call in calls]
-        level = [_task("sums", partial(_part, 0), result) for result in results]
-        kept = [_task("kept", partial(_part, 1), result) for result in results]
+        name, run = label.split()[0].lower(), Run(label)
+        results = [run.task(name, *call) for call in calls]
+        level = [run.task("sums", partial(_part, 0), result) for result in results]
+        kept = [run.task("kept", partial(_part, 1), result) for result in results]
         while len(level) > _FAN_IN:
             steps = range(0, len(level), _FAN_IN)
-            level = [_task("combine", _combined, *level[at : at + _FAN_IN]) for at in steps]
-        last = _task("finish", partial(_finished, finish), *level)
-        with single_thread():
-            total, *kept = persist_with_progress([last, *kept], kept, label)
-        return total.compute().value, kept
+            level = [run.task("combine", _combined, *level[at : at + _FAN_IN]) for at in steps]
+        last = run.task("finish", partial(_finished, finish), *level)
+        with single_thread(), run.persisted([last, *kept], kept) as (total, *kept):
+            return total.compute().value, kept
 
 
 @contextmanager
@@ -175,15 +175,12 @@ def add_sums(total: Sums, sums: Sums) -> Sums:
     return total
 
 
-def _task(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    return dask.delayed(function, name=name, pure=False, traverse=False)(*arguments)
-
-
 def _blocks(
     layout: Layout, names: list[str], boxes: list[Box], found: Sequence[Any]
 ) -> Iterator[Block]:
     step = len(names) + 1
     for at, box in enumerate(boxes):
+        poll()
         arrays = (
             np.broadcast_to(fetch(part), box_shape(box)) for part in found[at * step :][:step]
         )

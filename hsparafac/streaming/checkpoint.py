@@ -1,8 +1,9 @@
 """Remembering finished passes, so that a killed job resumes.
 
-A checkpoint is a folder with `checkpoint.json` (format version and a fingerprint of data and
-settings) and one `.npz` file for each finished step. A resumed job runs from its beginning and
-takes each step's result from its file. Files appear by renaming, so each is whole or absent.
+A checkpoint is a folder with `checkpoint.json` (format version, a fingerprint of data and settings,
+and one of the files behind the data) and one `.npz` file for each finished step. A resumed job runs
+from its beginning and takes each step's result from its file. Files appear by renaming, so each is
+whole or absent.
 """
 
 from __future__ import annotations
@@ -12,36 +13,51 @@ import io
 import json
 import os
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 
 from ..errors import HsparafacError
+from ..paths import flush, flush_folder, writing
 from .sources import Reader
 
 FORMAT = 1
 _MANIFEST = "checkpoint.json"
 
 
+class FileState(NamedTuple):
+    """A file behind the data. `version` changes with its contents; `changed` is POSIX time."""
+
+    name: str
+    version: str
+    changed: float = 0.0
+
+
 class Checkpoint:
     """With `folder=None` nothing is remembered."""
 
-    def __init__(self, folder: str | os.PathLike[str] | None = None, identity: Any = None) -> None:
-        self.folder = None if folder is None else Path(folder)
-        if self.folder is None:
+    def __init__(
+        self,
+        folder: Path | None = None,
+        identity: Mapping[str, Any] | None = None,
+        files: Sequence[FileState] = (),
+    ) -> None:
+        self.folder = folder
+        if folder is None:
             return
-        mine = {key: fingerprint(value) for key, value in identity.items()}
-        manifest = self.folder / _MANIFEST
+        mine = {key: fingerprint(value) for key, value in (identity or {}).items()}
+        sources = fingerprint(sorted({file[:2] for file in files}))
+        manifest = folder / _MANIFEST
         if not manifest.exists():
-            if self.folder.is_file() or any(p.suffix != ".partial" for p in self.folder.glob("*")):
-                raise HsparafacError(
-                    f"{self.folder} exists and is not a checkpoint. Name a new folder."
-                )
-            self.folder.mkdir(parents=True, exist_ok=True)
-            _write(manifest, json.dumps({"format": FORMAT, "fingerprint": mine}).encode())
+            if folder.is_file() or any(p.suffix != ".partial" for p in folder.glob("*")):
+                raise HsparafacError(f"{folder} exists and is not a checkpoint. Name a new folder.")
+            with writing(folder):
+                folder.mkdir(parents=True, exist_ok=True)
+            content = {"format": FORMAT, "fingerprint": mine, "sources": sources}
+            _write(manifest, json.dumps(content).encode())
             return
         try:
             stored = json.loads(manifest.read_bytes())
@@ -51,11 +67,17 @@ class Checkpoint:
                 f"{manifest} is damaged. Delete the folder to start over."
             ) from error
         if version > FORMAT:
-            raise HsparafacError(f"The checkpoint {self.folder} is from a newer release. Upgrade.")
-        if other := sorted(key for key in {*mine, *theirs} if mine.get(key) != theirs.get(key)):
+            raise HsparafacError(f"The checkpoint {folder} is from a newer release. Upgrade.")
+        other = {key for key in {*mine, *theirs} if mine.get(key) != theirs.get(key)}
+        if "sources" in stored:
+            changed = stored["sources"] != sources
+        else:  # it is optional, and then no file may be newer than the checkpoint
+            changed = any(file.changed > manifest.stat().st_mtime for file in files)
+        if other or changed:
             raise HsparafacError(
-                f"The checkpoint {self.folder} belongs to another job: it differs in "
-                f"{', '.join(other)}. Name a new folder, or delete this one to start over."
+                f"The checkpoint {folder} belongs to another job: it differs in "
+                f"{', '.join(sorted(other)) or 'the files of the data'}. Name a new folder, or "
+                "delete this one to start over."
             )
 
     def step(self, name: str, run: Callable[[], dict[str, Any]]) -> dict[str, Any]:
@@ -107,8 +129,12 @@ def fingerprint(value: Any) -> str:
 
 def _write(path: Path, content: bytes) -> None:
     partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
-    with partial.open("wb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(path)
+    try:
+        with writing(path):
+            with partial.open("wb") as file:
+                file.write(content)
+                flush(file)
+            partial.replace(path)
+            flush_folder(path.parent)
+    finally:
+        partial.unlink(missing_ok=True)

@@ -1,49 +1,100 @@
-"""Running a graph with a progress bar, on a terminal or in Jupyter."""
+"""Running a graph: with a progress bar on a terminal or in Jupyter, and so that Ctrl-C ends it."""
 
 from __future__ import annotations
 
+import functools
 import sys
-from collections.abc import Sequence
+import uuid
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import dask
 from dask.callbacks import Callback
 
+from .. import interrupts
 from .resources import active_client
+
+_PATIENCE = 3.0  # seconds for running tasks to end, so that none writes after the clearing up
+
+
+class Run:
+    """Tasks that are started together, and stopped together on an error or an interrupt."""
+
+    def __init__(self, label: str) -> None:
+        self.label, self._name = label, uuid.uuid4().hex
+
+    def task(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        """A delayed call."""
+        own = interrupts.Interruptible(self._name, function)
+        return dask.delayed(own, name=name, pure=False, traverse=False)(*arguments)
+
+    def compute(self, tasks: Sequence[Any]) -> None:
+        """Run tasks for what they write."""
+        with self.persisted(tasks, tasks) as started:
+            dask.compute(*started, traverse=False)
+
+    @contextmanager
+    def persisted(self, tasks: Sequence[Any], counted: Sequence[Any]) -> Iterator[tuple[Any, ...]]:
+        """`dask.persist(*tasks)`, with a bar that advances as the `counted` among them finish."""
+        client, keys, started = active_client(), {task.key for task in counted}, ()
+        try:
+            if not _wanted():
+                started = dask.persist(*tasks, traverse=False)
+            elif client is None:
+                with self._bar(len(keys)) as bar:
+                    # As an argument, since a `with Callback()` would reach other threads' runs.
+                    advance = (None, None, None, lambda key, *_: bar.update(key in keys), None)
+                    callbacks = [advance, *Callback.active]
+                    started = dask.persist(*tasks, traverse=False, callbacks=callbacks)
+            else:
+                from distributed import as_completed, futures_of
+
+                with self._bar(len(keys)) as bar:
+                    started = dask.persist(*tasks, traverse=False)
+                    for future in as_completed(futures_of(list(started))):
+                        bar.update(future.key in keys)
+            yield started
+        except BaseException:
+            if client is not None and started:
+                with suppress(Exception):  # the cluster may be what failed
+                    client.cancel(list(started))
+                    client.run(_abandon_on_worker, self._name, callback_timeout=2 * _PATIENCE)
+            interrupts.abandon(self._name, _PATIENCE)
+            raise
+
+    def _bar(self, total: int) -> Any:
+        return _tqdm()(total=total, desc=self.label, unit="part", leave=False)
+
+
+async def _abandon_on_worker(run: str) -> None:
+    import asyncio
+
+    await asyncio.to_thread(interrupts.abandon, run, _PATIENCE)
+
+
+@functools.cache
+def _tqdm() -> Any:
+    with warnings.catch_warnings(action="ignore"):  # tqdm falls back to text without ipywidgets
+        from tqdm.auto import tqdm
+    return tqdm
 
 
 def _wanted() -> bool:
-    """Dask's setting `hsparafac.progress`; by default, whether someone is watching."""
+    """Dask's setting `hsparafac.progress`; by default, whether someone is watching.
+
+    Never in a worker's task: following the futures would hold the thread that they need.
+    """
+    if _in_task():
+        return False
     setting = dask.config.get("hsparafac.progress", None)
     if setting is not None:
         return bool(setting)
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
-def persist_with_progress(
-    tasks: Sequence[Any], counted: Sequence[Any], label: str
-) -> tuple[Any, ...]:
-    """`dask.persist(*tasks)`, with a bar that advances as the `counted` among them finish."""
-    if not _wanted():
-        return dask.persist(*tasks, traverse=False)
-    import warnings
-
-    with warnings.catch_warnings(action="ignore"):  # tqdm falls back to text without ipywidgets
-        from tqdm.auto import tqdm
-
-    keys = {task.key for task in counted}
-    with tqdm(total=len(keys), desc=label, unit="part", leave=False) as bar:
-        if active_client() is None:
-            with Callback(posttask=lambda key, *_: bar.update(key in keys)):
-                return dask.persist(*tasks, traverse=False)
-        from distributed import as_completed, futures_of
-
-        persisted = dask.persist(*tasks, traverse=False)
-        for future in as_completed(futures_of(list(persisted))):
-            bar.update(future.key in keys)
-        return persisted
-
-
-def compute_with_progress(tasks: Sequence[Any], label: str) -> tuple[Any, ...]:
-    """The results of `tasks`."""
-    return dask.compute(*persist_with_progress(tasks, tasks, label), traverse=False)
+def _in_task() -> bool:
+    with suppress(ValueError):
+        return "distributed" in sys.modules and sys.modules["distributed"].get_worker() is not None
+    return False

@@ -12,6 +12,8 @@ from dask.utils import format_bytes, parse_bytes
 
 from ..errors import HsparafacError, TooLargeError
 
+_LEAST_BARE_BUDGET = 100_000
+
 
 def active_client() -> Any:
     """The distributed client that dask would use now, or None."""
@@ -46,12 +48,23 @@ def memory_budget() -> int:
         budget = 0
     if budget <= 0:
         raise HsparafacError(f"The memory budget {setting!r} is not a size. Give one such as 4GB.")
+    if budget < _LEAST_BARE_BUDGET and _lacks_unit(setting):
+        raise HsparafacError(
+            f"The memory budget {setting} means {budget} bytes, so a unit is probably missing. "
+            f"Give one such as {setting}{'GB' if budget < 256 else 'MB'}."
+        )
     return budget
+
+
+def _lacks_unit(setting: Any) -> bool:
+    return setting is not None and not str(setting).strip()[-1].isalpha()
 
 
 def check_memory(needed: float, what: str, remedy: str) -> None:
     """Refuse work that would not fit, before anything large is allocated."""
     if needed > (budget := memory_budget()):
+        if budget < 2**24 and _lacks_unit(dask.config.get("hsparafac.memory", None)):
+            remedy = "The budget is in bytes, so a unit is probably missing, as in 4GB."
         raise TooLargeError(
             f"{what} needs about {format_bytes(int(needed))} of memory, and the budget is "
             f"{format_bytes(budget)}. {remedy}"

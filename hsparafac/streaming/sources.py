@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -11,6 +10,7 @@ from typing import Any, TypeAlias
 import dask.array as da
 import numpy as np
 
+from ..errors import HsparafacError
 from ..kernels.algebra import Array
 from .layout import BLOCK_BYTES, Box, Chunks, boxes_of
 
@@ -20,20 +20,30 @@ class Reader:
 
     `grid` has the chunks that are decoded as a whole, or None if any box is as cheap as another.
     A task with a reader takes its blocks one after the other, so it can sum over many blocks
-    while holding one.
+    while holding one. `files` are what it reads itself, and `bases` the readers that it calls.
     """
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     grid: Chunks | None = None
     fastest_axis: int = -1
+    files: tuple[Any, ...] = ()
+    bases: Sequence[Reader] = ()
 
     def read(self, box: Box) -> Array:
         raise NotImplementedError
 
     def stamp(self) -> str:
-        """Text that changes whenever the contents may have."""
+        """Which array this is, and how it is read. Stored checkpoints hold it, so it is frozen."""
         raise NotImplementedError
+
+    def edition(self) -> str:
+        """What can change in the contents without changing the stamp, such as a set's members."""
+        return "".join(base.edition() for base in self.bases)
+
+    def origins(self) -> list[Any]:
+        """Every path or zarr array that the values depend on."""
+        return [*self.files, *(origin for base in self.bases for origin in base.origins())]
 
     @property
     def ndim(self) -> int:
@@ -52,24 +62,28 @@ class Reader:
 
 Source: TypeAlias = "Array | da.Array | Reader"
 
-_READERS: weakref.WeakValueDictionary[str, Reader] = weakref.WeakValueDictionary()
-
 
 def lazy(reader: Reader, chunks: Chunks) -> da.Array:
     """The reader as a dask array, which `source_of` can turn back."""
     from dask.base import tokenize
 
-    name = "cube-" + tokenize(reader.stamp(), reader.shape, reader.dtype.str, chunks)
-    reader = _READERS.setdefault(name, reader)
+    identity = reader.stamp() + reader.edition()
+    name = "cube-" + tokenize(identity, reader.shape, reader.dtype.str, chunks)
     meta = np.empty((0,) * reader.ndim, reader.dtype)
     return da.from_array(reader, chunks, name=name, fancy=False, meta=meta)
 
 
+def originals(array: da.Array) -> dict[str, Any]:
+    """The objects from which a dask array's graph slices its blocks, by their keys."""
+    layers = array.dask.layers.items()
+    found = {k: layer[k] for k, layer in layers if str(k).startswith("original-") and k in layer}
+    return {key: getattr(value, "value", value) for key, value in found.items()}
+
+
 def source_of(array: Any) -> Source:
     """The reader behind a dask array that is still as it was opened; otherwise the array."""
-    if isinstance(array, da.Array) and f"original-{array.name}" in array.dask:
-        return _READERS.get(array.name, array)
-    return array
+    own = originals(array).get(f"original-{array.name}") if isinstance(array, da.Array) else None
+    return own if isinstance(own, Reader) else array
 
 
 def grid_of(source: Source) -> Chunks | None:
@@ -125,6 +139,24 @@ def fetch(part: Any) -> Array:
     if np.ma.isMaskedArray(part):
         return np.ma.filled(part.astype(np.result_type(part.dtype, np.float32)), np.nan)
     return np.asarray(part)
+
+
+def cast_exactly(block: Array, dtype: np.dtype[Any]) -> Array:
+    """A block in the type that its dask array declares, which dask itself does not check.
+
+    Rounding to a shorter float is accepted; any other change of a value is refused.
+    """
+    if block.dtype == dtype:
+        return block
+    with np.errstate(all="ignore"):
+        cast = block.astype(dtype) if block.dtype.kind in "biuf" else None
+    rounds = dtype.kind == "f" and cast is not None and (np.isinf(cast) == np.isinf(block)).all()
+    if cast is None or not (rounds or np.array_equal(cast, block)):
+        raise HsparafacError(
+            f"A block holds {block.dtype} values that its dask array's type, {dtype}, cannot hold. "
+            "Give the right dtype to the call that made the array, such as map_blocks."
+        )
+    return cast
 
 
 def overlaps(grid: Chunks, box: Box) -> list[tuple[tuple[int, ...], Box, Box]]:

@@ -20,10 +20,11 @@ from dask.utils import format_bytes
 
 from ..errors import HsparafacError, warn
 from ..kernels.algebra import Array
+from ..paths import writing
 from .layout import Box, Chunks, largest_bytes, merge_chunks
-from .progress import compute_with_progress
+from .progress import Run
 from .resources import local_threads, memory_budget
-from .sources import Reader, Source, box_shape, fetch, grid_of, overlaps, parts
+from .sources import Reader, Source, box_shape, cast_exactly, fetch, grid_of, overlaps, parts
 
 _TILE_BYTES = 32 * 2**20
 _LARGEST_BLOCK = 128 * 2**20
@@ -55,7 +56,8 @@ class Staged(Reader):
         return os.path.join(self.folder, ".".join(map(str, index)))
 
     def write(self, index: Sequence[int], part: Any) -> None:
-        tile = np.ascontiguousarray(np.moveaxis(fetch(part), self.lead, 0), self.dtype)
+        block = cast_exactly(fetch(part), self.dtype)
+        tile = np.ascontiguousarray(np.moveaxis(block, self.lead, 0))
         # A retried task must not truncate a file that another is reading.
         with tempfile.NamedTemporaryFile(
             dir=os.path.dirname(self._path(index)), delete=False
@@ -108,8 +110,8 @@ def staged(source: Source, row_axes: Sequence[int], notice: bool = True) -> Iter
         copy = Staged(
             folder, tiles, max(sorted(row_axes), key=lambda a: source.shape[a] > 1), dtype
         )
-        write = dask.delayed(copy.write, name="stage", pure=False)
-        indices = np.ndindex(*map(len, tiles))
-        tasks = [write(at, part) for at, part in zip(indices, parts(source, tiles), strict=True)]
-        compute_with_progress(tasks, "Staging")
+        run = Run("Staging")
+        pairs = zip(np.ndindex(*map(len, tiles)), parts(source, tiles), strict=True)
+        with writing(f"the staged cube in {folder} (dask's temporary-directory)"):
+            run.compute([run.task("stage", copy.write, *pair) for pair in pairs])
         yield copy

@@ -3,62 +3,54 @@
 from __future__ import annotations
 
 import importlib
+import struct
+import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 
-from ...errors import HsparafacError, MissingFileError
+from ...errors import HsparafacError
+from ..hierarchy import root_in_zip
+from ..output import missing
+from ..signatures import VENDOR_ENDINGS, VENDORS, head, signature
 from . import envi, ripple, spool, zarr_stores
 from .base import Opened, Options
 
 
 @dataclass(frozen=True)
 class Format:
-    """`function` is "module.function" in this package. `options` are those that it can honour."""
+    """`function` is "module.function" in this package. `options` are those that it can honour.
+
+    A format's signature, if it has one, is under the same name in `signatures.py`.
+    """
 
     function: str
     endings: tuple[str, ...] = ()
-    magic: tuple[bytes, ...] = ()
     options: tuple[str, ...] = ("partial",)
 
 
 _PICK = ("variable", "partial")
 FORMATS = {
-    "Andor SIF": Format("sif.read", (".sif",), (b"Andor Technology Multi-Channel File",)),
+    "Andor SIF": Format("sif.read", (".sif",)),
     "Andor spool": Format("spool.read", (".sifx",)),
-    "Princeton SPE": Format("spe.read", (".spe",), (), ("region", "partial")),
-    "FITS": Format(
-        "fits.read",
-        (".fits", ".fit", ".fts", ".fz", ".fits.gz"),
-        (b"SIMPLE  =",),
-        ("region", *_PICK),
-    ),
-    "TIFF": Format(
-        "tiff.read",
-        (".tif", ".tiff", ".lsm", ".btf", ".tf8"),
-        (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
-        _PICK,
-    ),
+    "Princeton SPE": Format("spe.read", (".spe",), ("region", "partial")),
+    "FITS": Format("fits.read", (".fits", ".fit", ".fts", ".fz", ".fits.gz"), ("region", *_PICK)),
+    "TIFF": Format("tiff.read", (".tif", ".tiff", ".lsm", ".btf", ".tf8"), _PICK),
     "ENVI": Format("envi.read", (".hdr",)),
     "ripple": Format("ripple.read", (".rpl",)),
-    "zarr": Format("zarr_stores.read", options=_PICK),
-    "netCDF": Format("hdf5.read_netcdf", (".nc", ".nc4", ".cdf"), (b"CDF\x01", b"CDF\x02"), _PICK),
-    "HDF5": Format(
-        "hdf5.read",
-        (".h5", ".hdf5", ".hdf", ".he5", ".hspy", ".nxs"),
-        (b"\x89HDF\r\n\x1a\n",),
-        _PICK,
-    ),
-    "npy": Format("numpy_files.read_npy", (".npy",), (b"\x93NUMPY",)),
-    "npz": Format("numpy_files.read_npz", (".npz",), (), _PICK),
-    "MATLAB": Format("matlab.read", (".mat",), (b"MATLAB ",), _PICK),
-    "raw": Format("raw.read", options=("dtype", "header_bytes", "frame_padding", "partial")),
+    "zarr": Format("zarr_stores.read", (), _PICK),
+    "netCDF": Format("netcdf.read", (".nc", ".nc4", ".cdf"), _PICK),
+    "HDF5": Format("hdf5.read", (".h5", ".hdf5", ".hdf", ".he5", ".hspy", ".nxs"), _PICK),
+    "npy": Format("numpy_files.read_npy", (".npy",)),
+    "npz": Format("numpy_files.read_npz", (".npz",), _PICK),
+    "MATLAB": Format("matlab.read", (".mat",), _PICK),
+    "raw": Format("raw.read", (), ("dtype", "header_bytes", "frame_padding", "partial")),
 }
 
 
 def detect(path: Path, options: Options) -> str:
     """The format's name: from the ending, the first bytes, or a header beside the file."""
     if not path.exists():
-        raise MissingFileError(f"{path} does not exist. Check the name.")
+        raise missing(path)
     if path.is_dir():
         if zarr_stores.is_store(path):
             return "zarr"
@@ -66,19 +58,22 @@ def detect(path: Path, options: Options) -> str:
             return "Andor spool"
         raise HsparafacError(
             f"The folder {path} is neither a whole zarr store nor an Andor spool. To join the "
-            "files "
-            f"in it, give a pattern such as '{path / '*.tif'}'."
+            f"files in it, give a pattern such as '{path / '*.tif'}'."
         )
+    signed = signature(path)
+    if signed in VENDORS and not _is_laid_out(path, signed, options):
+        raise _unsupported(path, signed)
     for name, format_ in FORMATS.items():
         if path.name.lower().endswith(format_.endings):
             return name
+    if signed == "zip":
+        return _inside_zip(path)
+    if signed in FORMATS and (options.dtype is None or not options.header_bytes):
+        return signed
+    if signed is None and (vendor := VENDOR_ENDINGS.get(path.suffix.lower())):
+        raise _unsupported(path, vendor)
     if options.dtype is not None:
         return "raw"
-    with path.open("rb") as file:
-        start = file.read(64)
-    for name, format_ in FORMATS.items():
-        if start.startswith(format_.magic):
-            return name
     if envi.header_of(path):
         return "ENVI"
     if ripple.header_of(path):
@@ -89,6 +84,34 @@ def detect(path: Path, options: Options) -> str:
         f"The format of {path} is unknown. Known are: {', '.join(FORMATS)}. For a headerless "
         "file, give --dims and --dtype."
     )
+
+
+def _is_laid_out(path: Path, vendor: str | None, options: Options) -> bool:
+    """Whether the user has described a streak image, which is one flat array after a header."""
+    if vendor != "Hamamatsu streak":
+        return False
+    header = 64 + struct.unpack_from("<H", head(path), 2)[0]
+    return options.header_bytes == header or (options.dtype is None and bool(envi.header_of(path)))
+
+
+def _unsupported(path: Path, vendor: str | None) -> HsparafacError:
+    return HsparafacError(
+        f"{path} is in the {vendor} format, which hsparafac does not read. Export it as OME-TIFF "
+        "with the instrument's software or Bio-Formats, or read it with a library for that "
+        "format and pass the array."
+    )
+
+
+def _inside_zip(path: Path) -> str:
+    try:
+        if root_in_zip(path) is not None:
+            return "zarr"
+        with zipfile.ZipFile(path) as archive:
+            if any(name.endswith(".npy") for name in archive.namelist()):
+                return "npz"
+    except zipfile.BadZipFile as error:
+        raise HsparafacError(f"The zip file {path} is damaged. Copy it again.") from error
+    raise HsparafacError(f"{path} is a zip file, but not of one zarr store. Unpack it first.")
 
 
 def open_file(path: Path | str, options: Options) -> Opened:
@@ -120,5 +143,7 @@ def open_file(path: Path | str, options: Options) -> Opened:
         raise HsparafacError(
             f"{path} cannot be read as {name}; it is damaged or of another kind ({reason})."
         ) from error
-    opened.attrs.setdefault("source_format", name)
+    if (earlier := opened.attrs.get("source_format", name)) != name:
+        opened.attrs.setdefault("converted_from", earlier)
+    opened.attrs["source_format"] = name
     return opened

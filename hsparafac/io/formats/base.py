@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from ...errors import HsparafacError
+from ...errors import HsparafacError, warn
 from ...streaming.sources import Reader
-
-Coordinate = tuple[Any, Any, dict[str, Any]]
+from ..decoding import PACKING, Coordinate, decoded_label
+from ..text import as_text
 
 _UNITS = {
     "nanometer": "nm", "nanometers": "nm", "nanometres": "nm", "micrometer": "µm", "micron": "µm",
     "micrometers": "µm", "microns": "µm", "um": "µm", "\\u00b5m": "µm", "μm": "µm", "sec": "s",
     "second": "s", "seconds": "s", "nm": "nm",
 }  # fmt: skip
+_BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST")
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,41 @@ class Opened:
         if len(values) >= length:
             attrs = {"units": _UNITS.get(unit.lower(), unit)} if unit else {}
             self.coords[dim] = (dim, np.asarray(values)[:length], attrs)
+
+    def add_label(self, name: str, coordinate: Coordinate) -> None:
+        """Keep a coordinate if it lies along this array's dimensions and has their lengths."""
+        sizes, (dims, values, _) = dict(zip(self.dims, self.reader.shape, strict=True)), coordinate
+        if not set(dims) <= set(sizes) or (name in sizes and list(dims) != [name]):
+            return
+        if np.shape(values) == (wanted := tuple(sizes[dim] for dim in dims)):
+            self.coords[name] = coordinate
+        else:
+            warn(
+                f"The coordinate {name} has the shape {np.shape(values)} where the data has "
+                f"{wanted}, so it is left out."
+            )
+
+    def add_scale(self, dim: str, values: Any, attrs: Any, edges: bool = False) -> None:
+        """Label a dimension from an HDF5 dataset, which may hold the `edges` of its bins."""
+        dims, values, attrs = decoded_label(dim, [dim], values, simple_attributes(attrs))
+        values = values[:-1] + np.diff(values) / 2 if edges else values
+        values = np.char.decode(values, "utf-8", "replace") if values.dtype.kind == "S" else values
+        unit = str(attrs.get("units", ""))
+        self.add_label(
+            dim, (dims, values, {"units": _UNITS.get(unit.lower(), unit)} if unit else {})
+        )
+
+    def set_wavelengths(self, values: Any, unit: str) -> None:
+        """Turn the channels into wavelengths, if there is one for each."""
+        sizes = dict(zip(self.dims, self.reader.shape, strict=True))
+        if "wavelength" not in sizes and len(values) >= sizes.get("channel", math.inf):
+            self.dims[self.dims.index("channel")] = "wavelength"
+            self.set_axis("wavelength", values, unit)
+
+    def also_from(self, *files: Path) -> Opened:
+        """Record further files that were read, such as a header."""
+        self.reader.files = (*self.reader.files, *files)
+        return self
 
     def set_spacing(
         self, dim: str, step: float | None, unit: str | None, origin: float = 0.0
@@ -92,7 +128,9 @@ def choose_variable(
     path: Path | str, shapes: Mapping[str, Sequence[int]], variable: str | int | None
 ) -> str:
     """The array that was asked for, or the only one that could be meant."""
-    listing = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
+    largest = sorted(shapes, key=lambda name: -math.prod(shapes[name]))[:30]
+    listing = ", ".join(f"{name} {tuple(shapes[name])}" for name in shapes if name in largest)
+    listing += f" and {len(shapes) - len(largest)} more" * (len(shapes) > len(largest))
     if variable is not None:
         if (name := str(variable).strip("/")) not in shapes:
             raise HsparafacError(
@@ -111,10 +149,19 @@ def choose_variable(
     return candidates[0]
 
 
-def from_xarray(array: xr.DataArray, reader: Reader) -> Opened:
-    """A reader with the labels of an array that xarray has opened."""
-    coords = {
-        str(name): (coord.dims, coord.values, dict(coord.attrs))
-        for name, coord in array.coords.items()
-    }
-    return Opened(reader, [str(dim) for dim in array.dims], coords, dict(array.attrs))
+def simple_attributes(attrs: Any) -> dict[str, Any]:
+    """The texts and numbers among an HDF5 dataset's attributes."""
+    found: dict[str, Any] = {}
+    for key in attrs:
+        if key in _BOOKKEEPING or (key.startswith("_") and key not in PACKING):
+            continue
+        try:
+            value = np.asarray(attrs[key])
+        except (OSError, TypeError):  # a type that h5py cannot read
+            continue
+        if value.dtype.kind in "biuf" and 0 < value.size <= 4096:
+            found[key] = value.ravel()[0] if value.size == 1 else value
+        elif value.size and all(isinstance(item, str | bytes) for item in value.flat):
+            texts = [as_text(item) for item in value.flat]
+            found[key] = texts[0] if value.size == 1 else texts
+    return found

@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import re
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from ...errors import HsparafacError, MissingFileError, warn
+from ..decoding import Converted, Packing, take_packing
 from ..strided import Strided
 from ..text import read_text, sibling
 from ..views import Transposed
@@ -50,6 +54,11 @@ def read(path: Path, options: Options) -> Opened:
             f"{header} has an unknown interleave or byte order, or a data type that is not "
             "real numbers."
         )
+    for key in ("file compression", "major frame offsets", "minor frame offsets"):
+        if re.search("[1-9]", fields.get(key, "")):
+            raise HsparafacError(
+                f"{header} has {key}, which hsparafac does not read. Save the cube without."
+            )
     if "byte order" not in fields and code != "u1":
         warn(f"{header.name} gives no byte order, so little-endian is assumed.")
     dtype = "<>"[int(fields.get("byte order", 0))] + code
@@ -63,14 +72,15 @@ def read(path: Path, options: Options) -> Opened:
     opened = Opened(
         Transposed(reader, [order.index(key) for key in _ORDERS["bip"]]), ["y", "x", "wavelength"]
     )
-    if fields.get("wavelength"):
-        values = [float(value) for value in re.split(r"[,\s]+", fields["wavelength"]) if value]
-        if len(values) != int(fields["bands"]):
-            raise HsparafacError(
-                f"{header} lists {len(values)} wavelengths for {fields['bands']} bands. "
-                "Correct the header."
-            )
+    if (values := _per_band(header, fields, "wavelength")) is not None:
         opened.set_axis("wavelength", values, fields.get("wavelength units"))
+    if (good := _per_band(header, fields, "bbl")) is not None and not good.all():
+        opened.coords["wavelength_included"] = ("wavelength", good != 0, {})
+        warn(
+            f"{header.name} marks the bands {np.flatnonzero(good == 0).tolist()} (from 0) as bad. "
+            "They are read too; cube.isel(wavelength=cube.wavelength_included) leaves them out."
+        )
+    _calibrate(opened, header, fields)
     if "pixel size" in fields:
         width, height, *unit = (part.strip() for part in fields["pixel size"].split(","))
         for dim, step in (("x", width), ("y", height)):
@@ -79,6 +89,7 @@ def read(path: Path, options: Options) -> Opened:
         "description": "description",
         "sensor type": "detector",
         "data ignore value": "missing_mark",
+        "reflectance scale factor": "reflectance_scale_factor",
     }
     opened.attrs = {name: fields[key] for key, name in kept.items() if key in fields}
     if "missing_mark" in opened.attrs:
@@ -86,4 +97,26 @@ def read(path: Path, options: Options) -> Opened:
             f"{header.name} marks missing values: fit with "
             f"Pretreatment(missing={opened.attrs['missing_mark']})."
         )
-    return opened
+    return opened.also_from(header)
+
+
+def _per_band(header: Path, fields: dict[str, str], key: str) -> Any:
+    values = [float(value) for value in re.split(r"[,\s]+", fields.get(key, "")) if value]
+    if values and len(values) != int(fields["bands"]):
+        raise HsparafacError(
+            f"{header} lists {len(values)} numbers as {key} for {fields['bands']} bands. "
+            "Correct the header."
+        )
+    return np.array(values) if values else None
+
+
+def _calibrate(opened: Opened, header: Path, fields: dict[str, str]) -> None:
+    """Apply each band's gain and offset. The mark of missing values is then used up."""
+    gain, offset = (_per_band(header, fields, f"data {key} values") for key in ("gain", "offset"))
+    if (gain is None or (gain == 1).all()) and (offset is None or not offset.any()):
+        return
+    marked = {"missing_value": fields.pop("data ignore value", None)}
+    masking = take_packing(marked, opened.reader.dtype, header.name)
+    packing = Packing(np.dtype(np.float64), gain, offset, masking.marks if masking else ())
+    what = repr([np.asarray(each).tolist() for each in (gain, offset, packing.marks)])
+    opened.reader = Converted(opened.reader, packing, what)

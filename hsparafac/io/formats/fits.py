@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 
 from ...errors import HsparafacError, require, warn
-from ...kernels.algebra import Array
 from ...streaming.sources import Reader
-from ..strided import Strided, file_stamp
-from ..views import Converted, Indexed
-from .base import Opened, Options, unique_names
+from ..decoding import Converted, Packing
+from ..indexed import Indexed
+from ..signatures import signature
+from ..strided import Strided
+from . import fits_axes
+from .base import Opened, Options
 
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
-_AXES = {"WAVE": "wavelength", "AWAV": "wavelength", "TIME": "time"}
 _KEPT = {
     "EXPTIME": "exposure",
     "EXPOSURE": "exposure",
@@ -30,7 +31,9 @@ _KEPT = {
 
 def read(path: Path, options: Options) -> Opened:
     fits = require("astropy.io.fits", "fits", "Reading FITS")
-    with warnings.catch_warnings(action="ignore"), fits.open(path) as units:
+    with warnings.catch_warnings(action="ignore"):
+        units = fits.open(path, lazy_load_hdus=False)
+    with units:
         images = {
             at: unit for at, unit in enumerate(units) if unit.is_image and unit.header.get("NAXIS")
         }
@@ -38,36 +41,16 @@ def read(path: Path, options: Options) -> Opened:
             path, images, options.region if options.variable is None else options.variable
         )
         unit = images[number]
-        header, reader = unit.header.copy(), Reader()
-        with path.open("rb") as file:
-            in_place = file.read(6) == b"SIMPLE" and not isinstance(unit, fits.CompImageHDU)
-        if in_place:
-            start = unit.fileinfo()["datLoc"]
-            reader = _scaled(
-                Strided(path, _TYPES[header["BITPIX"]], unit.shape, start, partial=options.partial),
-                header,
-            )
+        header = unit.header.copy()
+        if signature(path) == "FITS" and not isinstance(unit, fits.CompImageHDU):
+            start, dtype = unit.fileinfo()["datLoc"], _TYPES[header["BITPIX"]]
+            reader = _scaled(Strided(path, dtype, unit.shape, start, None, options.partial), header)
         else:
             dtype = unit.section[(slice(0, 1),) * len(unit.shape)].dtype
-            chunk = getattr(unit, "tile_shape", unit.shape)
-            reader = Indexed(
-                partial(_section, path, number),
-                unit.shape,
-                dtype,
-                chunk,
-                f"{file_stamp(path)}{number}",
-            )
-    count = reader.ndim
-    default = [*["frame"] * (count - 2), "y", "x"][-count:]
-    kinds = [str(header.get(f"CTYPE{count - axis}", "")).upper()[:4] for axis in range(count)]
-    opened = Opened(
-        reader, unique_names([_AXES.get(k, name) for k, name in zip(kinds, default, strict=True)])
-    )
-    for axis, dim in zip(range(count, 0, -1), opened.dims, strict=True):
-        step = header.get(f"CDELT{axis}", header.get(f"CD{axis}_{axis}"))
-        if step and "-" not in str(header.get(f"CTYPE{axis}", "")):  # only linear axes
-            origin = header.get(f"CRVAL{axis}", 0.0) + step * (1 - header.get(f"CRPIX{axis}", 0.0))
-            opened.set_spacing(dim, step, header.get(f"CUNIT{axis}"), origin)
+            opener, chunk = partial(_section, path, number), getattr(unit, "tile_shape", unit.shape)
+            reader = Indexed(opener, unit.shape, dtype, chunk, files=[path], part=number)
+        opened = Opened(reader, [])
+        fits_axes.label(opened, header, units)
     opened.attrs = {
         name: header[key]
         for key, name in _KEPT.items()
@@ -111,19 +94,10 @@ def _scaled(reader: Reader, header: Any) -> Reader:
         return reader
     half = 2 ** (8 * dtype.itemsize - 1)
     if scale == 1 and blank is None and (dtype.kind, zero) in (("i", half), ("u", -half)):
-        return Converted(
-            reader, _flip_sign, f"{'u' if dtype.kind == 'i' else 'i'}{dtype.itemsize}", "sign"
-        )
-    function = partial(_linear, scale, zero, blank)
-    return Converted(
-        reader, function, np.result_type(dtype, np.float32), repr([scale, zero, blank])
-    )
-
-
-def _flip_sign(values: Array) -> Array:
-    """FITS stores unsigned integers as signed ones, moved by half their range."""
-    return values.view(f"u{values.itemsize}") ^ (1 << 8 * values.itemsize - 1)
-
-
-def _linear(scale: float, zero: float, blank: int | None, values: Array) -> Array:
-    return np.where(values == blank, np.nan, values * np.float64(scale) + zero)
+        # FITS stores unsigned integers as signed ones, moved by half their range.
+        other = np.dtype(f"{'u' if dtype.kind == 'i' else 'i'}{dtype.itemsize}")
+        moved = np.array(half, f"u{dtype.itemsize}").view(other)[()]
+        return Converted(reader, Packing(other, offset=moved, bits=other), "sign")
+    marks = [] if blank is None or dtype.kind == "f" else [blank]
+    packing = Packing(np.result_type(dtype, np.float32), float(scale), float(zero), marks)
+    return Converted(reader, packing, repr([scale, zero, blank]))

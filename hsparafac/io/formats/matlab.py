@@ -1,8 +1,14 @@
-"""MATLAB 5 and 7.3, with PLS_Toolbox DataSet objects. Shapes are as MATLAB shows them."""
+"""MATLAB 5 and 7.3, with structs, cells and PLS_Toolbox DataSet objects.
+
+Shapes and types are as MATLAB shows them. An array inside another goes by a path such as
+`scan/cube` or `runs/2/cube`, which counts from 1.
+"""
 
 from __future__ import annotations
 
 import re
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,60 +16,89 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from ..strided import file_stamp
-from ..views import Indexed, reversed_axes
-from . import hdf5
+from ..indexed import Indexed
+from ..signatures import head
+from ..text import as_text
+from ..views import reversed_axes
+from . import hdf5_files
 from .base import Opened, Options, choose_variable, unique_names, unnamed
 
 _NUMERIC = re.compile(r"double|single|logical|u?int[0-9]+")
 _FIELDS = ("title", "axisscale", "label", "includ", "include")
+_DEEPEST = 20
 
 
 def read(path: Path, options: Options) -> Opened:
-    with path.open("rb") as file:
-        file.seek(512)
-        new = file.read(8) == hdf5.MAGIC
+    new = head(path, 520)[512:] == b"\x89HDF\r\n\x1a\n"
     return _version_73(path, options) if new else _version_5(path, options)
 
 
-def _load(path: Path, name: str) -> Any:
-    return scipy.io.loadmat(path, variable_names=[name])[name]
+def _choose(path: Path, shapes: Mapping[str, Sequence[int]], variable: str | int | None) -> str:
+    """An array inside another competes with the variables only if it has more dimensions."""
+    if variable is not None:  # MATLAB's own spelling, scan(2).cube, works too
+        return choose_variable(path, shapes, "/".join(re.findall(r"\w+", str(variable))))
+    ways = {name: sum(length > 1 for length in shape) for name, shape in shapes.items()}
+    most = max((count for name, count in ways.items() if "/" not in name), default=-1)
+    offered = {n: shape for n, shape in shapes.items() if "/" not in n or ways[n] > most}
+    return choose_variable(path, offered, None)
+
+
+def _load(path: Path, variable: str) -> dict[str, Any]:
+    """The arrays and DataSets in a variable.
+
+    The file may hold a double array in the smallest integer type that fits. Asked to undo that,
+    scipy would also drop imaginary parts, so those arrays are found first.
+    """
+
+    def load(classes: bool) -> dict[str, Any]:
+        content = scipy.io.loadmat(path, variable_names=[variable], mat_dtype=classes)
+        return dict(_within(content[variable], variable))
+
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always", np.exceptions.ComplexWarning)
+        found = load(True)
+    real = load(False) if seen else found
+    return {name: item for name, item in found.items() if name in real}
+
+
+def _within(item: Any, name: str) -> Iterator[tuple[str, Any]]:
+    if not isinstance(item, np.ndarray) or not item.size or name.count("/") > _DEEPEST:
+        return
+    if _values(item).dtype.kind in "biuf":
+        yield name, item
+    elif item.dtype.names or item.dtype.kind == "O":
+        for at, element in enumerate(item.ravel("F"), start=1):
+            place = name if item.dtype.names and item.size == 1 else f"{name}/{at}"
+            for field in item.dtype.names or ():
+                yield from _within(element[field], f"{place}/{field}")
+            if not item.dtype.names:
+                yield from _within(element, place)
 
 
 def _values(item: Any) -> Any:
-    """An array itself, or the data of a DataSet; otherwise None."""
-    if item.dtype.names:
-        item = (
-            item.flat[0]["data"]
-            if item.size == 1 and {"data", "axisscale"} <= set(item.dtype.names)
-            else None
-        )
-    return item if item is not None and item.dtype.kind in "biuf" else None
+    """The data of a DataSet; otherwise the array itself."""
+    is_dataset = item.size == 1 and {"data", "axisscale"} <= set(item.dtype.names or ())
+    return item.flat[0]["data"] if is_dataset else item
 
 
 def _load_values(path: Path, name: str) -> Any:
-    return _values(_load(path, name))
+    return _values(_load(path, name.partition("/")[0])[name])
 
 
 def _version_5(path: Path, options: Options) -> Opened:
     """This format compresses a variable as a whole, so the chosen one is loaded."""
     shapes = {}
-    for name, shape, kind in scipy.io.whosmat(path):
+    for variable, shape, kind in scipy.io.whosmat(path):
         if _NUMERIC.fullmatch(kind):
-            shapes[name] = shape
-        elif kind in ("object", "struct") and (values := _load_values(path, name)) is not None:
-            shapes[name] = values.shape
-    name = choose_variable(path, shapes, options.variable)
-    item = _load(path, name)
-    if (values := _values(item)) is None:
-        raise ValueError(f"{name} holds complex numbers")
+            shapes[variable] = shape
+        elif kind in ("object", "struct", "cell"):
+            shapes |= {name: _values(item).shape for name, item in _load(path, variable).items()}
+    name = _choose(path, shapes, options.variable)
+    if (item := _load(path, name.partition("/")[0]).get(name)) is None:
+        raise ValueError(f"{name} is empty or holds complex numbers")
+    values, opener = _values(item), partial(_load_values, path, name)
     reader = Indexed(
-        partial(_load_values, path, name),
-        values.shape,
-        values.dtype,
-        None,
-        file_stamp(path) + name,
-        values,
+        opener, values.shape, values.dtype, None, files=[path], part=name, opened=values
     )
     opened = Opened(reader, unnamed(values.ndim))
     if item.dtype.names:
@@ -71,31 +106,38 @@ def _version_5(path: Path, options: Options) -> Opened:
     return opened
 
 
+def _within_hdf5(file: Any, item: Any, name: str) -> Iterator[tuple[str, Any]]:
+    """The same for version 7.3, whose cells and arrays of structs hold references."""
+    attrs, kind = item.attrs, as_text(item.attrs.get("MATLAB_class", "double"))
+    if attrs.get("MATLAB_empty") or "MATLAB_sparse" in attrs or name.count("/") > _DEEPEST:
+        return
+    if not hasattr(item, "keys"):
+        if item.dtype.kind == "O":
+            owner, _, field = name.rpartition("/")
+            for at, reference in enumerate(item[()].ravel(), start=1):
+                place = f"{name}/{at}" if "MATLAB_class" in attrs else f"{owner}/{at}/{field}"
+                yield from _within_hdf5(file, file[reference], place)
+        elif item.dtype.kind in "biuf" and item.shape and _NUMERIC.fullmatch(kind):
+            yield name, item
+    elif name and "axisscale" in item and "data" in item:
+        yield name, item
+    else:
+        for key in (key for key in item if not key.startswith("#")):
+            yield from _within_hdf5(file, item[key], f"{name}/{key}".lstrip("/"))
+
+
 def _version_73(path: Path, options: Options) -> Opened:
-    with hdf5.open_file(path) as file:
-        found = {}
-        for name, item in hdf5.numeric_datasets(file).items():
-            kind = np.bytes_(item.attrs.get("MATLAB_class", b"double")).decode()
-            owner = name.rpartition("/")[0]
-            if (
-                name.startswith("#")
-                or not _NUMERIC.fullmatch(kind)
-                or item.attrs.get("MATLAB_empty")
-            ):
-                continue
-            if "axisscale" not in item.parent or not owner:
-                found[name] = item
-            elif name.endswith("/data"):
-                found[owner] = item
-        name = choose_variable(
-            path, {name: item.shape[::-1] for name, item in found.items()}, options.variable
+    with hdf5_files.open_file(path) as file:
+        found = dict(_within_hdf5(file, file, ""))
+        arrays = {n: item["data"] if hasattr(item, "keys") else item for n, item in found.items()}
+        name = _choose(
+            path, {n: array.shape[::-1] for n, array in arrays.items()}, options.variable
         )
-        opened = Opened(reversed_axes(hdf5.reader_of(path, found[name])), unnamed(found[name].ndim))
-        if hasattr(file[name], "keys"):
-            _label(
-                opened,
-                {key: _from_hdf5(file, file[name][key]) for key in _FIELDS if key in file[name]},
-            )
+        item, array = found[name], arrays[name]
+        reader = reversed_axes(hdf5_files.reader_of(path, array, array.name.lstrip("/")))
+        opened = Opened(reader, unnamed(array.ndim))
+        if item is not array:
+            _label(opened, {key: _from_hdf5(file, item[key]) for key in _FIELDS if key in item})
     return opened
 
 

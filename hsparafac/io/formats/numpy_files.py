@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-import shutil
 import struct
 import tempfile
-import weakref
 import zipfile
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
+import dask
 import numpy as np
 
 from ...errors import HsparafacError
+from ...interrupts import poll
+from ...paths import writing
 from ...streaming.sources import Reader
-from ..strided import Strided, file_stamp
-from ..views import Indexed, reversed_axes
+from ..indexed import Indexed
+from ..strided import Strided
+from ..views import reversed_axes
 from .base import Opened, Options, choose_variable, unnamed
 
 
@@ -27,15 +30,30 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     )
 
 
-def _array_at(path: Path, offset: int, partial: bool = False) -> Reader:
-    with path.open("rb") as file:
+class _Unpacked(Strided):
+    """Values in a temporary file without a name, which vanishes however the process ends."""
+
+    def __init__(self, file: IO[bytes], *layout: Any) -> None:
+        self.file = file
+        super().__init__(*layout)
+
+    def _open(self) -> AbstractContextManager[IO[bytes]]:
+        return nullcontext(self.file)
+
+    def __del__(self) -> None:
+        self.file.close()
+
+
+def _array_at(
+    path: Path, offset: int, partial: bool = False, unpacked: IO[bytes] | None = None
+) -> Reader:
+    with nullcontext(unpacked) if unpacked else path.open("rb") as file:
         file.seek(offset)
         shape, fortran, dtype = _header(file)
-        if dtype.kind not in "biuf":
-            raise HsparafacError(f"{path} holds {dtype} values, not real numbers.")
-        reader = Strided(
-            path, dtype, shape[::-1] if fortran else shape, file.tell(), partial=partial
-        )
+        layout = path, dtype, shape[::-1] if fortran else shape, file.tell(), None, partial
+    if dtype.kind not in "biuf":
+        raise HsparafacError(f"{path} holds {dtype} values, not real numbers.")
+    reader = _Unpacked(unpacked, *layout) if unpacked else Strided(*layout)
     return reversed_axes(reader) if fortran else reader
 
 
@@ -58,7 +76,7 @@ def read_npz(path: Path, options: Options) -> Opened:
     if member.compress_type != zipfile.ZIP_STORED:
         opener = partial(_unpacked, path, member.filename)
         return Opened(
-            Indexed(opener, shape, dtype, None, file_stamp(path) + name), unnamed(len(shape))
+            Indexed(opener, shape, dtype, None, files=[path], part=name), unnamed(len(shape))
         )
     with path.open("rb") as file:
         file.seek(member.header_offset + 26)
@@ -68,13 +86,15 @@ def read_npz(path: Path, options: Options) -> Opened:
 
 def _unpacked(path: Path, member: str) -> Reader:
     """A compressed member cannot be read in parts, so it is unpacked to a temporary file."""
-    with tempfile.NamedTemporaryFile(prefix="hsparafac-", delete=False) as file:
-        try:
-            with zipfile.ZipFile(path) as archive:
-                shutil.copyfileobj(archive.open(member), file, 2**22)
-        except BaseException:
-            Path(file.name).unlink()
-            raise
-    reader = _array_at(Path(file.name), 0)
-    weakref.finalize(reader, Path(file.name).unlink, missing_ok=True)
-    return reader
+    folder = dask.config.get("temporary-directory", None)
+    file = tempfile.TemporaryFile(prefix="hsparafac-", dir=folder)  # noqa: SIM115
+    with (
+        writing(f"the unpacked {path.name} in dask's temporary-directory"),
+        zipfile.ZipFile(path) as archive,
+        archive.open(member) as packed,
+    ):
+        while piece := packed.read(2**22):
+            poll()
+            file.write(piece)
+        file.flush()
+    return _array_at(path, 0, unpacked=file)

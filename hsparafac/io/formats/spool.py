@@ -29,8 +29,8 @@ class _Spool(Reader):
         self, files: list[Path], frames: int, encoding: str, fields: dict[str, int]
     ) -> None:
         height, width, stride, size, self.per_file = (fields[key] for key in _KEYS)
-        self.files, self.shape, self.packed = (
-            files,
+        self.data, self.files = files, tuple(files)
+        self.shape, self.packed = (
             (frames, height, width),
             encoding == "mono12packed",
         )
@@ -42,7 +42,10 @@ class _Spool(Reader):
             raise ValueError("its rows or images would overlap")
 
     def stamp(self) -> str:
-        return file_stamp(self.files[0], self.files[-1]) + repr([self.strides, self.packed])
+        return file_stamp(self.data[0], self.data[-1]) + repr([self.strides, self.packed])
+
+    def edition(self) -> str:
+        return file_stamp(*self.data[1:-1]) if self.data[1:-1] else ""
 
     def read(self, box: Box) -> Array:
         out, frame = np.empty(box_shape(box), self.dtype), box[0].start
@@ -50,7 +53,7 @@ class _Spool(Reader):
             number, first = divmod(frame, self.per_file)
             stop = min(self.per_file, first + box[0].stop - frame)
             file = Strided(
-                self.files[number], self.stored, (stop, self.shape[1], self.line), 0, self.strides
+                self.data[number], self.stored, (stop, self.shape[1], self.line), 0, self.strides
             )
             lines = file.read((slice(first, stop), box[1], slice(0, self.line)))
             out[frame - box[0].start :][: len(lines)] = (_unpack(lines) if self.packed else lines)[
@@ -116,6 +119,6 @@ def read(path: Path, options: Options) -> Opened:
     ):
         claimed = len(numbered) * fields["imagesperfile"]
     reader = _Spool(files, whole_frames(folder, held, claimed, options.partial), encoding, fields)
-    return (
-        camera_frames(reader, None, {}) if info is None else sif.labelled(reader, info, folder.name)
-    )
+    if header is None or info is None:
+        return camera_frames(reader, None, {}).also_from(ini)
+    return sif.labelled(reader, info, folder.name).also_from(ini, header)

@@ -9,16 +9,17 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 
-from ...errors import HsparafacError, MissingFileError, require
+from ...errors import HsparafacError, require
 from ...kernels.algebra import Array
 from ...streaming.layout import Box
 from ...streaming.sources import Reader, box_shape
-from ..strided import Strided, file_stamp, whole_frames
-from ..views import Indexed, stacked
+from ..indexed import Indexed
+from ..strided import Strided, whole_frames
+from ..views import stacked
+from . import ome
 from .base import Opened, Options, choose_variable, unique_names
 
 _AXES = {
@@ -26,6 +27,7 @@ _AXES = {
     "Z": "z",
     "C": "channel",
     "E": "wavelength",
+    "H": "lifetime",
     "Y": "y",
     "X": "x",
     "S": "sample",
@@ -35,9 +37,10 @@ _AXES = {
 class _Pages:
     """A series that is read a page at a time."""
 
-    def __init__(self, path: Path, number: int) -> None:
-        self.file = require("tifffile", "tiff", "Reading TIFF").TiffFile(path)
-        self.series = self.file.series[number]
+    def __init__(self, path: Path, xml: str | None, number: int) -> None:
+        with _complaints():
+            self.file = _open(path, xml)
+            self.series = self.file.series[number]
 
     def __getitem__(self, box: Box) -> Array:
         shape, outer = self.series.shape, _outer_axes(self.series)
@@ -45,12 +48,27 @@ class _Pages:
         for index in np.ndindex(out.shape[:outer]):
             place = [at + part.start for at, part in zip(index, box, strict=False)]
             page = self.series[int(np.ravel_multi_index(place, shape[:outer])) if outer else 0]
-            out[index] = page.asarray().reshape(shape[outer:])[box[outer:]]
+            out[index] = _decode(page).reshape(shape[outer:])[box[outer:]]
         return out
 
     def __del__(self) -> None:
         if hasattr(self, "file"):
             self.file.close()
+
+
+def _open(path: Path, xml: str | None = None) -> Any:
+    return require("tifffile", "tiff", "Reading TIFF").TiffFile(path, omexml=xml)
+
+
+def _decode(page: Any) -> Any:
+    """The other files of a set are open only while they are read."""
+    if not (handle := page.parent.filehandle).closed:
+        return page.asarray()
+    handle.open()
+    try:
+        return page.asarray()
+    finally:
+        handle.close()
 
 
 def _outer_axes(series: Any) -> int:
@@ -75,70 +93,87 @@ def _complaints() -> Iterator[list[logging.LogRecord]]:
 
 
 def read(path: Path, options: Options) -> Opened:
-    tifffile = require("tifffile", "tiff", "Reading TIFF")
-    with _complaints() as complaints, tifffile.TiffFile(path) as file:
-        ome = ElementTree.fromstring(file.ome_metadata) if file.is_ome else None
-        for entry in [] if ome is None else ome.findall(".//{*}UUID[@FileName]"):
-            name = entry.attrib["FileName"]
-            if (
-                ome is not None
-                and entry.text != ome.get("UUID")
-                and not (path.parent / name).exists()
-            ):
-                raise MissingFileError(
-                    f"{name}, a part of the OME-TIFF set {path}, is missing. Copy all its files."
-                )
+    with _complaints(), _open(path) as file:
+        description = ome.describe(path, file.ome_metadata) if file.is_ome else None
+    xml = description.text if description else None
+    with _complaints() as complaints, _open(path, xml) as file:
         every = file.series[:1] if file.is_lsm else file.series
-        if any(record.levelno >= logging.ERROR for record in complaints) or not _is_whole(
-            file, every
-        ):
+        # These series know their shape from metadata, so they can tell which planes they lack.
+        mapped = bool(every) and every[0].kind in ("ome", "mmstack")
+        damaged = any(record.levelno >= logging.ERROR for record in complaints)
+        _need_codecs(path, file.pages.first)
+        if not mapped and (damaged or not _is_whole(file, every)):
             return _truncated(path, file, options.partial)
-        if (
-            len(every) > 1
-            and ome is None
-            and options.variable is None
-            and len({(s.shape, s.dtype) for s in every}) == 1
-        ):
-            frames = stacked([_reader(path, file, at) for at in range(len(every))])
+        if description and not mapped and not file.is_shaped and not file.is_imagej:
+            raise ValueError("its OME-XML does not match its pages")
+        alike = len({(series.shape, series.dtype) for series in every}) == 1
+        if len(every) > 1 and alike and not description and not mapped and options.variable is None:
+            frames = stacked([_reader(path, xml, file, at) for at in range(len(every))])
             return Opened(frames, unique_names(["frame", *_dims(every[0])]))
         names = {series.name: at for at, series in enumerate(every)}
-        wanted = (
-            names.get(options.variable, options.variable) if options.variable else options.variable
-        )
-        number = int(
-            choose_variable(path, {str(at): s.shape for at, s in enumerate(every)}, wanted)
-        )
-        opened = Opened(_reader(path, file, number), _dims(every[number]))
-        if ome is not None:
-            opened.attrs["files"] = sorted(
-                {e.attrib["FileName"] for e in ome.findall(".//{*}UUID[@FileName]")}
-            )
-            _label_ome(opened, ome.findall("{*}Image/{*}Pixels")[number])
+        wanted = options.variable and names.get(options.variable, options.variable)
+        shapes = {str(at): series.shape for at, series in enumerate(every)}
+        series = every[number := int(choose_variable(path, shapes, wanted))]
+        shape = _recorded_shape(path, series, options.partial) if mapped else series.shape
+        opened = Opened(_reader(path, xml, file, number, shape), _dims(series))
+        if description:
+            opened.also_from(*description.files).attrs["files"] = description.names
+            if (image := description.image(number, len(every))) is not None:
+                ome.label(opened, series.axes, description, image)
         elif file.is_lsm:
             _label_lsm(opened, file.lsm_metadata)
         elif file.is_imagej:
             _label_imagej(opened, file.imagej_metadata, file.pages.first.resolution)
+        if len(file.pages) == 1 and (tag := file.pages.first.tags.get("MicroManagerMetadata")):
+            _label_micromanager(opened, tag.value)
     return opened
+
+
+def _need_codecs(path: Path, page: Any) -> None:
+    tables = require("tifffile", "tiff", "Reading TIFF").TIFF
+    if page.compression not in tables.DECOMPRESSORS or page.predictor not in tables.UNPREDICTORS:
+        name = getattr(page.compression, "name", page.compression)
+        require("imagecodecs", "tiff", f"The {name} compression of {path}")
+        raise HsparafacError(
+            f"{path} has the compression {name}, which cannot be decoded here. Save it with "
+            "another."
+        )
 
 
 def _dims(series: Any) -> list[str]:
     return unique_names([_AXES.get(axis, "frame") for axis in series.axes])
 
 
-def _reader(path: Path, file: Any, number: int) -> Reader:
-    series = file.series[number]
-    if series.dataoffset is not None and not series.is_multifile and series.keyframe.parent is file:
-        return Strided(
-            path, series.dtype.newbyteorder(file.byteorder), series.shape, series.dataoffset
-        )
+def _recorded_shape(path: Path, series: Any, keep: bool) -> tuple[int, ...]:
+    """The series' shape; if planes are missing and `keep`, up to the first step that lacks one."""
+    whole = np.array([page is not None and _page_is_whole(page) for page in series])
+    if whole.all():
+        return tuple(series.shape)
     outer = _outer_axes(series)
-    chunk = (*[1] * outer, *series.shape[outer:])
+    axis = max(series.axes[:outer].find("T"), 0)
+    steps = np.moveaxis(whole.reshape(series.shape[:outer] or 1), axis, 0)
+    held = int(np.argmin(steps.reshape(len(steps), -1).all(axis=1)))
+    count = whole_frames(path, held, len(steps), keep, f"steps of {_dims(series)[axis]}")
+    return (*series.shape[:axis], count, *series.shape[axis + 1 :])
+
+
+def _reader(
+    path: Path, xml: str | None, file: Any, number: int, shape: tuple[int, ...] | None = None
+) -> Reader:
+    series = file.series[number]
+    shape = shape or series.shape
+    own = not series.is_multifile and series.keyframe.parent is file
+    if own and shape == series.shape and series.dataoffset is not None:
+        return Strided(path, series.dtype.newbyteorder(file.byteorder), shape, series.dataoffset)
+    outer = _outer_axes(series)
+    members = [] if own else [Path(page.parent.filehandle.path) for page in series if page]
     return Indexed(
-        partial(_Pages, path, number),
-        series.shape,
+        partial(_Pages, path, xml, number),
+        shape,
         series.dtype,
-        chunk,
-        f"{file_stamp(path)}{number}",
+        (*[1] * outer, *shape[outer:]),
+        files=[path, *members],
+        part=number,
     )
 
 
@@ -192,9 +227,7 @@ def _truncated(path: Path, file: Any, keep: bool) -> Opened:
         )
     shape = (whole_frames(path, held, max(claimed, held + 1), keep), *first.shape)
     return Opened(
-        Indexed(
-            partial(_FirstPages, path), shape, first.dtype, (1, *first.shape), file_stamp(path)
-        ),
+        Indexed(partial(_FirstPages, path), shape, first.dtype, (1, *first.shape), files=[path]),
         dims,
     )
 
@@ -206,40 +239,17 @@ class _FirstPages:
         self.path = path
 
     def __getitem__(self, box: Box) -> Array:
-        with _complaints(), require("tifffile", "tiff", "Reading TIFF").TiffFile(self.path) as file:
+        with _complaints(), _open(self.path) as file:
             return np.stack(
                 [file.pages[at].asarray()[box[1:]] for at in range(box[0].start, box[0].stop)]
             )
-
-
-def _set_wavelengths(opened: Opened, values: Any, unit: str) -> None:
-    if "channel" in opened.dims and "wavelength" not in opened.dims:
-        opened.dims[opened.dims.index("channel")] = "wavelength"
-        opened.set_axis("wavelength", values, unit)
-
-
-def _label_ome(opened: Opened, pixels: ElementTree.Element) -> None:
-    for dim in "xyz":
-        key = f"PhysicalSize{dim.upper()}"
-        opened.set_spacing(dim, float(pixels.get(key, 0)), pixels.get(f"{key}Unit", "µm"))
-    opened.set_spacing(
-        "time", float(pixels.get("TimeIncrement", 0)), pixels.get("TimeIncrementUnit", "s")
-    )
-    channels = pixels.findall("{*}Channel")
-    if channels and all("EmissionWavelength" in channel.attrib for channel in channels):
-        values = [float(channel.attrib["EmissionWavelength"]) for channel in channels]
-        _set_wavelengths(opened, values, channels[0].get("EmissionWavelengthUnit", "nm"))
-    if (plane := pixels.find("{*}Plane[@ExposureTime]")) is not None and plane.get(
-        "ExposureTimeUnit", "s"
-    ) == "s":
-        opened.attrs["exposure"] = float(plane.attrib["ExposureTime"])
 
 
 def _label_lsm(opened: Opened, meta: dict[str, Any]) -> None:
     for dim in "xyz":
         opened.set_spacing(dim, 1e6 * meta.get(f"VoxelSize{dim.upper()}", 0), "µm")
     if meta.get("SpectralScan") and len(bands := meta.get("ChannelWavelength", ())):
-        _set_wavelengths(opened, 1e9 * np.mean(bands, axis=1), "nm")
+        opened.set_wavelengths(1e9 * np.mean(bands, axis=1), "nm")
     if "time" in opened.dims and len(stamps := meta.get("TimeStamps", ())):
         opened.set_axis("time", np.asarray(stamps) - stamps[0], "s")
 
@@ -250,3 +260,13 @@ def _label_imagej(opened: Opened, meta: dict[str, Any], resolution: tuple[float,
             opened.set_spacing(dim, per_unit and 1 / per_unit, unit)
         opened.set_spacing("z", meta.get("spacing"), unit)
     opened.set_spacing("time", meta.get("finterval"), meta.get("tunit", "s"))
+
+
+def _label_micromanager(opened: Opened, meta: Any) -> None:
+    """The tags of a single plane, which a series of such files joins."""
+    if isinstance(meta, dict):
+        for dim in "xy":
+            opened.set_spacing(dim, float(meta.get("PixelSizeUm") or 0), "µm")
+        if "ElapsedTime-ms" in meta:
+            seconds = np.asarray(float(meta["ElapsedTime-ms"]) / 1000)
+            opened.coords["timestamp"] = ((), seconds, {"units": "s"})

@@ -1,139 +1,120 @@
-"""Zarr 2 and 3: bare arrays, xarray's groups, OME-Zarr, and the stores that `convert` writes."""
+"""Zarr 2 and 3: bare arrays, xarray's and HyperSpy's groups, and the stores of `convert`."""
 
 from __future__ import annotations
 
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-import xarray as xr
 import zarr
 
-from ...errors import HsparafacError, MissingFileError
-from ...streaming.sources import Reader
+from ...errors import HsparafacError, warn
 from .. import stored
 from ..chunks import MARK, ZarrReader
-from ..views import Indexed
-from .base import Opened, Options, choose_variable, from_xarray, unique_names
-
-_OME_AXES = {"t": "time", "c": "channel"}
-_PACKING = {"scale_factor", "add_offset", "missing_value"}
+from ..decoding import decoded
+from ..hierarchy import ROOTS, Hierarchy, dimension_names, joined, own_attributes
+from ..views import Stamped
+from . import hyperspy, ome_zarr
+from .base import Opened, Options, choose_variable, unique_names
 
 
 def is_store(folder: Path) -> bool:
-    return any((folder / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
+    return any((folder / name).is_file() for name in ROOTS)
 
 
-def from_array(array: zarr.Array[Any]) -> Opened:
+def from_array(array: zarr.Array[Any], attrs: dict[str, Any] | None = None) -> Opened:
     """An array with the dimension names that it has itself."""
-    attrs: dict[str, Any] = dict(array.attrs)
-    names = attrs.pop("_ARRAY_DIMENSIONS", None) or getattr(array.metadata, "dimension_names", None)
-    for key in (MARK, "_FillValue", "coordinates"):
+    attrs = own_attributes(array) if attrs is None else attrs
+    for key in (MARK, "coordinates"):
         attrs.pop(key, None)
-    return Opened(
-        ZarrReader(array),
-        unique_names([name or "" for name in names or [""] * array.ndim]),
-        {},
-        attrs,
-    )
+    plain = ZarrReader(array)
+    alone = array.metadata.zarr_format == 2 and not {"scale_factor", "add_offset"} & set(attrs)
+    reader = decoded(plain, attrs, array.basename or "The array")
+    if reader is not plain and not alone:
+        reader = Stamped(reader, plain.stamp())
+    return Opened(reader, unique_names(dimension_names(array) or [""] * array.ndim), {}, attrs)
 
 
 def read(path: Path | str, options: Options) -> Opened:
-    try:
-        root = zarr.open(str(path), mode="r")
-    except FileNotFoundError as error:
-        raise MissingFileError(
-            f"There is no zarr store at {path}. Check the address; an unfinished conversion "
-            "leaves none."
-        ) from error
-    if isinstance(root, zarr.Array):
-        return from_array(root)
-    stored.check_version(root.attrs, path)
-    if (kind := root.attrs.get(stored.KIND, "cube")) != "cube" and options.variable is None:
+    store = Hierarchy(path)
+    if isinstance(store.get(""), zarr.Array):
+        return from_array(store.array(""))
+    stored.check_version(store.attrs, path)
+    if (kind := store.attrs.get(stored.KIND, "cube")) != "cube" and options.variable is None:
         raise HsparafacError(
             f"{path} is a saved {kind}, not a cube. Open it with `hsparafac.load`."
         )
-    ome: Any = root.attrs.get("ome", root.attrs)
-    if "multiscales" in ome:
-        return _ome(root, ome["multiscales"][0], path, options)
-    arrays = {
-        name: item for name, item in root.members(max_depth=None) if isinstance(item, zarr.Array)
-    }
-    nodes: list[Any] = [root, *arrays.values()]
-    labels = {label for item in nodes for label in str(item.attrs.get("coordinates", "")).split()}
-    shapes = {
-        name: a.shape
-        for name, a in arrays.items()
-        if a.dtype.kind in "biuf" and a.ndim and name not in labels
-    }
-    name = choose_variable(
-        path,
-        shapes,
-        "cube" if stored.KIND in root.attrs and options.variable is None else options.variable,
+    name = _choose(store, options.variable)
+    array, attrs = store.array(name), store.attributes(name)
+    if "_ARRAY_DIMENSIONS" in array.attrs and array.fill_value == 0:
+        _explain_zero(name, "_FillValue" in attrs)
+    opened = from_array(array, attrs)
+    if hyperspy.is_signal(name):
+        hyperspy.label(opened, store.get(name.rpartition("/")[0]))
+    elif not ome_zarr.label(opened, store, name) and dimension_names(array):
+        _label(opened, store, name)
+    return opened
+
+
+def _explain_zero(name: str, masked: bool) -> None:
+    doubt = (
+        f"The array {name} has the fill value 0, which in zarr 2 may mark missing values or not."
     )
-    opened = from_array(arrays[name])
-    if not _has_names(arrays[name]):
-        return opened
-    array = _with_xarray(str(path), name)
-    reader: Reader = opened.reader
-    # Zarr 2 gives integer arrays a fill value of 0 by default, which must not turn counts into NaN.
-    marked = "_FillValue" in arrays[name].attrs and array.encoding.get(
-        "_FillValue"
-    ) == array.encoding.get("_FillValue")
-    if _PACKING & set(arrays[name].attrs) or marked:
-        reader = Indexed(
-            partial(_decoded, str(path), name),
-            array.shape,
-            array.dtype,
-            arrays[name].chunks,
-            reader.stamp(),
+    warn(
+        f"{doubt} Zeros are read as missing; fillna(0) brings them back."
+        if masked
+        else f"{doubt} Zeros are kept; if they are gaps, fit with Pretreatment(missing=0)."
+    )
+
+
+def _choose(store: Hierarchy, variable: str | int | None) -> str:
+    """The array that was asked for, or the only one that could be meant."""
+    wanted = "" if variable is None else str(variable).strip("/")
+    if variable is None and stored.KIND in store.attrs and store.get("cube") is not None:
+        return "cube"
+    for name in (wanted, hyperspy.signal_named(wanted)):
+        if _is_numeric(store.get(name)):
+            return name
+    images = ome_zarr.images(store, wanted)
+    nodes = {} if images else dict(store.walk())
+    if variable is None and not images:
+        groups = [name for name, node in nodes.items() if isinstance(node, zarr.Group)]
+        images = [image for name in groups for image in ome_zarr.images(store, name)]
+    if images:
+        return choose_variable(store.address, {n: store.get(n).shape for n in images}, None)
+    if not nodes and isinstance(store.address, str):
+        raise HsparafacError(
+            f"{store.address} lists no arrays. If the server does not list folders, name the "
+            "array with variable= (--variable)."
         )
-    opened = from_xarray(array, reader)
-    opened.attrs.pop(MARK, None)
-    return opened
+    labels = {name for node in (store.get(""), *nodes.values()) for name in _listed(node)}
+    shapes = {
+        name: node.shape
+        for name, node in nodes.items()
+        if isinstance(node, zarr.Array) and _is_numeric(node)
+        if name.rpartition("/")[2] not in labels
+    }
+    signals = {name: shape for name, shape in shapes.items() if hyperspy.is_signal(name)}
+    return choose_variable(store.address, signals or shapes, variable)
 
 
-def _has_names(array: zarr.Array[Any]) -> bool:
-    return "_ARRAY_DIMENSIONS" in array.attrs or bool(
-        getattr(array.metadata, "dimension_names", None)
-    )
+def _is_numeric(node: Any) -> bool:
+    return isinstance(node, zarr.Array) and node.dtype.kind in "biuf" and node.ndim > 0
 
 
-def _with_xarray(path: str, name: str) -> xr.DataArray:
-    group, _, last = name.rpartition("/")
-    return xr.open_zarr(
-        path, group=group or None, chunks=None, consolidated=False, decode_timedelta=False
-    )[last]
+def _listed(node: Any) -> list[str]:
+    return str(node.attrs.get("coordinates", "")).split()
 
 
-def _decoded(path: str, name: str) -> Any:
-    return _with_xarray(path, name).variable
-
-
-def _ome(root: zarr.Group, image: dict[str, Any], path: Path | str, options: Options) -> Opened:
-    """The full resolution, or the level that `variable` names."""
-    levels = {level["path"]: level for level in image["datasets"]}
-    arrays: dict[str, Any] = {name: root[name] for name in levels}
-    wanted = next(iter(levels)) if options.variable is None else options.variable
-    name = choose_variable(path, {name: array.shape for name, array in arrays.items()}, wanted)
-    axes: list[Any] = [
-        axis if isinstance(axis, dict) else {"name": axis} for axis in image.get("axes", "tczyx")
-    ]
-    opened = Opened(
-        ZarrReader(arrays[name]), unique_names([_OME_AXES.get(a["name"], a["name"]) for a in axes])
-    )
-    steps = [
-        *levels[name].get("coordinateTransformations", ()),
-        *image.get("coordinateTransformations", ()),
-    ]
-    for at, (dim, axis) in enumerate(zip(opened.dims, axes, strict=True)):
-        spacing, origin = 1.0, 0.0
-        for step in steps:
-            scale = step["scale"][at] if "scale" in step else 1.0
-            spacing, origin = (
-                spacing * scale,
-                origin * scale + (step["translation"][at] if "translation" in step else 0.0),
-            )
-        if dim != "channel" and steps:
-            opened.set_spacing(dim, spacing, axis.get("unit"), origin)
-    return opened
+def _label(opened: Opened, store: Hierarchy, name: str) -> None:
+    """xarray's convention: arrays named after a dimension, or listed as coordinates."""
+    parts = name.split("/")
+    groups = ["/".join(parts[:at]) for at in range(len(parts))][::-1]
+    for label in dict.fromkeys(
+        [*opened.dims, *_listed(store.get(name)), *_listed(store.get(groups[0]))]
+    ):
+        for place in (joined(group, label) for group in groups):
+            array = store.get(place)
+            if place != name and isinstance(array, zarr.Array):
+                if not array.ndim or dimension_names(array):
+                    opened.add_label(label, store.label(place))
+                break

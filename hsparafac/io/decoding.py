@@ -1,0 +1,155 @@
+"""From stored numbers to the values that they stand for, in the same way for every format.
+
+The attributes are those of the CF conventions, sections 2.5.1 and 8.1: marks are compared with the
+stored numbers, and the rest become `stored * scale_factor + add_offset`.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..errors import warn
+from ..kernels.algebra import Array
+from ..streaming.layout import Box
+from ..streaming.sources import Reader
+from .views import View
+
+Coordinate = tuple[Any, Any, dict[str, Any]]
+
+PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+
+
+@dataclass(frozen=True, eq=False)
+class Packing:
+    """`scale` and `offset` are numbers, or have one number for each level of the last axis.
+
+    The stored bits are first taken as `bits`, if that is given. `marks` become NaN.
+    """
+
+    dtype: np.dtype[Any]
+    scale: Any = None
+    offset: Any = None
+    marks: Sequence[Any] = ()
+    bits: np.dtype[Any] | None = None
+
+    def unpack(self, stored: Array, last: slice = slice(None)) -> Array:
+        stored = stored if self.bits is None else stored.view(self.bits)
+        values = stored.astype(self.dtype)
+        for mark in self.marks:
+            np.copyto(values, np.nan, where=stored == mark)
+        if self.scale is not None:
+            values *= self.scale[last] if np.ndim(self.scale) else self.scale
+        if self.offset is not None:
+            values += self.offset[last] if np.ndim(self.offset) else self.offset
+        return values
+
+
+class Converted(View):
+    """The base's values, unpacked. `what` describes the packing for the stamp."""
+
+    def __init__(self, base: Reader, packing: Packing, what: str) -> None:
+        super().__init__(base, what)
+        self.packing, self.dtype, self.fastest_axis = packing, packing.dtype, base.fastest_axis
+
+    def read(self, box: Box) -> Array:
+        return self.packing.unpack(self.base.read(box), box[-1])
+
+
+def decoded(reader: Reader, attrs: dict[str, Any], name: str) -> Reader:
+    """The values that an array's attributes describe. Those that were applied leave `attrs`."""
+    packing = take_packing(attrs, reader.dtype, name)
+    return reader if packing is None else Converted(reader, packing, repr(packing))
+
+
+def take_packing(attrs: dict[str, Any], stored: np.dtype[Any], name: str) -> Packing | None:
+    """Remove the attributes that describe a packing. None if the values are stored as they are."""
+    if stored.kind not in "iuf":
+        attrs.pop("_FillValue", None)
+        return None
+    if stored.kind == "i" and str(attrs.get("dtype")) == "bool":  # how netCDF holds truth values
+        del attrs["dtype"]
+        return Packing(np.dtype(bool))
+    sign = {"true": "u", "false": "i"}.get(str(attrs.pop("_Unsigned", "")).lower(), stored.kind)
+    bits = stored if stored.kind == "f" else np.dtype(f"{sign}{stored.itemsize}")
+    marks = [
+        _as_stored(mark, stored, bits)
+        for key in ("_FillValue", "missing_value")
+        for mark in _take_numbers(attrs, key, name)
+        if not np.isnan(mark)
+    ]
+    scale, offset = (
+        next(iter(_take_numbers(attrs, key, name, single=True)), None)
+        for key in ("scale_factor", "add_offset")
+    )
+    scaled = scale is not None or offset is not None
+    if not scaled and not marks:
+        return None if bits == stored else Packing(bits, bits=bits)
+    dtype = np.result_type(bits, np.float32)
+    if scaled:  # the attributes' type is the result's
+        single = isinstance(scale, np.float32) and isinstance(offset, np.float32 | None)
+        dtype = dtype if single else np.dtype(np.float64)
+    return Packing(dtype, scale, offset, marks, bits)
+
+
+def _take_numbers(attrs: dict[str, Any], key: str, name: str, single: bool = False) -> list[Any]:
+    if (given := attrs.pop(key, None)) is None:
+        return []
+    try:
+        numbers = np.ravel(given)
+        numbers = numbers if numbers.dtype.kind in "iuf" else numbers.astype(float)
+        if not single or (len(numbers) == 1 and np.isfinite(numbers[0])):
+            return list(numbers)
+    except (ValueError, TypeError):
+        pass
+    warn(f"{name} has the {key} {given!r}, which is not one number, so it is not applied.")
+    attrs[f"source_{key.lstrip('_')}"] = given
+    return []
+
+
+def _as_stored(mark: Any, stored: np.dtype[Any], bits: np.dtype[Any]) -> Any:
+    """A mark as the array holds it: a float32 array cannot equal the float64 -9999.9."""
+    with np.errstate(all="ignore"):
+        cast = np.asarray(mark).astype(stored)
+    return cast.view(bits)[()] if stored.kind == "f" or cast == mark else mark
+
+
+def decoded_label(
+    name: str, dims: Sequence[str], values: Any, attrs: Mapping[str, Any], durations: bool = False
+) -> Coordinate:
+    """A coordinate, unpacked, with text as text and CF dates as dates.
+
+    durations: also restore what was stored from numpy's time differences.
+    """
+    values, attrs = np.asarray(values), dict(attrs)
+    values = values.astype(values.dtype.newbyteorder("=")) if values.dtype.kind in "iuf" else values
+    duration = durations and str(attrs.get("dtype")).startswith("timedelta")
+    if duration or " since " in str(attrs.get("units")):
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                alone = xr.Dataset({"": xr.Variable(dims, values, dict(attrs))})
+                timed = xr.decode_cf(alone, decode_coords=False, decode_timedelta=duration)[""]
+                if timed.dtype.kind in "mM":
+                    return tuple(dims), timed.values, dict(timed.attrs)
+        except (ValueError, OverflowError, ImportError):
+            pass  # such as "seconds since the start", which stay numbers
+    if (packing := take_packing(attrs, values.dtype, name)) is not None:
+        values = packing.unpack(values)
+    if values.dtype.kind in "OT":
+        texts = [v.decode("utf-8", "replace") if isinstance(v, bytes) else v for v in values.flat]
+        values = np.array(texts, object).reshape(values.shape)
+    return tuple(dims), values, attrs
+
+
+def inert(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """Attributes to store beside decoded values, with those renamed that a reader would act on."""
+    acted_on = {*PACKING, "coordinates", "_ARRAY_DIMENSIONS", "_Encoding"}
+    if str(attrs.get("dtype")) == "bool":
+        acted_on.add("dtype")
+    kept = ((k, v) for k, v in attrs.items() if k != "_FillValue" or v == v)
+    return {f"source_{k.lstrip('_')}" if k in acted_on else k: v for k, v in kept}

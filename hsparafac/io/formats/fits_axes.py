@@ -1,0 +1,85 @@
+"""The axes of a FITS image, as astropy's WCS works them out."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ...errors import require, warn
+from .base import Opened, unique_names
+
+_NAMES = {
+    "WAVE": "wavelength", "AWAV": "wavelength", "LAMB": "wavelength", "WAVN": "wavenumber",
+    "ENER": "energy", "FREQ": "frequency", "TIME": "time",
+}  # fmt: skip
+_SKY = re.compile(r"RA--|DEC-|.LON|.LAT|..L[NT]-")
+# These need no physics, so their numbers stay in the header's unit, whatever it is called.
+_UNITLESS = re.compile(r"(?!.{4}-)|.{4}-(LOG|TAB)")
+
+
+def label(opened: Opened, header: Any, units: Any) -> None:
+    """`units` is the open file, which holds the tables of a tabulated axis."""
+    count = opened.reader.ndim
+    numbers = range(count, 0, -1)
+    kinds = {n: str(header.get(f"CTYPE{n}", "")).upper() for n in numbers}
+    described = {n for n in numbers if _is_described(header, n) and not _SKY.match(kinds[n])}
+    axes: dict[int, tuple[int, Any]] = {}
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            axes = _world_axes(header, units, kinds, described) if described else {}
+        reason = "it depends on several of the image's axes"
+    except (ValueError, KeyError, IndexError, MemoryError) as error:  # wcslib raises all of these
+        reason = " ".join(str(error).split())
+    for lost in sorted(described - {world for world, _ in axes.values()}):
+        warn(f"FITS axis {lost} ({kinds[lost] or 'unnamed'}) is left without labels: {reason}.")
+    default = [*["frame"] * (count - 2), "y", "x"][-count:]
+    worlds = [axes[n][0] if n in axes else n for n in numbers]
+    names = [_NAMES.get(kinds[w][:4], name) for w, name in zip(worlds, default, strict=True)]
+    opened.dims = unique_names(names)
+    for number, dim in zip(numbers, opened.dims, strict=True):
+        if number in axes:
+            world, values = axes[number]
+            opened.set_axis(dim, values, header.get(f"CUNIT{world}"))
+
+
+def _is_described(header: Any, number: int) -> bool:
+    keys = rf"CDELT{number}|CRVAL{number}|(CD|PC){number}_[0-9]+|PS{number}_0"
+    given = any(header[key] for key in header if re.fullmatch(keys, key))
+    return given and header.get(f"CDELT{number}") != 0
+
+
+def _world_axes(
+    header: Any, units: Any, kinds: dict[int, str], described: set[int]
+) -> dict[int, tuple[int, Any]]:
+    """For each pixel axis, from 1, that alone decides a world axis: its number and its values."""
+    own = header.copy()
+    for number, kind in kinds.items():
+        if kind.startswith("MULTISPE"):
+            raise ValueError("IRAF's multispec is no standard")
+        if number not in described:
+            own[f"CTYPE{number}"] = ""
+            if own.get(f"CDELT{number}") == 0:
+                del own[f"CDELT{number}"]
+        elif _UNITLESS.match(kind):
+            own[f"CTYPE{number}"] = f"AXS{number}{kind[4:8]}" if kind[4:5] == "-" else ""
+        if number not in described or _UNITLESS.match(kind):
+            own.remove(f"CUNIT{number}", ignore_missing=True)
+    system = require("astropy.wcs", "fits", "Reading FITS").WCS(own, units)
+    coupled, found = system.wcs.get_pc() != 0, {}
+    for world in described:
+        (pixels,) = np.nonzero(coupled[world - 1])
+        if len(pixels) != 1 or pixels[0] >= len(kinds):
+            continue
+        pixel = int(pixels[0])
+        points = np.zeros((header[f"NAXIS{pixel + 1}"], system.naxis))
+        points[:, pixel] = np.arange(len(points))
+        values = system.wcs_pix2world(points, 0)[:, world - 1]
+        if unit := own.get(f"CUNIT{world}"):  # wcslib has turned it into SI
+            values = system.wcs.cunit[world - 1].to(unit, values)
+        if header.get("DC-FLAG") == 1 and world == header.get("DISPAXIS", 1):
+            values = 10**values  # IRAF's logarithmic dispersion
+        found[pixel + 1] = world, values
+    return found

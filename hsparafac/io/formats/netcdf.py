@@ -1,0 +1,58 @@
+"""netCDF: version 4 is HDF5, and the classic formats are read through scipy."""
+
+from __future__ import annotations
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from ...errors import HsparafacError
+from ..decoding import decoded, decoded_label
+from ..indexed import Indexed
+from ..signatures import head
+from ..strided import file_stamp
+from ..views import Stamped
+from . import hdf5
+from .base import Opened, Options, choose_variable
+
+
+def read(path: Path, options: Options) -> Opened:
+    start = head(path, 4)
+    if start == b"CDF\x05":
+        raise HsparafacError(f"{path} is netCDF's CDF-5. Convert it with: nccopy -k netCDF-4")
+    opened, name = (_classic if start.startswith(b"CDF") else hdf5.read_named)(path, options)
+    if "/" not in name:
+        opened.reader = Stamped(opened.reader, file_stamp(path) + name)
+    return opened
+
+
+def _open(path: Path) -> xr.Dataset:
+    return xr.open_dataset(
+        path,
+        engine="scipy",
+        cache=False,
+        mask_and_scale=False,
+        decode_times=False,
+        decode_timedelta=False,
+    )
+
+
+def _variable(path: Path, name: str) -> Any:
+    return _open(path)[name].variable
+
+
+def _classic(path: Path, options: Options) -> tuple[Opened, str]:
+    with _open(path) as dataset:
+        arrays = {str(name): v for name, v in dataset.data_vars.items() if v.dtype.kind in "biuf"}
+        shapes = {name: array.shape for name, array in arrays.items() if array.ndim}
+        name = choose_variable(path, shapes, options.variable)
+        array, attrs = arrays[name], dict(arrays[name].attrs)
+        opener = partial(_variable, path, name)
+        reader = Indexed(opener, array.shape, array.dtype, None, files=[path], part=name)
+        opened = Opened(decoded(reader, attrs, name), list(map(str, array.dims)), {}, attrs)
+        for label, coord in array.coords.items():
+            dims = list(map(str, coord.dims))
+            opened.add_label(str(label), decoded_label(str(label), dims, coord.values, coord.attrs))
+    return opened, name

@@ -1,0 +1,123 @@
+"""A reader of whatever a format's library opens and lets us slice."""
+
+from __future__ import annotations
+
+import threading
+import time
+import uuid
+import weakref
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import HsparafacError
+from ..interrupts import Abandoned
+from ..kernels.algebra import Array
+from ..streaming.layout import Box, regular
+from ..streaming.sources import Reader
+from .strided import file_stamp
+
+_IDLE_SECONDS = 60.0
+
+
+class _Handle:
+    """The opened object, which all copies of one reader in a process share.
+
+    A worker gets a new copy of the reader with each task and drops it afterwards. So there the
+    handle keeps itself alive until it has been idle for a while.
+    """
+
+    _known: weakref.WeakValueDictionary[str, _Handle] = weakref.WeakValueDictionary()
+    _registry = threading.Lock()
+
+    def __init__(self, key: str, opened: Any = None, visiting: bool = False) -> None:
+        self.key, self.opened, self.visiting = key, opened, visiting
+        self.lock, self.used = threading.Lock(), time.monotonic()
+        self._lingering = False
+        self._known[key] = self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Handle.find, (self.key,)
+
+    @classmethod
+    def find(cls, key: str) -> _Handle:
+        with cls._registry:
+            return cls._known.get(key) or cls(key, visiting=True)
+
+    def touch(self) -> None:
+        self.used = time.monotonic()
+        if self.visiting and not self._lingering:
+            self._lingering = True
+            _keep(self)
+
+
+_kept: set[_Handle] = set()
+
+
+def _keep(handle: _Handle) -> None:
+    with _Handle._registry:
+        if not _kept:
+            threading.Thread(target=_release_idle, daemon=True).start()
+        _kept.add(handle)
+
+
+def _release_idle() -> None:
+    while True:
+        time.sleep(_IDLE_SECONDS / 4)
+        with _Handle._registry:
+            since = time.monotonic() - _IDLE_SECONDS
+            idle = {handle for handle in _kept if handle.used < since and not handle.lock.locked()}
+            _kept.difference_update(idle)
+            while idle:
+                idle.pop()._lingering = False
+            if not _kept:
+                return
+
+
+class Indexed(Reader):
+    """What `opener()` returns, sliced. It is opened once in each process that reads.
+
+    files: the file that was opened, then any others that hold its values.
+    part: which of the file's arrays this is.
+    """
+
+    def __init__(
+        self,
+        opener: Callable[[], Any],
+        shape: Sequence[int],
+        dtype: Any,
+        chunk: Sequence[int] | None,
+        *,
+        files: Sequence[Path],
+        part: object = "",
+        opened: Any = None,
+    ) -> None:
+        self.opener, self.shape, self.files = opener, tuple(shape), tuple(dict.fromkeys(files))
+        self.dtype = np.dtype(dtype).newbyteorder("=")
+        self.grid = None if chunk is None or 0 in shape else tuple(map(regular, shape, chunk))
+        self._stamp = f"{file_stamp(files[0])}{part}"
+        self._edition = file_stamp(*self.files[1:]) if self.files[1:] else ""
+        self._handle = _Handle(uuid.uuid4().hex, opened)
+
+    def stamp(self) -> str:
+        return self._stamp
+
+    def edition(self) -> str:
+        return self._edition
+
+    def read(self, box: Box) -> Array:
+        with (handle := self._handle).lock:
+            try:
+                if handle.opened is None:
+                    handle.opened = self.opener()
+                return np.asarray(handle.opened[box], self.dtype)
+            except (HsparafacError, MemoryError, Abandoned):
+                raise
+            except Exception as error:  # whatever the format's library makes of damage
+                raise HsparafacError(
+                    f"Cannot read the data of {self.files[0]}: {error}. Copy the file again."
+                ) from error
+            finally:
+                handle.touch()
