@@ -211,6 +211,19 @@ def test_names_that_count_several_things_give_a_dimension_for_each(form):
     check(open_cube(pattern, gaps=True), VALUES[[0, 1, 3]], TCYX)
 
 
+def test_counters_without_names_get_a_notice():
+    pattern = planes_as_files("scan_{t}_{c}.tif")
+    with pytest.warns(DataNotice, match="count several things"):
+        assert open_cube(pattern).shape == (24, 5, 7)
+    check(open_cube(pattern, dims="time=4,channel=6"))
+
+
+def test_raw_files_whose_names_count_several_things():
+    for t, c in np.ndindex(4, 6):
+        VALUES[t, c].tofile(f"ch{c}_t{t}.raw")
+    check(open_cube("*.raw", dims="y=5,x=7", dtype="u2"), dims=TCYX)
+
+
 def test_a_micro_manager_folder_opens_by_itself():
     planes_as_files(NAMES["Micro-Manager 1"])
     assert open_cube("run [1]")["channel"].values.tolist() == [f"band{c}" for c in range(6)]
@@ -246,8 +259,8 @@ def test_fits_axes_follow_the_formulas_of_the_standard():
     assert list(fits_cube(**axis, **sky, CD3_3=10.0).coords) == ["wavelength"]
     swapped = fits_cube(**axis, CRPIX1=2.0, PC3_3=0.0, PC3_1=10.0, PC1_1=0.0, PC1_3=1.0)
     check(swapped, VALUES[0], ("frame", "y", "wavelength"), wavelength=490 + 10 * np.arange(7))
-    iraf = fits_cube(CTYPE1="LAMBDA", CRVAL1=3.0, CRPIX1=1.0, CDELT1=0.01, DCFLAG=1)
-    check(iraf, VALUES[0], wavelength=10 ** (3 + 0.01 * np.arange(7)))
+    iraf = fits_cube(CTYPE1="LINEAR", CRVAL1=3.0, CRPIX1=1.0, CDELT1=0.01, DCFLAG=1)
+    check(iraf, VALUES[0], x=10 ** (3 + 0.01 * np.arange(7)))
     with pytest.warns(DataNotice, match="axis 3 .WAVE. is left without labels"):
         assert not fits_cube(**axis, PC3_1=0.1).coords
 

@@ -196,7 +196,8 @@ def spike_height(pretreatment: Pretreatment) -> float | None:
     return _SPIKE_HEIGHT if pretreatment.despike is True else float(pretreatment.despike) or None
 
 
-def _addresses(given: Any) -> Sequence[str]:
+def inputs_of(given: Any) -> Sequence[str]:
+    """The paths and URLs behind an array, or those that a path or pattern names."""
     if isinstance(given, str | os.PathLike):
         return [str(a if is_url(a) else local_path(a)) for a in addresses(given)]
     return addresses_of(given)
@@ -231,9 +232,7 @@ class Job:
             raise HsparafacError(f"pretreatment must be a hsparafac.Pretreatment, not {pre!r}.")
         layout, companions = choose_layout(space, pre, rules, rows), dict[str, Source]()
         read = [given for given in (pre.dark, sigma) if given is not None]
-        space = replace(
-            space, origins=space.origins + tuple(a for r in read for a in _addresses(r))
-        )
+        space = replace(space, origins=space.origins + tuple(a for r in read for a in inputs_of(r)))
         if pre.dark is not None:
             dark = companion("dark", pre.dark, cube).compute()
             if not np.isfinite(dark.values).all():

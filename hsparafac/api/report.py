@@ -13,12 +13,12 @@ from .. import __version__, diagnostics, plot
 from ..compression import Compression
 from ..errors import HsparafacError
 from ..io.guard import HTML
-from ..io.origins import addresses_of
 from ..io.output import new_file
 from ..model import Model
 from ..paths import PathLike
 from ..plot.style import is_image
 from ..summary import html_table
+from .inputs import inputs_of
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 68em; margin: 2em auto; padding: 0 1em }
@@ -46,7 +46,7 @@ def report(
     """
     if not isinstance(model, Model):
         raise HsparafacError(f"A report needs a model, not a {type(model).__name__}. Fit it first.")
-    inputs = [*model._space.origins, *addresses_of(data)]
+    inputs = [*model._space.origins, *inputs_of(data)]
     with new_file(path, HTML, overwrite, inputs) as partial:
         partial.write_text(_page(model, data, title), encoding="utf-8", errors="replace")
 

@@ -33,6 +33,7 @@ class Commands(click.Group):
         with warnings.catch_warnings():
             warnings.showwarning = _show
             warnings.filterwarnings("default", category=UserWarning)
+            warnings.filterwarnings("ignore", category=DeprecationWarning)  # some are both
             try:
                 return super().invoke(ctx)
             except KeyboardInterrupt:

@@ -57,12 +57,16 @@ def lost_value(dtype: np.dtype[Any]) -> Any:
 def has_every_chunk(array: zarr.Array[Any]) -> bool:
     """Whether a missing chunk is damage, and not a chunk of fill values.
 
-    Cubes with a fill value of zero count too, as long as their metadata is as `convert` wrote it.
+    A cube with a fill value of zero and an identifier without hyphens has every chunk too, unless
+    its metadata shows that another program has copied it.
     """
     if MARK not in array.attrs:
         return False
-    if array.dtype.kind != "b" and array.fill_value == lost_value(array.dtype):
-        return True
+    if array.dtype.kind != "b":
+        if array.fill_value == lost_value(array.dtype):
+            return True
+        if "-" in str(array.attrs[MARK]):
+            return False
     by_xarray = "_FillValue" in array.attrs or "coordinates" in array.attrs
     return not by_xarray and [codec["name"] for codec in _codecs(array)] == _CODECS
 

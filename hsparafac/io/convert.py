@@ -137,7 +137,7 @@ def _metadata(cube: xr.DataArray, chunk: tuple[int, ...], dtype: np.dtype[Any]) 
 
     def add_cube(group: zarr.Group) -> None:
         names = [str(dim) for dim in cube.dims]
-        attributes = {**attrs, codec.MARK: uuid.uuid4().hex}
+        attributes = {**attrs, codec.MARK: str(uuid.uuid4())}
         group.create_array(
             "cube",
             shape=cube.shape,

@@ -77,12 +77,8 @@ def take_packing(attrs: dict[str, Any], stored: np.dtype[Any], name: str) -> Pac
         return Packing(np.dtype(bool))
     sign = {"true": "u", "false": "i"}.get(str(attrs.pop("_Unsigned", "")).lower(), stored.kind)
     bits = stored if stored.kind == "f" else np.dtype(f"{sign}{stored.itemsize}")
-    marks = [
-        _as_stored(mark, stored, bits)
-        for key in ("_FillValue", "missing_value")
-        for mark in _take_numbers(attrs, key, name)
-        if not np.isnan(mark)
-    ]
+    given = [n for key in ("_FillValue", "missing_value") for n in _take_numbers(attrs, key, name)]
+    marks = [_as_stored(mark, stored, bits) for mark in given if not np.isnan(mark)]
     scale, offset = (
         next(iter(_take_numbers(attrs, key, name, single=True)), None)
         for key in ("scale_factor", "add_offset")
@@ -91,7 +87,8 @@ def take_packing(attrs: dict[str, Any], stored: np.dtype[Any], name: str) -> Pac
     if not scaled and not marks:
         return None if bits == stored else Packing(bits, bits=bits)
     dtype = np.result_type(bits, np.float32)
-    if scaled:  # the attributes' type is the result's
+    # As in xarray, the attributes' type is the result's, except for floats that NaN already marks.
+    if scaled and not (stored.kind == "f" and given and not marks):
         single = isinstance(scale, np.float32) and isinstance(offset, np.float32 | None)
         dtype = dtype if single else np.dtype(np.float64)
     return Packing(dtype, scale, offset, marks, bits)

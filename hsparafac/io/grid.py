@@ -110,13 +110,12 @@ class Grid:
                     parts[place] = dict(pairs)[level]
         return "".join(parts)
 
-    def ordered(self, dims: Mapping[str, int | None], names_only: bool) -> Grid:
+    def ordered(self, dims: Mapping[str, int | None]) -> Grid:
         """The counters in the order of the user's `dims`, or without any in the usual one.
 
         Counters that `dims` does not name keep the order of the file names.
         """
         given = [_ALIASES.get(name.lower(), name.lower()) for name in dims]
-        given = given[: len(self.names)] if names_only else given
         named = [name for name in given if name in self.names] if dims else list(_ORDER)
         named = [name for name in dict.fromkeys(named) if name in self.names]
         for name, length in zip(given, dims.values(), strict=False):

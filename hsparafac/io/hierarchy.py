@@ -201,6 +201,8 @@ def _place_of(address: Path | str) -> StorePath:
         if link.lower().endswith(".zip") and not address.startswith("zip://"):
             address = f"zip://::{address}"
         store = FsspecStore.from_url(address, read_only=True)
+        if address.startswith("zip://"):  # older fsspec reports an absent member so
+            store.allowed_exceptions += (KeyError,)
         store.fs.invalidate_cache()
         return StorePath(store)
     if address.is_dir():

@@ -105,20 +105,28 @@ def _open_files(paths: list[Any], options: Options, along: str | None, gaps: boo
         return _open_grid(grid, options, along, gaps)
     if not gaps:
         series.check_gaps(paths)
+    if along is None and options.dims is None and series.counts_several(paths):
+        warn(
+            f"Names such as {paths[-1].name} count several things, and do not say which. The "
+            "files are joined along one dimension; give dims to fold it."
+        )
     return _open_series(paths, options, along)
 
 
 def _open_grid(grid: Grid, options: Options, along: str | None, gaps: bool) -> Opened:
     """Files whose names count several things, with a dimension for each unless told otherwise."""
-    given, first = options.dims or {}, open_file(grid.paths[0], options)
-    separate = not {"frame", *grid.names} & set(first.dims) and options.dtype is None
-    names_only = set(given.values()) == {None} and len(given) == len(grid.names) + len(first.dims)
-    if along is None and separate and (names_only or not given):
-        grid = grid.complete(options.partial, gaps).ordered(given, names_only)
+    given = options.dims or {}
+    if along is None and options.dtype is not None and not set(given) & {"frame", *grid.names}:
+        grid = grid.complete(options.partial, gaps).ordered({})  # `dims` describes one raw file
         return grid.folded(_open_series(grid.paths, options, "file"))
+    if along is None and options.dtype is None and set(given.values()) <= {None}:
+        own = open_file(grid.paths[0], options).dims
+        if not {"frame", *grid.names} & set(own) and len(given) in (0, len(grid.names) + len(own)):
+            grid = grid.complete(options.partial, gaps).ordered(given)
+            return grid.folded(_open_series(grid.paths, options, "file"))
     if not gaps:
         grid = grid.complete(options.partial, gaps)
-    return _open_series(grid.ordered(given, False).paths, options, along)
+    return _open_series((grid.ordered(given) if given else grid).paths, options, along)
 
 
 def _open_series(paths: list[Any], options: Options, along: str | None) -> Opened:

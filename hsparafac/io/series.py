@@ -87,6 +87,14 @@ def _counter(paths: Sequence[Path]) -> tuple[str, list[tuple[int, Path]]]:
     return keys[-1][varying[0] - 1], [(key[varying[0]], path) for key, path in alike]
 
 
+def counts_several(paths: Sequence[Path]) -> bool:
+    """Whether the names are alike, but no one number in them tells the files apart."""
+    keys = [natural_key(path) for path in paths]
+    columns = zip(*(key[1::2] for key in keys), strict=False)
+    alike = len(paths) > 1 and all(key[::2] == keys[0][::2] for key in keys)
+    return alike and 1 < max((len(set(column)) for column in columns), default=0) < len(paths)
+
+
 def first_gap(numbers: Sequence[int]) -> tuple[int, int] | None:
     """After which of the numbers one is skipped, and which one.
 

@@ -12,7 +12,7 @@ from ...errors import require, warn
 from .base import Opened, unique_names
 
 _NAMES = {
-    "WAVE": "wavelength", "AWAV": "wavelength", "LAMB": "wavelength", "WAVN": "wavenumber",
+    "WAVE": "wavelength", "AWAV": "wavelength", "WAVN": "wavenumber",
     "ENER": "energy", "FREQ": "frequency", "TIME": "time",
 }  # fmt: skip
 _SKY = re.compile(r"RA--|DEC-|.LON|.LAT|..L[NT]-")

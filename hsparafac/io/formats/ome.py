@@ -50,15 +50,20 @@ class Description:
         """The image of one of the file's `count` series. Images without planes make no series."""
         images = self.root.findall("{*}Image")
         filled = [image for image in images if image.find("{*}Pixels/{*}TiffData") is not None]
-        return next((found[number] for found in (filled, images) if len(found) == count), None)
+        fitting = [found for found in (filled, images) if len(found) == count]
+        # Micro-Manager's positions are images that make one series.
+        return fitting[0][number] if fitting else images[0] if images and count == 1 else None
 
 
-def describe(path: Path, text: str) -> Description:
+def describe(path: Path, text: str) -> Description | None:
     """The description of the set that `path`, whose own XML is `text`, belongs to."""
     root, files = ElementTree.fromstring(text), []
     own = root.get("UUID")
     if (pointer := root.find("{*}BinaryOnly")) is not None:
-        files.append(_member(path, pointer.attrib["MetadataFile"]))
+        files.append(path.parent / pointer.attrib["MetadataFile"])
+        if not files[0].is_file():
+            warn(f"{files[0].name}, which describes the set of {path.name}, is missing. Copy it.")
+            return None
         is_xml = files[0].suffix.lower() in (".ome", ".xml")
         root = ElementTree.fromstring(read_text(files[0]) if is_xml else _xml_in(files[0]))
     named = {entry.text: entry.get("FileName") for entry in root.findall(".//{*}UUID")}

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import HsparafacError, require
+from ...errors import HsparafacError, require, warn
 from ...kernels.algebra import Array
 from ...streaming.layout import Box
 from ...streaming.sources import Reader, box_shape
@@ -105,7 +105,7 @@ def read(path: Path, options: Options) -> Opened:
         if not mapped and (damaged or not _is_whole(file, every)):
             return _truncated(path, file, options.partial)
         if description and not mapped and not file.is_shaped and not file.is_imagej:
-            raise ValueError("its OME-XML does not match its pages")
+            warn(f"The OME-XML of {path.name} does not say which page is which. Give dims.")
         alike = len({(series.shape, series.dtype) for series in every}) == 1
         if len(every) > 1 and alike and not description and not mapped and options.variable is None:
             frames = stacked([_reader(path, xml, file, at) for at in range(len(every))])
