@@ -1,6 +1,7 @@
 """What an output may replace, and what is left when writing fails."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -100,11 +101,22 @@ def test_an_input_is_known_under_every_spelling(here, monkeypatch):
 
 
 def test_names_of_one_file_on_the_disk_are_one_input(here):
-    """A hard link is what another letter case is on macOS and Windows: one file, two names."""
     path = writers.netcdf(here, VALUES)
     os.link(path, "SCAN.NC")
     with pytest.raises(HsparafacError, match="is the source"):
         hsparafac.export(hsparafac.pmf(path, 1, starts=1), "SCAN.NC", overwrite=True)
+
+
+def test_letter_case_counts_only_where_the_disk_tells_it_apart(here, monkeypatch):
+    convert(VALUES, "Café.zarr")
+    if not Path("CAFÉ.zarr").exists():
+        convert("Café.zarr", "CAFÉ.zarr")
+        shutil.rmtree(convert("Café.zarr", "CAFÉ.zarr", overwrite=True).encoding["source"])
+        # As exFAT does under FUSE: any spelling exists, each with a file number of its own.
+        monkeypatch.setattr(os.path, "lexists", lambda _: True)
+    for target in ("CAFÉ.zarr", "cafe\N{COMBINING ACUTE ACCENT}.ZARR/inner.zarr"):
+        with pytest.raises(HsparafacError, match="is the source"):
+            convert("Café.zarr", target, overwrite=True)
 
 
 @doubtful

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import posixpath
-from collections.abc import Iterable, Iterator
-from pathlib import Path
+import unicodedata
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
@@ -32,57 +35,74 @@ def need_protocols(url: str) -> None:
 
 def first_clash(output: PathLike, inputs: Iterable[PathLike]) -> PathLike | None:
     """The first of `inputs` that the output is, or lies inside or around."""
-    own, around = set(_identities(_holder(output))), set(_with_parents(_holder(output)))
+    disk = _Disk()
+    own, around = _identities(output, disk)
     for given in inputs:
-        source = _holder(given)
-        if around.intersection(_identities(source)) or own.intersection(_with_parents(source)):
+        theirs, above = _identities(given, disk)
+        if own & above or around & theirs:
             return given
     return None
 
 
-def _holder(address: PathLike) -> PathLike:
-    """What holds the bytes: of a chain such as zip://::s3://lab/a.zip, its last link."""
-    return str(address).rpartition("::")[2] if is_url(address) else address
-
-
-def _identities(address: PathLike) -> Iterator[Any]:
-    """Values that every spelling of the address shares.
-
-    For a local file that is its number on the disk, which sees through links and letter case.
-    For a URL it is the kind of service and the key. Endpoints are left out, since one server has
-    many names.
-    """
-    if not is_url(address):
-        path = local_path(address)
-        yield os.path.normcase(os.path.realpath(path))
-        try:
-            if (status := path.stat()).st_ino:
-                yield status.st_dev, status.st_ino
-        except OSError:
-            pass
-        return
-    parts = urlsplit(str(address).replace("[", "%5B").replace("]", "%5D"))
-    if parts.scheme in ("http", "https"):  # S3 serves a bucket under a path or a host name
-        for bucket in ("", (parts.hostname or "").partition(".")[0]):
-            yield "s3", _key(f"{bucket}/{unquote(parts.path)}")
-        return
-    need_protocols(str(address))
-    service = fsspec.get_filesystem_class(str(address).partition("://")[0])
-    protocol = service.protocol if isinstance(service.protocol, str) else service.protocol[0]
-    yield protocol, _key(service._strip_protocol(str(address)))
-
-
-def _key(path: str) -> str:
-    return posixpath.normpath("/" + path.strip("/"))
-
-
-def _with_parents(address: PathLike) -> Iterator[Any]:
+def _identities(address: PathLike, disk: _Disk) -> tuple[set[Any], set[Any]]:
+    """Values that every spelling of the address shares; and those with the ones of its folders."""
+    if is_url(address):  # of a chain such as zip://::s3://lab/a.zip, the last link holds the bytes
+        address = str(address).rpartition("::")[2]
     if is_url(address):
-        for protocol, key in _identities(address):
-            while key != "/":
-                yield protocol, key
-                key = posixpath.dirname(key)
-        return
+        keys = _keys(str(address))
+        above = {(kind, folder) for kind, key in keys for folder in key.parents if folder.name}
+        return keys, keys | above
     path = local_path(address)
-    for folder in {path, *path.parents, *Path(os.path.realpath(path)).parents}:
-        yield from _identities(folder)
+    folders = {path, *path.parents, *Path(os.path.realpath(path)).parents}
+    return disk.identities(path), set().union(*map(disk.identities, folders))
+
+
+def _keys(url: str) -> set[tuple[str, PurePosixPath]]:
+    """The kind of service and the key. Endpoints are left out, since one server has many names."""
+    if url.startswith(("http://", "https://")):  # S3 serves a bucket under a path or a host name
+        parts = urlsplit(url)
+        buckets = ("", (parts.hostname or "").partition(".")[0])
+        named = [("s3", f"{bucket}/{unquote(parts.path)}") for bucket in buckets]
+    else:
+        need_protocols(url)
+        service = fsspec.get_filesystem_class(url.partition("://")[0])
+        protocol = service.protocol if isinstance(service.protocol, str) else service.protocol[0]
+        named = [(protocol, service._strip_protocol(url))]
+    return {(kind, PurePosixPath(posixpath.normpath("/" + key.strip("/")))) for kind, key in named}
+
+
+class _Disk:
+    """Local identities, remembered for one check of what may be thousands of files."""
+
+    def __init__(self) -> None:
+        self.identities = functools.cache(self._identities)
+        self.spelled = functools.cache(self._spelled)
+        self.names = functools.cache(self._names)
+
+    def _identities(self, path: Path) -> set[Any]:
+        """The file's number sees through links, but on FUSE and some shares not through case."""
+        found: set[Any] = {self.spelled(Path(os.path.realpath(path)))}
+        with suppress(OSError):
+            if (status := path.stat()).st_ino:
+                found.add((status.st_dev, status.st_ino))
+        return found
+
+    def _spelled(self, path: Path) -> Path:
+        """The path as its folders list it."""
+        if not path.name:
+            return path
+        folder = self.spelled(path.parent)
+        listed = self.names(folder).get(_folded(path.name), [])
+        other = listed and path.name not in listed and os.path.lexists(path)
+        return folder / (listed[0] if other else path.name)
+
+    def _names(self, folder: Path) -> dict[str, list[str]]:
+        names: dict[str, list[str]] = {}
+        with suppress(OSError):
+            for name in os.listdir(folder):
+                names.setdefault(_folded(name), []).append(name)
+        return names
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFD", name).casefold()
