@@ -1,6 +1,7 @@
 """One array is never taken for another, nor a damaged store for a whole one."""
 
 import functools
+import hashlib
 import http.server
 import json
 import os
@@ -18,6 +19,7 @@ import zarr
 import hsparafac
 from hsparafac import DataNotice, HsparafacError, convert, open_cube
 from hsparafac.io.open import as_cube
+from hsparafac.streaming.sources import source_of
 
 from . import writers
 from .helpers import trilinear
@@ -166,6 +168,26 @@ def test_a_checkpoint_notices_a_change_behind_a_url(place, request):
     rewrite_chunks(f"{target}/cube")
     with pytest.raises(HsparafacError, match="the files of the data"):
         fit()
+
+
+def test_stamps_are_those_that_stored_checkpoints_hold(here):
+    def stamp(path):
+        return source_of(open_cube(path).data).stamp()
+
+    def state(path):
+        return repr([(str(path), path.stat().st_size, path.stat().st_mtime_ns)])
+
+    assert stamp(path := writers.npy(here, FIRST)) == repr([state(path), "<f4", 128, [672, 56, 4]])
+    assert stamp(path := writers.netcdf(here, FIRST)) == state(path) + "counts"
+    assert stamp(path := writers.hdf5(here, FIRST, chunks=True)) == state(path) + "/entry/data"
+    assert stamp(path := writers.tiff(here, FIRST, compression="zlib")) == state(path) + "0"
+    assert stamp(path := writers.mat5(here, FIRST)) == state(path) + "cube"
+    array = zarr.create_array(path := here / "a.zarr", data=FIRST, zarr_format=2)
+    files = (
+        f"{path}{f.name}{f.stat().st_size}{f.stat().st_mtime_ns}" for f in sorted(path.iterdir())
+    )
+    text = f"{array.store_path}None{''.join(files)}"
+    assert stamp(path) == hashlib.sha256(text.encode()).hexdigest()
 
 
 def test_a_checkpoint_is_a_local_folder(here, monkeypatch):

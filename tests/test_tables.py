@@ -110,7 +110,9 @@ def test_an_axis_is_known_by_its_name_and_an_element_is_not_one(names, columns, 
     assert list(read(tmp_path, f"{names}\n1,2,3\n4,5,6\n7,8,9\n").columns) == columns
 
 
-def test_an_unordered_column_in_the_corner_is_data_with_a_notice(tmp_path):
+def test_a_measured_column_in_the_corner_is_data_with_a_notice(tmp_path):
+    with pytest.warns(DataNotice, match="'conc' is read as data"):
+        assert read(tmp_path, "id,conc,900,902\n1,5,1,2\n2,6,3,4\n3,7,5,6\n").shape == (3, 3)
     with pytest.warns(DataNotice, match="'octane' is read as data"):
         assert read(tmp_path, "octane,900,902\n88,1,2\n85,3,4\n87,5,6\n").shape == (3, 3)
 

@@ -42,6 +42,16 @@ def looks_numeric(cell: Any) -> bool:
     return isinstance(cell, int | float) and not isinstance(cell, bool)
 
 
+def is_number(cell: Any) -> bool:
+    """Whether the cell is a number, or marks a missing one."""
+    return looks_numeric(cell) or str(cell).lower() in MISSING
+
+
+def is_word(cell: Any) -> bool:
+    """Whether the cell is text that does not stand for a number, as "<0.01" does."""
+    return not is_number(cell) and not str(cell).startswith("<")
+
+
 def choose_decimal(cells: Sequence[tuple[int, int, Any]], separator: str, place: Place) -> str:
     """The decimal mark, from the cells that only one of the two explains."""
     votes, open_cell = {".": 0, ",": 0}, None

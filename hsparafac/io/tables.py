@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import csv
-import datetime
 import io
 import re
-import unicodedata
 import warnings
 from collections import Counter
 from pathlib import Path
@@ -18,20 +16,11 @@ import pandas as pd
 from .. import checks
 from ..errors import HsparafacError, MissingFileError, require, warn
 from ..paths import PathLike, local_path
-from .numbers import MISSING, choose_decimal, clean, looks_numeric, to_number
+from .numbers import MISSING, choose_decimal, clean, is_number, is_word, looks_numeric, to_number
 from .signatures import is_text
+from .table_labels import ID, Row, count_labels, row_index
 from .text import decode
 
-Row = tuple[int, list[Any]]  # the line's number in the file, and its cells
-
-_ID = re.compile(
-    r"|#|no\.?|nr\.?|n|row|index|date|time|date.?time|year|site|name|label|sample.*|(.*[\W_])?id"
-)
-_AXIS = re.compile(
-    r"[#\s]*(wave.?(length|number)|lambda|λ|raman.?shift|energy|emission|excitation|nm|cm-1"
-    r"|(time|delay)\W|(stage|pos(ition)?).?[xyz]|[xyz].?(stage|pos(ition)?))s?(\W.*|_.*)?"
-)
-_POSITION = re.compile(r"[#\s]*([xyz])(\s*[(\[/_].*)?")
 _SUMMARY = re.compile(r"(grand )?totals?|sum|summe|mean|average|median")
 
 
@@ -72,8 +61,7 @@ def read_table(
         else _from_text(file, content, encoding)
     )
     header, body = _frame(file, [(n, [clean(cell) for cell in cells]) for n, cells in rows])
-    labels = _label_columns(header, body)
-    labels += _axis_columns(file, header, body, labels)
+    labels = count_labels(file, header, body)
     columns = _number_columns(file, header, body, labels)
     cells = [(line, at, row[at]) for line, row in body for at in columns]
 
@@ -97,7 +85,7 @@ def read_table(
         raise HsparafacError(
             f"{file.name} has the column label {twice[0]!r} more than once. Make the labels unique."
         )
-    index = _index([row[:labels] for _, row in body]) if labels else pd.RangeIndex(len(body))
+    index = row_index([row[:labels] for _, row in body]) if labels else pd.RangeIndex(len(body))
     return pd.DataFrame(
         values, index.rename(" ".join(map(str, (header or [])[:labels])).strip() or None), names
     )
@@ -219,84 +207,20 @@ def _holds_units(cells: list[Any]) -> bool:
     return named and not any(map(looks_numeric, cells))
 
 
-def _is_number(cell: Any) -> bool:
-    return looks_numeric(cell) or str(cell).lower() in MISSING
-
-
-def _is_text(cell: Any) -> bool:
-    return not _is_number(cell) and not str(cell).startswith("<")
-
-
 def _is_header(cells: list[Any], body: list[Row]) -> bool:
     """Labels may be numbers, such as wavelengths; then the corner gives them away."""
     below = body[0][1]
     if cells[0] == "" or any(
-        not _is_number(c) and _is_number(b) for c, b in zip(cells, below, strict=True)
+        not is_number(c) and is_number(b) for c, b in zip(cells, below, strict=True)
     ):
         return True
-    if _is_number(cells[0]):
+    if is_number(cells[0]):
         return False
     return (
-        bool(_ID.fullmatch(str(cells[0]).lower()))
+        bool(ID.fullmatch(str(cells[0]).lower()))
         or not re.search(r"[0-9]", str(cells[0]))
         and bool(re.search(r"[0-9]", str(below[0])))
     )
-
-
-def _label_columns(header: list[Any] | None, body: list[Row]) -> int:
-    """How many leading columns hold labels: text, dates, or numbers under a name such as "id"."""
-    count = 0
-    for at, column in enumerate(zip(*(cells for _, cells in body), strict=True)):
-        texts = sum(map(_is_text, column))
-        named = (
-            header is not None
-            and at == 0
-            and _ID.fullmatch(str(header[at]).lower())
-            and header[at] not in ("N", "NO", "n")
-        )
-        if not named and 2 * texts <= len(column):
-            break
-        count += 1
-    return count
-
-
-def _axis_columns(path: Path, header: list[Any] | None, body: list[Row], first: int) -> int:
-    """How many columns of numbers from `first` on are axes.
-
-    Their names say so; or they stand in the corner of a matrix, whose other labels are numbers.
-    """
-    names = [str(name).lower() for name in (header or [])[first:]]
-    positions = [found and found[1] for found in map(_POSITION.fullmatch, names[:3])]
-    mapped = {"x", "y"} <= set(positions)  # Y alone is yttrium
-    corner = next((at for at, name in enumerate(names) if looks_numeric(name)), 0)
-    is_matrix = len(names) - corner > 1 and all(map(looks_numeric, names[corner:]))
-    count = 0
-    for at, name in enumerate(names[:-1]):
-        in_corner, position = is_matrix and at < corner, _POSITION.fullmatch(name)
-        if not (_AXIS.fullmatch(name) or (position and mapped) or (in_corner and not name)):
-            break
-        count += 1
-    if not is_matrix or count >= corner:
-        return count
-    if any(_runs_as_axes([row[at : first + corner] for _, row in body]) for at in (first, 0)):
-        return corner
-    warn(
-        f"{path.name}: the column {(header or [])[first + count]!r} is read as data. If it holds "
-        "labels, empty its heading."
-    )
-    return count
-
-
-def _runs_as_axes(rows: list[list[Any]]) -> bool:
-    """Whether no row repeats another, and one column only rises or only falls."""
-    try:
-        steps = np.diff(
-            [[float(str(cell).replace(",", ".")) for cell in row] for row in rows], axis=0
-        )
-    except ValueError:
-        return False
-    ordered = (steps >= 0).all(axis=0) | (steps <= 0).all(axis=0)
-    return len(set(map(tuple, rows))) == len(rows) and bool(ordered.any())
 
 
 def _number_columns(path: Path, header: list[Any] | None, body: list[Row], first: int) -> list[int]:
@@ -304,54 +228,9 @@ def _number_columns(path: Path, header: list[Any] | None, body: list[Row], first
     kept = []
     for at in range(first, len(body[0][1])):
         filled = [row[at] for _, row in body if str(row[at]).lower() not in MISSING]
-        if len(body) > 1 and filled and all(map(_is_text, filled)):
+        if len(body) > 1 and filled and all(map(is_word, filled)):
             name = at + 1 if header is None else repr(str(header[at]))
             warn(f"{path.name}: the column {name} holds text ({filled[0]!r}) and is left out.")
         else:
             kept.append(at)
     return kept
-
-
-def _index(labels: list[list[Any]]) -> pd.Index:
-    if all(len(row) == 1 and isinstance(row[0], datetime.date) for row in labels):
-        return pd.DatetimeIndex([row[0] for row in labels]).as_unit("us")
-    texts = [" ".join(map(str, row)).strip() for row in labels]
-    readings = parse_dates(texts)
-    return readings[0] if len(readings) == 1 else pd.Index(texts, dtype=object)
-
-
-def parse_dates(texts: list[str]) -> list[pd.DatetimeIndex]:
-    """Every different way to read all of the texts as dates."""
-    texts = [
-        re.sub(r"(?<=[0-9])T(?=[0-9])", " ", unicodedata.normalize("NFKC", text)) for text in texts
-    ]
-    texts = [re.sub(r"^([0-9]{1,2}) ([A-Za-z]{3}) ", r"\1-\2-", text) for text in texts]
-    days = pd.Series([text.partition(" ")[0] for text in texts])
-    readings: list[pd.DatetimeIndex] = []
-    for form in (
-        "%Y-%m-%d",
-        "%Y/%m/%d",
-        "%m/%d/%Y",
-        "%d/%m/%Y",
-        "%d.%m.%Y",
-        "%d-%m-%Y",
-        "%m-%d-%Y",
-        "%d-%b-%Y",
-    ):
-        try:
-            clock = [text.partition(" ")[2] for text in texts]
-            if not all(
-                re.fullmatch(r"([0-9]{1,2}:[0-9]{2}(:[0-9.]+)?( ?[AaPp][Mm])?)?", time)
-                for time in clock
-            ):
-                break
-            day = pd.to_datetime(days, format=form)
-            times = pd.to_datetime(
-                [f"2000-01-01 {time}" for time in clock], format="mixed"
-            ) - pd.Timestamp("2000-01-01")
-        except ValueError:
-            continue
-        found = (pd.DatetimeIndex(day) + times).as_unit("us")
-        if not found.hasnans and not any(found.equals(other) for other in readings):
-            readings.append(found)
-    return readings

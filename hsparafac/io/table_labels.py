@@ -1,0 +1,125 @@
+"""Which of a table's leading columns label its rows, and the index that they make."""
+
+from __future__ import annotations
+
+import datetime
+import re
+import unicodedata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import warn
+from .numbers import is_word, looks_numeric
+
+Row = tuple[int, list[Any]]  # the line's number in the file, and its cells
+
+ID = re.compile(
+    r"|#|no\.?|nr\.?|n|row|index|date|time|date.?time|year|site|name|label|sample.*|(.*[\W_])?id"
+)
+_AXIS = re.compile(
+    r"[#\s]*(wave.?(length|number)|lambda|λ|raman.?shift|energy|emission|excitation|nm|cm-1"
+    r"|(time|delay)\W|(stage|pos(ition)?).?[xyz]|[xyz].?(stage|pos(ition)?))s?(\W.*|_.*)?"
+)
+_POSITION = re.compile(r"[#\s]*([xyz])(\s*[(\[/_].*)?")
+
+
+def count_labels(path: Path, header: list[Any] | None, body: list[Row]) -> int:
+    """How many leading columns hold labels: text, dates, identifiers or axes.
+
+    An axis is known by its name, or stands in the corner of a matrix, whose other headings are
+    numbers.
+    """
+    count, names = _label_columns(header, body), [str(name).lower() for name in header or []]
+    positions = [found and found[1] for found in map(_POSITION.fullmatch, names[count:][:3])]
+    mapped = {"x", "y"} <= set(positions)  # Y alone is yttrium
+    for name in names[count:-1]:
+        if name and not _AXIS.fullmatch(name) and not (mapped and _POSITION.fullmatch(name)):
+            break
+        count += 1
+    corner = next((at for at, name in enumerate(names) if looks_numeric(name)), 0)
+    if corner <= count or len(names) - corner < 2 or not all(map(looks_numeric, names[corner:])):
+        return count
+    if _runs_as_axes([row[:corner] for _, row in body]):
+        return corner
+    warn(
+        f"{path.name}: the column {(header or [])[count]!r} is read as data. If it holds labels, "
+        "empty its heading."
+    )
+    return count
+
+
+def _label_columns(header: list[Any] | None, body: list[Row]) -> int:
+    """How many leading columns hold labels: text, dates, or numbers under a name such as "id"."""
+    count = 0
+    for at, column in enumerate(zip(*(cells for _, cells in body), strict=True)):
+        texts = sum(map(is_word, column))
+        named = (
+            header is not None
+            and at == 0
+            and ID.fullmatch(str(header[at]).lower())
+            and header[at] not in ("N", "NO", "n")
+        )
+        if not named and 2 * texts <= len(column):
+            break
+        count += 1
+    return count
+
+
+def _runs_as_axes(rows: list[list[Any]]) -> bool:
+    """Whether these are one rising or falling axis, or the positions of a raster."""
+    try:
+        values = np.array([[float(str(cell).replace(",", ".")) for cell in row] for row in rows])
+    except ValueError:
+        return False
+    steps = np.diff(values, axis=0)
+    ordered = (steps >= 0).all(axis=0) | (steps <= 0).all(axis=0)
+    raster = values.shape[1] == 1 or all(len(set(column)) < len(values) for column in values.T)
+    return raster and bool(ordered.any()) and len(np.unique(values, axis=0)) == len(values)
+
+
+def row_index(labels: list[list[Any]]) -> pd.Index:
+    if all(len(row) == 1 and isinstance(row[0], datetime.date) for row in labels):
+        return pd.DatetimeIndex([row[0] for row in labels]).as_unit("us")
+    texts = [" ".join(map(str, row)).strip() for row in labels]
+    readings = parse_dates(texts)
+    return readings[0] if len(readings) == 1 else pd.Index(texts, dtype=object)
+
+
+def parse_dates(texts: list[str]) -> list[pd.DatetimeIndex]:
+    """Every different way to read all of the texts as dates."""
+    texts = [
+        re.sub(r"(?<=[0-9])T(?=[0-9])", " ", unicodedata.normalize("NFKC", text)) for text in texts
+    ]
+    texts = [re.sub(r"^([0-9]{1,2}) ([A-Za-z]{3}) ", r"\1-\2-", text) for text in texts]
+    days = pd.Series([text.partition(" ")[0] for text in texts])
+    readings: list[pd.DatetimeIndex] = []
+    for form in (
+        "%Y-%m-%d",
+        "%Y/%m/%d",
+        "%m/%d/%Y",
+        "%d/%m/%Y",
+        "%d.%m.%Y",
+        "%d-%m-%Y",
+        "%m-%d-%Y",
+        "%d-%b-%Y",
+    ):
+        try:
+            clock = [text.partition(" ")[2] for text in texts]
+            if not all(
+                re.fullmatch(r"([0-9]{1,2}:[0-9]{2}(:[0-9.]+)?( ?[AaPp][Mm])?)?", time)
+                for time in clock
+            ):
+                break
+            day = pd.to_datetime(days, format=form)
+            times = pd.to_datetime(
+                [f"2000-01-01 {time}" for time in clock], format="mixed"
+            ) - pd.Timestamp("2000-01-01")
+        except ValueError:
+            continue
+        found = (pd.DatetimeIndex(day) + times).as_unit("us")
+        if not found.hasnans and not any(found.equals(other) for other in readings):
+            readings.append(found)
+    return readings
