@@ -46,7 +46,7 @@ def convert(
     """Copy a cube, unchanged in values and type, to a zarr store that is quick to fit. Returns it.
 
     source: anything that `open_cube` opens, with its `options`; or an array.
-    overwrite: replace an existing store, once the new one is whole.
+    overwrite: replace an existing store, once the new one is whole. Never the source.
     """
     named = isinstance(source, str | os.PathLike) or (
         isinstance(source, list | tuple)

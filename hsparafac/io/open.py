@@ -56,8 +56,10 @@ def open_cube(
     along: the dimension that several files join along, in natural order.
     bidirectional: every second line was scanned backwards.
     wavelengths: the wavelength axis, as numbers or a text file.
-    partial: keep the whole frames of a truncated file.
+    partial: keep the whole frames of a truncated file, or the whole steps of an aborted series.
     gaps: accept a series whose file numbers skip.
+
+    Packed values are decoded: fill values become NaN, and scale factors and offsets are applied.
     """
     layout = None if dims is None else parse_dims(dims)
     options = Options(
