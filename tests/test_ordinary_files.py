@@ -13,10 +13,11 @@ import numpy as np
 import pytest
 import scipy.io
 import tifffile
+import xarray as xr
 import zarr
 from astropy.io import fits
 
-from hsparafac import DataNotice, HsparafacError, open_cube, read_table
+from hsparafac import DataNotice, HsparafacError, convert, open_cube, read_table
 
 from . import writers as w
 
@@ -279,7 +280,8 @@ def test_a_tabulated_fits_axis():
 def test_what_a_link_or_virtual_dataset_lacks_is_named(here):
     check(cube := open_cube(path := w.virtual(here, VALUES)))
     Path("part2.h5").unlink()
-    for read in (cube.compute, lambda: open_cube(path)):
+    by_xarray = xr.open_dataarray(path, engine="h5netcdf", phony_dims="sort")
+    for read in (cube.compute, lambda: open_cube(path), lambda: convert(by_xarray, "a.zarr")):
         with pytest.raises(FileNotFoundError, match="part2.h5"):
             read()
     h5py.File("part2.h5", "w").close()
@@ -296,6 +298,27 @@ def test_what_a_link_or_virtual_dataset_lacks_is_named(here):
         with pytest.raises(FileNotFoundError, match="scan.h5"):
             open_cube(path, variable=variable)
     assert open_cube(path, variable="flat").shape == (5, 7)
+
+
+def test_a_virtual_datasets_sources_may_be_open_but_not_out_of_reach(here, monkeypatch):
+    path = w.virtual(here, VALUES)
+    for locking in (None, False, True):
+        with h5py.File("part1.h5", locking=locking):
+            check(open_cube(path))
+    (here / "elsewhere").mkdir()
+    check(cube := open_cube(path.rename("elsewhere/virtual.h5")))
+    monkeypatch.chdir("elsewhere")
+    with pytest.raises(FileNotFoundError, match="part0.h5"):
+        cube.compute()
+
+
+def test_a_truncated_external_file_is_refused():
+    with h5py.File("a.h5", "w") as file:
+        file.create_dataset("v", data=VALUES, external=[("a.bin", 0, h5py.h5f.UNLIMITED)])
+    check(open_cube("a.h5"))
+    Path("a.bin").write_bytes(bytes(20))
+    with pytest.raises(HsparafacError, match="a.bin.* is truncated"):
+        open_cube("a.h5")
 
 
 @pytest.mark.parametrize("style", ["default", "colons", "numbers"])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import hashlib
+import importlib.util
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -19,6 +20,7 @@ from zarr.storage import FsspecStore, LocalStore, ZipStore
 from ..paths import is_url
 from ..streaming.checkpoint import FileState
 from ..streaming.sources import Reader, originals
+from .signatures import signature
 
 Origin = Path | zarr.Array
 
@@ -47,9 +49,21 @@ def origins_of(data: Any) -> list[Origin]:
         return origins_of(data.array)
     if hasattr(data, "get_array") and not hasattr(data, "datastore"):
         return origins_of(data.get_array())
-    manager = getattr(getattr(data, "datastore", None), "_manager", None)
-    opened = getattr(manager, "_args", ())[:1]
-    return [Path(path) for path in opened if isinstance(path, str) and os.path.isfile(path)]
+    return list(_netcdf_files(data))
+
+
+def _netcdf_files(variable: Any) -> list[Path]:
+    """The files behind a variable of one of xarray's netCDF engines."""
+    from .formats.hdf5_files import files_behind
+
+    store = getattr(variable, "datastore", None)
+    path = next(iter(getattr(getattr(store, "_manager", None), "_args", ())), None)
+    if not isinstance(path, str) or not os.path.isfile(path):
+        return []
+    if signature(Path(path)) != "HDF5" or importlib.util.find_spec("h5py") is None:
+        return [Path(path)]
+    name = f"{getattr(store, '_group', None) or ''}/{variable.variable_name}"
+    return [Path(path), *files_behind(Path(path), name)]
 
 
 def addresses_of(data: Any, loaded: bool = True) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ import glob
 import importlib
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -24,18 +24,25 @@ def _h5py() -> Any:
     return require("h5py", "hdf5", "Reading HDF5")
 
 
-def open_file(path: Path) -> Any:
-    """For reading. HDF5 refuses a second handle that locks otherwise than one already open here."""
+def open_file(path: Path, use: Callable[[Any], Any] | None = None) -> Any:
+    """The file, open for reading; or what `use` makes of it, after which it is closed.
+
+    HDF5 refuses a file that a writer has locked, or that is open here with other locking. The same
+    goes for the files that it opens on the way. So each kind of locking is tried.
+    """
     h5py = _h5py()
     with suppress(ImportError):
         importlib.import_module("hdf5plugin")  # registers its filters
-    for locking in (None, False):
+    for locking in (None, False, True):
         try:
-            return h5py.File(path, "r", locking=locking)
+            file = h5py.File(path, "r", locking=locking)
+            if use is None:
+                return file
+            with file:
+                return use(file)
         except OSError as error:
-            if "lock" not in str(error).lower():
+            if locking or not re.search(r"\block", str(error).replace(str(path), "")):
                 raise
-    return h5py.File(path, "r", locking=True)
 
 
 @dataclass
@@ -117,15 +124,24 @@ class _Dataset:
     next one, since HDF5 shares what it knows of a file between the handles of a process."""
 
     def __init__(self, path: Path, name: str) -> None:
-        self.path, self.name = path, name
-        with open_file(path) as file:
-            self.files = list(dict.fromkeys(files_of(file[name])))
+        self.path, self.name, self.folder = path, name, ""
+        self.files: list[Path] = []
 
     def __getitem__(self, box: Box) -> Any:
+        if self.folder != os.getcwd():  # HDF5 looks for other files there too
+            self.files = open_file(self.path, lambda file: list(files_of(file[self.name])))
+            self.folder = os.getcwd()
         if lost := [file for file in self.files if not file.exists()]:
             raise _missing(lost[0], self.path)
-        with open_file(self.path) as file:
-            return file[self.name][box]
+        return open_file(self.path, lambda file: file[self.name][box])
+
+
+def files_behind(path: Path, name: str) -> list[Path]:
+    """The further files of a dataset that another library reads, which may not miss them."""
+    with open_file(path) as file:
+        if (dataset := file.get(name)) is None:
+            return []
+        return list(files_of(dataset)) if dataset.is_virtual else [Path(dataset.file.filename)]
 
 
 def files_of(dataset: Any, depth: int = 0) -> Iterator[Path]:
@@ -136,9 +152,15 @@ def files_of(dataset: Any, depth: int = 0) -> Iterator[Path]:
     """
     yield (own := Path(os.path.abspath(dataset.file.filename)))
     _need_filters(dataset, own)
-    for name, _, _ in dataset.external or ():
+    left = dataset.nbytes
+    for name, start, size in dataset.external or ():
         if not os.path.isfile(name):  # HDF5 looks for these from the working folder
             raise _missing(name, own)
+        if left > 0 and os.path.getsize(name) < start + min(size, left):  # the rest would read as 0
+            raise HsparafacError(
+                f"{name}, which holds values of {own}, is truncated. Copy it again."
+            )
+        left -= size
         yield Path(os.path.abspath(name))
     for path, name in _sources(dataset, own) if depth < 20 else ():
         with open_file(path) as file:
