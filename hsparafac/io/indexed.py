@@ -77,7 +77,9 @@ def _release_idle() -> None:
 
 
 class Indexed(Reader):
-    """What `opener()` returns, sliced. It is opened once in each process that reads.
+    """What `opener()` returns, sliced, or asked for `each(boxes)` if it has that method.
+
+    It is opened once in each process that reads.
 
     files: the file that was opened, then any others that hold its values.
     part: which of the file's arrays this is.
@@ -108,11 +110,18 @@ class Indexed(Reader):
         return self._edition
 
     def read(self, box: Box) -> Array:
+        return self.read_each([box])[0]
+
+    def read_each(self, boxes: Sequence[Box]) -> list[Array]:
         with (handle := self._handle).lock:
             try:
                 if handle.opened is None:
                     handle.opened = self.opener()
-                return np.asarray(handle.opened[box], self.dtype)
+                opened = handle.opened
+                found = (
+                    opened.each(boxes) if hasattr(opened, "each") else [opened[b] for b in boxes]
+                )
+                return [np.asarray(values, self.dtype) for values in found]
             except (HsparafacError, MemoryError, Abandoned):
                 raise
             except Exception as error:  # whatever the format's library makes of damage

@@ -53,8 +53,7 @@ def _identities(address: PathLike, disk: _Disk) -> tuple[set[Any], set[Any]]:
         above = {(kind, folder) for kind, key in keys for folder in key.parents if folder.name}
         return keys, keys | above
     path = local_path(address)
-    folders = {path, *path.parents, *Path(os.path.realpath(path)).parents}
-    return disk.identities(path), set().union(*map(disk.identities, folders))
+    return disk.identities(path), disk.lineage(path)
 
 
 def _keys(url: str) -> set[tuple[str, PurePosixPath]]:
@@ -76,16 +75,28 @@ class _Disk:
 
     def __init__(self) -> None:
         self.identities = functools.cache(self._identities)
+        self.lineage = functools.cache(self._lineage)
+        self.real = functools.cache(self._real)
         self.spelled = functools.cache(self._spelled)
         self.names = functools.cache(self._names)
 
     def _identities(self, path: Path) -> set[Any]:
         """The file's number sees through links, but on FUSE and some shares not through case."""
-        found: set[Any] = {self.spelled(Path(os.path.realpath(path)))}
+        found: set[Any] = {self.spelled(self.real(path))}
         with suppress(OSError):
             if (status := path.stat()).st_ino:
                 found.add((status.st_dev, status.st_ino))
         return found
+
+    def _lineage(self, path: Path) -> set[Any]:
+        """Also those of the folders around it, as it is named and where its links lead."""
+        parents = {path.parent, self.real(path).parent} - {path}
+        return self.identities(path).union(*map(self.lineage, parents))
+
+    def _real(self, path: Path) -> Path:
+        if not path.name or os.name == "nt" or os.path.islink(path):
+            return Path(os.path.realpath(path))
+        return self.real(path.parent) / path.name
 
     def _spelled(self, path: Path) -> Path:
         """The path as its folders list it."""

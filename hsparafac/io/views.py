@@ -93,8 +93,9 @@ class Folded(View):
         if len(runs) == 1:
             return self.base.read(runs[0][1]).reshape(box_shape(box))
         out = np.empty([spans[-1][0].stop for spans in along], self.dtype)
-        for target, source in runs:
-            out[target] = self.base.read(source)
+        targets, sources = zip(*runs, strict=True)
+        for target, values in zip(targets, self.base.read_each(sources), strict=True):
+            out[target] = values
         return out.reshape(box_shape(box))
 
 

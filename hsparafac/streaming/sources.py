@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -32,6 +32,10 @@ class Reader:
 
     def read(self, box: Box) -> Array:
         raise NotImplementedError
+
+    def read_each(self, boxes: Sequence[Box]) -> Iterable[Array]:
+        """Several boxes, for readers that can spare work between them."""
+        return map(self.read, boxes)
 
     def stamp(self) -> str:
         """Which array this is, and how it is read. Stored checkpoints hold it, so it is frozen."""

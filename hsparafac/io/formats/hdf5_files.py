@@ -6,7 +6,7 @@ import glob
 import importlib
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -127,13 +127,13 @@ class _Dataset:
         self.path, self.name, self.folder = path, name, ""
         self.files: list[Path] = []
 
-    def __getitem__(self, box: Box) -> Any:
+    def each(self, boxes: Sequence[Box]) -> Any:
         if self.folder != os.getcwd():  # HDF5 looks for other files there too
             self.files = open_file(self.path, lambda file: list(files_of(file[self.name])))
             self.folder = os.getcwd()
         if lost := [file for file in self.files if not file.exists()]:
             raise _missing(lost[0], self.path)
-        return open_file(self.path, lambda file: file[self.name][box])
+        return open_file(self.path, lambda file: list(map(file[self.name].__getitem__, boxes)))
 
 
 def files_behind(path: Path, name: str) -> list[Path]:
