@@ -3,6 +3,7 @@
 It forks, so that a job need not wait for imports.
 """
 
+import importlib
 import json
 import os
 import select
@@ -25,19 +26,30 @@ def cube_number(number):
     return xr.DataArray(values, coords, ("time", "x", "wavelength"))
 
 
+def model_number(number):
+    factors = [np.random.default_rng(number).random((length, 2)) for length in (5, 6, 20_000)]
+    return hsparafac.Model.from_tensorly((None, factors))
+
+
 def write(job, signals):
     convert.BLOCK_BYTES = 1000
     if job["options"]:
         fsspec.config.conf["s3"] = job["options"]
         fsspec.filesystem("s3").ls("")
-    cube = cube_number(job["number"])
-    hsparafac.convert(cube, "memory://warm.zarr")
+    target = job["target"]
+    if target.endswith("cube.zarr"):
+        writer, result = hsparafac.convert, cube_number(job["number"])
+    else:
+        writer = hsparafac.export if target.endswith(".nc") else hsparafac.Model.save
+        result = model_number(job["number"])
+    hsparafac.convert(np.ones((2, 2)), "memory://warm.zarr")
     os.write(signals, b".")
-    hsparafac.convert(cube, job["target"], overwrite=job["overwrite"])
+    writer(result, target, overwrite=True)
 
 
 def main():
-    import s3fs  # noqa: F401
+    for module in ("s3fs", "h5netcdf", "h5py", "hsparafac.api.export"):
+        importlib.import_module(module)
 
     for line in sys.stdin:
         job, (ours, theirs) = json.loads(line), os.pipe()

@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import dask
 import numpy as np
@@ -87,6 +88,24 @@ def test_a_worker_unpacks_a_compressed_file_once(client, here, monkeypatch):
 ENDLESS = {"tol": 0, "max_iter": 10**9}
 
 
+@contextmanager
+def interrupted(once):
+    """Press Ctrl-C soon after `once` holds, also where the tests were started to ignore it."""
+
+    def press():
+        try:
+            wait_for(once)
+            time.sleep(0.3)
+        finally:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    threading.Thread(target=press, daemon=True).start()
+    with pytest.raises(KeyboardInterrupt):
+        yield
+    signal.signal(signal.SIGINT, previous)
+
+
 @pytest.mark.parametrize(
     "fit",
     [
@@ -99,16 +118,8 @@ ENDLESS = {"tol": 0, "max_iter": 10**9}
     ],
 )
 def test_ctrl_c_ends_the_tasks_too(fit, store, here):
-    cube = hsparafac.open_cube(store)
-
-    def interrupt():
-        wait_for(interrupts.busy)
-        time.sleep(0.3)
-        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-
-    before = blas_threads()
-    threading.Thread(target=interrupt, daemon=True).start()
-    with pytest.raises(KeyboardInterrupt):
+    cube, before = hsparafac.open_cube(store), blas_threads()
+    with interrupted(interrupts.busy):
         fit(cube)
     wait_for(lambda: not interrupts.busy(), 20)
     assert blas_threads() == before and not list(here.iterdir())
@@ -116,25 +127,17 @@ def test_ctrl_c_ends_the_tasks_too(fit, store, here):
 
 def test_ctrl_c_ends_a_task_on_a_worker(client, store):
     def busy():
-        return (
-            sys.modules["hsparafac.interrupts"].busy()
-            if "hsparafac.interrupts" in sys.modules
-            else False
-        )
+        return any(client.run(interrupts.busy).values())
 
-    def interrupt():
-        wait_for(lambda: all(client.run(busy).values()))
-        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-
-    threading.Thread(target=interrupt, daemon=True).start()
-    with dask.config.set(scheduler=client), pytest.raises(KeyboardInterrupt):
+    with dask.config.set(scheduler=client), interrupted(busy):
         hsparafac.parafac(store, 3, method="als", **ENDLESS)
-    wait_for(lambda: not any(client.run(busy).values()), 20)
+    wait_for(lambda: not busy(), 20)
 
 
 def test_ctrl_c_ends_the_command_even_in_one_long_call(store):
     code = """
-import sys, time
+import signal, sys, time
+signal.signal(signal.SIGINT, signal.default_int_handler)
 from hsparafac.cli import main
 from hsparafac.io.chunks import ZarrReader
 ZarrReader.read = lambda *_: (print(flush=True), time.sleep(600))

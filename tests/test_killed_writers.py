@@ -20,9 +20,9 @@ from hsparafac.io.remote import RemoteStore
 
 from . import killed_writer
 from .helpers import trilinear
-from .killed_writer import cube_number
+from .killed_writer import cube_number, model_number
 
-KILLS = int(os.environ.get("HSPARAFAC_KILLS", 12))
+KILLS = int(os.environ.get("HSPARAFAC_KILLS", 8))
 
 
 def which(target, candidates):
@@ -44,32 +44,53 @@ def keys_needed(url):
     return 1 + 2 * 2 + 1 + zarr.open_array(f"{url}/cube").nchunks
 
 
-@pytest.mark.parametrize("place", ["disk", "s3"])
-def test_writers_killed_at_random_moments(place, tmp_path, request):
-    s3 = request.getfixturevalue("s3") if place == "s3" else None
-    target, rng = f"{s3.url if s3 else tmp_path}/a.zarr", np.random.default_rng(0)
+def which_model(target, candidates):
+    found = hsparafac.load(target).factors[2]
+    (number,) = [n for n in candidates if np.array_equal(found, model_number(n).factors[2])]
+    return number
+
+
+@pytest.fixture(scope="module")
+def launcher():
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, killed_writer.__file__], **pipes) as launcher:
+    with subprocess.Popen([sys.executable, killed_writer.__file__], **pipes) as started:
+        yield started
 
-        def write(number, seconds, overwrite=True):
-            job = {"target": target, "number": number, "seconds": seconds}
-            job |= {"overwrite": overwrite, "options": s3 and s3.options}
-            print(json.dumps(job), file=launcher.stdin, flush=True)
-            seconds, status = json.loads(launcher.stdout.readline())
-            assert status in (0, -9)
-            return seconds, status
 
-        write(0, 120)
-        held, whole, killed = 1, write(1, 120)[0], 0
-        for number in range(2, 2 + KILLS):
-            killed += write(number, rng.uniform(0, whole))[1] != 0
-            held = which(target, [held, number])
-        assert killed and write(99, 120)[1] == 0 and which(target, [99]) == 99
-        launcher.stdin.close()
-    if s3:
+@pytest.mark.parametrize(
+    ("place", "name"),
+    [
+        ("disk", "cube.zarr"),
+        ("disk", "m.zarr"),
+        ("disk", "m.nc"),
+        ("s3", "cube.zarr"),
+        ("s3", "m.zarr"),
+    ],
+)
+def test_writers_killed_at_random_moments(place, name, launcher, tmp_path, request):
+    s3 = request.getfixturevalue("s3") if place == "s3" else None
+    target, rng = f"{s3.url if s3 else tmp_path}/{name}", np.random.default_rng(0)
+    find = which if name == "cube.zarr" else which_model
+
+    def write(number, seconds):
+        job = {"target": target, "number": number, "seconds": seconds, "options": s3 and s3.options}
+        print(json.dumps(job), file=launcher.stdin, flush=True)
+        seconds, status = json.loads(launcher.stdout.readline())
+        assert status in (0, -9)
+        return seconds, status
+
+    write(0, 120)
+    held, whole, killed = 1, write(1, 120)[0], 0
+    for number in range(3, 3 + KILLS):
+        seconds, status = write(number, rng.uniform(0, whole))
+        killed, whole = killed + (status != 0), whole if status else seconds
+        held = find(target, [held, number])
+    print(f"{killed} of {KILLS} writers died before they had finished")
+    assert killed and write(2, 120)[1] == 0 and find(target, [2]) == 2
+    if not s3:
+        assert os.listdir(tmp_path) == [name]
+    elif name == "cube.zarr":
         assert len(s3.contents()) == keys_needed(target)
-    else:
-        assert os.listdir(tmp_path) == ["a.zarr"]
 
 
 class Killed(BaseException):

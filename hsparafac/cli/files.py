@@ -103,9 +103,11 @@ def _refuse_last_of_series(sources: Sequence[str], target: str) -> None:
     last, goal = local_path(sources[-1]), local_path(target)
     if is_url(target) or not last.is_dir() or not goal.is_dir() or last.suffix != goal.suffix:
         return
+    if not any(goal.iterdir()):
+        return
     member = natural_key(last)[::2] == natural_key(goal)[::2]
     if len(sources) == 1:
-        member = member and kind_of(target) is None and any(goal.iterdir())
+        member = member and kind_of(target) is None
     elif not member:
         with suppress(HsparafacError), warnings.catch_warnings(action="ignore"):
             member = hsparafac.open_cube(last).shape == hsparafac.open_cube(goal).shape

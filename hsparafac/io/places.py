@@ -60,7 +60,7 @@ def _keys(url: str) -> set[tuple[str, PurePosixPath]]:
     """The kind of service and the key. Endpoints are left out, since one server has many names."""
     if url.startswith(("http://", "https://")):  # S3 serves a bucket under a path or a host name
         parts = urlsplit(url)
-        buckets = ("", (parts.hostname or "").partition(".")[0])
+        buckets = {"", (parts.hostname or "").rpartition(".s3")[0]}
         named = [("s3", f"{bucket}/{unquote(parts.path)}") for bucket in buckets]
     else:
         need_protocols(url)
