@@ -3,8 +3,10 @@
 import json
 import re
 import shutil
+import subprocess
 import sys
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 
 import h5py
@@ -302,9 +304,19 @@ def test_what_a_link_or_virtual_dataset_lacks_is_named(here):
 
 def test_a_virtual_datasets_sources_may_be_open_but_not_out_of_reach(here, monkeypatch):
     path = w.virtual(here, VALUES)
-    for locking in (None, False, True):
-        with h5py.File("part1.h5", locking=locking):
-            check(open_cube(path))
+    old = h5py.version.hdf5_version_tuple < (2,)
+    refused = pytest.raises(HsparafacError, match="lock")
+    with h5py.File("part1.h5"):
+        check(open_cube(path))
+    with h5py.File("part1.h5", locking=False), refused if old else nullcontext():
+        check(open_cube(path).compute())
+    code = "import h5py; file = h5py.File('part2.h5', 'r+'); print(flush=True); input()"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", code], **pipes) as writer:
+        writer.stdout.readline()
+        with refused if old else nullcontext():
+            check(open_cube(path).compute())
+        writer.communicate(b"\n")
     (here / "elsewhere").mkdir()
     check(cube := open_cube(path.rename("elsewhere/virtual.h5")))
     monkeypatch.chdir("elsewhere")

@@ -263,10 +263,15 @@ def test_open_cube_and_convert_agree_with_the_library(write, seed, tmp_path):
         warnings.filterwarnings("ignore", ".*fill value 0", DataNotice)
         cubes = [open_cube(path), convert(path, tmp_path / "out.zarr")]
     box = tuple(slice(rng.integers(length), None, rng.integers(1, 3)) for length in expected.shape)
+    # Whether float32 values are scaled in float32 or in float64 depends on xarray's version.
+    scaled = {"scale_factor", "add_offset"} & set(getattr(expected, "encoding", ()))
+    rounding = 0
+    if scaled and expected.encoding["dtype"] == "f4":
+        rounding = 2 * np.finfo("f4").eps * float(abs(expected).max())
     for cube in cubes:
         assert cube.dtype == expected.dtype.newbyteorder("=")
-        np.testing.assert_array_equal(cube[box], np.asarray(expected)[box])
-        np.testing.assert_array_equal(cube, expected)
+        np.testing.assert_allclose(cube[box], np.asarray(expected)[box], rtol=0, atol=rounding)
+        np.testing.assert_allclose(cube, expected, rtol=0, atol=rounding)
         if isinstance(expected, xr.DataArray):
             assert cube.dims == expected.dims and set(cube.coords) == set(expected.coords)
             for name, coord in expected.coords.items():

@@ -126,7 +126,8 @@ class Indexed(Reader):
                 raise
             except Exception as error:  # whatever the format's library makes of damage
                 raise HsparafacError(
-                    f"Cannot read the data of {self.files[0]}: {error}. Copy the file again."
+                    f"Cannot read the data of {self.files[0]}: {error}. Close programs that write "
+                    "the file, or copy it again."
                 ) from error
             finally:
                 handle.touch()

@@ -57,7 +57,7 @@ class Run:
                         bar.update(future.key in keys)
             yield started
         except BaseException:
-            if client is not None and started:
+            if client is not None:
                 with suppress(Exception):  # the cluster may be what failed
                     client.cancel(list(started))
                     client.run(_abandon_on_worker, self._name, callback_timeout=2 * _PATIENCE)

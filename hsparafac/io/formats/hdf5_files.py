@@ -6,7 +6,8 @@ import glob
 import importlib
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+import threading
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -19,30 +20,46 @@ from ...streaming.sources import Reader
 from ..indexed import Indexed
 from ..strided import Strided
 
+# h5py runs one call at a time anyway, and another reader's handles would get in the way.
+_ONE_READ = threading.Lock()
+
 
 def _h5py() -> Any:
     return require("h5py", "hdf5", "Reading HDF5")
 
 
-def open_file(path: Path, use: Callable[[Any], Any] | None = None) -> Any:
-    """The file, open for reading; or what `use` makes of it, after which it is closed.
+def open_file(path: Path, others: Sequence[Path] = ()) -> Any:
+    """The file for reading, with a kind of locking under which the `others` that it uses open too.
 
-    HDF5 refuses a file that a writer has locked, or that is open here with other locking. The same
-    goes for the files that it opens on the way. So each kind of locking is tried.
+    HDF5 refuses a file that a writer has locked, or that is open here with other locking. Version
+    1 reads a virtual dataset's source that it refuses as fill values, and may open it with default
+    locking whatever we choose. So there each is tried first.
     """
     h5py = _h5py()
     with suppress(ImportError):
         importlib.import_module("hdf5plugin")  # registers its filters
-    for locking in (None, False, True):
+    if others and h5py.version.hdf5_version_tuple < (2,):
+        for other in others:
+            h5py.File(other, "r").close()
+        return h5py.File(path, "r")
+    for locking in (False, None, True) if others else (None, False, True):
         try:
-            file = h5py.File(path, "r", locking=locking)
-            if use is None:
-                return file
-            with file:
-                return use(file)
+            for other in _open_here(others):
+                h5py.File(other, "r", locking=locking).close()
+            return h5py.File(path, "r", locking=locking)
         except OSError as error:
             if locking or not re.search(r"\block", str(error).replace(str(path), "")):
                 raise
+
+
+def _open_here(paths: Sequence[Path]) -> list[Path]:
+    """Those of the files that this process may have open."""
+    h5f, held = _h5py().h5f, set()
+    kinds = h5f.OBJ_FILE | h5f.OBJ_GROUP | h5f.OBJ_DATASET
+    for item in h5f.get_obj_ids(h5f.OBJ_ALL, kinds) if paths else ():
+        with suppress(ValueError, RuntimeError):  # closed meanwhile
+            held.add(os.path.basename(os.fsdecode(h5f.get_name(item))))
+    return [path for path in paths if path.name in held]
 
 
 @dataclass
@@ -125,15 +142,19 @@ class _Dataset:
 
     def __init__(self, path: Path, name: str) -> None:
         self.path, self.name, self.folder = path, name, ""
-        self.files: list[Path] = []
+        self.others, self.others_are_hdf5 = list[Path](), True
 
     def each(self, boxes: Sequence[Box]) -> Any:
-        if self.folder != os.getcwd():  # HDF5 looks for other files there too
-            self.files = open_file(self.path, lambda file: list(files_of(file[self.name])))
-            self.folder = os.getcwd()
-        if lost := [file for file in self.files if not file.exists()]:
-            raise _missing(lost[0], self.path)
-        return open_file(self.path, lambda file: list(map(file[self.name].__getitem__, boxes)))
+        with _ONE_READ:
+            if self.folder != os.getcwd():  # HDF5 looks for other files there too
+                with open_file(self.path) as file:
+                    self.others = sorted(set(files_of(file[self.name])) - {self.path})
+                    self.others_are_hdf5 = not file[self.name].external
+                self.folder = os.getcwd()
+            if lost := [file for file in self.others if not file.exists()]:
+                raise _missing(lost[0], self.path)
+            with open_file(self.path, self.others if self.others_are_hdf5 else ()) as file:
+                return list(map(file[self.name].__getitem__, boxes))
 
 
 def files_behind(path: Path, name: str) -> list[Path]:
