@@ -356,6 +356,12 @@ def test_nexus_names_the_signal_and_its_axes(style):
     assert cube["energy"].attrs["units"] == "eV"
 
 
+def test_an_hdf5_name_may_start_with_a_hash():
+    with h5py.File("a.h5", "w") as file:
+        file["#1/cube"] = VALUES
+    check(open_cube("a.h5"))
+
+
 def test_scales_that_do_not_fit_their_axis(here):
     with h5py.File("a.h5", "w") as file:
         file["v"], file["step"], file["long"] = VALUES, 2.0, np.arange(9)

@@ -80,7 +80,7 @@ class Contents:
     def _visit(self, group: Any, prefix: str, above: list[Any]) -> None:
         h5py = _h5py()
         for name in group:
-            if not isinstance(name, str) or name.startswith("#"):  # MATLAB's heap of cells
+            if not isinstance(name, str):  # h5py gives bytes for a name that is not UTF-8
                 continue
             link = group.get(name, getlink=True)
             try:
