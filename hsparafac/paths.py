@@ -34,6 +34,11 @@ def local_path(path: PathLike) -> Path:
     return plain
 
 
+def absolute(address: PathLike) -> Path | str:
+    """A URL as it is; otherwise the local path."""
+    return str(address) if is_url(address) else local_path(address)
+
+
 def flush(file: IO[Any]) -> None:
     """Wait until what was written is on the disk."""
     file.flush()

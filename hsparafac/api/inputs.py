@@ -24,7 +24,7 @@ from ..kernels import despike
 from ..kernels.rules import Rule
 from ..kernels.weighting import Weighting
 from ..model import Model
-from ..paths import PathLike, is_url, local_path
+from ..paths import PathLike, absolute, is_url, local_path
 from ..pretreatment import EMCCDNoise, Pretreatment
 from ..space import Modes, Space
 from ..streaming.blocks import Blocks, open_blocks
@@ -199,7 +199,7 @@ def spike_height(pretreatment: Pretreatment) -> float | None:
 def inputs_of(given: Any) -> Sequence[str]:
     """The paths and URLs behind an array, or those that a path or pattern names."""
     if isinstance(given, str | os.PathLike):
-        return [str(a if is_url(a) else local_path(a)) for a in addresses(given)]
+        return [str(absolute(address)) for address in addresses(given)]
     return addresses_of(given)
 
 

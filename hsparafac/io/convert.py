@@ -25,6 +25,7 @@ from ..streaming.sources import (
     box_shape,
     cast_exactly,
     fetch,
+    fetched_dtype,
     grid_of,
     parts,
     source_of,
@@ -61,9 +62,7 @@ def convert(
         )
     cube = open_cube(source, **options) if named else as_cube(source)
     axes, values = row_axes(cube.dims, cube.shape), source_of(cube.data)
-    dtype = cube.dtype.newbyteorder("=")
-    if np.ma.isMaskedArray(getattr(values, "_meta", values)):
-        dtype = np.result_type(dtype, np.float32)
+    dtype = fetched_dtype(values).newbyteorder("=")
     with (
         new_store(target, overwrite, addresses_of(cube, loaded=False)) as store,
         staged(values, axes, notice=False) as ready,

@@ -12,7 +12,7 @@ from ..errors import HsparafacError, OutputExistsError
 from ..paths import PathLike, is_url, local_path
 from .places import first_clash
 from .remote import UNFINISHED, RemoteStore
-from .signatures import is_text, signature
+from .signatures import ZARR_ROOTS, has_root, is_text, signature
 from .text import sibling
 
 
@@ -39,8 +39,7 @@ _FILES = (
     Kind("headerless file", (".raw",)),
 )
 
-_ROOTS = {"zarr.json", ".zgroup", ".zarray"}
-_METADATA = {*_ROOTS, ".zattrs", ".zmetadata", "METADATA.ome.xml", UNFINISHED}
+_METADATA = {*ZARR_ROOTS, ".zattrs", ".zmetadata", "METADATA.ome.xml", UNFINISHED}
 _LITTER = re.compile(r"\.DS_Store|\._.*|Thumbs\.db|desktop\.ini|.*\.[0-9a-f]{32}\.partial")
 _CHUNK = re.compile(r"(c|[0-9]+)([./][0-9]+)*")
 _OUR_CHUNK = re.compile(r"[^/]+/c(/[0-9]+)*")
@@ -60,8 +59,8 @@ def check_output(
     refuse_inputs(path, inputs)
     if is_url(path):
         keys = RemoteStore.at(str(path)).listing()
-        if not keys or (UNFINISHED in keys and _ROOTS.isdisjoint(keys)):  # at most a killed write
-            overwrite = True
+        if not keys or (UNFINISHED in keys and not has_root(keys)):
+            overwrite = True  # at most a killed write is there
         obstacle = "it is a file" if "" in keys else _foreign_keys(keys)
     else:
         target = local_path(path)
@@ -119,20 +118,18 @@ def _keys(folder: Path) -> Iterator[str]:
         yield from (f"{within}/{name}".removeprefix("./") for name in names + links)
 
 
-def _foreign_keys(keys: Iterable[str]) -> str | None:
+def _foreign_keys(keys: list[str]) -> str | None:
     """Name a file that is no part of a zarr store, or of one whose writing was cut short."""
-    pairs = [(key, *key.rpartition("/")[::2]) for key in keys]
-    rooted = any(key in _ROOTS for key, _, _ in pairs)
-    arrays = {folder for _, folder, name in pairs if name in ("zarr.json", ".zarray")}
-    for key, folder, name in pairs:
-        if _LITTER.fullmatch(name) or _OUR_CHUNK.fullmatch(key) or key == UNFINISHED:
-            continue
-        if name in _METADATA and (rooted or (name == "zarr.json" and "/" not in folder)):
-            if rooted or any(_OUR_CHUNK.fullmatch(other) for other, _, _ in pairs):
-                continue
-        elif rooted and _is_chunk(key, arrays):
-            continue
-        return f"it holds {key}"
+    rooted, begun = has_root(keys), any(map(_OUR_CHUNK.fullmatch, keys))
+    places = [key.rpartition("/") for key in keys]
+    arrays = {folder for folder, _, name in places if name in ("zarr.json", ".zarray")}
+    for key, (folder, _, name) in zip(keys, places, strict=True):
+        if rooted:
+            belongs = name in _METADATA or _is_chunk(key, arrays)
+        else:
+            belongs = key == UNFINISHED or (begun and name == "zarr.json" and "/" not in folder)
+        if not (belongs or _LITTER.fullmatch(name) or _OUR_CHUNK.fullmatch(key)):
+            return f"it holds {key}"
     return None
 
 

@@ -25,8 +25,8 @@ from .chunks import absent_keys, lost_value
 from .decoding import Coordinate, decoded_label
 from .places import need_protocols
 from .remote import UNSETTLED
+from .signatures import ZARR_ROOTS
 
-ROOTS = ("zarr.json", ".zgroup", ".zarray")
 KIND = "hsparafac_kind"
 
 Node = zarr.Array | zarr.Group
@@ -36,7 +36,7 @@ def root_in_zip(path: Path) -> str | None:
     """Where a zip file holds a store: at its top, or in its only folder."""
     with zipfile.ZipFile(path) as archive:
         names = [name for name in archive.namelist() if not name.startswith("__MACOSX/")]
-    places = {name.rpartition("/")[0] for name in names if name.rpartition("/")[2] in ROOTS}
+    places = {name.rpartition("/")[0] for name in names if name.rpartition("/")[2] in ZARR_ROOTS}
     top = min(places, key=len, default=None)
     return top if all(name.startswith(top or "") for name in places) else None
 
@@ -48,7 +48,7 @@ class Hierarchy:
         self.address, self._place = address, _place_of(address)
         described = self._json("zarr.json")
         self._version: Literal[2, 3] = 2 if described is None else 3
-        if described is None and not any(self._json(root) is not None for root in ROOTS[1:]):
+        if described is None and not any(self._json(root) is not None for root in ZARR_ROOTS[1:]):
             raise MissingFileError(
                 f"There is no zarr store at {address}. Check the address; an unfinished "
                 "conversion leaves none."
@@ -174,6 +174,17 @@ class Hierarchy:
 
 def joined(group: str, name: str) -> str:
     return f"{group}/{name}".lstrip("/")
+
+
+def groups_above(name: str) -> list[str]:
+    """The groups around a node, from the root down."""
+    parts = name.split("/")
+    return ["/".join(parts[:at]) for at in range(len(parts))]
+
+
+def listed_coordinates(node: Node) -> list[str]:
+    """The arrays that a node's attribute `coordinates` names."""
+    return str(node.attrs.get("coordinates", "")).split()
 
 
 def dimension_names(array: zarr.Array[Any]) -> list[str] | None:

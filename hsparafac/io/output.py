@@ -25,6 +25,7 @@ from ..errors import MissingFileError, WriteError
 from ..paths import PathLike, flush, flush_folder, is_url, local_path, writing
 from .guard import STORE, Kind, check_output
 from .remote import RemoteStore
+from .signatures import ZARR_ROOTS
 
 
 @dataclass(frozen=True)
@@ -183,6 +184,6 @@ def _remove(path: Path) -> None:
         if not path.is_dir() or path.is_symlink():
             path.unlink()
             return
-        for root in ("zarr.json", ".zgroup", ".zarray"):  # first, so that no remnant opens
+        for root in ZARR_ROOTS:  # first, so that no remnant opens
             (path / root).unlink(missing_ok=True)
         shutil.rmtree(path, ignore_errors=True)

@@ -22,6 +22,7 @@ from zarr.storage import FsspecStore
 
 from ..errors import HsparafacError, WriteError
 from .places import need_protocols
+from .signatures import has_root
 
 UNSETTLED = "hsparafac_unsettled"
 # A key that stands while a store is being written. It holds the writer's token.
@@ -71,7 +72,7 @@ class RemoteStore:
             self._settle(root)
             keys = self.listing()
         self._put(UNFINISHED, self.token)
-        if {_ROOT, ".zgroup", ".zarray"}.isdisjoint(keys):
+        if not has_root(keys):
             self._remove(key for key in keys if key != UNFINISHED)
             return
         for name, _, rest in (key.partition("/") for key in keys):

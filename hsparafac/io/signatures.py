@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from pathlib import Path
+
+# A zarr store is a folder with one of these at its top.
+ZARR_ROOTS = ("zarr.json", ".zgroup", ".zarray")
 
 # Formats that are recognised but not read. None of them is a header before one flat array, except
 # for the streak camera's.
@@ -50,6 +54,11 @@ _OTHERS = {
     "SVG": rb"(<\?xml[^>]*>\s*)?<(!DOCTYPE )?svg",
     "HTML": rb"(?i:(\xef\xbb\xbf)?\s*<(!DOCTYPE )?html)",
 }
+
+
+def has_root(keys: Collection[str]) -> bool:
+    """Whether these are the keys of a zarr store."""
+    return any(root in keys for root in ZARR_ROOTS)
 
 
 def head(path: Path, size: int = 512) -> bytes:

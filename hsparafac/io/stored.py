@@ -16,13 +16,13 @@ from zarr.storage import MemoryStore
 
 from ..errors import HsparafacError, require
 from ..kernels.algebra import Array
-from ..paths import PathLike, is_url, local_path
+from ..paths import PathLike, absolute, is_url, local_path
 from ..pretreatment import Pretreatment
 from ..space import Space
 from .chunks import lost_value
 from .decoding import decoded_label, inert
 from .hierarchy import KIND as KIND
-from .hierarchy import Hierarchy, dimension_names
+from .hierarchy import Hierarchy, dimension_names, listed_coordinates
 from .output import missing, new_store
 from .signatures import signature
 
@@ -213,7 +213,7 @@ def write(dataset: xr.Dataset, path: PathLike, overwrite: bool, inputs: Sequence
 def kind_of(path: PathLike) -> str | None:
     """What a store that we wrote holds: a "cube", "model" or "compression". Otherwise None."""
     try:
-        kind = Hierarchy(str(path) if is_url(path) else local_path(path)).attrs.get(KIND)
+        kind = Hierarchy(absolute(path)).attrs.get(KIND)
     except Exception:  # whoever opens it next says what is wrong
         return None
     return kind if isinstance(kind, str) else None
@@ -228,15 +228,14 @@ def _check_kind(attrs: Any, path: PathLike) -> None:
 
 
 def _from_zarr(path: PathLike) -> xr.Dataset:
-    store = Hierarchy(str(path) if is_url(path) else local_path(path))
+    store = Hierarchy(absolute(path))
     _check_kind(store.attrs, path)
     arrays = {name: a for name, a in store.members().items() if isinstance(a, zarr.Array)}
     dims = {name: dimension_names(array) or [] for name, array in arrays.items()}
-    listed = [
-        store.attrs.pop("coordinates", ""),
-        *(a.attrs.get("coordinates") for a in arrays.values()),
-    ]
-    labels = {name for text in listed for name in str(text or "").split()}
+    store.attrs.pop("coordinates", None)
+    labels = {
+        name for node in (store.get(""), *arrays.values()) for name in listed_coordinates(node)
+    }
     labels = {name for name in arrays if name in labels or dims[name] == [name]}
     return xr.Dataset(
         {name: (dims[name], array[...]) for name, array in arrays.items() if name not in labels},

@@ -72,7 +72,7 @@ class Checkpoint:
         if "sources" in stored:
             changed = stored["sources"] != sources
         else:  # it is optional, and then no file may be newer than the checkpoint
-            changed = any(file.changed > manifest.stat().st_mtime for file in files)
+            changed = max((file.changed for file in files), default=0) > manifest.stat().st_mtime
         if other or changed:
             raise HsparafacError(
                 f"The checkpoint {folder} belongs to another job: it differs in "

@@ -145,6 +145,12 @@ def fetch(part: Any) -> Array:
     return np.asarray(part)
 
 
+def fetched_dtype(source: Source) -> np.dtype[Any]:
+    """The type of the source's blocks once `fetch` has made NaN of masked values."""
+    masked = np.ma.isMaskedArray(getattr(source, "_meta", source))
+    return np.result_type(source.dtype, np.float32) if masked else source.dtype
+
+
 def cast_exactly(block: Array, dtype: np.dtype[Any]) -> Array:
     """A block in the type that its dask array declares, which dask itself does not check.
 

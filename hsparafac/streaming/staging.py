@@ -24,7 +24,17 @@ from ..paths import writing
 from .layout import Box, Chunks, largest_bytes, merge_chunks
 from .progress import Run
 from .resources import local_threads, memory_budget
-from .sources import Reader, Source, box_shape, cast_exactly, fetch, grid_of, overlaps, parts
+from .sources import (
+    Reader,
+    Source,
+    box_shape,
+    cast_exactly,
+    fetch,
+    fetched_dtype,
+    grid_of,
+    overlaps,
+    parts,
+)
 
 _TILE_BYTES = 32 * 2**20
 _LARGEST_BLOCK = 128 * 2**20
@@ -89,9 +99,7 @@ def staged(source: Source, row_axes: Sequence[int], notice: bool = True) -> Iter
     if not needs_staging(source, row_axes):
         yield source
         return
-    dtype, parent = source.dtype, dask.config.get("temporary-directory", None)
-    if np.ma.isMaskedArray(getattr(source, "_meta", None)):
-        dtype = np.result_type(dtype, np.float32)
+    dtype, parent = fetched_dtype(source), dask.config.get("temporary-directory", None)
     size = math.prod(source.shape) * dtype.itemsize
     with tempfile.TemporaryDirectory(prefix="hsparafac-", dir=parent) as folder:
         if size > shutil.disk_usage(folder).free:

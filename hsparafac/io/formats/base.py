@@ -49,8 +49,7 @@ class Opened:
         """Label a dimension. Labels of frames that a truncated file lacks are dropped."""
         length = self.reader.shape[self.dims.index(dim)]
         if len(values) >= length:
-            attrs = {"units": _UNITS.get(unit.lower(), unit)} if unit else {}
-            self.coords[dim] = (dim, np.asarray(values)[:length], attrs)
+            self.coords[dim] = (dim, np.asarray(values)[:length], _in_unit(unit))
 
     def add_label(self, name: str, coordinate: Coordinate) -> None:
         """Keep a coordinate if it lies along this array's dimensions and has their lengths."""
@@ -70,10 +69,7 @@ class Opened:
         dims, values, attrs = decoded_label(dim, [dim], values, simple_attributes(attrs))
         values = values[:-1] + np.diff(values) / 2 if edges else values
         values = np.char.decode(values, "utf-8", "replace") if values.dtype.kind == "S" else values
-        unit = str(attrs.get("units", ""))
-        self.add_label(
-            dim, (dims, values, {"units": _UNITS.get(unit.lower(), unit)} if unit else {})
-        )
+        self.add_label(dim, (dims, values, _in_unit(str(attrs.get("units", "")))))
 
     def set_wavelengths(self, values: Any, unit: str) -> None:
         """Turn the channels into wavelengths, if there is one for each."""
@@ -101,6 +97,10 @@ class Opened:
         values = np.asarray(seconds, float)[: self.reader.shape[0]]
         if len(values) == self.reader.shape[0] and values.any():
             self.coords["timestamp"] = (self.dims[0], values, {"units": "s"})
+
+
+def _in_unit(unit: str | None) -> dict[str, Any]:
+    return {"units": _UNITS.get(unit.lower(), unit)} if unit else {}
 
 
 def unnamed(count: int) -> list[str]:

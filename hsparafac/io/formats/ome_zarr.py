@@ -8,7 +8,7 @@ from typing import Any
 
 import zarr
 
-from ..hierarchy import Hierarchy, joined
+from ..hierarchy import Hierarchy, groups_above, joined
 from .base import Opened, unique_names
 
 _NAMES = {"t": "time", "c": "channel"}
@@ -41,8 +41,7 @@ def images(store: Hierarchy, group: str) -> list[str]:
 
 def label(opened: Opened, store: Hierarchy, name: str) -> bool:
     """Label an array as the image that lists it does. False if none does."""
-    parts = name.split("/")
-    for group in ("/".join(parts[:at]) for at in range(len(parts))):
+    for group in groups_above(name):
         for image in _metadata(store, group).get("multiscales", ()):
             for level in image["datasets"]:
                 if _level_name(group, level) == name:

@@ -30,10 +30,7 @@ class _Spool(Reader):
     ) -> None:
         height, width, stride, size, self.per_file = (fields[key] for key in _KEYS)
         self.data, self.files = files, tuple(files)
-        self.shape, self.packed = (
-            (frames, height, width),
-            encoding == "mono12packed",
-        )
+        self.shape, self.packed = (frames, height, width), encoding == "mono12packed"
         self.stored = np.dtype(_ENCODINGS[encoding])
         self.dtype = np.dtype(np.uint16) if self.packed else self.stored.newbyteorder("=")
         self.line = (3 * width + 1) // 2 if self.packed else width

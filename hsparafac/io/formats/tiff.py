@@ -124,7 +124,7 @@ def read(path: Path, options: Options) -> Opened:
             _label_lsm(opened, file.lsm_metadata)
         elif file.is_imagej:
             _label_imagej(opened, file.imagej_metadata, file.pages.first.resolution)
-        if len(file.pages) == 1 and (tag := file.pages.first.tags.get("MicroManagerMetadata")):
+        if (tag := file.pages.first.tags.get("MicroManagerMetadata")) and len(file.pages) == 1:
             _label_micromanager(opened, tag.value)
     return opened
 

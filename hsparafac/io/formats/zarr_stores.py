@@ -11,14 +11,22 @@ from ...errors import HsparafacError, warn
 from .. import stored
 from ..chunks import MARK, ZarrReader
 from ..decoding import decoded
-from ..hierarchy import ROOTS, Hierarchy, dimension_names, joined, own_attributes
+from ..hierarchy import (
+    Hierarchy,
+    dimension_names,
+    groups_above,
+    joined,
+    listed_coordinates,
+    own_attributes,
+)
+from ..signatures import ZARR_ROOTS
 from ..views import Stamped
 from . import hyperspy, ome_zarr
 from .base import Opened, Options, choose_variable, unique_names
 
 
 def is_store(folder: Path) -> bool:
-    return any((folder / name).is_file() for name in ROOTS)
+    return any((folder / name).is_file() for name in ZARR_ROOTS)
 
 
 def from_array(array: zarr.Array[Any], attrs: dict[str, Any] | None = None) -> Opened:
@@ -27,9 +35,11 @@ def from_array(array: zarr.Array[Any], attrs: dict[str, Any] | None = None) -> O
     for key in (MARK, "coordinates"):
         attrs.pop(key, None)
     plain = ZarrReader(array)
-    alone = array.metadata.zarr_format == 2 and not {"scale_factor", "add_offset"} & set(attrs)
+    # Stored checkpoints know a decoded array by the plain one's stamp. The exception is a mask
+    # alone in zarr 2: a checkpoint under that stamp may hold sums of the unmasked values.
+    mask_alone = array.metadata.zarr_format == 2 and not {"scale_factor", "add_offset"} & set(attrs)
     reader = decoded(plain, attrs, array.basename or "The array")
-    if reader is not plain and not alone:
+    if reader is not plain and not mask_alone:
         reader = Stamped(reader, plain.stamp())
     return Opened(reader, unique_names(dimension_names(array) or [""] * array.ndim), {}, attrs)
 
@@ -86,7 +96,9 @@ def _choose(store: Hierarchy, variable: str | int | None) -> str:
             f"{store.address} lists no arrays. If the server does not list folders, name the "
             "array with variable= (--variable)."
         )
-    labels = {name for node in (store.get(""), *nodes.values()) for name in _listed(node)}
+    labels = {
+        name for node in (store.get(""), *nodes.values()) for name in listed_coordinates(node)
+    }
     shapes = {
         name: node.shape
         for name, node in nodes.items()
@@ -101,17 +113,11 @@ def _is_numeric(node: Any) -> bool:
     return isinstance(node, zarr.Array) and node.dtype.kind in "biuf" and node.ndim > 0
 
 
-def _listed(node: Any) -> list[str]:
-    return str(node.attrs.get("coordinates", "")).split()
-
-
 def _label(opened: Opened, store: Hierarchy, name: str) -> None:
     """xarray's convention: arrays named after a dimension, or listed as coordinates."""
-    parts = name.split("/")
-    groups = ["/".join(parts[:at]) for at in range(len(parts))][::-1]
-    for label in dict.fromkeys(
-        [*opened.dims, *_listed(store.get(name)), *_listed(store.get(groups[0]))]
-    ):
+    groups = groups_above(name)[::-1]
+    listed = [label for node in (name, groups[0]) for label in listed_coordinates(store.get(node))]
+    for label in dict.fromkeys([*opened.dims, *listed]):
         for place in (joined(group, label) for group in groups):
             array = store.get(place)
             if place != name and isinstance(array, zarr.Array):
