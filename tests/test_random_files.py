@@ -9,6 +9,7 @@ import warnings
 
 import h5py
 import hdf5plugin
+import hdf5storage
 import numcodecs
 import numpy as np
 import pytest
@@ -233,10 +234,26 @@ def through_matlab(rng, folder):
         {"v": content, "axis": axis},
         do_compression=pick(rng, True, False),
     )
-    loaded = scipy.io.loadmat(path, simplify_cells=True)["v"]
+    return path, cube_within(scipy.io.loadmat(path, simplify_cells=True)["v"])
+
+
+def cube_within(loaded):
     while not (isinstance(loaded, np.ndarray) and loaded.ndim > 2):
         loaded = next(iter(loaded.values())) if isinstance(loaded, dict) else loaded[1]
-    return path, loaded
+    return loaded
+
+
+def through_matlab_73(rng, folder):
+    values, axis = random_values(rng), np.arange(5.0)
+    cell = np.empty(2, object)
+    cell[:] = "text", values
+    content = pick(rng, values, {"cube": values, "axis": axis}, {"a": {"b": values}, "z": 1j}, cell)
+    options = {"compress": pick(rng, True, False), "compress_size_threshold": 0}
+    path = str(folder / "a.mat")
+    hdf5storage.writes(
+        {"v": content, "axis": axis}, filename=path, matlab_compatible=True, **options
+    )
+    return path, cube_within(hdf5storage.read("v", filename=path))
 
 
 def through_envi(rng, folder):
