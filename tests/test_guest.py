@@ -1,5 +1,6 @@
 """The library inside other people's programs: tasks, threads, limits and Ctrl-C."""
 
+import gc
 import json
 import signal
 import subprocess
@@ -8,6 +9,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from unittest.mock import DEFAULT, Mock
 
 import dask
 import numpy as np
@@ -17,6 +19,7 @@ from threadpoolctl import threadpool_info
 
 import hsparafac
 from hsparafac import HsparafacError, interrupts
+from hsparafac.kernels import blas
 from hsparafac.kernels.blas import single_thread
 
 from .helpers import run, trilinear, wait_for
@@ -42,6 +45,17 @@ def test_blas_keeps_one_thread_until_the_last_holder_leaves():
             assert in_thread(pools[1], blas_threads) == {1}
             in_thread(pools[1], lambda hold=holds[1]: hold.__exit__(None, None, None))
             assert blas_threads() == in_thread(first, blas_threads) == before
+
+
+def test_blas_gets_its_threads_back_when_ctrl_c_lands_in_the_restoring(monkeypatch):
+    before, first = blas_threads(), single_thread()
+    once = Mock(wraps=blas._set_for_process, side_effect=[KeyboardInterrupt, DEFAULT])
+    with ThreadPoolExecutor(1) as other:
+        other.submit(first.__enter__).result()
+        with pytest.raises(KeyboardInterrupt), single_thread():
+            other.submit(first.__exit__, None, None, None).result()
+            monkeypatch.setattr(blas, "_set_for_process", once)
+    assert blas_threads() == before
 
 
 def test_overlapping_fits_with_bars_leave_blas_and_dask_as_they_were(store):
@@ -104,6 +118,7 @@ def interrupted(once):
     with pytest.raises(KeyboardInterrupt):
         yield
     signal.signal(signal.SIGINT, previous)
+    gc.collect()  # a `with` that was interrupted as it ended is closed when its traceback goes
 
 
 @pytest.mark.parametrize(

@@ -29,28 +29,41 @@ class _Holders:
     """The threads that hold BLAS to one thread, and its setting before the first of them."""
 
     def __init__(self) -> None:
-        self.lock, self.before = threading.Lock(), list[int]()
-        self.depths: dict[int, int] = {}
+        # Re-entrant, because the collector may end an interrupted hold at any moment.
+        self.lock, self.before = threading.RLock(), list[int]()
+        self.holds: dict[object, int] = {}
         self.limits: dict[int, Any] = {}
 
     @contextmanager
     def hold(self) -> Iterator[None]:
-        own = threading.get_ident()
-        with self.lock:
-            if not self.depths:
-                self.before = _setting()
-            if own not in self.depths:
-                self.limits[own] = _libraries().limit(limits=1).__enter__()
-            self.depths[own] = self.depths.get(own, 0) + 1
+        token, own = object(), threading.get_ident()
         try:
+            self._enter(token, own)
             yield
         finally:
-            with self.lock:
-                self.depths[own] -= 1
-                if not self.depths[own]:
-                    del self.depths[own]
-                    self.limits.pop(own).__exit__(None, None, None)
-                    _set_for_process([1] * len(self.before) if self.depths else self.before)
+            try:
+                self._leave(token, own)
+            except BaseException:  # Ctrl-C in the middle of it; every step can be repeated
+                self._leave(token, own)
+                raise
+
+    def _enter(self, token: object, own: int) -> None:
+        with self.lock:
+            self.holds[token] = own
+            if not self.limits:
+                self.before = _setting()
+            if own not in self.limits:  # recorded before anything changes
+                self.limits[own] = _libraries().limit(limits=None).__enter__()
+                for library in _libraries().lib_controllers:
+                    library.set_num_threads(1)
+
+    def _leave(self, token: object, own: int) -> None:
+        with self.lock:
+            self.holds.pop(token, None)
+            if own in self.limits and own not in self.holds.values():
+                self.limits[own].__exit__(None, None, None)
+                _set_for_process([1] * len(self.before) if self.holds else self.before)
+                del self.limits[own]
 
 
 def _setting() -> list[int]:
