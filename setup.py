@@ -5,8 +5,8 @@ from setuptools import Extension, setup
 flags = ["-O3", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"]
 loops = Extension(
     "hsparafac.kernels._loops",
-    [f"hsparafac/kernels/_{name}.c" for name in ("loops", "products", "products64")],
-    depends=["hsparafac/kernels/_vectors.h"],
+    [f"hsparafac/kernels/compiled/_{name}.c" for name in ("loops", "products", "products64")],
+    depends=["hsparafac/kernels/compiled/_vectors.h"],
     extra_compile_args=flags,
     py_limited_api=True,
     optional=True,

@@ -12,8 +12,8 @@ import scipy.stats
 
 import hsparafac
 from hsparafac import diagnostics
-from hsparafac.kernels.problems import Dense
-from hsparafac.kernels.starts import best_of_ten, generator
+from hsparafac.kernels.solvers.problems import Dense
+from hsparafac.kernels.solvers.starts import best_of_ten, generator
 
 # Tomasi & Bro 2006: rank, % even noise, % proportional noise, congruence.
 MONTE_CARLO = list(itertools.product((3, 5), (1, 5, 10), (0, 1, 5), (0.5, 0.9)))

@@ -11,7 +11,7 @@ import xarray as xr
 
 from .io import stored
 from .kernels.algebra import Array
-from .kernels.tucker import Tucker
+from .kernels.algebra.tucker import Tucker
 from .pretreatment import Pretreatment
 from .space import ByMode, Mode, Space
 from .summary import html_summary, text_summary

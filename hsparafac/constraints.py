@@ -11,7 +11,7 @@ import xarray as xr
 
 from . import checks
 from .errors import HsparafacError
-from .kernels.rules import FREE, Rule
+from .kernels.constraints.per_mode import FREE, Rule
 from .space import Space
 
 

@@ -13,7 +13,7 @@ import xarray as xr
 from .errors import HsparafacError, require
 from .io import stored
 from .kernels.algebra import Array, Factors
-from .kernels.rules import FREE, Rule
+from .kernels.constraints.per_mode import FREE, Rule
 from .pretreatment import Pretreatment
 from .space import ByMode, Mode, Space
 from .summary import html_summary, text_summary

@@ -6,7 +6,7 @@ root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 use_environment() {
     local folder="$root/.venv-$1" extras="$2" python="${PYTHON:-python3}" wanted began=$SECONDS
     shift 2
-    wanted="$root $extras $* $(cd "$root" && cat pyproject.toml setup.py hsparafac/kernels/*.[ch] | cksum)"
+    wanted="$root $extras $* $(cd "$root" && cat pyproject.toml setup.py hsparafac/kernels/compiled/*.[ch] | cksum)"
     if [ "$(cat "$folder/installed" 2>/dev/null)" != "$wanted" ]; then
         if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
             echo "hsparafac needs Python 3.11 or later. Set PYTHON to such an interpreter." >&2

@@ -7,17 +7,17 @@ import tensorly
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hsparafac.kernels import isotonic
-from hsparafac.kernels.accelerate import flatten, unflatten
-from hsparafac.kernels.algebra import Contractor
-from hsparafac.kernels.barrier import Penalty
+from hsparafac.kernels.algebra.products import Contractor
 from hsparafac.kernels.blas import (
     add_cross_product,
     mirror_upper,
 )
-from hsparafac.kernels.dgn import Linearisation
-from hsparafac.kernels.nnls import nnls
-from hsparafac.kernels.normal_equations import NormalEquations
+from hsparafac.kernels.constraints import isotonic
+from hsparafac.kernels.constraints.nnls import nnls
+from hsparafac.kernels.solvers.accelerate import flatten, unflatten
+from hsparafac.kernels.solvers.barrier import Penalty
+from hsparafac.kernels.solvers.dgn import Linearisation
+from hsparafac.kernels.solvers.normal_equations import NormalEquations
 
 from .helpers import outer
 

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hsparafac
-from hsparafac.kernels import compiled, loops
+from hsparafac.kernels.compiled import library as compiled
+from hsparafac.kernels.compiled import loops
 
 seeds = st.integers(0, 10**6)
 heights = st.integers(1, 11)

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 import hsparafac
 from benchmarks.designs import hong_harshman, shift_recovery, shifted_image
 from hsparafac import DataNotice, HsparafacError
-from hsparafac.kernels.profiles import level_sums, update
-from hsparafac.kernels.rules import Rule
-from hsparafac.kernels.shifting import Levels, Tables
+from hsparafac.kernels.constraints.per_mode import Rule
+from hsparafac.kernels.shifted.profile_update import level_sums, update
+from hsparafac.kernels.shifted.shift_search import Levels, Tables
 
 from .helpers import doubtful, run
 

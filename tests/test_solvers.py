@@ -4,10 +4,10 @@ import pytest
 import hsparafac
 from benchmarks import designs
 from hsparafac import FitWarning, HsparafacError
-from hsparafac.kernels.als import als
-from hsparafac.kernels.problems import Weighted
-from hsparafac.kernels.rules import FREE
-from hsparafac.kernels.stopping import Stop
+from hsparafac.kernels.constraints.per_mode import FREE
+from hsparafac.kernels.solvers.als import als
+from hsparafac.kernels.solvers.problems import Weighted
+from hsparafac.kernels.solvers.stopping import Stop
 
 from .helpers import direct_loss, doubtful, outer, small_budget, trilinear, worst_cosine
 

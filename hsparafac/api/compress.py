@@ -13,7 +13,7 @@ from .. import __version__, checks
 from ..compression import Compression
 from ..errors import FitWarning, warn
 from ..kernels.algebra import Array
-from ..kernels.tucker import Tucker
+from ..kernels.algebra.tucker import Tucker
 from ..pretreatment import Pretreatment
 from ..space import Modes
 from ..streaming import sketch, tucker3

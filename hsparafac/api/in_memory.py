@@ -10,18 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.algebra import Array, Factors, reconstruct, unfold
-from ..kernels.als import als
+from ..kernels.algebra import Array, Factors
+from ..kernels.algebra.products import reconstruct, unfold
+from ..kernels.algebra.robust import huber
 from ..kernels.blas import single_thread
-from ..kernels.convention import standardise
-from ..kernels.normal_equations import standard_errors
-from ..kernels.problems import Dense, Weighted
-from ..kernels.robust import huber
-from ..kernels.rules import FREE
-from ..kernels.starts import generator
-from ..kernels.stopping import Fit, Stop
-from ..kernels.strategy import Outcome, Recipe, fit_array
-from ..kernels.weighting import Weighting, fit_weighted
+from ..kernels.constraints.per_mode import FREE
+from ..kernels.constraints.scale_sign_order import standardise
+from ..kernels.detector.noise import Weighting, fit_weighted
+from ..kernels.solvers.als import als
+from ..kernels.solvers.multi_start import Outcome, Recipe, fit_array
+from ..kernels.solvers.normal_equations import standard_errors
+from ..kernels.solvers.problems import Dense, Weighted
+from ..kernels.solvers.starts import generator
+from ..kernels.solvers.stopping import Fit, Stop
 from ..streaming.layout import Layout
 from ..streaming.survey import Loaded
 from .options import for_engine, refuse_weights

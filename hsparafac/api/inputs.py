@@ -20,9 +20,9 @@ from ..io.guard import refuse_inputs
 from ..io.open import as_cube
 from ..io.origins import addresses_of, origins_of, states_of
 from ..io.series import addresses
-from ..kernels import despike
-from ..kernels.rules import Rule
-from ..kernels.weighting import Weighting
+from ..kernels.constraints.per_mode import Rule
+from ..kernels.detector import despike
+from ..kernels.detector.noise import Weighting
 from ..model import Model
 from ..paths import PathLike, absolute, is_url, local_path
 from ..pretreatment import EMCCDNoise, Pretreatment

@@ -12,11 +12,11 @@ from .. import checks
 from ..constraints import Constraints, to_rules
 from ..errors import HsparafacError
 from ..kernels.algebra import Array, Factors
-from ..kernels.dgn import dgn_bytes
-from ..kernels.normal_equations import equation_bytes
-from ..kernels.rules import any_active
-from ..kernels.stopping import Stop
-from ..kernels.strategy import INITS, LEAST_SQUARES, METHODS, Recipe
+from ..kernels.constraints.per_mode import any_active
+from ..kernels.solvers.dgn import dgn_bytes
+from ..kernels.solvers.multi_start import INITS, LEAST_SQUARES, METHODS, Recipe
+from ..kernels.solvers.normal_equations import equation_bytes
+from ..kernels.solvers.stopping import Stop
 from ..model import Model
 from ..space import Space
 from ..streaming.layout import Layout

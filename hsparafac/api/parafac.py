@@ -11,12 +11,12 @@ from typing import Any
 from ..compression import Compression
 from ..constraints import Constraints
 from ..errors import HsparafacError
+from ..kernels.algebra.matching import agreement
 from ..kernels.blas import single_thread
-from ..kernels.matching import agreement
-from ..kernels.problems import Dense, Weighted
-from ..kernels.rules import any_active
-from ..kernels.stopping import Fit, Stop
-from ..kernels.strategy import LEAST_SQUARES, Outcome, Recipe, fit_core
+from ..kernels.constraints.per_mode import any_active
+from ..kernels.solvers.multi_start import LEAST_SQUARES, Outcome, Recipe, fit_core
+from ..kernels.solvers.problems import Dense, Weighted
+from ..kernels.solvers.stopping import Fit, Stop
 from ..model import Model
 from ..pretreatment import Pretreatment
 from ..space import Modes, Space

@@ -14,8 +14,8 @@ from dask.utils import format_bytes
 from .. import checks
 from ..compression import Compression
 from ..errors import HsparafacError
-from ..kernels.normal_equations import equation_bytes
-from ..kernels.strategy import LEAST_SQUARES, Recipe
+from ..kernels.solvers.multi_start import LEAST_SQUARES, Recipe
+from ..kernels.solvers.normal_equations import equation_bytes
 from ..streaming import sketch
 from ..streaming.blocks import plan_blocks
 from ..streaming.compress import apart_bytes, can_keep_apart, slab_rows

@@ -9,9 +9,9 @@ from typing import Any
 from .. import checks
 from ..constraints import Constraints
 from ..errors import HsparafacError
-from ..kernels.stopping import Stop
-from ..kernels.strategy import Recipe
-from ..kernels.two_way import improve_two_way, search_two_way
+from ..kernels.solvers.multi_start import Recipe
+from ..kernels.solvers.stopping import Stop
+from ..kernels.solvers.two_way import improve_two_way, search_two_way
 from ..model import Model
 from ..pretreatment import Pretreatment
 from ..space import Modes, Space

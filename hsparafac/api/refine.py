@@ -13,12 +13,13 @@ import xarray as xr
 
 from .. import checks
 from ..errors import FitWarning, HsparafacError, warn
-from ..kernels.algebra import Array, Factors, balance, khatri_rao
-from ..kernels.problems import Dense, Weighted
-from ..kernels.rules import FREE, Rule
-from ..kernels.stopping import Stop
-from ..kernels.strategy import Outcome
-from ..kernels.weighting import estimate_scale
+from ..kernels.algebra import Array, Factors
+from ..kernels.algebra.products import balance, khatri_rao
+from ..kernels.constraints.per_mode import FREE, Rule
+from ..kernels.detector.noise import estimate_scale
+from ..kernels.solvers.multi_start import Outcome
+from ..kernels.solvers.problems import Dense, Weighted
+from ..kernels.solvers.stopping import Stop
 from ..model import Model
 from ..pretreatment import EMCCDNoise
 from ..streaming.blocks import Blocks

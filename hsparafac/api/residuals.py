@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from ..kernels.algebra import Array
-from ..kernels.despike import find_spikes
-from ..kernels.shifting import shifted_profiles
+from ..kernels.detector.despike import find_spikes
+from ..kernels.shifted.shift_search import shifted_profiles
 from ..model import Model
 from ..streaming.layout import BLOCK_BYTES, Layout, merge_chunks
 from .inputs import Job, match_model

@@ -12,9 +12,9 @@ from .. import __version__
 from ..constraints import describe
 from ..errors import FitWarning, warn
 from ..kernels.algebra import Array, Factors
-from ..kernels.convention import standardise
-from ..kernels.rules import Rule
-from ..kernels.strategy import Outcome
+from ..kernels.constraints.per_mode import Rule
+from ..kernels.constraints.scale_sign_order import standardise
+from ..kernels.solvers.multi_start import Outcome
 from ..model import Model
 from ..pretreatment import Pretreatment
 from ..space import Space

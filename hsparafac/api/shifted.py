@@ -11,14 +11,14 @@ import numpy as np
 from .. import checks
 from ..constraints import Constraints, to_rules
 from ..errors import HsparafacError, warn
+from ..kernels.algebra.matching import agreement
 from ..kernels.blas import single_thread
-from ..kernels.convention import standardise
-from ..kernels.matching import agreement
-from ..kernels.rules import Rule
-from ..kernels.shifted import ShiftRecipe, fit_shifted
-from ..kernels.shifting import SEARCHES, choose_search
-from ..kernels.stopping import Fit, Stop
-from ..kernels.strategy import Outcome
+from ..kernels.constraints.per_mode import Rule
+from ..kernels.constraints.scale_sign_order import standardise
+from ..kernels.shifted.fit import ShiftRecipe, fit_shifted
+from ..kernels.shifted.shift_search import SEARCHES, choose_search
+from ..kernels.solvers.multi_start import Outcome
+from ..kernels.solvers.stopping import Fit, Stop
 from ..model import Model
 from ..pretreatment import Pretreatment
 from ..space import Modes, Space

@@ -13,8 +13,8 @@ from .. import checks
 from ..errors import HsparafacError
 from ..io.convert import convert, write_flat
 from ..kernels.algebra import Array
-from ..kernels.convention import standardise
-from ..kernels.rules import Rule
+from ..kernels.constraints.per_mode import Rule
+from ..kernels.constraints.scale_sign_order import standardise
 from ..model import Model
 from ..pretreatment import EMCCDNoise, Pretreatment
 from ..space import Space

@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.algebra import Array, Factors, column_norms
-from ..kernels.matching import (
+from ..kernels.algebra import Array, Factors
+from ..kernels.algebra.matching import (
     DEGENERATE,
     cosines,
     most_opposed,
     unique_contributions,
     weakest_direction,
 )
-from ..kernels.rules import Rule
-from ..kernels.stopping import MAX_ITER, SWEEPS
-from ..kernels.strategy import Outcome
+from ..kernels.algebra.products import column_norms
+from ..kernels.constraints.per_mode import Rule
+from ..kernels.solvers.multi_start import Outcome
+from ..kernels.solvers.stopping import MAX_ITER, SWEEPS
 from ..space import Mode
 from .results import Solved, unscaled
 

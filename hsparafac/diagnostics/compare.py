@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from ..errors import HsparafacError
-from ..kernels import matching
-from ..kernels.algebra import Factors, balance
+from ..kernels.algebra import Factors, matching
+from ..kernels.algebra.products import balance
 from ..model import Model
 
 

@@ -14,8 +14,9 @@ from ..api.residuals import residuals
 from ..api.tables import from_table, matched_sigma
 from ..compression import Compression
 from ..errors import HsparafacError
-from ..kernels.algebra import Array, Factors, balance
-from ..kernels.tucker import project_all
+from ..kernels.algebra import Array, Factors
+from ..kernels.algebra.products import balance
+from ..kernels.algebra.tucker import project_all
 from ..model import Model
 from ..space import ByMode
 from ..streaming.residual_pass import ResidualPass

@@ -17,15 +17,15 @@ from ..api.plan import is_small
 from ..api.refine import refine, refuse_shifted
 from ..compression import Compression
 from ..errors import FitWarning, HsparafacError, warn
-from ..kernels import matching
-from ..kernels.algebra import Array, Factors, khatri_rao, unit_columns
-from ..kernels.als import als
+from ..kernels.algebra import Array, Factors, matching
+from ..kernels.algebra.products import khatri_rao, unit_columns
+from ..kernels.algebra.tucker import Tucker
 from ..kernels.blas import single_thread
-from ..kernels.problems import Dense, Weighted
-from ..kernels.rules import FREE, Rule
-from ..kernels.stopping import Stop
-from ..kernels.strategy import Recipe, fit_core
-from ..kernels.tucker import Tucker
+from ..kernels.constraints.per_mode import FREE, Rule
+from ..kernels.solvers.als import als
+from ..kernels.solvers.multi_start import Recipe, fit_core
+from ..kernels.solvers.problems import Dense, Weighted
+from ..kernels.solvers.stopping import Stop
 from ..model import Model
 from ..space import ByMode
 from ..streaming.blocks import Sums

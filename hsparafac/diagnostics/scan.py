@@ -15,7 +15,7 @@ from ..api.parafac import parafac
 from ..compression import Compression
 from ..constraints import Constraints
 from ..errors import FitWarning, HsparafacError
-from ..kernels.matching import DEGENERATE
+from ..kernels.algebra.matching import DEGENERATE
 from ..model import Model
 from ..pretreatment import Pretreatment
 from ..space import Modes

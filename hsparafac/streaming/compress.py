@@ -16,10 +16,11 @@ import numpy as np
 import scipy.linalg
 
 from ..errors import HsparafacError
-from ..kernels.algebra import Array, fix_signs, leading_eigenvectors, multiply_mode, unfold
+from ..kernels.algebra import Array
+from ..kernels.algebra.products import fix_signs, leading_eigenvectors, multiply_mode, unfold
+from ..kernels.algebra.tucker import mode_basis
 from ..kernels.blas import add_cross_product, mirror_upper
-from ..kernels.loops import skinny_product
-from ..kernels.tucker import mode_basis
+from ..kernels.compiled.loops import skinny_product
 from .blocks import Block, Blocks, Kept, Sums, add_sums
 from .layout import scatter
 from .resources import local_threads, memory_budget

@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 
 from ..errors import HsparafacError
-from ..kernels.accelerate import Anderson, flatten, unflatten
-from ..kernels.algebra import Array, Factors, khatri_rao, unit_columns
-from ..kernels.als import als
+from ..kernels.algebra import Array, Factors
+from ..kernels.algebra.products import khatri_rao, unit_columns
 from ..kernels.blas import single_thread
-from ..kernels.problems import Summed
-from ..kernels.rules import Rule
-from ..kernels.stopping import SWEEPS, Fit, Stop
-from ..kernels.weighting import Weighting
+from ..kernels.constraints.per_mode import Rule
+from ..kernels.detector.noise import Weighting
+from ..kernels.solvers.accelerate import Anderson, flatten, unflatten
+from ..kernels.solvers.als import als
+from ..kernels.solvers.problems import Summed
+from ..kernels.solvers.stopping import SWEEPS, Fit, Stop
 from .blocks import Blocks, Kept, Sums
 from .checkpoint import Checkpoint
 from .compress import check_total, slab_rows

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.algebra import Array, Factors, khatri_rao
-from ..kernels.robust import huber
+from ..kernels.algebra import Array, Factors
+from ..kernels.algebra.products import khatri_rao
+from ..kernels.algebra.robust import huber
 from .blocks import Block, Sums, add_sums
 from .layout import scatter
 from .treatment import Treater, Treatment

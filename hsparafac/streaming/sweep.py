@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.algebra import Array, pair_products, unpack_pairs
+from ..kernels.algebra import Array
+from ..kernels.algebra.products import pair_products, unpack_pairs
 from ..kernels.blas import row_products
-from ..kernels.censoring import Censored
-from ..kernels.loops import residuals, skinny_product, transposed_product
-from ..kernels.rules import FREE, Rule
-from ..kernels.weighting import Weighting, noise_weights
+from ..kernels.compiled.loops import residuals, skinny_product, transposed_product
+from ..kernels.constraints.per_mode import FREE, Rule
+from ..kernels.detector.clipped import Censored
+from ..kernels.detector.noise import Weighting, noise_weights
 from .blocks import Block, Sums, add_sums
 from .treatment import Piece, Treater, Treatment
 

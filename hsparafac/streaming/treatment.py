@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import HsparafacError
-from ..kernels import loops
-from ..kernels.algebra import Array, khatri_rao, pair_products, unpack_pairs
-from ..kernels.despike import find_spikes
-from ..kernels.rules import FREE
+from ..kernels.algebra import Array
+from ..kernels.algebra.products import khatri_rao, pair_products, unpack_pairs
+from ..kernels.compiled import loops
+from ..kernels.constraints.per_mode import FREE
+from ..kernels.detector.despike import find_spikes
 from .blocks import Block, Sums, add_sums
 
 # Smaller pieces suit the cache better, but then threads spend their time handing over the GIL.

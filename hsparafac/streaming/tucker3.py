@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.algebra import Array, multiply_mode
-from ..kernels.tucker import improve_bases, project_all
+from ..kernels.algebra import Array
+from ..kernels.algebra.products import multiply_mode
+from ..kernels.algebra.tucker import improve_bases, project_all
 from .blocks import Blocks, Sums
 from .compress import orthonormal, slab_rows
 from .sweep import Rows, Sweep

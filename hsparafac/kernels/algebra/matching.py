@@ -1,0 +1,87 @@
+"""Comparing components within and between solutions (Tomasi & Bro 2006, Eq. D.2)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..solvers.stopping import Fit
+from . import Array
+from .products import gram_product, unit_columns
+
+DEGENERATE = -0.8
+SAME = 0.97
+
+
+def cosines(first: Sequence[Array], second: Sequence[Array]) -> Array:
+    """Cosines between all pairs of loadings: (mode, component of first, component of second)."""
+    pairs = zip(first, second, strict=True)
+    return np.array([unit_columns(a).T @ unit_columns(b) for a, b in pairs])
+
+
+def congruence(first: Sequence[Array], second: Sequence[Array]) -> Array:
+    """The product over the modes of `cosines`."""
+    return cosines(first, second).prod(axis=0)
+
+
+def assign(scores: Array) -> tuple[Array, Array]:
+    """Pair rows with columns so that the sum of the scores is highest."""
+    best = scores.argmax(axis=1)
+    if len(set(best.tolist())) == len(best):  # spares the import in the usual case
+        return np.arange(len(best)), best
+    from scipy.optimize import linear_sum_assignment
+
+    return linear_sum_assignment(scores, maximize=True)
+
+
+def agreement(first: Sequence[Array], second: Sequence[Array]) -> float:
+    """The congruence of the worst-matched component."""
+    scores = congruence(first, second)
+    return float(scores[assign(scores)].min())
+
+
+def most_opposed(factors: Sequence[Array]) -> tuple[float, int, int]:
+    """The lowest congruence between two components of one solution, and which they are."""
+    scores = congruence(factors, factors)
+    first, second = sorted(np.unravel_index(scores.argmin(), scores.shape))
+    return float(scores.min()), int(first), int(second)
+
+
+def distinct(
+    fits: Sequence[Fit], total: float, counts: Sequence[int] | None = None
+) -> list[tuple[Fit, int]]:
+    """The different solutions, best first, each with the number of starts that reached it."""
+    groups: list[tuple[Fit, int]] = []
+    counted = zip(fits, counts or [1] * len(fits), strict=True)
+    for fit, count in sorted(counted, key=lambda pair: pair[0].loss):
+        for at, (leader, reached) in enumerate(groups):
+            close = fit.loss - leader.loss <= 0.02 * leader.loss + 1e-7 * total
+            if close and agreement(leader.factors, fit.factors) >= SAME:
+                groups[at] = leader, reached + count
+                break
+        else:
+            groups.append((fit, count))
+    return groups
+
+
+def unique_contributions(factors: Sequence[Array]) -> Array:
+    """How much the loss would rise without each component, if one mode made up for it."""
+    rises = []
+    for mode, factor in enumerate(factors):
+        gram = gram_product(factors, mode)
+        scale = np.sqrt(np.where(np.diagonal(gram) > 0, np.diagonal(gram), 1.0))
+        inverse = np.linalg.inv(gram / np.outer(scale, scale) + 1e-13 * np.eye(len(gram)))
+        rises.append((factor**2).sum(axis=0) * scale**2 / np.diagonal(inverse))
+    return np.min(rises, axis=0)
+
+
+def weakest_direction(factors: Sequence[Array]) -> float:
+    """The model's rank-th eigenvalue in the mode where that is largest, of those long enough."""
+    rank, found = factors[0].shape[1], []
+    for mode, factor in enumerate(factors):
+        if len(factor) >= rank:
+            values, vectors = np.linalg.eigh(factor.T @ factor)
+            root = vectors * np.sqrt(np.maximum(values, 0.0))
+            found.append(float(np.linalg.eigvalsh(root.T @ gram_product(factors, mode) @ root)[0]))
+    return max(found, default=np.inf)

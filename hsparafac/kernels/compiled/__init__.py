@@ -1,0 +1,1 @@
+"""The loops that touch every value, in C and in numpy."""

@@ -1,0 +1,1 @@
+"""Solving one mode's loadings under its constraints."""

@@ -1,0 +1,1 @@
+"""The detector's noise, spikes and ceiling."""

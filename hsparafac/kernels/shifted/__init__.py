@@ -1,0 +1,1 @@
+"""Shifted factor analysis (Hong & Harshman 2003)."""

@@ -1,0 +1,235 @@
+"""Shifted profiles, and each level's best shifts and weights (Hong & Harshman 2003, Sect. 2).
+
+A profile has `reach` extra values beyond each end of the window. Shifting by s puts its value
+for index i at i + s, interpolating linearly between whole steps. No regression is run on the
+data: every candidate is scored from two tables, the correlations of each level with each
+shifted profile, and the inner products of the shifted profiles with each other.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...interrupts import poll
+from ..algebra import Array
+from ..constraints.per_mode import Rule
+
+# Most combinations of shifts to score for each level in one search.
+MAX_COMBINATIONS = 20_000
+SEARCHES = ("exhaustive", "two-stage", "one-at-a-time")
+
+
+def whole_shifts(profiles: Array, length: int) -> Array:
+    """Every profile at every whole shift, from the most negative: (component, shift, index)."""
+    return np.lib.stride_tricks.sliding_window_view(profiles.T, length, axis=1)[:, ::-1]
+
+
+def interpolation(shifts: Array, reach: int) -> tuple[Array, Array]:
+    """The position in `whole_shifts` just below each shift, and the share of the next one."""
+    below = np.clip(np.floor(shifts + reach).astype(np.intp), 0, 2 * reach - 1)
+    return below, shifts + reach - below
+
+
+def shifted_profiles(profiles: Array, shifts: Array, length: int) -> Array:
+    """The profiles as each level sees them: (level, component, index)."""
+    stack, components = whole_shifts(profiles, length), np.arange(profiles.shape[1])
+    below, share = interpolation(shifts, (len(profiles) - length) // 2)
+    return (1 - share[..., None]) * stack[components, below] + share[..., None] * stack[
+        components, below + 1
+    ]
+
+
+def roughness(profiles: Array) -> Array:
+    """Each profile's sum of squared second differences."""
+    return (np.diff(profiles, 2, axis=0) ** 2).sum(axis=0)
+
+
+def choose_search(rank: int, reach: int) -> str:
+    """The most thorough search whose combinations are not too many."""
+    if (2 * reach + 1) ** rank <= MAX_COMBINATIONS:
+        return SEARCHES[0]
+    return (
+        SEARCHES[1] if max(reach + 1, 3) ** rank <= MAX_COMBINATIONS and rank <= 5 else SEARCHES[2]
+    )
+
+
+@dataclass(eq=False)
+class Levels:
+    """Each level's shifts and weights, and the sum of squares that they explain."""
+
+    shifts: Array
+    weights: Array
+    explained: Array
+
+    def take_better(self, other: Levels) -> bool:
+        """Adopt `other` wherever it explains more. Returns whether any level did."""
+        better = other.explained > self.explained + 1e-13 * np.abs(self.explained)
+        for name in ("shifts", "weights", "explained"):
+            getattr(self, name)[better] = getattr(other, name)[better]
+        return bool(better.any())
+
+
+class Tables:
+    """`reduced` is (level, component, index): the data contracted with the other modes' loadings,
+    whose inner products are `others`. `fixed` holds weights that are not estimated.
+    `smoothing` weighs the roughness of each level's components, as a loss of its own."""
+
+    def __init__(
+        self,
+        profiles: Array,
+        reduced: Array,
+        others: Array,
+        nonnegative: bool,
+        fixed: Array | None,
+        smoothing: float,
+    ) -> None:
+        stack = np.ascontiguousarray(whole_shifts(profiles, reduced.shape[2]))
+        self.rank, self.count = stack.shape[:2]
+        self.reach, self.rule, self.fixed = self.count // 2, Rule(nonnegative), fixed
+        flat = stack.reshape(-1, stack.shape[2])
+        spread = np.ones((self.count, self.count))
+        self.gram = (
+            flat @ flat.T + np.kron(np.diag(smoothing * roughness(profiles)), spread)
+        ) * np.kron(others, spread)
+        self.correlations = (stack @ reduced.transpose(1, 2, 0)).reshape(len(flat), -1)
+        self._first = self.count * np.arange(self.rank)
+        self._level = np.arange(len(reduced))[:, None]
+
+    def _cell(self, below: Array) -> tuple[Array, Array]:
+        """The tables for the whole shifts on both sides: all lower ones, then all upper ones."""
+        index = np.hstack([below + self._first, below + self._first + 1])
+        return self.gram[index[:, :, None], index[:, None, :]], self.correlations[
+            index, self._level
+        ]
+
+    def at(self, shifts: Array, guess: Array | None = None) -> Levels:
+        """The best weights for given shifts (Eq. 6)."""
+        below, share = interpolation(shifts, self.reach)
+        gram, rhs = self._cell(below)
+        blend = np.stack([1 - share, share], axis=1)
+        gram = (gram.reshape(-1, 2, self.rank, 2, self.rank) * blend[:, None, None]).sum(axis=3)
+        gram, rhs = (
+            (gram * blend[..., None]).sum(axis=1),
+            (rhs.reshape(blend.shape) * blend).sum(axis=1),
+        )
+        start = np.zeros(rhs.shape) if guess is None else guess
+        weights = self.rule.solve(gram, rhs, start) if self.fixed is None else self.fixed.copy()
+        explained = (weights * (2 * rhs - (gram @ weights[:, :, None])[:, :, 0])).sum(axis=1)
+        return Levels(shifts.astype(float), weights, explained)
+
+    def search(self, levels: Levels, how: str) -> bool:
+        """Improve `levels` over whole shifts. Returns whether any changed."""
+        every = np.arange(self.count)
+        if how == "one-at-a-time":
+            moved = [
+                self._try(levels, move[None], every - self.reach, True)
+                for move in np.eye(self.rank)
+            ]
+            return any(moved)
+        if how == "exhaustive":
+            return levels.take_better(self.at(self._best_of(every), levels.weights))
+        coarse = self.at(self._best_of(every[self.reach % 2 :: 2]), levels.weights)  # Appendix A.1
+        moves = np.array(list(itertools.product((-1, 0, 1), repeat=self.rank)))
+        self._try(coarse, moves, [1], False)
+        return levels.take_better(coarse)
+
+    def _try(self, levels: Levels, moves: Array, lengths: Iterable[int], absolute: bool) -> bool:
+        """Score each move at each length, added to the present shifts or in their place."""
+        origin, changed = levels.shifts.copy(), False
+        for move, length in itertools.product(moves, lengths):
+            shifts = np.clip(
+                origin * (1 - absolute * move) + length * move, -self.reach, self.reach
+            )
+            changed |= levels.take_better(self.at(shifts, levels.weights))
+        return changed
+
+    def _best_of(self, positions: Array) -> Array:
+        """Each level's best combination of the given whole shifts.
+
+        A non-negative fit is the best of the plain fits, over subsets of the components, whose
+        weights are not negative. Each inverse serves all levels.
+        """
+        count = self.correlations.shape[1]
+        best, shifts = np.full(count, -np.inf), np.zeros((count, self.rank))
+        sizes = (
+            range(1, self.rank + 1) if self.rule.nonnegative and self.fixed is None else [self.rank]
+        )
+        for subset in (
+            list(s) for size in sizes for s in itertools.combinations(range(self.rank), size)
+        ):
+            options = positions[
+                np.indices([len(positions)] * len(subset)).reshape(len(subset), -1).T
+            ]
+            index = options + self._first[subset]
+            gram = self.gram[index[:, :, None], index[:, None, :]]
+            if self.fixed is None:
+                ridge = 1e-11 * np.einsum("cii->ci", gram) + 1e-100
+                inverse = np.linalg.inv(gram + ridge[:, :, None] * np.eye(len(subset)))
+            step = max(2**17 // index.size, 16)
+            for part in (slice(at, at + step) for at in range(0, count, step)):
+                poll()
+                rhs = self.correlations[:, part][index]
+                if self.fixed is None:
+                    weights = inverse @ rhs
+                    scores = np.einsum("cij,cij->cj", weights, rhs)
+                    if self.rule.nonnegative:
+                        scores[weights.min(axis=1) < 0] = -np.inf
+                else:
+                    scores = np.einsum(
+                        "ij,cij->cj", self.fixed[part].T, 2 * rhs - gram @ self.fixed[part].T
+                    )
+                winner, top = scores.argmax(axis=0), scores.max(axis=0)
+                better = np.flatnonzero(top > best[part])
+                best[part][better], shifts[part][better] = top[better], 0
+                shifts[part][better[:, None], subset] = options[winner[better]] - self.reach
+        return shifts
+
+    def refine(self, levels: Levels, rounds: int) -> None:
+        """The fractional line search: along the Gauss-Newton direction, halving the interval.
+
+        Between two whole shifts the model is linear, so a step stays in its cell. From a whole
+        shift it goes to the side that lowers the loss, if one does.
+        """
+        rank = self.rank
+        for _ in range(rounds):
+            slopes = []
+            for nudge in (-1e-9, 1e-9):
+                below = interpolation(levels.shifts + nudge, self.reach)[0]
+                slopes.append(self._linearise(levels, below)[1][:, rank:])
+            falls = (
+                np.where(levels.shifts > -self.reach, -slopes[0], 0),
+                np.where(levels.shifts < self.reach, slopes[1], 0),
+            )
+            below = interpolation(
+                levels.shifts + np.where(falls[1] > falls[0], 1e-9, -1e-9), self.reach
+            )[0]
+            gram, descent = self._linearise(levels, below)
+            free = (levels.weights != 0) if self.rule.nonnegative else np.ones(below.shape, bool)
+            moving = np.hstack([free & (self.fixed is None), np.maximum(*falls) > 0])
+            gram = np.where(moving[:, :, None] & moving[:, None, :], gram, np.eye(2 * rank))
+            step = Rule().solve(gram, descent * moving, np.zeros(descent.shape), 1e-9)[:, rank:]
+            origin, changed = levels.shifts.copy(), False
+            for length in (1.0, 0.5, 0.125):
+                shifts = np.clip(origin + length * step, below - self.reach, below + 1 - self.reach)
+                changed |= levels.take_better(self.at(shifts, levels.weights))
+            if not changed or np.abs(levels.shifts - origin).max() < 1e-4:
+                break
+
+    def _linearise(self, levels: Levels, below: Array) -> tuple[Array, Array]:
+        """The Gauss-Newton matrix and the descent direction in (weights, shifts)."""
+        gram, rhs = self._cell(below)
+        share, weights, eye = levels.shifts + self.reach - below, levels.weights, np.eye(self.rank)
+        jacobian = np.block(
+            [
+                [eye * (1 - share)[:, None], -eye * weights[:, None]],
+                [eye * share[:, None], eye * weights[:, None]],
+            ]
+        )
+        amounts = np.hstack([(1 - share) * weights, share * weights])
+        return jacobian.mT @ gram @ jacobian, (
+            jacobian.mT @ (rhs[:, :, None] - gram @ amounts[:, :, None])
+        )[:, :, 0]

@@ -1,0 +1,1 @@
+"""Fitting an array or a core in memory, one solver a file."""

@@ -1,0 +1,160 @@
+"""The penalty terms and step rules that PMF2 and PMF3 share (Paatero 1997, both papers)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..algebra import Array, Factors
+from ..algebra.products import balance
+from .problems import Weighted
+from .stopping import Stop
+
+# No constrained loading falls by more than this fraction in one step.
+LARGEST_FALL = 0.6
+
+# Barrier (in units of the mean squared residual), ridge (as a fraction of each level's
+# curvature) and the relative fall of the loss that ends the stage.
+STAGES = ((1e-1, 3e-3, 1e-3), (1e-3, 1e-4, 1e-5), (1e-8, 1e-10, 0.0))
+
+
+@dataclass(eq=False)
+class Penalty:
+    """`ridge * x**2 - barrier * log(x)` summed over the loadings (three-way Eqs. 12-13).
+
+    `barriers` is zero for modes that may be negative; `ridges` has one value for each level.
+    """
+
+    barriers: list[float]
+    ridges: list[Array]
+
+    @classmethod
+    def for_stage(
+        cls, problem: Weighted, factors: Factors, positive: Sequence[bool], stage: int
+    ) -> Penalty:
+        """Strengths that follow the noise and each level's curvature, so units do not matter."""
+        barrier, ridge, _ = STAGES[stage]
+        loss = problem.loss(factors)
+        noise = max(loss, 1e-12 * problem.total) / max(int(np.count_nonzero(problem.base)), 1)
+        ridge *= min(1.0, max(10 * loss / problem.total, 1e-3))
+        ridges = []
+        for mode in range(len(factors)):
+            curvature = np.einsum("irr->i", problem.normal(factors, mode)[0]) / factors[0].shape[1]
+            ridges.append(ridge * np.where(curvature > 0, curvature, curvature.mean())[:, None])
+        return cls([barrier * noise * flag for flag in positive], ridges)
+
+    def value(self, factors: Sequence[Array]) -> float:
+        return sum(
+            float((ridge * factor**2).sum()) - (barrier * np.log(factor).sum() if barrier else 0.0)
+            for factor, barrier, ridge in zip(factors, self.barriers, self.ridges, strict=True)
+        )
+
+    def quadratic(self, factors: Sequence[Array], mode: int, descent: Array) -> tuple[Array, Array]:
+        """What the penalty adds to the diagonal and to the right-hand side of the equations.
+
+        Where the data push a loading towards zero harder than the barrier pushes back, the
+        barrier's curvature is taken at the point of balance, so the step lands near it.
+        """
+        factor = factors[mode]
+        curvature, slope = self.ridges[mode] * np.ones_like(factor), -self.ridges[mode] * factor
+        if self.barriers[mode]:
+            push = 0.5 * self.barriers[mode] / factor
+            curvature += np.maximum(push, -descent) / factor
+            slope += push
+        return curvature, slope
+
+    def cut(self, factors: Sequence[Array], step: Sequence[Array], length: float) -> Factors:
+        """The point `length` along `step`, with constrained loadings kept clear of zero."""
+        return [
+            np.maximum(factor + length * change, (1 - LARGEST_FALL) * factor)
+            if barrier
+            else factor + length * change
+            for factor, change, barrier in zip(factors, step, self.barriers, strict=True)
+        ]
+
+    def rescale(self, factors: Factors) -> Factors:
+        """Share each component's size among the modes so that the penalty is least."""
+        sizes = np.array(
+            [(r * f**2).sum(axis=0) for r, f in zip(self.ridges, factors, strict=True)]
+        )
+        if not (sizes > 0).all():
+            return factors
+        pushes = np.array([0.5 * b * len(f) for b, f in zip(self.barriers, factors, strict=True)])
+        pushes = (pushes - pushes.min())[:, None]
+        # At the optimum every mode's ridge term is a common level plus its barrier's push.
+        goal = np.log(sizes).sum(axis=0)
+        level = np.exp(goal / len(factors))
+        for _ in range(50):
+            excess = np.log(level + pushes).sum(axis=0) - goal
+            if np.abs(excess).max() < 1e-12:
+                break
+            level = level * np.exp(-excess / (level / (level + pushes)).sum(axis=0))
+        scales = np.sqrt((level + pushes) / sizes)
+        return [factor * scale for factor, scale in zip(factors, scales, strict=True)]
+
+
+def start_up(
+    problem: Weighted, start: Sequence[Array], positive: Sequence[bool], stop: Stop
+) -> tuple[Factors, list[float]]:
+    """Move constrained loadings above zero and take three rounds of coordinate steps."""
+    factors = balance(
+        [
+            np.maximum(factor, 1e-3 * (np.abs(factor).mean() or 1.0)) if flag else factor
+            for factor, flag in zip(start, positive, strict=True)
+        ]
+    )
+    history = []
+    for _ in range(min(3, stop.max_iter)):
+        problem.reweight(factors)
+        penalty = Penalty.for_stage(problem, factors, positive, 0)
+        factors = balance(coordinate_round(problem, factors, penalty))
+        history.append(problem.loss(factors))
+    problem.reweight(factors)
+    return factors, history
+
+
+def coordinate_round(problem: Weighted, factors: Factors, penalty: Penalty) -> Factors:
+    """A start-up step: minimise over one loading at a time (three-way Sect. 5.3)."""
+    factors = list(factors)
+    for mode, barrier in enumerate(penalty.barriers):
+        gram, rhs = problem.normal(factors, mode)
+        factor = factors[mode].copy()
+        for column in range(factor.shape[1]):
+            old, own = factor[:, column], gram[:, column, column]
+            pull = rhs[:, column] - (gram[:, column] * factor).sum(axis=1) + own * old
+            curvature = own + penalty.ridges[mode][:, 0]
+            if barrier:  # the positive root of curvature x^2 - pull x - barrier / 2
+                root = np.sqrt(pull**2 + 2 * curvature * barrier) + np.abs(pull)
+                new = np.where(pull > 0, root / (2 * curvature), barrier / root)
+                factor[:, column] = np.maximum(new, (1 - LARGEST_FALL) * old)
+            else:
+                factor[:, column] = pull / curvature
+        factors[mode] = factor
+    return factors
+
+
+def search(
+    objective: Callable[[Factors], float],
+    penalty: Penalty,
+    factors: Factors,
+    step: Sequence[Array],
+    ceiling: float,
+    cuts: int = 10,
+) -> tuple[Factors, float, float] | None:
+    """Halve the step until the objective is below `ceiling`, then see if one more cut helps.
+
+    Returns the point, its objective and the step's length.
+    """
+    best = None
+    for length in 0.5 ** np.arange(cuts):
+        trial = penalty.cut(factors, step, length)
+        value = objective(trial)
+        if best is not None:
+            return (trial, value, length) if value < best[1] else best
+        if value < ceiling:
+            best = trial, value, length
+            if length == 1:
+                break
+    return best

@@ -1,0 +1,77 @@
+"""Starting values."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...interrupts import poll
+from ..algebra import Array, Factors
+from ..algebra.matching import assign
+from ..algebra.products import balance, unit_columns
+from ..constraints.per_mode import FREE, Rule
+from .als import als
+from .problems import Problem
+from .stopping import Stop
+
+
+def generator(seed: int, purpose: int = 0) -> np.random.Generator:
+    """Random numbers unrelated to those of `default_rng(seed)`, which may have made the data."""
+    return np.random.default_rng([seed, 0x68737066, purpose])
+
+
+def random_start(problem: Problem, rank: int, rng: np.random.Generator, signed: bool) -> Factors:
+    """Random loadings with about the data's size: uniform, or normal if `signed`."""
+    poll()
+    draw = rng.standard_normal if signed else rng.random
+    factors = [unit_columns(draw((length, rank))) for length in problem.shape]
+    gram, _ = problem.normal(factors, len(factors) - 1)
+    size = float(((gram @ factors[-1][:, :, None])[:, :, 0] * factors[-1]).sum())
+    factors[0] = factors[0] * np.sqrt(problem.total / size if size > 0 else 1.0)
+    return balance(factors)
+
+
+def best_of_ten(problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
+    """The best of ten uniform starts after five ALS iterations (Tomasi & Bro 2006, Sect. 3.3)."""
+    rules = [FREE] * len(problem.shape)
+    trials = [
+        als(problem, random_start(problem, rank, rng, False), rules, Stop(1e-4, 5), None)
+        for _ in range(10)
+    ]
+    return balance(min(trials, key=lambda fit: fit.loss).factors)
+
+
+def conform(start: Sequence[Array], rules: Sequence[Rule], reorder: bool = True) -> Factors:
+    """Turn an unconstrained solution into a start for the constrained problem.
+
+    Components go to the places of the fixed loadings that they resemble, and their signs are
+    chosen to suit the non-negative modes.
+    """
+    factors = [np.array(factor, float) for factor in start]
+    targets = {n: np.nan_to_num(r.pinned) for n, r in enumerate(rules) if r.pinned is not None}
+    if targets and reorder:
+        scores = sum(
+            np.abs(unit_columns(t).T @ unit_columns(factors[n])) for n, t in targets.items()
+        )
+        order = assign(np.asarray(scores))[1]
+        factors = [factor[:, order] for factor in factors]
+    free = [mode for mode, rule in enumerate(rules) if not rule.active]
+    sink = free[0] if free else next((n for n in range(len(rules)) if n not in targets), 0)
+    for mode, rule in enumerate(rules):
+        if mode == sink or not rule.active:
+            continue
+        change = np.where((factors[mode] * np.abs(factors[mode])).sum(axis=0) < 0, -1.0, 1.0)
+        if mode in targets:
+            whole = ~np.isnan(np.asarray(rule.pinned)).any(axis=0)
+            squares = (targets[mode] ** 2).sum(axis=0)
+            ratio = (factors[mode] * targets[mode]).sum(axis=0) / np.where(squares, squares, 1.0)
+            change = np.where(whole & (ratio != 0), ratio, change)
+        factors[mode], factors[sink] = factors[mode] / change, factors[sink] * change
+    for mode, rule in enumerate(rules):
+        if rule.nonnegative:
+            negative = (factors[mode] * np.abs(factors[mode])).sum(axis=0) < 0
+            factors[mode] = np.maximum(np.where(negative, -0.1, 1.0) * factors[mode], 0.0)
+        if rule.pinned is not None:
+            factors[mode] = np.where(np.isnan(rule.pinned), factors[mode], rule.pinned)
+    return factors
