@@ -4,6 +4,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import fsspec
+import numpy as np
 import pytest
 import scipy.io
 import xarray as xr
@@ -11,7 +12,7 @@ from hypothesis import HealthCheck, settings
 
 import hsparafac
 
-from .helpers import mock_s3
+from .helpers import HOSTILE, mock_s3, trilinear
 
 settings.register_profile(
     "seeded",
@@ -69,6 +70,17 @@ def store(cube, tmp_path_factory):
     path = tmp_path_factory.mktemp("stores") / "cells.zarr"
     hsparafac.convert(cube, path)
     return path
+
+
+@pytest.fixture(scope="session")
+def hostile():
+    """A model whose labels hold markup, and its cube."""
+    coords = {
+        HOSTILE: [f"{HOSTILE}{n}" for n in range(5)],
+        "b": ("b", np.arange(8.0), {"units": HOSTILE}),
+    }
+    cube = xr.DataArray(trilinear((5, 8, 7), 2)[0], coords, (HOSTILE, "b", "c"))
+    return hsparafac.parafac(cube, 2, constraints="nonnegative"), cube
 
 
 @pytest.fixture

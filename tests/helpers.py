@@ -6,6 +6,8 @@ import sys
 import time
 from collections import Counter
 from contextlib import contextmanager
+from html.parser import HTMLParser
+from pathlib import Path
 
 import dask
 import dask.array as da
@@ -17,6 +19,9 @@ from benchmarks.designs import outer as outer
 from benchmarks.designs import worst_cosine as worst_cosine
 from hsparafac.cli import main
 
+ROOT = Path(__file__).parents[1]
+STORED = ROOT / "tests/stored"
+HOSTILE = "<script>document.title='run'</script> $\\x$ &"
 doubtful = pytest.mark.filterwarnings("ignore::hsparafac.FitWarning")
 
 
@@ -42,6 +47,12 @@ def poisson_by_hand(array):
         others = tuple(other for other in range(array.ndim) if other != axis)
         divisor = divisor * np.sqrt(np.nanmean(array, axis=others, keepdims=True))
     return array / divisor, divisor
+
+
+def moved(profile, shift, reach):
+    """A profile with `reach` values beyond each end, shifted and cut to the window."""
+    length = len(profile) - 2 * reach
+    return np.interp(np.arange(length) - shift, np.arange(-reach, length + reach), profile)
 
 
 def counting(array, chunks):
@@ -70,6 +81,13 @@ def run(*arguments, fails=False):
     assert (result.exit_code != 0) == fails, result.output
     assert result.output.count("Error:") == fails
     return result.output
+
+
+def tags(html):
+    found, parser = [], HTMLParser()
+    parser.handle_starttag = lambda tag, attributes: found.append((tag, dict(attributes)))
+    parser.feed(html)
+    return found
 
 
 def snapshot(folder):

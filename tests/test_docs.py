@@ -3,7 +3,6 @@
 import inspect
 import re
 import shlex
-from pathlib import Path
 
 import nbformat
 import pytest
@@ -12,9 +11,8 @@ from nbclient import NotebookClient
 import hsparafac
 from hsparafac.cli import main
 
-from .helpers import run
+from .helpers import ROOT, run
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
