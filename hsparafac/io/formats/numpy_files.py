@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import struct
 import tempfile
 import zipfile
@@ -24,10 +25,12 @@ from .base import Opened, Options, choose_variable, unnamed
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    old = np.lib.format.read_magic(file) == (1, 0)
-    return (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(
-        file
-    )
+    """From a bounded copy, because numpy reads as many bytes as a damaged header claims."""
+    start, head, forms = file.tell(), io.BytesIO(file.read(2**14)), np.lib.format
+    old = forms.read_magic(head) == (1, 0)
+    header = (forms.read_array_header_1_0 if old else forms.read_array_header_2_0)(head)
+    file.seek(start + head.tell())
+    return header
 
 
 class _Unpacked(Strided):

@@ -305,6 +305,17 @@ def test_damaged_headers_give_our_error_or_a_valid_read(name, tmp_path_factory, 
     assert peak < 20e6
 
 
+def test_an_npy_header_that_claims_gigabytes_allocates_nothing(tmp_path):
+    np.save(path := tmp_path / "a.npy", VALUES)
+    path.write_bytes(path.read_bytes().replace(b"NUMPY\x01", b"NUMPY\x02"))
+    tracemalloc.start()
+    with pytest.raises(HsparafacError, match="damaged"):
+        open_cube(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 20e6
+
+
 def test_unknown_missing_and_misapplied(tmp_path):
     (path := tmp_path / "notes.xyz").write_text("hello")
     for source, options, message in (
