@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -18,41 +17,21 @@ from ..kernels.constraints.per_mode import FREE
 from ..kernels.constraints.scale_sign_order import standardise
 from ..kernels.detector.noise import Weighting, fit_weighted
 from ..kernels.solvers.als import als
-from ..kernels.solvers.multi_start import Outcome, Recipe, fit_array
+from ..kernels.solvers.multi_start import Recipe
 from ..kernels.solvers.normal_equations import standard_errors
 from ..kernels.solvers.problems import Dense, Weighted
 from ..kernels.solvers.starts import generator
-from ..kernels.solvers.stopping import Fit, Stop
+from ..kernels.solvers.stopping import Stop
 from ..streaming.layout import Layout
 from ..streaming.survey import Loaded
-from .options import for_engine, refuse_weights
+from .options import for_engine
 from .results import Solved, unscaled
-
-
-@dataclass(frozen=True)
-class Solver:
-    """How a model is searched for, and how a solution is improved once its weights change."""
-
-    search: Callable[[Dense | Weighted, Recipe], Outcome]
-    improve: Callable[[Dense | Weighted, Recipe, Factors], Fit] | None = None
-
 
 # Below this many values BLAS threads cost more than they gain.
 _THREADED = 2**21
 
 
-def search_parafac(
-    sizes: list[int] | None, fallback: list[int] | None, problem: Dense | Weighted, recipe: Recipe
-) -> Outcome:
-    """`fallback` is the core that dGN may use if the data turns out to have gaps."""
-    if isinstance(problem, Weighted):
-        sizes = sizes or (fallback if recipe.method == "dgn" else None)
-        refuse_weights(recipe.method, "missing values", sizes is not None)
-    return fit_array(problem, recipe, sizes)
-
-
 def fit_loaded(
-    solver: Solver,
     recipe: Recipe,
     layout: Layout,
     weighting: Weighting,
@@ -64,18 +43,13 @@ def fit_loaded(
     scales = None if small is None else [loaded.scale, *small]
     recipe = for_engine(recipe, layout, scales, loaded.rows)
 
-    def improve(problem: Dense | Weighted, factors: Factors) -> Fit:
-        if solver.improve is not None:
-            return solver.improve(problem, recipe, factors)
-        return als(problem, factors, [rule.released() for rule in recipe.rules], recipe.stop)
-
     with single_thread() if loaded.values.size < _THREADED else nullcontext():
         outcome, weights, weighting = fit_weighted(
             loaded.values,
             loaded.weights,
             weighting,
-            lambda problem: solver.search(problem, recipe),
-            improve,
+            recipe.solve,
+            recipe.improve,
         )
         best, stats = outcome.best, dict[str, Any]()
         if weights is None and weighting.cutoff is None:
@@ -129,12 +103,10 @@ def _errors(solved: Solved, weights: Array | None, carrier: int, known: bool) ->
     return [noise * error[:, np.argsort(order)] for error in errors]
 
 
-def pilot(
-    solver: Solver, recipe: Recipe, layout: Layout, weighting: Weighting, loaded: Loaded
-) -> dict[str, Any]:
+def pilot(recipe: Recipe, layout: Layout, weighting: Weighting, loaded: Loaded) -> dict[str, Any]:
     """A quick fit of a sample: a start for sweeps, a filling for gaps, and the noise scale."""
     quick = replace(recipe, stop=recipe.stop.loosened(1e-6))
-    solved = fit_loaded(solver, quick, layout, weighting, None, loaded)
+    solved = fit_loaded(quick, layout, weighting, None, loaded)
     return {
         **loaded.summary,
         "factors": observed_factors(solved.outcome.best.factors, solved.empty)[1:],
@@ -164,8 +136,10 @@ def choose_filling(most: int, loaded: Loaded) -> dict[str, Any]:
     best: tuple[float, Factors] = (np.inf, [])
     with single_thread():
         for rank in range(1, most + 1):
-            recipe = Recipe(rank, "auto", rules, None, 2, Stop(1e-5, 100), 0)
-            factors = fit_array(problem, recipe, [max(2 * rank, 8)] * values.ndim).best.factors
+            recipe = Recipe(rank=rank, rules=rules, stop=Stop(1e-5, 100), starts=2)
+            factors = (
+                replace(recipe, core=[max(2 * rank, 8)] * values.ndim).solve(problem).best.factors
+            )
             error = float(((values - reconstruct(factors))[held] ** 2).sum())
             if error < 0.99 * best[0] or rank == 1:
                 best = error, factors

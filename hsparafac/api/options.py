@@ -13,9 +13,8 @@ from ..constraints import Constraints, to_rules
 from ..errors import HsparafacError
 from ..kernels.algebra import Array, Factors
 from ..kernels.constraints.per_mode import any_active
-from ..kernels.solvers.dgn import dgn_bytes
-from ..kernels.solvers.multi_start import INITS, LEAST_SQUARES, METHODS, Recipe
-from ..kernels.solvers.normal_equations import equation_bytes
+from ..kernels.solvers.methods import METHODS
+from ..kernels.solvers.multi_start import INITS, Recipe
 from ..kernels.solvers.stopping import Stop
 from ..model import Model
 from ..space import Space
@@ -39,9 +38,9 @@ def make_recipe(
 ) -> Recipe:
     """The checked options, in the user's mode order and the data's units."""
     rank = checks.count("rank", rank)
-    checks.choice("method", method, METHODS)
+    solver = METHODS[checks.choice("method", method, list(METHODS))]
     rules = to_rules(constraints, space, rank)
-    if method == "dtld":
+    if not solver.iterates:
         given = {
             "init": init,
             "tol": tol,
@@ -50,36 +49,34 @@ def make_recipe(
         }
         if unused := [name for name, value in given.items() if value is not None]:
             raise HsparafacError(
-                f"DTLD is a direct method and takes no {unused[0]}. To iterate from it, use "
-                'method="dgn", init="dtld".'
+                f"{solver.title} is a direct method and takes no {unused[0]}. To iterate from it, "
+                f'use method="dgn", init="{method}".'
             )
     if starts is None:
-        starts = (
-            1 if init is not None or method == "dtld" else 6 if method in ("auto", "dgn") else 3
-        )
+        starts = solver.starts if init is None else 1
     stop = Stop(
         TOL if tol is None else checks.number("tol", tol, 0),
         MAX_ITER if max_iter is None else checks.count("max_iter", max_iter),
     )
     recipe = Recipe(
-        rank,
-        method,
-        rules,
-        _initial(init, space, rank),
-        checks.count("starts", starts),
-        stop,
-        make_seed(seed),
+        rank=rank,
+        method=method,
+        rules=rules,
+        init=_initial(init, space, rank),
+        starts=checks.count("starts", starts),
+        stop=stop,
+        seed=make_seed(seed),
     )
-    if method not in LEAST_SQUARES and any_active(rules):
+    if not solver.least_squares and any_active(rules):
         raise HsparafacError(
-            f'{method.upper()} cannot honour constraints. Use method="auto", with '
+            f'{solver.title} cannot honour constraints. Use method="auto", with '
             f'init="{method}" to start from it.'
         )
-    if recipe.temporary and method not in ("auto", "als"):
+    if recipe.temporary and solver.constraints != "all":
         raise HsparafacError(
             f'Only method="als" can lift a constraint after some iterations, not {method!r}.'
         )
-    check_shape(recipe, space.lengths)
+    recipe.check_shape(space.lengths, "data")
     return recipe
 
 
@@ -92,41 +89,10 @@ def make_seed(seed: int | None) -> int:
     )
 
 
-def check_shape(recipe: Recipe, lengths: Sequence[int], what: str = "data") -> None:
-    """Refuse a trilinear method for an array that it cannot take."""
-    for name in (recipe.method, recipe.init):
-        if not isinstance(name, str) or name not in ("swatld", "asd", "dtld"):
-            continue
-        if len(lengths) != 3:
-            raise HsparafacError(
-                f"{name.upper()} takes exactly three modes, not {len(lengths)}. Use "
-                'method="dgn" or "als".'
-            )
-        limit = sorted(lengths)[name != "swatld"]
-        if recipe.rank > limit or (recipe.rank > 1 and min(lengths) == 1):
-            raise HsparafacError(
-                f"{name.upper()} cannot fit rank {recipe.rank} to {what} with mode lengths "
-                f'{list(lengths)}: the rank is above a mode\'s length. Use method="dgn" or "als".'
-            )
-
-
 def check_solver_memory(recipe: Recipe, lengths: Sequence[int]) -> None:
-    """Refuse a Gauss-Newton method whose equations would not fit. The longest mode is first."""
-    if recipe.method == "dgn":
-        needed = dgn_bytes(len(lengths), recipe.rank)
-        check_memory(needed, f"dGN at rank {recipe.rank}", 'Use method="als" or a lower rank.')
-    if recipe.method == "pmf3":
-        remedy = f'Fit a compression instead (core={2 * recipe.rank}), or use method="als".'
-        check_memory(
-            equation_bytes(lengths, recipe.rank), f"PMF3 on {list(lengths)} values", remedy
-        )
-
-
-def refuse_weights(method: str, what: str, compressed: bool) -> None:
-    """Refuse weights or gaps for a method that has no way to honour them."""
-    if method not in LEAST_SQUARES or (method == "dgn" and not compressed):
-        name = "dGN" if method == "dgn" else method.upper()
-        raise HsparafacError(f'{name} cannot fit with {what}. Use method="pmf3", "als" or "auto".')
+    """Refuse a method whose equations would not fit. The longest mode is first."""
+    if recipe.solver.memory is not None:
+        check_memory(*recipe.solver.memory(lengths, recipe.rank))
 
 
 def core_sizes(core: Any, space: Space, rank: int | None, name: str = "core") -> list[int]:
@@ -159,14 +125,10 @@ def for_engine(
     """The recipe in the engine's mode order and scaled units, for some `rows` or all."""
     rules = layout.to_engine(recipe.rules)
     init = layout.to_engine(recipe.init) if isinstance(recipe.init, list) else recipe.init
+    recipe = replace(recipe, rules=rules, init=init)
     if rows is not None and len(rows) < layout.lengths[0]:
-        rules[0] = rules[0].at_rows(rows)
-        init = [init[0][rows], *init[1:]] if isinstance(init, list) else init
-    if scales is not None:
-        rules = [rule.scaled(scale) for rule, scale in zip(rules, scales, strict=True)]
-        if isinstance(init, list):
-            init = [factor * scale[:, None] for factor, scale in zip(init, scales, strict=True)]
-    return replace(recipe, rules=rules, init=init)
+        recipe = recipe.at_rows(rows)
+    return recipe.scaled(scales)
 
 
 def _initial(init: Any, space: Space, rank: int) -> str | Factors | None:

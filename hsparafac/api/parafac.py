@@ -14,27 +14,20 @@ from ..errors import HsparafacError
 from ..kernels.algebra.matching import agreement
 from ..kernels.blas import single_thread
 from ..kernels.constraints.per_mode import any_active
-from ..kernels.solvers.multi_start import LEAST_SQUARES, Outcome, Recipe, fit_core
-from ..kernels.solvers.problems import Dense, Weighted
+from ..kernels.detector.noise import Weighting
+from ..kernels.solvers.multi_start import Recipe, fit_core
 from ..kernels.solvers.stopping import Fit, Stop
 from ..model import Model
 from ..pretreatment import Pretreatment
 from ..space import Modes, Space
 from ..streaming.checkpoint import Checkpoint
 from ..streaming.layout import Layout
-from ..streaming.survey import survey
+from ..streaming.survey import Loaded, survey
 from . import trouble
 from .compress import Compressed, compress_blocks, unlabelled
-from .in_memory import Solver, fit_loaded, pilot, search_parafac
+from .in_memory import fit_loaded, pilot
 from .inputs import Job, need_modes, read_data
-from .options import (
-    check_shape,
-    check_solver_memory,
-    core_sizes,
-    for_engine,
-    make_recipe,
-    refuse_weights,
-)
+from .options import check_solver_memory, core_sizes, for_engine, make_recipe
 from .plan import Route, choose_route
 from .refine import rules_identity, sweep_stop, sweep_to_solved
 from .results import Solved, build_model
@@ -129,9 +122,9 @@ def _fit_in_memory(
     with_errors = recipe.method == "pmf3" and route.sizes is None and not route.sweeps
     with_errors &= not any(rule.shape or rule.pinned is not None for rule in recipe.rules)
     carrier = job.layout.order.index(job.space.carrier) if with_errors else None
-    solver = Solver(partial(search_parafac, route.sizes, fallback))
+    recipe = replace(recipe, core=fallback, direct=route.sizes is None)
     with job.blocks(whole=True) as blocks:
-        use = partial(fit_loaded, solver, recipe, job.layout, job.weighting, carrier)
+        use = partial(fit_loaded, recipe, job.layout, job.weighting, carrier)
         solved: Solved = survey(blocks, job.treatment, job.layout.lengths[0], use)
         censored = job.weighting.censored and solved.summary["counts"]["saturated"]
         if route.sweeps or (route.sweeps is None and censored):
@@ -149,14 +142,7 @@ def _fit_streamed(
     job: Job, recipe: Recipe, route: Route, tol: float | None, store: Checkpoint
 ) -> tuple[Solved, list[str]]:
     assert route.sizes is not None
-    solver = Solver(partial(_search_sample, route.sizes, recipe.method))
-    use = partial(
-        pilot,
-        solver,
-        replace(recipe, starts=min(recipe.starts, 3), stop=Stop(1e-6, 300)),
-        job.layout,
-        job.weighting,
-    )
+    use = partial(_fit_sample, job.layout, job.weighting, replace(recipe, core=route.sizes))
     with job.blocks() as blocks:
         found = compress_blocks(
             blocks, job.treatment, route.sizes, "auto", use, store, job.weighted
@@ -183,12 +169,13 @@ def _fit_streamed(
     return solved, doubts
 
 
-def _search_sample(
-    sizes: list[int], method: str, problem: Dense | Weighted, recipe: Recipe
-) -> Outcome:
-    if isinstance(problem, Weighted):
-        refuse_weights(method, "missing values", True)
-    return search_parafac(sizes, None, problem, replace(recipe, method="auto"))
+def _fit_sample(
+    layout: Layout, weighting: Weighting, recipe: Recipe, loaded: Loaded
+) -> dict[str, Any]:
+    if loaded.weights is not None:
+        recipe.solver.check_weights("missing values", True)
+    quick = replace(recipe, method="auto", starts=min(recipe.starts, 3), stop=Stop(1e-6, 300))
+    return pilot(quick, layout, weighting, loaded)
 
 
 def _fit_core(found: Compressed, layout: Layout, recipe: Recipe) -> Solved:
@@ -249,7 +236,7 @@ def _fit_compression(compression: Compression, recipe: Recipe, core: Any) -> Mod
             )
         found.tucker = found.tucker.truncated(layout.to_engine(sizes))
     shape = found.tucker.core.shape
-    check_shape(recipe, shape, "a core")
+    recipe.check_shape(shape, "a core")
     check_solver_memory(recipe, shape)
     solved = _fit_core(found, layout, recipe)
     solved.stats["reads"] = 0
@@ -268,7 +255,7 @@ def _settings(recipe: Recipe, core: Sequence[int] | None) -> dict[str, Any]:
         "model": "parafac",
         "rank": recipe.rank,
         "method": recipe.method,
-        "least_squares": recipe.method in LEAST_SQUARES,
+        "least_squares": recipe.solver.least_squares,
         "core": core and list(core),
         "init": "given" if isinstance(recipe.init, list) else recipe.init,
         "starts": recipe.starts,

@@ -14,7 +14,7 @@ from dask.utils import format_bytes
 from .. import checks
 from ..compression import Compression
 from ..errors import HsparafacError
-from ..kernels.solvers.multi_start import LEAST_SQUARES, Recipe
+from ..kernels.solvers.multi_start import Recipe
 from ..kernels.solvers.normal_equations import equation_bytes
 from ..streaming import sketch
 from ..streaming.blocks import plan_blocks
@@ -26,7 +26,7 @@ from ..streaming.staging import needs_staging
 from ..streaming.survey import sample_rows
 from ..summary import text_summary
 from .inputs import Job, need_modes, read_data
-from .options import check_shape, check_solver_memory, core_sizes, make_recipe, refuse_weights
+from .options import check_solver_memory, core_sizes, make_recipe
 
 # Up to this many values, refining to convergence in memory takes no time worth saving.
 SMALL = 2**22
@@ -67,13 +67,13 @@ def choose_route(job: Job, recipe: Recipe, core: Any, sweeps: Any) -> Route:
     if in_memory and automatic and method != "auto" and not (method == "dgn" and job.weighted):
         sizes = None
     if job.weighted:
-        refuse_weights(method, "weights (sigma, robust)", core is not None)
+        recipe.solver.check_weights("weights (sigma, robust)", core is not None)
         if count == 0 and sizes is not None:
             raise HsparafacError(
                 "sigma and robust act in the sweeps over the full data, so sweeps=0 cannot "
                 'honour them. Use sweeps="auto".'
             )
-    if count and method not in LEAST_SQUARES:
+    if count and not recipe.solver.least_squares:
         raise HsparafacError(
             f"Sweeps would replace the {method.upper()} result by least squares. Use "
             f'init="{method}".'
@@ -83,7 +83,7 @@ def choose_route(job: Job, recipe: Recipe, core: Any, sweeps: Any) -> Route:
         remedy = 'Fit a compression instead (core="auto"), which streams the cube.'
         check_memory(memory_bytes(job), "Fitting the uncompressed cube", remedy)
         return Route(True, None, count)
-    check_shape(recipe, sizes, "a core")
+    recipe.check_shape(sizes, "a core")
     check_solver_memory(recipe, sizes)
     return Route(in_memory, job.layout.to_engine(sizes), count)
 

@@ -11,14 +11,14 @@ from ..constraints import Constraints
 from ..errors import HsparafacError
 from ..kernels.solvers.multi_start import Recipe
 from ..kernels.solvers.stopping import Stop
-from ..kernels.solvers.two_way import improve_two_way, search_two_way
+from ..kernels.solvers.two_way import TwoWayRecipe
 from ..model import Model
 from ..pretreatment import Pretreatment
 from ..space import Modes, Space
 from ..streaming.checkpoint import Checkpoint
 from ..streaming.survey import sample_rows, survey
 from . import trouble
-from .in_memory import Solver, fit_loaded, pilot
+from .in_memory import fit_loaded, pilot
 from .inputs import Job, read_data
 from .options import make_recipe
 from .plan import is_small
@@ -85,9 +85,7 @@ def pmf(
         )
     job = Job.prepare(cube, space, pretreatment, matched_sigma(sigma, cube), robust, recipe.rules)
     signed, calibrated = -rotate if job.layout.order[0] else rotate, job.sigma == "array"
-    solver = Solver(
-        partial(search_two_way, signed, calibrated), partial(improve_two_way, signed, calibrated)
-    )
+    recipe = TwoWayRecipe(**vars(recipe), rotate=signed, calibrated=calibrated)
     rows = job.layout.lengths[0]
     whole = is_small(job) and rows <= _IN_MEMORY_ROWS and not job.weighting.censored
     with job.blocks(whole) as blocks:
@@ -96,14 +94,14 @@ def pmf(
                 blocks,
                 job.treatment,
                 rows,
-                partial(fit_loaded, solver, recipe, job.layout, job.weighting, None),
+                partial(fit_loaded, recipe, job.layout, job.weighting, None),
             )
         else:
             found = survey(
                 blocks,
                 job.treatment,
                 sample_rows(job.layout.row_size),
-                partial(pilot, solver, recipe, job.layout, job.weighting),
+                partial(pilot, recipe, job.layout, job.weighting),
             )
             stop = Stop(
                 1e-6 if tol is None else recipe.stop.tol,

@@ -17,7 +17,7 @@ from ..kernels.algebra import Array, Factors
 from ..kernels.algebra.products import balance, khatri_rao
 from ..kernels.constraints.per_mode import FREE, Rule
 from ..kernels.detector.noise import estimate_scale
-from ..kernels.solvers.multi_start import Outcome
+from ..kernels.solvers.outcome import Outcome
 from ..kernels.solvers.problems import Dense, Weighted
 from ..kernels.solvers.stopping import Stop
 from ..model import Model

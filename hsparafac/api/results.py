@@ -14,7 +14,7 @@ from ..errors import FitWarning, warn
 from ..kernels.algebra import Array, Factors
 from ..kernels.constraints.per_mode import Rule
 from ..kernels.constraints.scale_sign_order import standardise
-from ..kernels.solvers.multi_start import Outcome
+from ..kernels.solvers.outcome import Outcome
 from ..model import Model
 from ..pretreatment import Pretreatment
 from ..space import Space

@@ -17,7 +17,7 @@ from ..kernels.constraints.per_mode import Rule
 from ..kernels.constraints.scale_sign_order import standardise
 from ..kernels.shifted.fit import ShiftRecipe, fit_shifted
 from ..kernels.shifted.shift_search import SEARCHES, choose_search
-from ..kernels.solvers.multi_start import Outcome
+from ..kernels.solvers.outcome import Outcome
 from ..kernels.solvers.stopping import Fit, Stop
 from ..model import Model
 from ..pretreatment import Pretreatment

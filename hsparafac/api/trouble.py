@@ -17,7 +17,7 @@ from ..kernels.algebra.matching import (
 )
 from ..kernels.algebra.products import column_norms
 from ..kernels.constraints.per_mode import Rule
-from ..kernels.solvers.multi_start import Outcome
+from ..kernels.solvers.outcome import Outcome
 from ..kernels.solvers.stopping import MAX_ITER, SWEEPS
 from ..space import Mode
 from .results import Solved, unscaled
@@ -62,7 +62,10 @@ def about_data(summary: dict[str, Any], empty: Sequence[Array], names: Sequence[
 def about_convergence(outcome: Outcome, sweeps_given: bool = False) -> list[str]:
     """No convergence, and starts that disagree."""
     best, reached = outcome.solutions[0]
-    found = list(outcome.notes)
+    found = [
+        "DTLD found complex eigenvalues, so two components are mixtures of each other. "
+        'Use it as a start (init="dtld") for method="dgn", or try a lower rank.'
+    ] * best.mixed
     if best.reason == MAX_ITER or (best.reason == SWEEPS and not sweeps_given):
         found.append(
             f"The fit did not converge: {best.reason}. Raise the limit, or try a lower rank or "

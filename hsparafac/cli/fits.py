@@ -45,11 +45,7 @@ def _deliver(result: Any, values: options.Values) -> None:
 @options.nonnegative
 @options.constraint
 @options.weights
-@click.option(
-    "--method",
-    type=click.Choice(["auto", "als", "dgn", "pmf3", "swatld", "asd", "dtld"]),
-    default="auto",
-)
+@click.option("--method", default="auto", help="auto, als, dgn, pmf3, swatld, asd or dtld.")
 @click.option("--core", default="auto", help="The compression's size: auto, none, 8 or 6,10,10.")
 @click.option("--sweeps", default="auto", help="Passes over the full data: auto or a count.")
 @click.option("--init", help="random, best-of-ten, swatld, asd, dtld, or a saved model.")

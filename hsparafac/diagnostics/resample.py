@@ -67,7 +67,13 @@ def split_half(model: Model, data: Any, *, seed: int = 0) -> xr.DataArray:
         for mode, basis in enumerate(data._tucker.bases)
     ]
     recipe, halves = (
-        Recipe(model.rank, "auto", rules, None, 3, Stop(1e-7, 300), checks.count("seed", seed, 0)),
+        Recipe(
+            rank=model.rank,
+            rules=rules,
+            stop=Stop(1e-7, 300),
+            starts=3,
+            seed=checks.count("seed", seed, 0),
+        ),
         [],
     )
     with single_thread():

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..solvers.stopping import Fit
 from . import Array
 from .products import gram_product, unit_columns
 
@@ -46,23 +45,6 @@ def most_opposed(factors: Sequence[Array]) -> tuple[float, int, int]:
     scores = congruence(factors, factors)
     first, second = sorted(np.unravel_index(scores.argmin(), scores.shape))
     return float(scores.min()), int(first), int(second)
-
-
-def distinct(
-    fits: Sequence[Fit], total: float, counts: Sequence[int] | None = None
-) -> list[tuple[Fit, int]]:
-    """The different solutions, best first, each with the number of starts that reached it."""
-    groups: list[tuple[Fit, int]] = []
-    counted = zip(fits, counts or [1] * len(fits), strict=True)
-    for fit, count in sorted(counted, key=lambda pair: pair[0].loss):
-        for at, (leader, reached) in enumerate(groups):
-            close = fit.loss - leader.loss <= 0.02 * leader.loss + 1e-7 * total
-            if close and agreement(leader.factors, fit.factors) >= SAME:
-                groups[at] = leader, reached + count
-                break
-        else:
-            groups.append((fit, count))
-    return groups
 
 
 def unique_contributions(factors: Sequence[Array]) -> Array:

@@ -102,6 +102,13 @@ class Contractor:
         return contract_columns(self._partial, factors[:-1], mode)
 
 
+def scale_levels(factors: Sequence[Array], scales: Sequence[Array] | None) -> Factors:
+    """The factors of an array whose levels are multiplied by `scales`."""
+    if scales is None:
+        return list(factors)
+    return [factor * scale[:, None] for factor, scale in zip(factors, scales, strict=True)]
+
+
 def column_norms(factor: Array) -> Array:
     """Euclidean norm of each column."""
     return np.sqrt(np.einsum("i...,i...->...", factor, factor))

@@ -31,7 +31,12 @@ class Rule:
 
     @property
     def active(self) -> bool:
-        return self.nonnegative or self.shape is not None or self.pinned is not None
+        return self.nonnegative or not self.only_sign
+
+    @property
+    def only_sign(self) -> bool:
+        """Whether it asks for non-negativity at most."""
+        return self.shape is None and self.pinned is None
 
     def scaled(self, scale: Array | None) -> Rule:
         """The same rule for data whose levels are multiplied by `scale`."""

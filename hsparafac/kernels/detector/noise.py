@@ -10,7 +10,7 @@ import numpy as np
 from ..algebra import Array, Factors
 from ..algebra.products import reconstruct
 from ..algebra.robust import noise_scale
-from ..solvers.multi_start import Outcome
+from ..solvers.outcome import Outcome
 from ..solvers.problems import Dense, Weighted
 from ..solvers.stopping import Fit
 

@@ -16,7 +16,7 @@ from ..algebra.products import column_norms
 from ..constraints.per_mode import FREE, Rule
 from ..solvers.accelerate import Anderson, flatten, unflatten
 from ..solvers.als import als
-from ..solvers.multi_start import Recipe, fit_array
+from ..solvers.multi_start import Recipe
 from ..solvers.problems import Dense
 from ..solvers.starts import conform, generator
 from ..solvers.stopping import MAX_ITER, Fit, Stop
@@ -261,10 +261,9 @@ def _start(values: Array, recipe: ShiftRecipe, rng: np.random.Generator, number:
     if values.ndim > 3:
         # Appendix A.5: with levels and indices merged, the other modes follow plain PARAFAC.
         merged = np.moveaxis(values, -1, 1).reshape(-1, *values.shape[1:-1])
-        plain = Recipe(
-            rank, "auto", [FREE, *rules[1:-1]], None, 2, Stop(1e-6, 200), recipe.seed + number
-        )
-        found = fit_array(Dense(merged), plain, [2 * rank] * merged.ndim).best.factors
+        plain = Recipe(rank=rank, rules=[FREE, *rules[1:-1]], stop=Stop(1e-6, 200), starts=2)
+        plain = replace(plain, seed=recipe.seed + number, core=[2 * rank] * merged.ndim)
+        found = plain.solve(Dense(merged)).best.factors
         slices = found[0].reshape(len(values), length, rank)
         start[1:] = [*found[1:], np.abs(slices).mean(axis=0)]
         iterations = 0

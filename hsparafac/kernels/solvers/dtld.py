@@ -9,7 +9,7 @@ from ..algebra import Array, Factors
 from ..algebra.products import unit_columns
 from ..algebra.tucker import mode_basis
 from .problems import Dense
-from .stopping import DIRECT, Fit
+from .stopping import DIRECT, Fit, Stop
 
 
 class Slices:
@@ -31,13 +31,13 @@ class Slices:
         return factors
 
 
-def dtld(problem: Dense, rank: int) -> tuple[Fit, bool]:
-    """The fit, and whether the eigenproblem had complex solutions.
+def dtld(problem: Dense, start: Factors, _: Stop) -> Fit:
+    """The start gives only the rank.
 
-    A complex pair is replaced by its real and imaginary parts, which span the same plane: the
-    two components are then mixed, but real.
+    A complex pair of eigenvectors is replaced by its real and imaginary parts, which span the same
+    plane: the two components are then `mixed`, but real.
     """
-    slices = Slices(problem.array, rank)
+    slices = Slices(problem.array, start[0].shape[1])
     pencil = np.tensordot(mode_basis(slices.stack, 0, 2)[1].T, slices.stack, axes=1)
     values, vectors = eig(pencil[-1], pencil[0], homogeneous_eigvals=True)
     imaginary = values[0].imag
@@ -45,4 +45,4 @@ def dtld(problem: Dense, rank: int) -> tuple[Fit, bool]:
     left = pencil[0] @ vectors
     factors = slices.factors(left, np.linalg.pinv(vectors).T)
     loss = problem.loss(factors)
-    return Fit(factors, loss, DIRECT, [loss]), bool(imaginary.any())
+    return Fit(factors, loss, DIRECT, [loss], mixed=bool(imaginary.any()))

@@ -3,69 +3,103 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from ..algebra import Array, Factors
-from ..algebra.matching import DEGENERATE, distinct, most_opposed
-from ..algebra.products import balance, reconstruct
+from ..algebra.matching import DEGENERATE, most_opposed
+from ..algebra.products import balance, reconstruct, scale_levels
 from ..algebra.tucker import Tucker, tucker1
 from ..constraints.per_mode import FREE, Rule, any_active
-from .accelerate import Anderson, LineSearch
 from .als import als
-from .asd import asd
-from .dgn import dgn, dgn_bytes
-from .dtld import dtld
-from .pmf3 import pmf3
+from .dgn import dgn_bytes
+from .methods import METHODS, Method
+from .outcome import Outcome, continued, distinct
 from .problems import Dense, Expanded, Problem, Weighted
 from .starts import best_of_ten, conform, generator, random_start
 from .stopping import EXACT, Fit, Stop
-from .swatld import swatld
 
-LEAST_SQUARES = ("auto", "als", "dgn", "pmf3")
-METHODS = (*LEAST_SQUARES, "swatld", "asd", "dtld")
-INITS = ("random", "best-of-ten", "swatld", "asd", "dtld")
+INITS = ("random", "best-of-ten", *(name for name in METHODS if not METHODS[name].least_squares))
 
 # Starts are compared at this precision; only the best is taken on to the full one.
 _RACE_TOL = 1e-6
 _RACE_STEPS = 50
 _CANDIDATES = 3
-_COMPLEX = (
-    "DTLD found complex eigenvalues, so two components are mixtures of each other. "
-    'Use it as a start (init="dtld") for method="dgn", or try a lower rank.'
-)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Recipe:
-    """What to fit and how. Rules and starting values are in the array's mode order."""
+    """What to fit and how. Lists are in the array's mode order.
+
+    core: the sizes of the compression that is fitted first.
+    direct: an array in memory skips that core, unless it has weights that the method cannot take.
+    """
 
     rank: int
-    method: str
     rules: Sequence[Rule]
-    init: str | Factors | None
-    starts: int
     stop: Stop
-    seed: int
+    method: str = "auto"
+    init: str | Factors | None = None
+    starts: int = 1
+    seed: int = 0
+    core: list[int] | None = None
+    direct: bool = False
+
+    @property
+    def solver(self) -> Method:
+        return METHODS[self.method]
 
     @property
     def temporary(self) -> bool:
         return any(rule.iterations is not None for rule in self.rules)
 
-
-@dataclass(eq=False)
-class Outcome:
-    """The distinct solutions, best first, with how many starts reached each."""
-
-    solutions: list[tuple[Fit, int]]
-    start_losses: list[float]
-    iterations: dict[str, int] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-
     @property
-    def best(self) -> Fit:
-        return self.solutions[0][0]
+    def final_rules(self) -> list[Rule]:
+        return [rule.released() for rule in self.rules]
+
+    def check_shape(self, lengths: Sequence[int], what: str) -> None:
+        """Refuse an array that the method, or the one that starts it, cannot take."""
+        self.solver.check_shape(lengths, self.rank, what)
+        if isinstance(self.init, str) and self.init in METHODS:
+            METHODS[self.init].check_shape(lengths, self.rank, what)
+
+    def at_rows(self, rows: Array) -> Self:
+        """The recipe for some levels of the first mode."""
+        init = [self.init[0][rows], *self.init[1:]] if isinstance(self.init, list) else self.init
+        return replace(self, rules=[self.rules[0].at_rows(rows), *self.rules[1:]], init=init)
+
+    def scaled(self, scales: Sequence[Array] | None) -> Self:
+        """The recipe for data whose levels are multiplied by `scales`."""
+        if scales is None:
+            return self
+        rules = [rule.scaled(scale) for rule, scale in zip(self.rules, scales, strict=True)]
+        init = scale_levels(self.init, scales) if isinstance(self.init, list) else self.init
+        return replace(self, rules=rules, init=init)
+
+    def solve(self, problem: Dense | Weighted) -> Outcome:
+        """Fit an array in memory: directly, or from its core and then to convergence."""
+        plain = isinstance(problem, Dense)
+        if not plain:
+            self.solver.check_weights("missing values", self.core is not None)
+        if problem.total == 0:
+            return zero_outcome(self, problem.shape, 0.0)
+        if self.core is None or (self.direct and (plain or self.solver.weighs)):
+            return fit_directly(problem, self)
+        # Refinement follows, so the default method need not take the core to full precision.
+        rough = self.method == "auto" and not self.temporary
+        on_core = replace(self, stop=_race(self.stop)) if rough else self
+        outcome = fit_core(tucker1(_filled(problem).array, self.core), on_core)
+        if not self.solver.least_squares:
+            return outcome
+        # The core knows nothing of weights, so there its solutions get competition.
+        extra = 0 if plain else min(self.starts - 1, 2)
+        return polish(problem, outcome, replace(self, rules=self.final_rules), "refinement", extra)
+
+    def improve(self, problem: Dense | Weighted, factors: Factors) -> Fit:
+        """Take a solution to convergence under new weights."""
+        return als(problem, factors, self.final_rules, self.stop)
 
 
 def fit_core(tucker: Tucker, recipe: Recipe) -> Outcome:
@@ -88,56 +122,26 @@ def fit_core(tucker: Tucker, recipe: Recipe) -> Outcome:
     return outcome
 
 
-def fit_array(problem: Dense | Weighted, recipe: Recipe, sizes: Sequence[int] | None) -> Outcome:
-    """Fit an array in memory: directly, or from its core of `sizes` and then to convergence."""
-    if problem.total == 0:
-        return zero_outcome(recipe, problem.shape, 0.0)
-    if sizes is None:
-        return fit_directly(problem, recipe)
-    # Refinement follows, so the default method need not take the core to full precision.
-    rough = (
-        replace(recipe, stop=_race(recipe.stop))
-        if recipe.method == "auto" and not recipe.temporary
-        else recipe
-    )
-    outcome = fit_core(
-        tucker1(problem.array if isinstance(problem, Dense) else _filled(problem), sizes), rough
-    )
-    # The core knows nothing of weights, so there its solutions get competition.
-    extra = 0 if isinstance(problem, Dense) else min(recipe.starts - 1, 2)
-    if recipe.method not in LEAST_SQUARES:
-        return outcome
-    recipe = replace(recipe, rules=[rule.released() for rule in recipe.rules])
-    return polish(problem, outcome, recipe, "refinement", extra)
-
-
 def fit_directly(problem: Problem, recipe: Recipe, signed: bool = False) -> Outcome:
-    """Run the recipe's solver from each start."""
-    method, rules, notes = recipe.method, recipe.rules, list[str]()
-    if method == "auto":
-        small = dgn_bytes(len(rules), recipe.rank) < 8e6
-        plain = isinstance(problem, Dense) and not any_active(rules)
-        method = "dgn" if plain and small else "auto"
-    if method == "dtld":
-        assert isinstance(problem, Dense)
-        fit, is_complex = dtld(problem, recipe.rank)
-        fits, notes = [fit], [_COMPLEX] * is_complex
-    elif recipe.method == "auto" and recipe.starts > 1 and not recipe.temporary:
-        race = _race(recipe.stop) if method == "dgn" else _race(recipe.stop, 3 * _RACE_STEPS)
-        fits = _solve(problem, method, _starts(problem, recipe, signed), rules, race)
-        fits.sort(key=lambda fit: fit.loss)
-        left = Stop(recipe.stop.tol, recipe.stop.max_iter - len(fits[0].history))
-        if left.max_iter > 0 and fits[0].reason != EXACT and race != recipe.stop:
-            fits[0] = continued(fits[0], _solve(problem, method, [fits[0].factors], rules, left)[0])
+    """Run the recipe's solver from each start. "auto" races them, and finishes the best."""
+    method, rules, stop = recipe.method, recipe.rules, recipe.stop
+    plain = isinstance(problem, Dense) and not any_active(rules)
+    if method == "auto" and plain and dgn_bytes(len(rules), recipe.rank) < 8e6:
+        method = "dgn"
+    solver, starts = METHODS[method], _starts(problem, recipe, signed)
+    if recipe.method == "auto" and recipe.starts > 1 and not recipe.temporary:
+        race = _race(stop) if method == "dgn" else _race(stop, 3 * _RACE_STEPS)
+        fits = sorted(solver.solve(problem, starts, rules, race), key=lambda fit: fit.loss)
+        left = Stop(stop.tol, stop.max_iter - len(fits[0].history))
+        if left.max_iter > 0 and fits[0].reason != EXACT and race != stop:
+            fits[0] = continued(fits[0], solver.solve(problem, [fits[0].factors], rules, left)[0])
     else:
-        fits = _solve(problem, method, _starts(problem, recipe, signed), rules, recipe.stop)
+        fits = solver.solve(problem, starts, rules, stop)
     solutions = distinct(fits, problem.total)
-    counts = {"fit": len(solutions[0][0].history)}
-    outcome = Outcome(solutions, [fit.loss for fit in fits], counts, notes)
-    shaped = any(rule.shape or rule.pinned is not None for rule in rules)
-    if (method == "dgn" and any_active(rules)) or (method == "pmf3" and shaped):
-        return polish(problem, outcome, recipe, "constrained")
-    return outcome
+    outcome = Outcome(solutions, [fit.loss for fit in fits], {"fit": len(solutions[0][0].history)})
+    if all(map(solver.honours, rules)):
+        return outcome
+    return polish(problem, outcome, recipe, "constrained")
 
 
 def polish(
@@ -179,30 +183,11 @@ def polish(
         done += [(fit, count) for fit, count in later if fit.loss > done[0][0].loss]
     solutions = distinct([fit for fit, _ in done], problem.total, [count for _, count in done])
     iterations = {**outcome.iterations, stage: len(solutions[0][0].history)}
-    return Outcome(solutions, outcome.start_losses, iterations, outcome.notes)
+    return Outcome(solutions, outcome.start_losses, iterations)
 
 
 def _race(stop: Stop, steps: int = _RACE_STEPS) -> Stop:
     return Stop(stop.loosened(_RACE_TOL).tol, min(stop.max_iter, steps))
-
-
-def _solve(
-    problem: Problem, method: str, starts: list[Factors], rules: Sequence[Rule], stop: Stop
-) -> list[Fit]:
-    if method in ("auto", "als"):
-        accelerator = Anderson if method == "auto" else LineSearch
-        return [als(problem, conform(s, rules, False), rules, stop, accelerator) for s in starts]
-    if method == "pmf3":
-        if isinstance(problem, Dense):
-            problem = Weighted(problem.array, np.ones(problem.shape))
-        assert isinstance(problem, Weighted)
-        signs = [Rule(rule.nonnegative) for rule in rules]
-        positive = [rule.nonnegative for rule in rules]
-        return [pmf3(problem, conform(start, signs), positive, stop) for start in starts]
-    assert isinstance(problem, Dense)
-    if method == "dgn":
-        return dgn(problem, starts, stop)
-    return [{"swatld": swatld, "asd": asd}[method](problem, start, stop) for start in starts]
 
 
 def _starts(problem: Problem, recipe: Recipe, signed: bool) -> list[Factors]:
@@ -215,36 +200,33 @@ def _starts(problem: Problem, recipe: Recipe, signed: bool) -> list[Factors]:
         init = "dtld" if len(problem.shape) == 3 and sorted(problem.shape)[1] >= rank else None
     if isinstance(init, list):
         starts[0] = balance(init)
-    elif init in ("swatld", "asd", "dtld"):
+    elif init in METHODS:
         if isinstance(problem, Expanded):
             dense = Dense(problem.tucker.core)
             found = _starts(dense, replace(recipe, starts=1), True)[0]
             starts[0] = conform(problem.tucker.expand(found), recipe.rules)
-        else:
-            dense = Dense(_filled(problem)) if isinstance(problem, Weighted) else problem  # type: ignore[assignment]
-            trial = replace(recipe, method=init, init=None, starts=1, stop=Stop(1e-4, 100))
-            found = fit_directly(dense, replace(trial, rules=[FREE] * 3), signed).best.factors
+        elif isinstance(problem, Dense | Weighted):
+            free = [FREE] * len(problem.shape)
+            trial = Recipe(
+                rank=rank, rules=free, stop=Stop(1e-4, 100), method=init, seed=recipe.seed
+            )
+            found = fit_directly(_filled(problem), trial, signed).best.factors
             # A component that came out as zero could never grow.
             nudged = [f + 1e-6 * r for f, r in zip(balance(found), starts[0], strict=True)]
             starts[0] = conform(nudged, recipe.rules)
     return starts
 
 
-def _filled(problem: Weighted) -> Array:
+def _filled(problem: Dense | Weighted) -> Dense:
     """The array with a rank-one model in place of the values that carry almost no weight."""
+    if isinstance(problem, Dense):
+        return problem
     gaps = problem.base <= 1e-6 * problem.base.mean()
     if not gaps.any():
-        return problem.array
+        return Dense(problem.array)
     start = [np.ones((length, 1)) for length in problem.shape]
     fit = als(Weighted(problem.array, 1.0 * ~gaps), start, [FREE] * len(start), Stop(1e-3, 5), None)
-    return np.where(gaps, reconstruct(fit.factors), problem.array)
-
-
-def continued(first: Fit, second: Fit) -> Fit:
-    """One run from two, of which the second started where the first ended."""
-    if second.loss > first.loss:
-        return Fit(first.factors, first.loss, second.reason, first.history)
-    return Fit(second.factors, second.loss, second.reason, first.history + second.history)
+    return Dense(np.where(gaps, reconstruct(fit.factors), problem.array))
 
 
 def zero_outcome(recipe: Recipe, shape: Sequence[int], loss: float) -> Outcome:

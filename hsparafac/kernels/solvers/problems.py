@@ -76,6 +76,9 @@ class Dense(Problem):
             loss += float(np.vdot(error, error))
         return loss
 
+    def weighted(self) -> Weighted:
+        return Weighted(self.array, np.ones(self.shape))
+
 
 class Weighted(Problem):
     """An array in memory with a weight for each value, and Huber's loss if `cutoff` is given."""
@@ -87,6 +90,9 @@ class Weighted(Problem):
         self._last: tuple[Sequence[Array], Array] | None = None
         self._use(weights)
         self.total = self._measure(array.copy())[0]
+
+    def weighted(self) -> Weighted:
+        return self
 
     def _use(self, weights: Array) -> None:
         self.weights = weights

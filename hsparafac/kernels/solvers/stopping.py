@@ -51,6 +51,7 @@ class Fit:
     reason: str
     history: list[float] = field(default_factory=list)
     shifts: Array | None = None
+    mixed: bool = False
 
     @property
     def converged(self) -> bool:

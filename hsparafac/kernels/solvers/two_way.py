@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..algebra import Factors
-from ..algebra.matching import distinct
 from ..algebra.products import balance, reconstruct
 from ..algebra.robust import noise_scale
 from .als import als
-from .multi_start import Outcome, Recipe, continued, zero_outcome
+from .methods import METHODS, Method
+from .multi_start import Recipe, zero_outcome
+from .outcome import Outcome, continued, distinct
 from .pmf2 import pmf2
 from .problems import Dense, Weighted
 from .rotation_penalty import Steered, Steering
@@ -23,71 +24,74 @@ _STEERING = 0.7
 _RACE = Stop(1e-5, 400)
 
 
-def search_two_way(
-    rotate: float, calibrated: bool, problem: Dense | Weighted, recipe: Recipe
-) -> Outcome:
-    """`rotate` > 0 favours subtractions in the problem's first mode. `calibrated` says that the
-    weights are inverse variances, so that the noise level need not be estimated."""
-    if problem.total == 0:
-        return zero_outcome(recipe, problem.shape, 0.0)
-    if recipe.method == "pmf2" and isinstance(problem, Dense):
-        problem = Weighted(problem.array, np.ones(problem.shape))
-    rng, race = (
-        generator(recipe.seed),
-        Stop(max(_RACE.tol, recipe.stop.tol), min(_RACE.max_iter, recipe.stop.max_iter)),
-    )
-    race = recipe.stop if recipe.method == "pmf2" else race  # its stages cannot be resumed
-    fits = [
-        _solve(problem, _start(problem, recipe, rng), recipe, race, None)
-        for _ in range(recipe.starts)
-    ]
-    losses, solutions = [fit.loss for fit in fits], distinct(fits, problem.total)
-    best, reached = solutions[0]
-    solutions[0] = _finish(rotate, calibrated, problem, recipe, best), reached
-    if rotate:  # solutions that differed only by a rotation end in the same place
-        solutions[1:] = [
-            pair for pair in solutions[1:] if pair[0].loss > 1.001 * solutions[0][0].loss
-        ]
-    return Outcome(solutions, losses, {"fit": len(solutions[0][0].history)})
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TwoWayRecipe(Recipe):
+    """`method` is "auto" or "pmf2".
 
+    rotate: above 0, favour subtractions in the array's first mode.
+    calibrated: the weights are inverse variances, so the noise level need not be estimated.
+    """
 
-def _finish(
-    rotate: float, calibrated: bool, problem: Dense | Weighted, recipe: Recipe, fit: Fit
-) -> Fit:
-    """Take a solution to convergence, steering its rotation if asked."""
-    if not rotate:
-        finished = recipe.method == "pmf2"
-        return (
-            fit
-            if finished
-            else continued(fit, als(problem, fit.factors, recipe.rules, recipe.stop))
+    rotate: float = 0.0
+    calibrated: bool = False
+
+    @property
+    def solver(self) -> Method:
+        return METHODS["auto"]
+
+    def solve(self, problem: Dense | Weighted) -> Outcome:
+        if problem.total == 0:
+            return zero_outcome(self, problem.shape, 0.0)
+        race = Stop(max(_RACE.tol, self.stop.tol), min(_RACE.max_iter, self.stop.max_iter))
+        if self.method == "pmf2":  # its stages cannot be resumed
+            problem, race = problem.weighted(), self.stop
+        rng = generator(self.seed)
+        fits = [self._run(problem, _start(problem, self, rng), race) for _ in range(self.starts)]
+        outcome = Outcome(distinct(fits, problem.total), [fit.loss for fit in fits])
+        outcome.adopt(best := self._finish(problem, outcome.best))
+        if self.rotate:  # solutions that differed only by a rotation end in the same place
+            rivals = outcome.solutions[1:]
+            outcome.solutions[1:] = [pair for pair in rivals if pair[0].loss > 1.001 * best.loss]
+        return replace(outcome, iterations={"fit": len(best.history)})
+
+    def improve(self, problem: Dense | Weighted, factors: Factors) -> Fit:
+        stop = Stop(_RACE.tol, 1 if self.rotate else _RACE.max_iter)
+        return replace(self, method="auto")._finish(
+            problem, als(problem, factors, self.rules, stop)
         )
-    weights = np.ones(problem.shape) if isinstance(problem, Dense) else problem.base
-    columns = weights.mean(axis=0)
-    rows = (weights / np.where(columns > 0, columns, 1.0)).mean(axis=1)
-    root = np.sqrt(weights)
-    noise = noise_scale(
-        ((problem.array - reconstruct(fit.factors)) * root)[weights > 0],
-        1e2 * np.sqrt(problem.total / weights.size),
-    )
-    noise = 1.0 if calibrated else noise
-    steering = Steering(
-        int(rotate < 0), _STEERING * np.sqrt(abs(rotate)) * noise, [np.sqrt(rows), np.sqrt(columns)]
-    )
-    steered = _solve(problem, fit.factors, recipe, recipe.stop, steering)
-    steered.loss = problem.loss(steered.factors)
-    return steered
 
+    def _finish(self, problem: Dense | Weighted, fit: Fit) -> Fit:
+        """Take a solution to convergence, steering its rotation if asked."""
+        if self.rotate:
+            steered = self._run(problem, fit.factors, self.stop, self._steering(problem, fit))
+            return replace(steered, loss=problem.loss(steered.factors))
+        if self.method == "pmf2":
+            return fit
+        return continued(fit, self._run(problem, fit.factors, self.stop))
 
-def _solve(
-    problem: Dense | Weighted, start: Factors, recipe: Recipe, stop: Stop, steering: Steering | None
-) -> Fit:
-    if recipe.method == "pmf2":
-        assert isinstance(problem, Weighted)
-        return pmf2(problem, start, [rule.nonnegative for rule in recipe.rules], stop, steering)
-    return als(
-        problem if steering is None else Steered(problem, steering), start, recipe.rules, stop
-    )
+    def _steering(self, problem: Dense | Weighted, fit: Fit) -> Steering:
+        weights, noise = problem.weighted().base, 1.0
+        columns = weights.mean(axis=0)
+        rows = (weights / np.where(columns > 0, columns, 1.0)).mean(axis=1)
+        if not self.calibrated:
+            errors = (problem.array - reconstruct(fit.factors)) * np.sqrt(weights)
+            noise = noise_scale(errors[weights > 0], 1e2 * np.sqrt(problem.total / weights.size))
+        strength = _STEERING * np.sqrt(abs(self.rotate)) * noise
+        return Steering(int(self.rotate < 0), strength, [np.sqrt(rows), np.sqrt(columns)])
+
+    def _run(
+        self,
+        problem: Dense | Weighted,
+        start: Factors,
+        stop: Stop,
+        steering: Steering | None = None,
+    ) -> Fit:
+        if self.method == "pmf2":
+            positive = [rule.nonnegative for rule in self.rules]
+            return pmf2(problem.weighted(), start, positive, stop, steering)
+        return als(
+            problem if steering is None else Steered(problem, steering), start, self.rules, stop
+        )
 
 
 def _start(problem: Dense | Weighted, recipe: Recipe, rng: np.random.Generator) -> Factors:
@@ -99,11 +103,3 @@ def _start(problem: Dense | Weighted, recipe: Recipe, rng: np.random.Generator) 
         for level in levels
     ]
     return conform(balance(factors), recipe.rules, False)
-
-
-def improve_two_way(
-    rotate: float, calibrated: bool, problem: Dense | Weighted, recipe: Recipe, factors: Factors
-) -> Fit:
-    """Take a solution to convergence under new weights."""
-    fit = als(problem, factors, recipe.rules, Stop(_RACE.tol, 1 if rotate else _RACE.max_iter))
-    return _finish(rotate, calibrated, problem, replace(recipe, method="auto"), fit)
