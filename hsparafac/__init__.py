@@ -14,16 +14,14 @@ from .errors import DataNotice, FitWarning, HsparafacError
 if TYPE_CHECKING:
     from . import diagnostics, plot
     from .api.compress import compress
-    from .api.export import export
+    from .api.load import load
     from .api.parafac import parafac
     from .api.plan import Plan, plan
     from .api.pmf import pmf
     from .api.refine import refine, transform
-    from .api.report import report
     from .api.residuals import residuals
     from .api.shifted import shifted
     from .api.simulate import Simulation, simulate
-    from .api.storage import load
     from .compression import Compression
     from .constraints import Decreasing, Fixed, NonNegative, Unimodal
     from .diagnostics.scan import RankScan, rank_scan
@@ -32,21 +30,23 @@ if TYPE_CHECKING:
     from .io.tables import read_table
     from .model import Model
     from .pretreatment import EMCCDNoise, Pretreatment
+    from .workflows.export import export
+    from .workflows.report import report
 
 __version__ = "0.1.0"
 
 _HOMES = {
     "api.compress": ["compress"],
-    "api.export": ["export"],
+    "workflows.export": ["export"],
     "api.parafac": ["parafac"],
     "api.plan": ["Plan", "plan"],
     "api.pmf": ["pmf"],
     "api.refine": ["refine", "transform"],
-    "api.report": ["report"],
+    "workflows.report": ["report"],
     "api.residuals": ["residuals"],
     "api.shifted": ["shifted"],
     "api.simulate": ["Simulation", "simulate"],
-    "api.storage": ["load"],
+    "api.load": ["load"],
     "compression": ["Compression"],
     "constraints": ["Decreasing", "Fixed", "NonNegative", "Unimodal"],
     "diagnostics.scan": ["RankScan", "rank_scan"],

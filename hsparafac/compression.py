@@ -12,8 +12,8 @@ import xarray as xr
 from .io import stored
 from .kernels.algebra import Array
 from .kernels.algebra.tucker import Tucker
+from .labels.space import ByMode, Mode, Space
 from .pretreatment import Pretreatment
-from .space import ByMode, Mode, Space
 from .summary import html_summary, text_summary
 
 

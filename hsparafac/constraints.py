@@ -12,7 +12,7 @@ import xarray as xr
 from . import checks
 from .errors import HsparafacError
 from .kernels.constraints.per_mode import FREE, Rule
-from .space import Space
+from .labels.space import Space
 
 
 @dataclass(frozen=True)

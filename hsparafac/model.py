@@ -14,8 +14,8 @@ from .errors import HsparafacError, require
 from .io import stored
 from .kernels.algebra import Array, Factors
 from .kernels.constraints.per_mode import FREE, Rule
+from .labels.space import ByMode, Mode, Space
 from .pretreatment import Pretreatment
-from .space import ByMode, Mode, Space
 from .summary import html_summary, text_summary
 
 

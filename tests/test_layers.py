@@ -9,8 +9,9 @@ LAYERS = [
     {"errors", "checks", "interrupts", "paths", "summary"},
     {"kernels"},
     {"streaming"},
-    {"io", "space", "pretreatment", "constraints", "model", "compression"},
+    {"io", "labels", "engine", "pretreatment", "constraints", "model", "compression"},
     {"api", "diagnostics", "plot"},
+    {"workflows"},
     {"cli", "accessor", "__init__", "__main__"},
 ]
 UNKNOWN_TO = {

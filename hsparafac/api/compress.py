@@ -11,22 +11,23 @@ import numpy as np
 
 from .. import __version__, checks
 from ..compression import Compression
+from ..engine import tucker3
+from ..engine.doubts.components import about_data
+from ..engine.loaded import choose_filling
 from ..errors import FitWarning, warn
 from ..kernels.algebra import Array
 from ..kernels.algebra.tucker import Tucker
+from ..labels.data import Job, need_modes, read_data
+from ..labels.options import core_sizes
+from ..labels.space import Modes
 from ..pretreatment import Pretreatment
-from ..space import Modes
-from ..streaming import sketch, tucker3
 from ..streaming.blocks import Blocks
 from ..streaming.checkpoint import Checkpoint
-from ..streaming.compress import can_keep_apart, first_read, second_read
+from ..streaming.passes import sketch
+from ..streaming.passes.scores import can_keep_apart, first_read, second_read
+from ..streaming.passes.survey import Loaded, sample_rows, survey
 from ..streaming.resources import check_memory, local_threads
-from ..streaming.survey import Loaded, sample_rows, survey
 from ..streaming.treatment import Treatment
-from .in_memory import choose_filling
-from .inputs import Job, need_modes, read_data
-from .options import core_sizes
-from .trouble import about_data
 
 
 def compress(

@@ -10,6 +10,8 @@ from typing import Any
 
 from ..compression import Compression
 from ..constraints import Constraints
+from ..engine.doubts import components as trouble
+from ..engine.loaded import fit_loaded, pilot
 from ..errors import HsparafacError
 from ..kernels.algebra.matching import agreement
 from ..kernels.blas import single_thread
@@ -17,20 +19,18 @@ from ..kernels.constraints.per_mode import any_active
 from ..kernels.detector.noise import Weighting
 from ..kernels.solvers.multi_start import Recipe, fit_core
 from ..kernels.solvers.stopping import Fit, Stop
+from ..labels.data import Job, need_modes, read_data
+from ..labels.options import check_solver_memory, core_sizes, for_engine, make_recipe
+from ..labels.results import Solved, build_model
+from ..labels.space import Modes, Space
 from ..model import Model
 from ..pretreatment import Pretreatment
-from ..space import Modes, Space
 from ..streaming.checkpoint import Checkpoint
 from ..streaming.layout import Layout
-from ..streaming.survey import Loaded, survey
-from . import trouble
+from ..streaming.passes.survey import Loaded, survey
 from .compress import Compressed, compress_blocks, unlabelled
-from .in_memory import fit_loaded, pilot
-from .inputs import Job, need_modes, read_data
-from .options import check_solver_memory, core_sizes, for_engine, make_recipe
 from .plan import Route, choose_route
 from .refine import rules_identity, sweep_stop, sweep_to_solved
-from .results import Solved, build_model
 
 
 def parafac(

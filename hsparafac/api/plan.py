@@ -16,17 +16,17 @@ from ..compression import Compression
 from ..errors import HsparafacError
 from ..kernels.solvers.multi_start import Recipe
 from ..kernels.solvers.normal_equations import equation_bytes
-from ..streaming import sketch
+from ..labels.data import Job, need_modes, read_data
+from ..labels.options import check_solver_memory, core_sizes, make_recipe
 from ..streaming.blocks import plan_blocks
-from ..streaming.compress import apart_bytes, can_keep_apart, slab_rows
 from ..streaming.layout import largest_bytes
+from ..streaming.passes import sketch
+from ..streaming.passes.scores import apart_bytes, can_keep_apart, slab_rows
+from ..streaming.passes.survey import sample_rows
 from ..streaming.resources import check_memory, local_threads, memory_budget, worker_threads
 from ..streaming.sources import Reader
 from ..streaming.staging import needs_staging
-from ..streaming.survey import sample_rows
 from ..summary import text_summary
-from .inputs import Job, need_modes, read_data
-from .options import check_solver_memory, core_sizes, make_recipe
 
 # Up to this many values, refining to convergence in memory takes no time worth saving.
 SMALL = 2**22

@@ -8,23 +8,23 @@ from typing import Any
 
 from .. import checks
 from ..constraints import Constraints
+from ..engine.doubts import components as trouble
+from ..engine.loaded import fit_loaded, pilot
 from ..errors import HsparafacError
 from ..kernels.solvers.multi_start import Recipe
 from ..kernels.solvers.stopping import Stop
 from ..kernels.solvers.two_way import TwoWayRecipe
+from ..labels.data import Job, read_data
+from ..labels.options import make_recipe
+from ..labels.results import Solved, build_model
+from ..labels.space import Modes, Space
+from ..labels.tables import from_table, matched_sigma
 from ..model import Model
 from ..pretreatment import Pretreatment
-from ..space import Modes, Space
 from ..streaming.checkpoint import Checkpoint
-from ..streaming.survey import sample_rows, survey
-from . import trouble
-from .in_memory import fit_loaded, pilot
-from .inputs import Job, read_data
-from .options import make_recipe
+from ..streaming.passes.survey import sample_rows, survey
 from .plan import is_small
 from .refine import MAX_SWEEPS, sweep_to_solved
-from .results import Solved, build_model
-from .tables import from_table, matched_sigma
 
 _IN_MEMORY_ROWS = 8192
 # Sweeps know nothing of the steering, and many of them would slowly undo it.

@@ -12,6 +12,8 @@ import numpy as np
 import xarray as xr
 
 from .. import checks
+from ..engine.doubts import components as trouble
+from ..engine.sweeps import refine_streamed
 from ..errors import FitWarning, HsparafacError, warn
 from ..kernels.algebra import Array, Factors
 from ..kernels.algebra.products import balance, khatri_rao
@@ -20,17 +22,15 @@ from ..kernels.detector.noise import estimate_scale
 from ..kernels.solvers.outcome import Outcome
 from ..kernels.solvers.problems import Dense, Weighted
 from ..kernels.solvers.stopping import Stop
+from ..labels.data import Job, match_model, read_data
+from ..labels.results import Solved, build_model
 from ..model import Model
 from ..pretreatment import EMCCDNoise
 from ..streaming.blocks import Blocks
 from ..streaming.checkpoint import Checkpoint
-from ..streaming.compress import slab_rows
-from ..streaming.refine import refine_streamed
-from ..streaming.survey import Loaded, sample_rows, survey
-from ..streaming.sweep import Rows, Sweep
-from . import trouble
-from .inputs import Job, match_model, read_data
-from .results import Solved, build_model
+from ..streaming.passes.scores import slab_rows
+from ..streaming.passes.survey import Loaded, sample_rows, survey
+from ..streaming.passes.sweep import Rows, Sweep
 
 MAX_SWEEPS = 300
 

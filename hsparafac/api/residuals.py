@@ -12,9 +12,9 @@ import xarray as xr
 from ..kernels.algebra import Array
 from ..kernels.detector.despike import find_spikes
 from ..kernels.shifted.shift_search import shifted_profiles
+from ..labels.data import Job, match_model
 from ..model import Model
 from ..streaming.layout import BLOCK_BYTES, Layout, merge_chunks
-from .inputs import Job, match_model
 
 
 def residuals(model: Model, data: Any) -> xr.DataArray:

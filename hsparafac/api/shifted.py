@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import checks
 from ..constraints import Constraints, to_rules
+from ..engine.doubts import components as trouble
 from ..errors import HsparafacError, warn
 from ..kernels.algebra.matching import agreement
 from ..kernels.blas import single_thread
@@ -19,18 +20,17 @@ from ..kernels.shifted.fit import ShiftRecipe, fit_shifted
 from ..kernels.shifted.shift_search import SEARCHES, choose_search
 from ..kernels.solvers.outcome import Outcome
 from ..kernels.solvers.stopping import Fit, Stop
+from ..labels.data import Job, need_modes, read_data
+from ..labels.options import make_seed
+from ..labels.results import Solved, build_model
+from ..labels.space import Modes, Space
+from ..labels.tables import from_table
 from ..model import Model
 from ..pretreatment import Pretreatment
-from ..space import Modes, Space
 from ..streaming.layout import Layout
+from ..streaming.passes.shifts import stream_shifted
+from ..streaming.passes.survey import Loaded, survey
 from ..streaming.resources import check_memory
-from ..streaming.shift_pass import stream_shifted
-from ..streaming.survey import Loaded, survey
-from . import trouble
-from .inputs import Job, need_modes, read_data
-from .options import make_seed
-from .results import Solved, build_model
-from .tables import from_table
 
 # Starts are compared on at most this many levels; the rest are streamed.
 _SAMPLE = 256

@@ -15,9 +15,9 @@ from ..io.convert import convert, write_flat
 from ..kernels.algebra import Array
 from ..kernels.constraints.per_mode import Rule
 from ..kernels.constraints.scale_sign_order import standardise
+from ..labels.space import Space
 from ..model import Model
 from ..pretreatment import EMCCDNoise, Pretreatment
-from ..space import Space
 from ..streaming.checkpoint import fingerprint
 from ..streaming.layout import BLOCK_BYTES, Box, merge_chunks
 from ..streaming.resources import check_memory

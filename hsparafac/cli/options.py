@@ -195,8 +195,8 @@ def _side_array(text: str, data: Any) -> Any:
 
 
 def _constraints(texts: Sequence[str], default: str | None, data: Any, modes: Any) -> Any:
-    from ..api.inputs import read_data
-    from ..api.tables import from_table
+    from ..labels.data import read_data
+    from ..labels.tables import from_table
 
     if not texts:
         return default

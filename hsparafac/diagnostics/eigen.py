@@ -10,8 +10,8 @@ import xarray as xr
 
 from ..api.compress import compress
 from ..compression import Compression
+from ..labels.space import ByMode, Modes
 from ..pretreatment import Pretreatment
-from ..space import ByMode, Modes
 
 
 def eigenvalues(

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..api.inputs import Job, match_model
 from ..api.refine import refuse_shifted, small_modes
 from ..api.residuals import residuals
-from ..api.tables import from_table, matched_sigma
 from ..compression import Compression
 from ..errors import HsparafacError
 from ..kernels.algebra import Array, Factors
 from ..kernels.algebra.products import balance
 from ..kernels.algebra.tucker import project_all
+from ..labels.data import Job, match_model
+from ..labels.space import ByMode
+from ..labels.tables import from_table, matched_sigma
 from ..model import Model
-from ..space import ByMode
-from ..streaming.residual_pass import ResidualPass
+from ..streaming.passes.residual_sums import ResidualPass
 from ..streaming.treatment import mode_totals
 
 

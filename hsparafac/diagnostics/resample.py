@@ -12,7 +12,6 @@ import xarray as xr
 
 from .. import checks
 from ..api.compress import compress
-from ..api.inputs import Job, match_model
 from ..api.plan import is_small
 from ..api.refine import refine, refuse_shifted
 from ..compression import Compression
@@ -26,12 +25,13 @@ from ..kernels.solvers.als import als
 from ..kernels.solvers.multi_start import Recipe, fit_core
 from ..kernels.solvers.problems import Dense, Weighted
 from ..kernels.solvers.stopping import Stop
+from ..labels.data import Job, match_model
+from ..labels.space import ByMode
 from ..model import Model
-from ..space import ByMode
 from ..streaming.blocks import Sums
 from ..streaming.layout import scatter
-from ..streaming.residual_pass import ResidualPass
-from ..streaming.survey import Loaded, survey
+from ..streaming.passes.residual_sums import ResidualPass
+from ..streaming.passes.survey import Loaded, survey
 from .fit import check_compression, job_for
 
 _GROUPS = 20

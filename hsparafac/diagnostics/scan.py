@@ -16,9 +16,9 @@ from ..compression import Compression
 from ..constraints import Constraints
 from ..errors import FitWarning, HsparafacError
 from ..kernels.algebra.matching import DEGENERATE
+from ..labels.space import Modes
 from ..model import Model
 from ..pretreatment import Pretreatment
-from ..space import Modes
 from ..summary import html_summary, text_summary
 from .compare import degeneracy
 from .fit import core_consistency

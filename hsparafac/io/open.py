@@ -14,8 +14,8 @@ import zarr
 
 from .. import checks
 from ..errors import HsparafacError, warn
+from ..labels.space import Space
 from ..paths import PathLike, is_url, local_path
-from ..space import Space
 from ..streaming.layout import Layout, merge_chunks
 from ..streaming.sources import Reader, Source, block_bytes, grid_of, lazy, originals, source_of
 from ..streaming.staging import needs_staging

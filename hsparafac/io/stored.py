@@ -16,9 +16,9 @@ from zarr.storage import MemoryStore
 
 from ..errors import HsparafacError, require
 from ..kernels.algebra import Array
+from ..labels.space import Space
 from ..paths import PathLike, absolute, is_url, local_path
 from ..pretreatment import Pretreatment
-from ..space import Space
 from .chunks import lost_value
 from .decoding import decoded_label, inert
 from .hierarchy import KIND as KIND

@@ -124,7 +124,7 @@ def test_a_worker_killed_in_mid_pass_changes_nothing(chunked, on_threads, tmp_pa
         def die_in_a_sweep(dask_worker):
             import os
 
-            from hsparafac.streaming.sweep import Sweep
+            from hsparafac.streaming.passes.sweep import Sweep
 
             call = Sweep.__call__
             if dask_worker.name == "doomed":

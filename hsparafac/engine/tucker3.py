@@ -14,10 +14,10 @@ import numpy as np
 from ..kernels.algebra import Array
 from ..kernels.algebra.products import multiply_mode
 from ..kernels.algebra.tucker import improve_bases, project_all
-from .blocks import Blocks, Sums
-from .compress import orthonormal, slab_rows
-from .sweep import Rows, Sweep
-from .treatment import Treatment
+from ..streaming.blocks import Blocks, Sums
+from ..streaming.passes.scores import orthonormal, slab_rows
+from ..streaming.passes.sweep import Rows, Sweep
+from ..streaming.treatment import Treatment
 
 MAX_READS = 10
 _TOL = 1e-4

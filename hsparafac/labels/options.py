@@ -17,9 +17,9 @@ from ..kernels.solvers.methods import METHODS
 from ..kernels.solvers.multi_start import INITS, Recipe
 from ..kernels.solvers.stopping import Stop
 from ..model import Model
-from ..space import Space
 from ..streaming.layout import Layout
 from ..streaming.resources import check_memory
+from .space import Space
 
 TOL = 1e-9
 MAX_ITER = 2000

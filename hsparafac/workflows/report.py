@@ -14,11 +14,11 @@ from ..compression import Compression
 from ..errors import HsparafacError
 from ..io.guard import HTML
 from ..io.output import new_file
+from ..labels.data import inputs_of
 from ..model import Model
 from ..paths import PathLike
 from ..plot.style import is_image
 from ..summary import html_table
-from .inputs import inputs_of
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 68em; margin: 2em auto; padding: 0 1em }

@@ -15,16 +15,16 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ..errors import HsparafacError
-from ..kernels.algebra import Array
-from ..kernels.algebra.products import fix_signs, leading_eigenvectors, multiply_mode, unfold
-from ..kernels.algebra.tucker import mode_basis
-from ..kernels.blas import add_cross_product, mirror_upper
-from ..kernels.compiled.loops import skinny_product
-from .blocks import Block, Blocks, Kept, Sums, add_sums
-from .layout import scatter
-from .resources import local_threads, memory_budget
-from .treatment import Treater, Treatment, summarise
+from ...errors import HsparafacError
+from ...kernels.algebra import Array
+from ...kernels.algebra.products import fix_signs, leading_eigenvectors, multiply_mode, unfold
+from ...kernels.algebra.tucker import mode_basis
+from ...kernels.blas import add_cross_product, mirror_upper
+from ...kernels.compiled.loops import skinny_product
+from ..blocks import Block, Blocks, Kept, Sums, add_sums
+from ..layout import scatter
+from ..resources import local_threads, memory_budget
+from ..treatment import Treater, Treatment, summarise
 
 SLAB_VALUES = 2**22
 _APART_BYTES = 160 * 2**20

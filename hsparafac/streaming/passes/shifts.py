@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.algebra import Array, Factors
-from ..kernels.algebra.products import column_norms
-from ..kernels.shifted.fit import ShiftRecipe, solve_levels
-from ..kernels.shifted.profile_update import level_sums, purest, update
-from ..kernels.solvers.stopping import SWEEPS, Fit, Stop
-from .blocks import Block, Blocks, Sums, add_sums
-from .treatment import Treater, Treatment
+from ...kernels.algebra import Array, Factors
+from ...kernels.algebra.products import column_norms
+from ...kernels.shifted.fit import ShiftRecipe, solve_levels
+from ...kernels.shifted.profile_update import level_sums, purest, update
+from ...kernels.solvers.stopping import SWEEPS, Fit, Stop
+from ..blocks import Block, Blocks, Sums, add_sums
+from ..treatment import Treater, Treatment
 
 _SLAB_VALUES = 2**20
 # Reads in which whole shifts are searched anew; later ones only refine.

@@ -17,8 +17,8 @@ from ..kernels.constraints.scale_sign_order import standardise
 from ..kernels.solvers.outcome import Outcome
 from ..model import Model
 from ..pretreatment import Pretreatment
-from ..space import Space
 from ..streaming.layout import Layout
+from .space import Space
 
 _RIVALS = 5
 

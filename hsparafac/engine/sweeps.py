@@ -19,11 +19,11 @@ from ..kernels.solvers.accelerate import Anderson, flatten, unflatten
 from ..kernels.solvers.als import als
 from ..kernels.solvers.problems import Summed
 from ..kernels.solvers.stopping import SWEEPS, Fit, Stop
-from .blocks import Blocks, Kept, Sums
-from .checkpoint import Checkpoint
-from .compress import check_total, slab_rows
-from .sweep import Rows, Sweep
-from .treatment import Treatment, summarise
+from ..streaming.blocks import Blocks, Kept, Sums
+from ..streaming.checkpoint import Checkpoint
+from ..streaming.passes.scores import check_total, slab_rows
+from ..streaming.passes.sweep import Rows, Sweep
+from ..streaming.treatment import Treatment, summarise
 
 _INNER = Stop(1e-12, 100)
 

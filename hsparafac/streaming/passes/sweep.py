@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.algebra import Array
-from ..kernels.algebra.products import pair_products, unpack_pairs
-from ..kernels.blas import row_products
-from ..kernels.compiled.loops import residuals, skinny_product, transposed_product
-from ..kernels.constraints.per_mode import FREE, Rule
-from ..kernels.detector.clipped import Censored
-from ..kernels.detector.noise import Weighting, noise_weights
-from .blocks import Block, Sums, add_sums
-from .treatment import Piece, Treater, Treatment
+from ...kernels.algebra import Array
+from ...kernels.algebra.products import pair_products, unpack_pairs
+from ...kernels.blas import row_products
+from ...kernels.compiled.loops import residuals, skinny_product, transposed_product
+from ...kernels.constraints.per_mode import FREE, Rule
+from ...kernels.detector.clipped import Censored
+from ...kernels.detector.noise import Weighting, noise_weights
+from ..blocks import Block, Sums, add_sums
+from ..treatment import Piece, Treater, Treatment
 
 _FIRST_REWEIGHTINGS = 20
 

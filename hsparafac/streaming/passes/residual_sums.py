@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.algebra import Array, Factors
-from ..kernels.algebra.products import khatri_rao
-from ..kernels.algebra.robust import huber
-from .blocks import Block, Sums, add_sums
-from .layout import scatter
-from .treatment import Treater, Treatment
+from ...kernels.algebra import Array, Factors
+from ...kernels.algebra.products import khatri_rao
+from ...kernels.algebra.robust import huber
+from ..blocks import Block, Sums, add_sums
+from ..layout import scatter
+from ..treatment import Treater, Treatment
 
 
 @dataclass(frozen=True, eq=False)

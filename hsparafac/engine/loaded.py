@@ -22,10 +22,10 @@ from ..kernels.solvers.normal_equations import standard_errors
 from ..kernels.solvers.problems import Dense, Weighted
 from ..kernels.solvers.starts import generator
 from ..kernels.solvers.stopping import Stop
+from ..labels.options import for_engine
+from ..labels.results import Solved, unscaled
 from ..streaming.layout import Layout
-from ..streaming.survey import Loaded
-from .options import for_engine
-from .results import Solved, unscaled
+from ..streaming.passes.survey import Loaded
 
 # Below this many values BLAS threads cost more than they gain.
 _THREADED = 2**21

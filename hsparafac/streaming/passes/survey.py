@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import HsparafacError
-from ..kernels.algebra import Array
-from .blocks import Block, Blocks, Sums
-from .layout import scatter
-from .treatment import Treater, Treatment, summarise
+from ...errors import HsparafacError
+from ...kernels.algebra import Array
+from ..blocks import Block, Blocks, Sums
+from ..layout import scatter
+from ..treatment import Treater, Treatment, summarise
 
 SAMPLE_VALUES = 2**20
 _SAMPLE_ROWS = (64, 4096)

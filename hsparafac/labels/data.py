@@ -26,12 +26,12 @@ from ..kernels.detector.noise import Weighting
 from ..model import Model
 from ..paths import PathLike, absolute, is_url, local_path
 from ..pretreatment import EMCCDNoise, Pretreatment
-from ..space import Modes, Space
 from ..streaming.blocks import Blocks, open_blocks
 from ..streaming.checkpoint import Checkpoint
 from ..streaming.layout import Layout
 from ..streaming.sources import Source, source_of
 from ..streaming.treatment import Treatment, working_dtype
+from .space import Modes, Space
 
 _SPIKE_HEIGHT = 8.0
 _SPECTRAL = ("wavelength", "wavenumber", "energy", "emission", "band", "channel")

@@ -16,14 +16,14 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.algebra import Array
-from ..kernels.algebra.products import fix_signs, leading_eigenvectors
-from ..kernels.blas import add_cross_product, mirror_upper
-from ..kernels.compiled.loops import square_sums, transposed_product
-from ..kernels.solvers.starts import generator
-from .blocks import Block, Blocks, Sums, add_sums
-from .compress import Projector, Scores, check_total, finish_from_scores
-from .treatment import Treater, Treatment, summarise
+from ...kernels.algebra import Array
+from ...kernels.algebra.products import fix_signs, leading_eigenvectors
+from ...kernels.blas import add_cross_product, mirror_upper
+from ...kernels.compiled.loops import square_sums, transposed_product
+from ...kernels.solvers.starts import generator
+from ..blocks import Block, Blocks, Sums, add_sums
+from ..treatment import Treater, Treatment, summarise
+from .scores import Projector, Scores, check_total, finish_from_scores
 
 _DEFAULT_WIDTH = 800
 _ROWS, _STEPS, _BATCH = 6, 6, 512

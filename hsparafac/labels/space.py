@@ -10,8 +10,8 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 import xarray as xr
 
-from .errors import HsparafacError
-from .kernels.algebra import Array
+from ..errors import HsparafacError
+from ..kernels.algebra import Array
 
 Mode: TypeAlias = str | int
 Modes: TypeAlias = Mapping[Any, Any] | Sequence[Any] | None

@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.algebra import Array, Factors
-from ..kernels.algebra.matching import (
+from ...kernels.algebra import Array, Factors
+from ...kernels.algebra.matching import (
     DEGENERATE,
     cosines,
     most_opposed,
     unique_contributions,
     weakest_direction,
 )
-from ..kernels.algebra.products import column_norms
-from ..kernels.constraints.per_mode import Rule
-from ..kernels.solvers.outcome import Outcome
-from ..kernels.solvers.stopping import MAX_ITER, SWEEPS
-from ..space import Mode
-from .results import Solved, unscaled
+from ...kernels.algebra.products import column_norms
+from ...kernels.constraints.per_mode import Rule
+from ...kernels.solvers.outcome import Outcome
+from ...kernels.solvers.stopping import MAX_ITER, SWEEPS
+from ...labels.results import Solved, unscaled
+from ...labels.space import Mode
 
 # A rival this close in loss is as good an explanation as the winner.
 _CLOSE = 0.01

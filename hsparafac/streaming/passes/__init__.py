@@ -1,0 +1,1 @@
+"""One kind of read a file."""
