@@ -18,10 +18,11 @@ if TYPE_CHECKING:
     from .api.parafac import parafac
     from .api.plan import Plan, plan
     from .api.pmf import pmf
-    from .api.refine import refine, transform
+    from .api.refine import refine
     from .api.residuals import residuals
     from .api.shifted import shifted
     from .api.simulate import Simulation, simulate
+    from .api.transform import transform
     from .compression import Compression
     from .constraints import Decreasing, Fixed, NonNegative, Unimodal
     from .diagnostics.scan import RankScan, rank_scan
@@ -41,7 +42,8 @@ _HOMES = {
     "api.parafac": ["parafac"],
     "api.plan": ["Plan", "plan"],
     "api.pmf": ["pmf"],
-    "api.refine": ["refine", "transform"],
+    "api.refine": ["refine"],
+    "api.transform": ["transform"],
     "workflows.report": ["report"],
     "api.residuals": ["residuals"],
     "api.shifted": ["shifted"],

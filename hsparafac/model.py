@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -16,11 +16,40 @@ from .kernels.algebra import Array, Factors
 from .kernels.constraints.per_mode import FREE, Rule
 from .labels.space import ByMode, Mode, Space
 from .pretreatment import Pretreatment
-from .summary import html_summary, text_summary
+from .summary import Summarised
+
+
+class Rival(NamedTuple):
+    """Another local solution, and how many starts reached it."""
+
+    factors: Factors
+    loss: float
+    starts: int
+
+
+@dataclass(frozen=True, eq=False)
+class Workings:
+    """What a model keeps for the package's own use. Lists are in the model's mode order.
+
+    scales: each level's Poisson multiplier.
+    margins: a shifted model's profiles before and after the window.
+    """
+
+    space: Space
+    rules: list[Rule] = field(default_factory=list)
+    scales: list[Array] | None = None
+    errors: Factors | None = None
+    shifts: Array | None = None
+    margins: Array | None = None
+    rivals: list[Rival] = field(default_factory=list)
+
+    @property
+    def final_rules(self) -> list[Rule]:
+        return [rule.released() for rule in self.rules] or [FREE] * len(self.space.modes)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Model:
+class Model(Summarised):
     """Components and how they were found. Models come from a fit, `load` or `from_tensorly`.
 
     factors: a 2-D array (level, component) for each mode; their outer products sum to the fit.
@@ -46,13 +75,7 @@ class Model:
     stats: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     pretreatment: Pretreatment = field(default_factory=Pretreatment)
-    _space: Space
-    _rules: list[Rule] = field(default_factory=list)
-    _scales: list[Array] | None = None
-    _errors: Factors | None = None
-    _shifts: Array | None = None
-    _margins: Array | None = None
-    _rivals: list[tuple[Factors, float, int]] = field(default_factory=list)
+    _workings: Workings
 
     @property
     def rank(self) -> int:
@@ -62,29 +85,30 @@ class Model:
     @property
     def modes(self) -> tuple[Mode, ...]:
         """The modes' names, in the order of `factors`."""
-        return tuple(self._space.modes)
+        return tuple(self._workings.space.modes)
 
     @cached_property
     def loadings(self) -> ByMode[xr.DataArray]:
         """Each mode's loadings with the data's coordinates; the pixel mode's are images."""
-        labelled = self._label(self.factors)
-        if "units" in self._space.attrs:
-            labelled[self._space.carrier].attrs["units"] = self._space.attrs["units"]
+        space = self._workings.space
+        labelled = space.label_all(self.factors)
+        if "units" in space.attrs:
+            labelled[space.carrier].attrs["units"] = space.attrs["units"]
         return labelled
 
     @property
     def standard_errors(self) -> ByMode[xr.DataArray] | None:
         """Like `loadings`, from PMF3 on an uncompressed array; otherwise None."""
-        return None if self._errors is None else self._label(self._errors)
+        own = self._workings
+        return None if own.errors is None else own.space.label_all(own.errors)
 
     @property
     def shifts(self) -> xr.DataArray | None:
         """From `shifted`: (level, component), in steps; positive is to higher indices."""
-        if self._shifts is None:
+        space, shifts = self._workings.space, self._workings.shifts
+        if shifts is None:
             return None
-        return self._space.label(self._space.index(self.settings["across"]), self._shifts).rename(
-            "shift"
-        )
+        return space.label(space.index(self.settings["across"]), shifts).rename("shift")
 
     @property
     def solutions(self) -> list[Model]:
@@ -105,87 +129,40 @@ class Model:
                 history=np.array([loss]),
                 stats={"starts_agreeing": count},
                 warnings=[],
-                _errors=None,
-                _rivals=[],
+                _workings=replace(self._workings, errors=None, rivals=[]),
             )
-            for factors, loss, count in self._rivals
-        ]
-
-    def _label(self, factors: Factors) -> ByMode[xr.DataArray]:
-        return self._space.by_mode([self._space.label(*pair) for pair in enumerate(factors)])
-
-    def _rule(self, mode: int) -> Rule:
-        return self._rules[mode] if self._rules else FREE
-
-    def _scaled(self) -> Factors:
-        """The factors in the units that were fitted, zero where a level had no data."""
-        scales = self._scales or [np.ones(len(factor)) for factor in self.factors]
-        return [
-            np.nan_to_num(f) * scale[:, None] for f, scale in zip(self.factors, scales, strict=True)
+            for factors, loss, count in self._workings.rivals
         ]
 
     def to_dataset(self) -> xr.Dataset:
         """The whole model as a Dataset, in the layout that `save` writes."""
-        space, pack = (
-            self._space,
-            stored.Packer("model", self._space, self.pretreatment, self._scales),
-        )
+        own, space = self._workings, self._workings.space
+        pack = stored.Packer("model", space, self.pretreatment, own.scales)
         pack.per_mode("loadings", self.factors)
-        pack.per_mode("standard_error", self._errors)
-        pack.per_mode("fixed", [rule.pinned for rule in self._rules] or None)
-        for at, (factors, _, _) in enumerate(self._rivals, start=1):
-            pack.per_mode(f"solution{at}", factors)
+        pack.per_mode("standard_error", own.errors)
+        pack.per_mode("fixed", [rule.pinned for rule in own.rules])
+        for at, rival in enumerate(own.rivals, start=1):
+            pack.per_mode(f"solution{at}", rival.factors)
         pack.add("history", ["iteration"], self.history)
         pack.add("start_losses", ["start"], self.start_losses)
         if self.shifts is not None:
             pack.add("shifts", self.shifts.dims, self.shifts.values)
-            pack.add("margins", ["margin", "component"], self._margins)
-        if "units" in space.attrs:
-            pack.variables[pack.name("loadings", space.carrier)].attrs["units"] = space.attrs[
-                "units"
-            ]
+            pack.add("margins", ["margin", "component"], own.margins)
+        if (units := space.attrs.get("units")) is not None:
+            pack.variables[pack.name("loadings", space.carrier)].attrs["units"] = units
         pack.coords["component"] = xr.Variable("component", np.arange(self.rank))
-        return pack.dataset(
-            {name: getattr(self, name) for name in _PLAIN}
-            | {"rules": [[r.nonnegative, r.shape, r.iterations] for r in self._rules]}
-            | {"solutions": [[loss, count] for _, loss, count in self._rivals]}
-        )
-
-    @classmethod
-    def _from_dataset(cls, dataset: xr.Dataset) -> Model:
-        pack = stored.Unpacker(dataset)
-        pinned, meta = pack.per_mode_or_none("fixed"), pack.meta
-        factors = pack.per_mode("loadings")
-        return cls(
-            factors=factors,
-            history=dataset["history"].values,
-            start_losses=dataset["start_losses"].values,
-            pretreatment=pack.pretreatment,
-            _space=pack.space,
-            _scales=pack.scales,
-            _rules=[
-                Rule(nonnegative, shape, pinned[at], None, iterations)
-                for at, (nonnegative, shape, iterations) in enumerate(meta["rules"])
-            ],
-            _errors=pack.per_mode("standard_error") if pack.has("standard_error") else None,
-            _shifts=dataset["shifts"].values.reshape(-1, factors[0].shape[1])
-            if "shifts" in dataset
-            else None,
-            _margins=dataset["margins"].values if "margins" in dataset else None,
-            _rivals=[
-                (pack.per_mode(f"solution{at}"), loss, count)
-                for at, (loss, count) in enumerate(meta["solutions"], start=1)
-            ],
-            **{name: meta[name] for name in _PLAIN},
-        )
+        meta = {name: getattr(self, name) for name in _PLAIN}
+        meta["rules"] = [[rule.nonnegative, rule.shape, rule.iterations] for rule in own.rules]
+        meta["solutions"] = [[rival.loss, rival.starts] for rival in own.rivals]
+        return pack.dataset(meta)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a zarr store that `hsparafac.load` and `xarray.open_zarr` open."""
-        stored.write(self.to_dataset(), path, overwrite, self._space.origins)
+        stored.write(self.to_dataset(), path, overwrite, self._workings.space.origins)
 
     def to_tensorly(self) -> Any:
         """A TensorLy `CPTensor` with unit weights."""
-        if self._shifts is not None:
+        if self._workings.shifts is not None:
             raise HsparafacError("TensorLy has no shifted model. Use `factors` and `shifts`.")
         cp_tensor = require("tensorly.cp_tensor", "tensorly", "to_tensorly")
         return cp_tensor.CPTensor((np.ones(self.rank), [factor.copy() for factor in self.factors]))
@@ -204,14 +181,11 @@ class Model:
             )
         if weights is not None:
             factors[space.carrier] *= np.asarray(weights)
-        return cls(
-            factors=factors,
-            _space=space,
-            settings={"model": "parafac", "rank": factors[0].shape[1]},
-        )
+        settings = {"model": "parafac", "rank": factors[0].shape[1]}
+        return cls(factors=factors, settings=settings, _workings=Workings(space))
 
     def _facts(self) -> tuple[str, dict[str, Any]]:
-        shape = zip(self.modes, self._space.lengths, strict=True)
+        shape = zip(self.modes, self._workings.space.lengths, strict=True)
         facts = {
             "modes": " × ".join(f"{name} ({length})" for name, length in shape),
             "explained": f"{100 * self.explained:.4f} %",
@@ -222,18 +196,45 @@ class Model:
                 f"{mode} {', '.join(names)}"
                 for mode, names in self.settings.get("constraints", {}).items()
             ),
-            "data": "simulated" if "simulated" in self._space.attrs else None,
+            "data": "simulated" if "simulated" in self._workings.space.attrs else None,
         }
         if self.settings.get("least_squares") is False:
             facts["method"] = f"{facts['method']} (not least squares)"
         title = _TITLES.get(self.settings.get("model", ""), "PARAFAC")
         return f"{title} model of rank {self.rank}", facts
 
-    def __repr__(self) -> str:
-        return text_summary(*self._facts(), self.warnings)
 
-    def _repr_html_(self) -> str:
-        return html_summary(*self._facts(), self.warnings)
+def workings(model: Model) -> Workings:
+    """The one way into a model from the rest of the package."""
+    if not isinstance(model, Model):
+        raise HsparafacError(f"The first argument must be a Model, not {type(model).__name__}.")
+    return model._workings
+
+
+def unpack_model(dataset: xr.Dataset) -> Model:
+    """The inverse of `Model.to_dataset`."""
+    pack = stored.Unpacker(dataset)
+    factors, pinned, meta = pack.per_mode("loadings"), pack.per_mode_or_none("fixed"), pack.meta
+    rules = [
+        Rule(nonnegative, shape, pinned[at], None, iterations)
+        for at, (nonnegative, shape, iterations) in enumerate(meta["rules"])
+    ]
+    rivals = [
+        Rival(pack.per_mode(f"solution{at}"), *pair) for at, pair in enumerate(meta["solutions"], 1)
+    ]
+    errors = pack.per_mode("standard_error") if pack.has("standard_error") else None
+    own = Workings(pack.space, rules, pack.scales, errors, rivals=rivals)
+    if "shifts" in dataset:
+        shifts = dataset["shifts"].values.reshape(-1, factors[0].shape[1])
+        own = replace(own, shifts=shifts, margins=dataset["margins"].values)
+    return Model(
+        factors=factors,
+        history=dataset["history"].values,
+        start_losses=dataset["start_losses"].values,
+        pretreatment=pack.pretreatment,
+        _workings=own,
+        **{name: meta[name] for name in _PLAIN},
+    )
 
 
 _TITLES = {"pmf": "PMF", "shifted": "Shifted factor"}

@@ -44,17 +44,18 @@ class Pretreatment:
         else:
             object.__setattr__(self, "despike", checks.number("despike", self.despike, 0, True))
 
-    def _settings(self) -> dict[str, Any]:
-        """Everything but the dark array, as JSON values."""
-        return {name: value for name, value in vars(self).items() if name != "dark"}
-
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Pretreatment):
             return NotImplemented
-        return self._settings() == other._settings() and np.array_equal(self.dark, other.dark)
+        return settings_of(self) == settings_of(other) and np.array_equal(self.dark, other.dark)
 
     def __hash__(self) -> int:
-        return hash(tuple(self._settings().values()))
+        return hash(tuple(settings_of(self).values()))
+
+
+def settings_of(pretreatment: Pretreatment) -> dict[str, Any]:
+    """Everything but the dark array, as JSON values."""
+    return {name: value for name, value in vars(pretreatment).items() if name != "dark"}
 
 
 @dataclass(frozen=True)

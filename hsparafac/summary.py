@@ -31,3 +31,23 @@ def html_summary(
     notes = "".join(f"<p {style}>{escape(text)}</p>" for text in warnings)
     table = html_table({name: value for name, value in facts.items() if value})
     return f"<div><strong>{escape(title)}</strong>{table}{more}{notes}</div>"
+
+
+class Summarised:
+    """A result that shows a title, some facts and its warnings."""
+
+    warnings: list[str]
+
+    def _facts(self) -> tuple[str, dict[str, Any]]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return text_summary(*self._facts(), self.warnings)
+
+    def _repr_html_(self) -> str:
+        return html_summary(*self._facts(), self.warnings)
+
+
+def facts_of(result: Summarised) -> tuple[str, dict[str, Any]]:
+    """The title and the facts of a result's summary."""
+    return result._facts()

@@ -8,12 +8,15 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.array.utils import meta_from_array
 
+from ..engine.job import Cube
 from ..kernels.algebra import Array
 from ..kernels.detector.despike import find_spikes
 from ..kernels.shifted.shift_search import shifted_profiles
-from ..labels.data import Job, match_model
-from ..model import Model
+from ..labels.border import cube_in
+from ..labels.given_model import match_model
+from ..model import Model, workings
 from ..streaming.layout import BLOCK_BYTES, Layout, merge_chunks
 
 
@@ -22,15 +25,10 @@ def residuals(model: Model, data: Any) -> xr.DataArray:
 
     Values that are missing, saturated or spikes are NaN.
     """
-    cube, space = match_model(model, data)
-    job = Job.prepare(cube, space, model.pretreatment)
-    treated = _treated(job)
-    dims = [str(dim) for dim in cube.dims]
-    along = (
-        None
-        if model.shifts is None
-        else space.modes[space.names[space.index(model.settings["along"])]][0]
-    )
+    cube, space = given = match_model(model, data)
+    treated = _treated(cube.data, cube_in(given, model.pretreatment)[1])
+    dims, moving = [str(dim) for dim in cube.dims], model.settings.get("along", 0)
+    along = None if model.shifts is None else space.modes[space.names[space.index(moving)]][0]
     if along is not None:
         treated = treated.rechunk({dims.index(along): -1})
     arrays = [loading for loading in model.loadings.values() if along not in loading.dims]
@@ -42,10 +40,8 @@ def residuals(model: Model, data: Any) -> xr.DataArray:
     if model.shifts is None or along is None:
         function = partial(_minus_model, axes)
     else:
-        margins = np.split(np.asarray(model._margins), 2)
-        profiles = np.vstack(
-            [margins[0], model.loadings[model.settings["along"]].values, margins[1]]
-        )
+        margins = np.split(np.asarray(workings(model).margins), 2)
+        profiles = np.vstack([margins[0], model.loadings[moving].values, margins[1]])
         levels = [dims.index(str(dim)) for dim in model.shifts.dims[:-1]]
         function = partial(_minus_shifted, axes, profiles, levels, dims.index(along))
     meta = np.empty((0,) * cube.ndim, treated.dtype)
@@ -53,23 +49,22 @@ def residuals(model: Model, data: Any) -> xr.DataArray:
     return xr.DataArray(result, cube.coords, cube.dims, "residuals", space.attrs)
 
 
-def _treated(job: Job) -> da.Array:
-    treatment, raw = job.treatment, job.cube.data
+def _treated(raw: Any, cube: Cube) -> da.Array:
+    treatment, layout = cube.treatment, cube.layout
     if not isinstance(raw, da.Array):
-        chunks = merge_chunks(raw.shape, None, job.layout.axes[0], raw.itemsize, BLOCK_BYTES)
+        chunks = merge_chunks(raw.shape, None, layout.axes[0], raw.itemsize, BLOCK_BYTES)
         raw = da.from_array(raw, chunks, name=False)
     values = raw.astype(treatment.dtype)
     if treatment.saturation is not None:
         values = da.where(values >= treatment.saturation, np.nan, values)
     if treatment.missing is not None:
         values = da.where(values == treatment.missing, np.nan, values)
-    values = (values - treatment.offset - job.companions.get("dark", 0)).astype(treatment.dtype)
+    values = (values - treatment.offset - cube.companions.get("dark", 0)).astype(treatment.dtype)
     if treatment.despike is None:
         return values
-    whole = values.rechunk({axis: -1 for mode in job.layout.axes[1:] for axis in mode})
-    return whole.map_blocks(
-        partial(_without_spikes, job.layout, treatment.despike), meta=whole._meta
-    )
+    whole = values.rechunk({axis: -1 for mode in layout.axes[1:] for axis in mode})
+    clean = partial(_without_spikes, layout, treatment.despike)
+    return whole.map_blocks(clean, meta=meta_from_array(whole))
 
 
 def _without_spikes(layout: Layout, height: float, block: Array) -> Array:
@@ -95,8 +90,7 @@ def _minus_shifted(
     *loadings: Array,
 ) -> Array:
     *weights, shifts = loadings
-    moved = shifted_profiles(
-        profiles, np.nan_to_num(shifts).reshape(-1, shifts.shape[-1]), block.shape[along]
-    )
+    flat = np.nan_to_num(shifts).reshape(-1, shifts.shape[-1])
+    moved = shifted_profiles(profiles, flat, block.shape[along])
     moved = moved.mT.reshape(*shifts.shape[:-1], block.shape[along], -1)
     return _minus_model([*axes, [*levels, along]], block, *weights, moved)

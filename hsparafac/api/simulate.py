@@ -16,7 +16,7 @@ from ..kernels.algebra import Array
 from ..kernels.constraints.per_mode import Rule
 from ..kernels.constraints.scale_sign_order import standardise
 from ..labels.space import Space
-from ..model import Model
+from ..model import Model, Workings
 from ..pretreatment import EMCCDNoise, Pretreatment
 from ..streaming.checkpoint import fingerprint
 from ..streaming.layout import BLOCK_BYTES, Box, merge_chunks
@@ -114,7 +114,7 @@ def simulate(
     found, order = standardise(factors, [Rule(True)] * 3, 1)
     truth = Model(
         factors=found,
-        _space=Space.of(cube),
+        _workings=Workings(Space.of(cube)),
         pretreatment=Pretreatment(offset=offset),
         settings={"model": "parafac", "rank": 4},
     )

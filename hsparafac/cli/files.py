@@ -128,6 +128,7 @@ def info(**values: Any) -> None:
 
     from ..io.describe import describe, strict_json
     from ..io.stored import kind_of
+    from ..labels.data import space_of
 
     if len(values["sources"]) == 1 and (kind := kind_of(values["sources"][0])) in (
         "model",
@@ -136,7 +137,7 @@ def info(**values: Any) -> None:
         result = hsparafac.load(values["sources"][0])
         facts = {
             "kind": kind,
-            "dims": result._space.sizes,
+            "dims": space_of(result).sizes,
             "modes": result.modes,
             "explained": result.explained,
         }

@@ -14,11 +14,11 @@ from .options import count_or_name
 
 def _deliver(result: Any, values: options.Values) -> None:
     """Save, then print. The warnings have been printed already."""
-    from ..summary import text_summary
+    from ..summary import facts_of, text_summary
 
     if values["output"]:
         result.save(values["output"], overwrite=values["overwrite"])
-    title, facts = result._facts()
+    title, facts = facts_of(result)
     facts |= {
         name: result.stats.get(name)
         for name in ("missing", "saturated", "spikes", "outliers", "reads")

@@ -195,16 +195,11 @@ def _side_array(text: str, data: Any) -> Any:
 
 
 def _constraints(texts: Sequence[str], default: str | None, data: Any, modes: Any) -> Any:
-    from ..labels.data import read_data
-    from ..labels.tables import from_table
+    from ..labels.data import space_of
 
     if not texts:
         return default
-    space = (
-        data._space
-        if isinstance(data, hsparafac.Compression)
-        else read_data(from_table(data), modes)[1]
-    )
+    space = space_of(data, modes)
     named: dict[Any, list[Any]] = {}
     for text in texts:
         mode, _, name = text.rpartition("=")

@@ -1,9 +1,10 @@
 """Checks of whether a model is sound. None of them loads a large cube."""
 
 from .compare import congruence, degeneracy, match, mse, rmsec
+from .confidence import bands
 from .eigen import eigenvalues
 from .fit import core_consistency, influence, leverage, residual_sums
-from .resample import bands, split_half
+from .halves import split_half
 
 __all__ = [
     "bands",

@@ -10,7 +10,7 @@ import xarray as xr
 from ..errors import HsparafacError
 from ..kernels.algebra import Factors, matching
 from ..kernels.algebra.products import balance
-from ..model import Model
+from ..model import Model, workings
 
 
 def _factors(model: Any) -> Factors:
@@ -30,7 +30,10 @@ def _paired(first: Any, second: Any, modes: Any = None) -> tuple[Factors, Factor
     chosen = range(len(ones))
     if modes is not None:
         listed = [modes] if isinstance(modes, str | int) else modes
-        chosen = [first._space.index(mode) if isinstance(first, Model) else mode for mode in listed]  # type: ignore[assignment]
+        chosen = [
+            workings(first).space.index(mode) if isinstance(first, Model) else mode
+            for mode in listed
+        ]  # type: ignore[assignment]
     if len(ones) != len(twos) or any(len(ones[mode]) != len(twos[mode]) for mode in chosen):
         raise HsparafacError(
             f"The models' modes have lengths {list(map(len, ones))} and {list(map(len, twos))}. "
@@ -117,7 +120,9 @@ def rmsec(model: Model, concentrations: Any, *, mode: Any = None) -> xr.Dataset:
     the pixels or the first mode. For each analyte: the `component` that tracks it, their
     `correlation`, and the `rmsec` of a straight line through them.
     """
-    scores = model.factors[model._space.carrier if mode is None else model._space.index(mode)]
+    scores = model.factors[
+        workings(model).space.carrier if mode is None else workings(model).space.index(mode)
+    ]
     known = np.asarray(concentrations, float)
     known = known[:, None] if known.ndim == 1 else known
     if known.ndim != 2 or len(known) != len(scores):

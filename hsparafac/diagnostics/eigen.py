@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ..api.compress import compress
-from ..compression import Compression
+from ..compression import Compression, contents
 from ..labels.space import ByMode, Modes
 from ..pretreatment import Pretreatment
 
@@ -24,17 +24,15 @@ def eigenvalues(
     edge). Uneven noise, as without Poisson scaling, lifts many eigenvalues slightly above it;
     components stand well clear, so `above_noise` counts those at twice the level.
     """
-    small = (
-        data
-        if isinstance(data, Compression)
-        else compress(data, size, modes=modes, pretreatment=pretreatment)
-    )
-    lengths, kept, order = small._space.lengths, small.core.shape, small.settings["order"]
+    if not isinstance(data, Compression):
+        data = compress(data, size, modes=modes, pretreatment=pretreatment)
+    small, kept, order = contents(data), data.core.shape, data.settings["order"]
+    lengths = small.space.lengths
     values = math.prod(lengths)
-    free = values - sum(n * k - k**2 for n, k in zip(lengths, kept, strict=True)) - small.core.size
-    variance = small._tucker.discarded / max(free, 1)
+    free = values - sum(n * k - k**2 for n, k in zip(lengths, kept, strict=True)) - data.core.size
+    variance = small.tucker.discarded / max(free, 1)
     found = []
-    for mode, own in enumerate(small._tucker.eigenvalues):
+    for mode, own in enumerate(small.tucker.eigenvalues):
         # The wide mode is compressed first, then the middle ones, then the rows.
         done = [] if mode == order[-1] else order[1:] if mode == order[0] else order[-1:]
         others = math.prod(
@@ -43,17 +41,8 @@ def eigenvalues(
         typical = variance
         if len(own) >= 2 * kept[mode] and mode == order[0]:
             typical = max(variance, float(np.median(own)) / max(others, lengths[mode]))
-        noise = max(
-            typical * (math.sqrt(lengths[mode]) + math.sqrt(others)) ** 2,
-            1e-7 * own[0] * (variance == 0),
-        )
-        found.append(
-            xr.Dataset(
-                {
-                    "eigenvalue": ("vector", own),
-                    "noise": noise,
-                    "above_noise": int((own > 2 * noise).sum()),
-                }
-            )
-        )
-    return small._space.by_mode(found)
+        edge = typical * (math.sqrt(lengths[mode]) + math.sqrt(others)) ** 2
+        noise = max(edge, 1e-7 * own[0] * (variance == 0))
+        above = int((own > 2 * noise).sum())
+        found.append({"eigenvalue": ("vector", own), "noise": noise, "above_noise": above})
+    return small.space.by_mode([xr.Dataset(variables) for variables in found])

@@ -2,53 +2,50 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ..api.refine import refuse_shifted, small_modes
 from ..api.residuals import residuals
-from ..compression import Compression
+from ..compression import Compression, contents
+from ..engine.job import Cube, Start
 from ..errors import HsparafacError
-from ..kernels.algebra import Array, Factors
+from ..kernels.algebra import Array
 from ..kernels.algebra.products import balance
 from ..kernels.algebra.tucker import project_all
-from ..labels.data import Job, match_model
-from ..labels.space import ByMode
+from ..labels.border import Border
+from ..labels.given_model import match_model, model_in, refuse_shifted, scaled_factors
+from ..labels.space import ByMode, Space
 from ..labels.tables import from_table, matched_sigma
-from ..model import Model
-from ..streaming.passes.residual_sums import ResidualPass
-from ..streaming.treatment import mode_totals
+from ..model import Model, workings
+from ..pretreatment import EMCCDNoise
+from ..streaming.passes.residual_sums import ResidualPass, RowModel
+from ..streaming.tally import mode_totals
 
 
 def check_compression(model: Model, small: Compression) -> None:
     """Refuse a compression that the model cannot have come from."""
-    same = (model._scales is None) == (
-        small._scales is None
-    ) and model.pretreatment.offset == small.pretreatment.offset
-    if model._space.lengths != small._space.lengths or not same:
+    own, other = workings(model), contents(small)
+    scaled_alike = (own.scales is None) == (other.scales is None)
+    same = scaled_alike and model.pretreatment.offset == small.pretreatment.offset
+    if own.space.lengths != other.space.lengths or not same:
         raise HsparafacError(
-            f"The model (modes {model._space.lengths}) does not match the compression "
-            f"({small._space.lengths}) in shape or pretreatment. Pass the data that was fitted."
+            f"The model (modes {own.space.lengths}) does not match the compression "
+            f"({other.space.lengths}) in shape or pretreatment. Pass the data that was fitted."
         )
 
 
-def job_for(
+def as_fitted(
     model: Model, data: Any, sigma: Any = None, rows: int | None = None
-) -> tuple[Job, Factors]:
-    """A job that treats the data as the fit did, and the factors of all modes but the rows."""
-    cube, space = match_model(model, from_table(data))
-    pretreatment = model.pretreatment
-    job = Job.prepare(cube, space, pretreatment, matched_sigma(sigma, cube), rows=rows)
-    if job.weighting.noise is not None:
+) -> tuple[Border, Cube, Start]:
+    """The data, which may be a table, treated as the fit treated it."""
+    given = match_model(model, from_table(data))
+    if isinstance(sigma, EMCCDNoise):
         raise HsparafacError(
             "The diagnostics take sigma as an array, not as a noise model. Leave it out."
         )
-    factors, scales = small_modes(model, job, balanced=False)
-    job.treatment = replace(job.treatment, scales=scales)
-    return job, factors
+    return model_in(model, given, sigma=matched_sigma(sigma, given.array), rows=rows)
 
 
 def core_consistency(model: Model, data: Any) -> float:
@@ -62,23 +59,23 @@ def core_consistency(model: Model, data: Any) -> float:
     `data` is the cube (one read) or its compression. Missing values count as fitted exactly.
     """
     if not isinstance(data, Compression):
-        job, factors = job_for(model, data)
+        border, cube, start = as_fitted(model, data)
     refuse_shifted(model, "Core consistency")
     if len(model.modes) < 3:
         raise HsparafacError(
             "Core consistency says nothing about a two-way model: it is always 100."
         )
+    duals = [np.linalg.pinv(factor).T for factor in scaled_factors(model)]
     if isinstance(data, Compression):
         check_compression(model, data)
-        duals = [np.linalg.pinv(factor).T for factor in model._scaled()]
-        core = project_all(data.core, data._tucker.project(duals))
+        core = project_all(data.core, contents(data).tucker.project(duals))
         core[np.diag_indices(model.rank, core.ndim)] -= 1
     else:
-        duals = [np.linalg.pinv(factor).T for factor in job.layout.to_engine(model._scaled())]
-        table = np.hstack([np.nan_to_num(model.factors[job.layout.order[0]]), duals[0]])
-        with job.blocks() as blocks:
-            task = ResidualPass(job.treatment, factors, duals[1:])
-            core = blocks.read("Core consistency", task, state=blocks.deal(table))[0]["core"]
+        rows, *others = border.inward(duals)
+        task = ResidualPass(cube.treatment, start.factors, others)
+        with cube.blocks() as blocks:
+            state = blocks.deal(RowModel(start.rows, rows))
+            core = blocks.read("Core consistency", task, state=state)[0].core
     return 100 * (1 - float(np.vdot(core, core)) / model.rank)
 
 
@@ -94,44 +91,36 @@ def residual_sums(model: Model, data: Any, *, sigma: Any = None) -> ByMode[xr.Da
 def _sums_and_counts(
     model: Model, data: Any, sigma: Any
 ) -> tuple[ByMode[xr.DataArray], list[Array]]:
-    job, factors = job_for(model, data, sigma)
+    border, cube, start = as_fitted(model, data, sigma)
+    space, lengths = border.space, cube.treatment.lengths
     if model.shifts is not None:
-        squares = residuals(model, job.cube) ** 2
+        squares = residuals(model, from_table(data)) ** 2
         each = [
             squares.sum([d for d in squares.dims if d not in dims]).transpose(*dims)
-            for dims in job.space.modes.values()
+            for dims in space.modes.values()
         ]
-        sums = [
-            found.values.ravel() for found in xr.Dataset(dict(enumerate(each))).compute().values()
-        ]
-        counts = [np.full(len(found), job.cube.size // len(found)) for found in sums]
+        sums = [own.values.ravel() for own in xr.Dataset(dict(enumerate(each))).compute().values()]
+        counts = [np.full(len(own), squares.size // len(own)) for own in sums]
     else:
-        with job.blocks() as blocks:
-            table = blocks.deal(np.nan_to_num(model.factors[job.layout.order[0]]))
-            columns, kept = blocks.read(
-                "Residuals", ResidualPass(job.treatment, factors), state=table
-            )
-            rows = blocks.gather(kept, np.asarray)
-        sums, counts = (
-            job.layout.to_user([rows[:, at], *mode_totals(columns[key], job.treatment.lengths)])
-            for at, key in enumerate(("squares", "seen"))
-        )
-    return job.space.by_mode(
-        [job.space.label(*pair).rename("residual") for pair in enumerate(sums)]
-    ), counts
+        task = ResidualPass(cube.treatment, start.factors)
+        with cube.blocks() as blocks:
+            columns, kept = blocks.read("Residuals", task, state=blocks.deal(RowModel(start.rows)))
+            rows = blocks.gather(kept)
+        sums = border.outward([rows.squares, *mode_totals(columns.squares, lengths)])
+        counts = border.outward([rows.seen, *mode_totals(columns.seen, lengths)])
+    return _named(space, sums, "residual"), counts
+
+
+def _named(space: Space, values: list[Array], name: str) -> ByMode[xr.DataArray]:
+    return space.by_mode([space.label(mode, own).rename(name) for mode, own in enumerate(values)])
 
 
 def leverage(model: Model) -> ByMode[xr.DataArray]:
     """How much each level alone determines its mode's loadings, from 0 to 1."""
-    found = []
-    for mode, factor in enumerate(balance(model._scaled())):
-        own = np.einsum("ir,ri->i", factor, np.linalg.pinv(factor))
-        found.append(
-            model._space.label(
-                mode, np.where(np.isnan(model.factors[mode][:, 0]), np.nan, own)
-            ).rename("leverage")
-        )
-    return model._space.by_mode(found)
+    found = [np.einsum("ir,ri->i", f, np.linalg.pinv(f)) for f in balance(scaled_factors(model))]
+    for own, factor in zip(found, model.factors, strict=True):
+        own[np.isnan(factor[:, 0])] = np.nan
+    return _named(workings(model).space, found, "leverage")
 
 
 def influence(model: Model, data: Any, *, mode: Any = None, sigma: Any = None) -> xr.Dataset:
@@ -141,7 +130,7 @@ def influence(model: Model, data: Any, *, mode: Any = None, sigma: Any = None) -
     0.5 and 3 times the mean, so that a component is mostly its own. Such an outlier hides others:
     refit without the suspects and look again.
     """
-    at = model._space.carrier if mode is None else model._space.index(mode)
+    at = workings(model).space.carrier if mode is None else workings(model).space.index(mode)
     sums, counts = _sums_and_counts(model, data, sigma)
     residual = sums[at] / np.where(counts[at] > 0, counts[at], np.nan).reshape(sums[at].shape)
     pull, ratio = leverage(model)[at], residual / residual.median()

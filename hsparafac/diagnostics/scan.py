@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import pandas as pd
 from .. import checks
 from ..api.compress import compress
 from ..api.parafac import parafac
-from ..compression import Compression
+from ..compression import Compression, contents
 from ..constraints import Constraints
 from ..errors import FitWarning, HsparafacError
 from ..kernels.algebra.matching import DEGENERATE
@@ -22,7 +23,7 @@ from ..pretreatment import Pretreatment
 from ..summary import html_summary, text_summary
 from .compare import degeneracy
 from .fit import core_consistency
-from .resample import split_half
+from .halves import split_half
 
 _CONSISTENT, _REPEATS, _CLEAR = 70.0, 0.9, 2.0
 _FORMATS = {
@@ -51,26 +52,19 @@ class RankScan:
     compression: Compression
 
     def _formatted(self) -> pd.DataFrame:
-        return pd.DataFrame(
-            {name: self.table[name].map(form.format) for name, form in _FORMATS.items()}
-        )
+        columns = {name: self.table[name].map(form.format) for name, form in _FORMATS.items()}
+        return pd.DataFrame(columns)
+
+    def _head(self) -> tuple[str, dict[str, str], list[str]]:
+        title = f"Rank scan: rank {self.suggested} is suggested"
+        return title, {"reason": self.reason}, self.compression.warnings
 
     def __repr__(self) -> str:
-        head = text_summary(
-            f"Rank scan: rank {self.suggested} is suggested",
-            {"reason": self.reason},
-            self.compression.warnings,
-        )
-        return f"{head}\n{self._formatted().reset_index().to_string(index=False)}"
+        table = self._formatted().reset_index().to_string(index=False)
+        return f"{text_summary(*self._head())}\n{table}"
 
     def _repr_html_(self) -> str:
-        title = f"Rank scan: rank {self.suggested} is suggested"
-        return html_summary(
-            title,
-            {"reason": self.reason},
-            self.compression.warnings,
-            self._formatted().to_html(border=0),
-        )
+        return html_summary(*self._head(), self._formatted().to_html(border=0))
 
 
 def rank_scan(
@@ -96,35 +90,25 @@ def rank_scan(
         raise HsparafacError(
             "A compression has its modes and pretreatment already. Give them to `compress`."
         )
-    with warnings.catch_warnings(action="ignore", category=FitWarning):  # each model keeps its own
-        options: dict[str, Any] = {
-            "constraints": constraints,
-            "starts": starts,
-            "seed": seed,
-            "tol": 1e-8,
-            "max_iter": 500,
-        }
-        models = {rank: parafac(data, rank, **options) for rank in range(1, max_rank + 1)}
-    losses = np.array([data._tucker.total, *(model.loss for model in models.values())])
-    free = max(models[max_rank].stats["q_expected"], 1)
-    noise = (
-        max(losses.min() / free, 1e-9 * losses[0] / free, 1e-300)
-        * np.sqrt(data._space.lengths).sum() ** 2
+    fit = partial(
+        parafac, constraints=constraints, starts=starts, seed=seed, tol=1e-8, max_iter=500
     )
+    with warnings.catch_warnings(action="ignore", category=FitWarning):  # each model keeps its own
+        models = [fit(data, rank) for rank in range(1, max_rank + 1)]
+    losses = np.array([contents(data).tucker.total, *(model.loss for model in models)])
+    free = max(models[-1].stats["q_expected"], 1)
+    variance = max(losses.min() / free, 1e-9 * losses[0] / free, 1e-300)
+    noise = variance * np.sqrt(contents(data).space.lengths).sum() ** 2
     columns = {
-        "explained": [model.explained for model in models.values()],
+        "explained": [model.explained for model in models],
         "gain": -np.diff(np.minimum.accumulate(losses)) / max(noise, 1e-7 * losses[0]) + 0.0,
-        "core_consistency": [core_consistency(model, data) for model in models.values()],
-        "split_half": [
-            float(split_half(model, data, seed=seed).min()) for model in models.values()
-        ],
-        "starts_agreeing": [
-            min(model.stats["starts_agreeing"] / starts, 1.0) for model in models.values()
-        ],
-        "degeneracy": [degeneracy(model) for model in models.values()],
+        "core_consistency": [core_consistency(model, data) for model in models],
+        "split_half": [float(split_half(model, data, seed=seed).min()) for model in models],
+        "starts_agreeing": [min(model.stats["starts_agreeing"] / starts, 1.0) for model in models],
+        "degeneracy": [degeneracy(model) for model in models],
     }
     table = pd.DataFrame(columns, pd.RangeIndex(1, max_rank + 1, name="rank"))
-    return RankScan(table, *_suggest(table), models, data)
+    return RankScan(table, *_suggest(table), dict(enumerate(models, 1)), data)
 
 
 def _faults(row: Any) -> list[str]:

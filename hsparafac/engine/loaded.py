@@ -2,78 +2,64 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import nullcontext
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
 from ..kernels.algebra import Array, Factors
-from ..kernels.algebra.products import reconstruct, unfold
-from ..kernels.algebra.robust import huber
+from ..kernels.algebra.products import (
+    count_parameters,
+    reconstruct,
+    unfold,
+    unscale_levels,
+    zero_levels,
+)
 from ..kernels.blas import single_thread
 from ..kernels.constraints.per_mode import FREE
 from ..kernels.constraints.scale_sign_order import standardise
-from ..kernels.detector.noise import Weighting, fit_weighted
+from ..kernels.detector.noise import Noise
 from ..kernels.solvers.als import als
 from ..kernels.solvers.multi_start import Recipe
 from ..kernels.solvers.normal_equations import standard_errors
-from ..kernels.solvers.problems import Dense, Weighted
+from ..kernels.solvers.problems import Weighted
 from ..kernels.solvers.starts import generator
 from ..kernels.solvers.stopping import Stop
-from ..labels.options import for_engine
-from ..labels.results import Solved, unscaled
-from ..streaming.layout import Layout
 from ..streaming.passes.survey import Loaded
+from ..streaming.tally import Summary
+from .job import Seen, Solution
 
 # Below this many values BLAS threads cost more than they gain.
 _THREADED = 2**21
 
 
-def fit_loaded(
-    recipe: Recipe,
-    layout: Layout,
-    weighting: Weighting,
-    carrier: int | None,
-    loaded: Loaded,
-) -> Solved:
-    """Fit to convergence. With `carrier`, the mode that holds the size, add standard errors."""
-    small = loaded.summary["scales"]
-    scales = None if small is None else [loaded.scale, *small]
-    recipe = for_engine(recipe, layout, scales, loaded.rows)
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """What a sample tells. `factors` are all modes' but the rows'; `scale` is the noise's."""
 
-    with single_thread() if loaded.values.size < _THREADED else nullcontext():
-        outcome, weights, weighting = fit_weighted(
-            loaded.values,
-            loaded.weights,
-            weighting,
-            recipe.solve,
-            recipe.improve,
-        )
-        best, stats = outcome.best, dict[str, Any]()
-        if weights is None and weighting.cutoff is None:
-            plain: Dense | Weighted = Dense(loaded.values)
-        else:
-            plain = Weighted(
-                loaded.values, np.ones(loaded.values.shape) if weights is None else weights
-            )
-        q = best.loss = plain.loss(best.factors)
-        if isinstance(plain, Weighted) and weighting.cutoff is not None:
-            distance = np.abs(plain.residuals(best.factors)) * np.sqrt(plain.base)
-            best.loss, factor = huber(distance, weighting.cutoff)
-            weights = plain.base * factor
-            stats = {
-                "q_robust": best.loss,
-                "outliers": int((factor < 1).sum()),
-                "scale": weighting.scale,
-            }
-        best.history[-1] = best.loss
-        empty = _empty_levels(loaded)
-        solved = Solved(outcome, plain.total, q, scales, empty, loaded.summary, stats)
-        if carrier is not None and plain.total > 0:
-            solved.errors = _errors(solved, weights, carrier, known=weighting.scale == 1.0)
-    return solved
+    summary: Summary
+    factors: Factors | None
+    scale: float | None = None
+    start_losses: Sequence[float] = ()
+    starts_agreeing: int = 1
+
+
+def fit_loaded(recipe: Recipe, noise: Noise, carrier: int | None, loaded: Loaded) -> Solution:
+    """Fit to convergence. With `carrier`, the mode that holds the size, add standard errors."""
+    values, summary = loaded.values, loaded.summary
+    scales = summary.scales and [loaded.scale, *summary.scales]
+    recipe = (recipe if loaded.whole else recipe.at_rows(loaded.rows)).scaled(scales)
+    with single_thread() if values.size < _THREADED else nullcontext():
+        outcome, weights, noise = noise.search(values, loaded.weights, recipe, noise)
+        measures, total, weights = noise.assess(values, weights, outcome.best.factors)
+        outcome.best.loss = outcome.best.history[-1] = measures.loss
+        seen = Seen(summary, total, scales, _empty_levels(loaded))
+        solution = Solution(outcome, seen, measures.q, noise.stats(measures))
+        if carrier is not None and total > 0:
+            solution.errors = _errors(solution, weights, carrier, noise.absolute)
+    return solution
 
 
 def _empty_levels(loaded: Loaded) -> list[Array]:
@@ -83,19 +69,15 @@ def _empty_levels(loaded: Loaded) -> list[Array]:
     return [~unfold(loaded.weights > 0, mode).max(axis=1) for mode in range(len(shape))]
 
 
-def _errors(solved: Solved, weights: Array | None, carrier: int, known: bool) -> Factors:
-    """Standard errors in the data's units. Unless `known`, the noise is estimated."""
-    best = solved.outcome.best
-    factors = unscaled(best.factors, solved.scales)
-    factors = [
-        np.where(mask[:, None], 0.0, f) for f, mask in zip(factors, solved.empty, strict=True)
-    ]
-    factors, order = standardise(factors, [FREE] * len(factors), carrier)
+def _errors(solution: Solution, weights: Array | None, carrier: int, absolute: bool) -> Factors:
+    """They depend on how loadings are normalised, so they are taken as users will see those."""
+    seen, free = solution.seen, [FREE] * len(solution.seen.empty)
+    factors, order = standardise(unscale_levels(solution.factors, seen.scales), free, carrier)
     weights = np.ones([len(factor) for factor in factors]) if weights is None else weights
-    if solved.scales is not None:
-        weights = weights * reduce(np.multiply.outer, solved.scales) ** 2
-    parameters = sum(factor.size for factor in factors) - (len(factors) - 1) * len(order)
-    noise = 1.0 if known else np.sqrt(best.loss / max(solved.summary["observed"] - parameters, 1))
+    if seen.scales is not None:
+        weights = weights * reduce(np.multiply.outer, seen.scales) ** 2
+    freedom = max(seen.summary.observed - count_parameters(factors), 1)
+    noise = 1.0 if absolute else np.sqrt(solution.outcome.best.loss / freedom)
     try:
         errors = standard_errors(weights, factors, carrier)
     except np.linalg.LinAlgError:  # some combination of loadings is not determined at all
@@ -103,32 +85,17 @@ def _errors(solved: Solved, weights: Array | None, carrier: int, known: bool) ->
     return [noise * error[:, np.argsort(order)] for error in errors]
 
 
-def pilot(recipe: Recipe, layout: Layout, weighting: Weighting, loaded: Loaded) -> dict[str, Any]:
-    """A quick fit of a sample: a start for sweeps, a filling for gaps, and the noise scale."""
-    quick = replace(recipe, stop=recipe.stop.loosened(1e-6))
-    solved = fit_loaded(quick, layout, weighting, None, loaded)
-    return {
-        **loaded.summary,
-        "factors": observed_factors(solved.outcome.best.factors, solved.empty)[1:],
-        "scale": solved.stats.get("scale"),
-        "start_losses": solved.outcome.start_losses,
-        "starts_agreeing": solved.outcome.solutions[0][1],
-    }
+def fit_pilot(recipe: Recipe, noise: Noise, loaded: Loaded) -> Pilot:
+    """A quick fit of a sample."""
+    found = fit_loaded(replace(recipe, stop=recipe.stop.loosened(1e-6)), noise, None, loaded)
+    scale, outcome = found.stats.get("scale"), found.outcome
+    return Pilot(loaded.summary, found.factors[1:], scale, outcome.start_losses, outcome.agreeing)
 
 
-def observed_factors(factors: Factors, empty: list[Array]) -> Factors:
-    """Zero in place of the loadings that no data determine."""
-    return [
-        np.where(mask[:, None], 0.0, factor) for factor, mask in zip(factors, empty, strict=True)
-    ]
-
-
-def choose_filling(most: int, loaded: Loaded) -> dict[str, Any]:
+def choose_filling(most: int, loaded: Loaded) -> Pilot:
     """A PARAFAC model to fill missing values, of the rank that best predicts held-out ones."""
-    if loaded.weights is None and not any(
-        loaded.summary["counts"][k] for k in ("missing", "saturated", "spikes")
-    ):
-        return {**loaded.summary, "factors": None}
+    if loaded.weights is None and not loaded.summary.counts.gaps:
+        return Pilot(loaded.summary, None)
     values = loaded.values
     weights = np.ones(values.shape) if loaded.weights is None else loaded.weights
     held = (generator(0, 2).random(values.shape) < 0.1) & (weights > 0)
@@ -137,13 +104,12 @@ def choose_filling(most: int, loaded: Loaded) -> dict[str, Any]:
     with single_thread():
         for rank in range(1, most + 1):
             recipe = Recipe(rank=rank, rules=rules, stop=Stop(1e-5, 100), starts=2)
-            factors = (
-                replace(recipe, core=[max(2 * rank, 8)] * values.ndim).solve(problem).best.factors
-            )
+            recipe = replace(recipe, core=[max(2 * rank, 8)] * values.ndim)
+            factors = recipe.solve(problem).best.factors
             error = float(((values - reconstruct(factors))[held] ** 2).sum())
             if error < 0.99 * best[0] or rank == 1:
                 best = error, factors
             if rank >= best[1][0].shape[1] + 2 or error <= 1e-12 * problem.total:
                 break
         factors = als(Weighted(values, weights), best[1], rules, Stop(1e-7, 200)).factors
-    return {**loaded.summary, "factors": observed_factors(factors, _empty_levels(loaded))[1:]}
+    return Pilot(loaded.summary, zero_levels(factors, _empty_levels(loaded))[1:])

@@ -5,102 +5,128 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ..errors import HsparafacError
-from ..kernels.algebra import Array, Factors
+from ..kernels.algebra import Factors
 from ..kernels.algebra.products import khatri_rao, unit_columns
 from ..kernels.blas import single_thread
-from ..kernels.constraints.per_mode import Rule
-from ..kernels.detector.noise import Weighting
+from ..kernels.compiled.loops import Measures
+from ..kernels.constraints.per_mode import Rule, scaled_rules
 from ..kernels.solvers.accelerate import Anderson, flatten, unflatten
 from ..kernels.solvers.als import als
+from ..kernels.solvers.outcome import Outcome
 from ..kernels.solvers.problems import Summed
 from ..kernels.solvers.stopping import SWEEPS, Fit, Stop
-from ..streaming.blocks import Blocks, Kept, Sums
+from ..streaming.blocks import Blocks, Kept
 from ..streaming.checkpoint import Checkpoint
-from ..streaming.passes.scores import check_total, slab_rows
-from ..streaming.passes.sweep import Rows, Sweep
-from ..streaming.treatment import Treatment, summarise
+from ..streaming.passes.sweep import Sweep, SweepSums
+from ..streaming.tally import Summary, check_total, summarise
+from .job import Job, Seen, Solution
 
 _INNER = Stop(1e-12, 100)
 
 
-@dataclass(eq=False)
-class Refined:
-    """The fit in scaled units, each row's scale, the rows without data, and the last measures."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Step:
+    """The other modes after a read, and their loss. Only a start's has `summary` and `total`."""
 
-    fit: Fit
-    row_scale: Array
-    empty_rows: Array
-    measures: dict[str, Any]
+    factors: Factors
+    loss: float
+    q: float
+    outliers: int
+    summary: Summary | None = None
+    total: float = 0.0
 
 
-def refine_streamed(
-    blocks: Blocks,
-    treatment: Treatment,
-    starts: Sequence[Factors],
-    rules: Sequence[Rule],
-    weighting: Weighting,
-    stop: Stop,
-    checkpoint: Checkpoint,
-) -> Refined:
+@dataclass(frozen=True, eq=False)
+class _Sweeper:
+    blocks: Blocks
+    base: Sweep
+    rules: Sequence[Rule]
+    checkpoint: Checkpoint
+
+    def once(
+        self, name: str, factors: Factors, state: Kept | None, last: bool = False
+    ) -> tuple[_Step, Kept | None]:
+        """One read. Nothing is kept for the rows if its result comes from the checkpoint."""
+        first, kept = name.startswith("start"), None
+        task = replace(self.base, columns=khatri_rao(factors), first=first, last=last)
+
+        def read() -> _Step:
+            nonlocal kept
+            finish = partial(_update, task, factors, self.rules[1:])
+            step, kept = self.blocks.read(name.replace("-", " ").capitalize(), task, finish, state)
+            return step
+
+        return (read() if last else self.checkpoint.step(name, _Step, read)), kept
+
+    def descend(self, starts: list[Factors], stop: Stop) -> tuple[Fit, Seen, Measures]:
+        opening = [self.once(f"start-{at + 1}", start, None) for at, start in enumerate(starts)]
+        best = int(np.argmin([step.loss for step, _ in opening]))
+        step, kept = opening[best]
+        del opening
+        summary, total, accelerator = step.summary, step.total, Anderson()
+        # float32 products leave rounding of this size in the residuals.
+        rounding = total * (50 if self.base.treatment.dtype == np.float32 else 1)
+        history, trial, reason, calm, accepted = [step.loss], starts[best], None, 0, True
+        while reason is None and len(history) < stop.max_iter:
+            factors = step.factors
+            proposal = accelerator.propose(flatten(trial), flatten(factors)) if accepted else None
+            trial = factors if proposal is None else unflatten(proposal, factors)
+            new, new_kept = self.once(f"sweep-{len(history) + 1}", trial, kept)
+            if accepted := proposal is None or new.loss <= step.loss:
+                verdict = stop.reason(step.loss, min(new.loss, step.loss), rounding)
+                calm = calm + 1 if verdict else 0
+                step, kept, reason = new, new_kept, verdict if calm == 2 else None
+            else:
+                accelerator.reject()
+            history.append(step.loss)
+        if self.base.noise.iterative or kept is None:
+            step, kept = self.once("last-read", step.factors, kept, last=True)
+            history[-1] = step.loss
+        assert kept is not None and summary is not None
+        rows = self.blocks.gather(kept)
+        fit = Fit([rows.loadings, *step.factors], step.loss, reason or SWEEPS, history)
+        seen = Seen.of(summary, total, rows.scale, rows.empty)
+        return fit, seen, Measures(step.loss, step.q, step.outliers)
+
+
+def sweep(
+    job: Job, blocks: Blocks, starts: Sequence[Factors], earlier: Solution | None = None
+) -> Solution:
     """Sweep from the best of `starts`, which hold every mode but the rows, in scaled units.
 
-    Each start costs a read. With Huber's weights or censoring a sweep knows only an upper bound
-    of the loss after its update, so one more read measures the returned model.
+    Each start costs a read. Under iterative noise a sweep knows only an upper bound of the loss
+    after its update, so one more read measures the returned model.
     """
-    starts = [_of_unit_size(start, rules) for start in starts]
-    base = Sweep(treatment, slab_rows(treatment), khatri_rao(starts[0]), rules[0], weighting)
-    if weighting.noise is not None:
-        base = replace(base, reference=base.columns)
-
-    def sweep(
-        name: str, factors: Factors, state: Kept | None, first: bool = False, last: bool = False
-    ) -> tuple[dict[str, Any], Kept | None]:
-        task = replace(base, columns=khatri_rao(factors), first=first, last=last)
-        kept: Kept | None = None
-
-        def run() -> dict[str, Any]:
-            nonlocal kept
-            finish = partial(_update, task, factors, rules[1:])
-            result, kept = blocks.read(name.replace("-", " ").capitalize(), task, finish, state)
-            return result
-
-        return (run() if last else checkpoint.step(name, run)), kept
-
-    opening = [sweep(f"start-{at + 1}", start, None, first=True) for at, start in enumerate(starts)]
-    best = int(np.argmin([result["loss"] for result, _ in opening]))
-    result, kept = opening[best]
-    measures, accelerator = result, Anderson()
-    del opening
-    # float32 products leave rounding of this size in the residuals.
-    rounding = measures["total"] * (50 if treatment.dtype == np.float32 else 1)
-    history, trial = [result["loss"]], list(starts[best])
-    reason, calm, accepted = None, 0, True
-    while reason is None and len(history) < stop.max_iter:
-        factors = result["factors"]
-        proposal = accelerator.propose(flatten(trial), flatten(factors)) if accepted else None
-        trial = factors if proposal is None else unflatten(proposal, factors)
-        new, new_kept = sweep(f"sweep-{len(history) + 1}", trial, kept)
-        accepted = proposal is None or new["loss"] <= result["loss"]
-        if accepted:
-            verdict = stop.reason(result["loss"], min(new["loss"], result["loss"]), rounding)
-            calm = calm + 1 if verdict else 0
-            reason = verdict if calm == 2 else None
-            result, kept = new, new_kept
-        else:
-            accelerator.reject()
-        history.append(result["loss"])
-    if weighting.iterative or kept is None:
-        result, kept = sweep("last-read", result["factors"], kept, last=True)
-        history[-1] = result["loss"]
-    assert kept is not None
-    table = blocks.gather(kept, Rows.table)
-    fit = Fit([table[:, :-2], *result["factors"]], result["loss"], reason or SWEEPS, history)
-    return Refined(fit, table[:, -2], table[:, -1] > 0, {**measures, **result})
+    treatment, noise, rules = job.cube.treatment, job.cube.noise, job.recipe.final_rules
+    if rules[0].shape is not None:
+        raise HsparafacError(
+            "Sweeps need one mode that is neither unimodal nor decreasing, to solve block by "
+            "block. Free one mode, or fit in memory with core=None."
+        )
+    rules[1:] = scaled_rules(rules[1:], treatment.scales)
+    sized = [_of_unit_size(start, rules) for start in starts]
+    columns, slab = khatri_rao(sized[0]), treatment.slab_rows()
+    base = Sweep(treatment, slab, columns, rule=rules[0], noise=noise, reference=columns)
+    sweeper = _Sweeper(blocks, base, rules, job.checkpoint)
+    fit, seen, measures = sweeper.descend(sized, job.sweep_stop)
+    outcome, summary = Outcome([(fit, 1)], [], {"sweeps": len(fit.history)}), seen.summary
+    if earlier is not None:
+        before = earlier.outcome
+        outcome.credit(before.start_losses, before.agreeing)
+        outcome.iterations = before.iterations | outcome.iterations
+        if not (fit.converged or before.best.converged):
+            fit.reason = before.best.reason
+        if not noise.weighted:  # with weights, the rivals' losses are of another kind
+            outcome.solutions += [pair for pair in before.solutions[1:] if pair[0].loss > fit.loss]
+        summary = replace(summary, below_zero=earlier.seen.summary.below_zero)
+    if noise.takes_bounds:
+        summary = replace(summary, holes=0)  # the bias that they are a sign of is corrected
+    seen = replace(seen, summary=summary)
+    return Solution(outcome, seen, measures.q, noise.stats(measures), reads=blocks.reads)
 
 
 def _of_unit_size(factors: Factors, rules: Sequence[Rule]) -> Factors:
@@ -116,29 +142,26 @@ def _of_unit_size(factors: Factors, rules: Sequence[Rule]) -> Factors:
     ]
 
 
-def _update(task: Sweep, factors: Factors, rules: Sequence[Rule], sums: Sums) -> dict[str, Any]:
+def _update(task: Sweep, factors: Factors, rules: Sequence[Rule], sums: SweepSums) -> _Step:
     """Iterate the other modes to convergence from a read's sums."""
-    loss = float(sums["loss"])
-    result: dict[str, Any] = {"loss": loss, "q": float(sums["q"]), "factors": factors}
-    result["outliers"] = int(sums.get("outliers", 0))
-    if task.first:
-        summary = summarise(task.treatment, sums)
-        if not summary["observed"]:
+    step = _Step(factors=factors, loss=float(sums.loss), q=float(sums.q), outliers=sums.outliers)
+    if sums.tally is not None:
+        if not (summary := summarise(task.treatment, sums.tally)).observed:
             raise HsparafacError("Every value is missing. Check the mask and `saturation`.")
-        result |= {**summary, "total": check_total(float(sums["squares"]), summary, task.treatment)}
-    if not np.isfinite(loss):
+        step = replace(
+            step, summary=summary, total=check_total(sums.total, summary, task.treatment)
+        )
+    if not np.isfinite(step.loss):
         raise HsparafacError(
             f"The model's residuals are outside the range of {task.treatment.dtype}. Bring the "
             "data, sigma and any fixed loadings nearer to 1, or use float64."
         )
-    if task.last:
-        return result
-    grams = sums.get("gram", 0.0)
-    if "grams" in sums:
-        plain = np.broadcast_to(grams, (task.columns.shape[1],) * 2)
-        grams = sums["grams"] + plain[np.triu_indices(len(plain))][:, None]
+    if sums.pulls is None:
+        return step
+    grams = np.zeros((task.columns.shape[1],) * 2) if sums.gram is None else sums.gram
+    if sums.grams is not None:
+        grams = sums.grams + grams[np.triu_indices(len(grams))][:, None]
     with single_thread():
-        fit = als(
-            Summed(factors, loss, sums["sums"], grams, "grams" in sums), factors, rules, _INNER
-        )
-    return {**result, "loss": max(fit.loss, 0.0), "q": max(fit.loss, 0.0), "factors": fit.factors}
+        problem = Summed(factors, step.loss, sums.pulls, grams, sums.grams is not None)
+        fit = als(problem, factors, rules, _INNER)
+    return replace(step, factors=fit.factors, loss=max(fit.loss, 0.0), q=max(fit.loss, 0.0))

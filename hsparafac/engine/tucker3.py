@@ -6,58 +6,53 @@ data is small enough for the other bases to be refitted in memory.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ..kernels.algebra import Array
 from ..kernels.algebra.products import multiply_mode
 from ..kernels.algebra.tucker import improve_bases, project_all
-from ..streaming.blocks import Blocks, Sums
-from ..streaming.passes.scores import orthonormal, slab_rows
-from ..streaming.passes.sweep import Rows, Sweep
+from ..streaming.blocks import Blocks
+from ..streaming.passes.scores import Reduced, orthonormal
+from ..streaming.passes.sweep import Sweep, SweepSums
 from ..streaming.treatment import Treatment
 
 MAX_READS = 10
 _TOL = 1e-4
 
 
-def improve(
-    blocks: Blocks, treatment: Treatment, tucker: dict[str, Any], total: float
-) -> dict[str, Any]:
+def improve(blocks: Blocks, treatment: Treatment, start: Reduced, total: float) -> Reduced:
     """Iterate until the discarded sum of squares falls by less than 1e-4 of itself."""
-    core, bases = tucker["core"], tucker["bases"][1:]
+    core, bases = start.core, start.bases[1:]
     for count in range(MAX_READS):
         lines, before = core, total - np.vdot(core, core)
         for mode, basis in enumerate(bases, start=1):
             lines = multiply_mode(lines, basis.T, mode)
         columns = np.linalg.qr(lines.reshape(len(core), -1).T)[0]
-        task = Sweep(treatment, slab_rows(treatment), columns)
+        task = Sweep(treatment, treatment.slab_rows(), columns)
         finish = partial(_refit, columns, bases, treatment.lengths)
         (core, bases, whiten), kept = blocks.read(f"Tucker3 {count + 1}", task, finish)
         if before - (total - np.vdot(core, core)) <= _TOL * before + 1e-7 * total:
             break
-    basis, mixing = orthonormal(blocks.gather(kept, Rows.table)[:, :-2] @ whiten)
-    halves = tucker["halves"]
-    for mode, (old, new) in enumerate(zip(tucker["bases"][1:], bases, strict=True), start=2):
+    basis, mixing = orthonormal(blocks.gather(kept).loadings @ whiten)
+    halves = start.halves
+    for mode, (old, new) in enumerate(zip(start.bases[1:], bases, strict=True), start=2):
         halves = multiply_mode(halves, old.T @ new, mode)
-    return {
-        **tucker,
-        "halves": halves,
-        "core": multiply_mode(core, mixing.T, 0),
-        "bases": [basis, *bases],
-    }
+    core = multiply_mode(core, mixing.T, 0)
+    return replace(start, core=core, halves=halves, bases=[basis, *bases])
 
 
 def _refit(
-    columns: Array, bases: list[Array], lengths: tuple[int, ...], sums: Sums
+    columns: Array, bases: list[Array], lengths: tuple[int, ...], sums: SweepSums
 ) -> tuple[Array, list[Array], Array]:
-    values, vectors = np.linalg.eigh(sums["gram"])
+    assert sums.gram is not None
+    values, vectors = np.linalg.eigh(sums.gram)
     values, vectors = values[::-1], vectors[:, ::-1]
     usable = values > 1e-13 * values[0]
     whiten = vectors * np.where(usable, 1 / np.sqrt(np.where(usable, values, 1.0)), 0.0)
-    reduced = (whiten.T @ (sums["sums"] + sums["gram"] @ columns.T)).reshape(-1, *lengths)
+    reduced = (whiten.T @ (sums.pulls + sums.gram @ columns.T)).reshape(-1, *lengths)
     every = [np.eye(len(reduced)), *bases]
     for _ in range(3):
         every = improve_bases(reduced, every, range(1, len(every)))

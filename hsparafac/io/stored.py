@@ -18,7 +18,7 @@ from ..errors import HsparafacError, require
 from ..kernels.algebra import Array
 from ..labels.space import Space
 from ..paths import PathLike, absolute, is_url, local_path
-from ..pretreatment import Pretreatment
+from ..pretreatment import Pretreatment, settings_of
 from .chunks import lost_value
 from .decoding import decoded_label, inert
 from .hierarchy import KIND as KIND
@@ -122,7 +122,7 @@ class Packer(_Names):
             "modes": list(space.modes.items()),
             "attrs": space.attrs,
         }
-        meta = {**meta, **geometry, "pretreatment": self.pretreatment._settings()}
+        meta = {**meta, **geometry, "pretreatment": settings_of(self.pretreatment)}
         dataset = xr.Dataset(
             self.variables,
             self.coords,

@@ -1,71 +1,71 @@
-"""Checking the options of a PARAFAC fit against each other and against the data."""
+"""Checking the options of a fit against each other and against the data."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .. import checks
 from ..constraints import Constraints, to_rules
+from ..engine.job import Cube
 from ..errors import HsparafacError
-from ..kernels.algebra import Array, Factors
+from ..kernels.algebra import Factors
 from ..kernels.constraints.per_mode import any_active
 from ..kernels.solvers.methods import METHODS
 from ..kernels.solvers.multi_start import INITS, Recipe
 from ..kernels.solvers.stopping import Stop
 from ..model import Model
-from ..streaming.layout import Layout
-from ..streaming.resources import check_memory
-from .space import Space
+from ..paths import PathLike
+from ..pretreatment import Pretreatment
+from .space import Modes, Space
 
-TOL = 1e-9
-MAX_ITER = 2000
+MAX_SWEEPS = 300
 
 
-def make_recipe(
-    space: Space,
-    rank: int,
-    method: str = "auto",
-    constraints: Constraints = None,
-    init: Any = None,
-    starts: int | None = None,
-    tol: float | None = None,
-    max_iter: int | None = None,
-    seed: int | None = 0,
-) -> Recipe:
-    """The checked options, in the user's mode order and the data's units."""
-    rank = checks.count("rank", rank)
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Options:
+    """The keywords of `parafac`, unchecked."""
+
+    modes: Modes = None
+    method: str = "auto"
+    constraints: Constraints = None
+    pretreatment: Pretreatment | None = None
+    core: Any = "auto"
+    sweeps: str | int = "auto"
+    sigma: Any = None
+    robust: float | None = None
+    init: Any = None
+    starts: int | None = None
+    tol: float | None = None
+    max_iter: int | None = None
+    seed: int | None = 0
+    checkpoint: PathLike | None = None
+
+
+def make_recipe(space: Space, rank: int, options: Options) -> Recipe:
+    """The checked options, in the user's mode order and the data's units. It has no core yet."""
+    rank, method, starts = checks.count("rank", rank), options.method, options.starts
     solver = METHODS[checks.choice("method", method, list(METHODS))]
-    rules = to_rules(constraints, space, rank)
-    if not solver.iterates:
-        given = {
-            "init": init,
-            "tol": tol,
-            "max_iter": max_iter,
-            "starts": None if starts == 1 else starts,
-        }
-        if unused := [name for name, value in given.items() if value is not None]:
-            raise HsparafacError(
-                f"{solver.title} is a direct method and takes no {unused[0]}. To iterate from it, "
-                f'use method="dgn", init="{method}".'
-            )
+    rules = to_rules(options.constraints, space, rank)
+    given = [name for name in ("init", "tol", "max_iter") if getattr(options, name) is not None]
+    if not solver.iterates and (unused := given + ["starts"] * (starts not in (None, 1))):
+        raise HsparafacError(
+            f"{solver.title} is a direct method and takes no {unused[0]}. To iterate from it, "
+            f'use method="dgn", init="{method}".'
+        )
     if starts is None:
-        starts = solver.starts if init is None else 1
-    stop = Stop(
-        TOL if tol is None else checks.number("tol", tol, 0),
-        MAX_ITER if max_iter is None else checks.count("max_iter", max_iter),
-    )
+        starts = solver.starts if options.init is None else 1
     recipe = Recipe(
         rank=rank,
         method=method,
         rules=rules,
-        init=_initial(init, space, rank),
+        stop=make_stop(options.tol, options.max_iter, Stop(1e-9, 2000)),
+        init=_initial(options.init, space, rank),
         starts=checks.count("starts", starts),
-        stop=stop,
-        seed=make_seed(seed),
+        seed=make_seed(options.seed),
     )
     if not solver.least_squares and any_active(rules):
         raise HsparafacError(
@@ -82,17 +82,36 @@ def make_recipe(
 
 def make_seed(seed: int | None) -> int:
     """The seed; None draws one, so that it can be recorded."""
-    return (
-        int(np.random.default_rng().integers(2**31))
-        if seed is None
-        else checks.count("seed", seed, 0)
+    drawn = np.random.default_rng().integers(2**31) if seed is None else seed
+    return checks.count("seed", drawn, 0)
+
+
+def make_stop(tol: float | None, max_iter: int | None, default: Stop) -> Stop:
+    """The stopping rule, with the default's values for those not given."""
+    return Stop(
+        default.tol if tol is None else checks.number("tol", tol, 0),
+        default.max_iter if max_iter is None else checks.count("max_iter", max_iter),
     )
 
 
-def check_solver_memory(recipe: Recipe, lengths: Sequence[int]) -> None:
-    """Refuse a method whose equations would not fit. The longest mode is first."""
-    if recipe.solver.memory is not None:
-        check_memory(*recipe.solver.memory(lengths, recipe.rank))
+def search_settings(recipe: Recipe) -> dict[str, Any]:
+    """How the solution was sought, for `Model.settings`."""
+    return {"starts": recipe.starts, **vars(recipe.stop), "seed": recipe.seed}
+
+
+def is_auto(option: Any) -> bool:
+    return isinstance(option, str) and option == "auto"
+
+
+def sweep_count(sweeps: str | int, least: int) -> int | None:
+    """None stands for "auto"."""
+    return None if is_auto(sweeps) else checks.count('sweeps ("auto" or a count)', sweeps, least)
+
+
+def sweep_stop(cube: Cube, count: int | None, tol: float | None) -> Stop:
+    """When sweeps end. Sums of float32 products are good to about 1e-8, which sets the default."""
+    default = 1e-7 if cube.treatment.dtype == np.float32 else 1e-9
+    return make_stop(tol, None, Stop(default, count or MAX_SWEEPS))
 
 
 def core_sizes(core: Any, space: Space, rank: int | None, name: str = "core") -> list[int]:
@@ -104,31 +123,15 @@ def core_sizes(core: Any, space: Space, rank: int | None, name: str = "core") ->
         wanted = [default] * len(lengths)
     elif isinstance(core, Mapping):
         given = {space.index(mode): size for mode, size in core.items()}
-        wanted = [
-            given.get(mode, default or max(given.values(), default=0))
-            for mode in range(len(lengths))
-        ]
+        default = default or max(given.values(), default=0)
+        wanted = [given.get(mode, default) for mode in range(len(lengths))]
     elif isinstance(core, list | tuple | np.ndarray):
         if len(core) != len(lengths):
             raise HsparafacError(f"{name} has {len(core)} sizes, but the modes are {space.names}.")
         wanted = list(core)
     else:
         wanted = [core] * len(lengths)
-    return [
-        min(checks.count(name, size), length) for size, length in zip(wanted, lengths, strict=True)
-    ]
-
-
-def for_engine(
-    recipe: Recipe, layout: Layout, scales: Sequence[Array] | None, rows: Array | None = None
-) -> Recipe:
-    """The recipe in the engine's mode order and scaled units, for some `rows` or all."""
-    rules = layout.to_engine(recipe.rules)
-    init = layout.to_engine(recipe.init) if isinstance(recipe.init, list) else recipe.init
-    recipe = replace(recipe, rules=rules, init=init)
-    if rows is not None and len(rows) < layout.lengths[0]:
-        recipe = recipe.at_rows(rows)
-    return recipe.scaled(scales)
+    return [min(checks.count(name, size), n) for size, n in zip(wanted, lengths, strict=True)]
 
 
 def _initial(init: Any, space: Space, rank: int) -> str | Factors | None:

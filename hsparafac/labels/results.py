@@ -1,69 +1,34 @@
-"""From a fit in the engine's units to a labelled Model."""
+"""The way out: a solution in the engine's order and scaled units becomes a labelled Model."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .. import __version__
 from ..constraints import describe
+from ..engine.doubts import find_doubts
+from ..engine.job import Job, Solution
 from ..errors import FitWarning, warn
 from ..kernels.algebra import Array, Factors
-from ..kernels.constraints.per_mode import Rule
+from ..kernels.algebra.products import count_parameters, unscale_levels, zero_levels
 from ..kernels.constraints.scale_sign_order import standardise
-from ..kernels.solvers.outcome import Outcome
-from ..model import Model
-from ..pretreatment import Pretreatment
-from ..streaming.layout import Layout
-from .space import Space
+from ..model import Model, Rival, Workings
+from .border import Border
 
 _RIVALS = 5
 
 
-@dataclass(eq=False)
-class Solved:
-    """A finished fit. Lists are in the engine's mode order, and factors in scaled units.
+def to_model(border: Border, job: Job, solution: Solution, settings: dict[str, Any]) -> Model:
+    """Undo order and scaling, apply the convention, and issue the warnings."""
+    seen, outcome, best = solution.seen, solution.outcome, solution.outcome.best
+    rules, empty = border.outward(job.recipe.rules), border.outward(seen.empty)
 
-    `q` is the weighted sum of squared residuals and `total` that of the data. `empty` marks the
-    levels without data. `summary` is the tally of a read.
-    """
-
-    outcome: Outcome
-    total: float
-    q: float
-    scales: list[Array] | None
-    empty: list[Array]
-    summary: dict[str, Any]
-    stats: dict[str, Any] = field(default_factory=dict)
-    errors: Factors | None = None
-
-
-def unscaled(factors: Sequence[Array], scales: Sequence[Array] | None) -> Factors:
-    """Factors in the data's units."""
-    if scales is None:
-        return list(factors)
-    return [factor / scale[:, None] for factor, scale in zip(factors, scales, strict=True)]
-
-
-def build_model(
-    solved: Solved,
-    space: Space,
-    layout: Layout,
-    pretreatment: Pretreatment,
-    rules: Sequence[Rule],
-    settings: dict[str, Any],
-    doubts: Sequence[str],
-) -> Model:
-    """Undo the scaling, apply the convention, and issue the warnings."""
-    empty, final = layout.to_user(solved.empty), [rule.released() for rule in rules]
-
-    def present(factors: Factors) -> tuple[Factors, Array]:
-        found = layout.to_user(unscaled(factors, solved.scales))
-        found = [np.where(mask[:, None], 0.0, f) for f, mask in zip(found, empty, strict=True)]
-        found, order = standardise(found, final, space.carrier)
+    def presented(factors: Factors) -> tuple[Factors, Array]:
+        found = border.outward(zero_levels(unscale_levels(factors, seen.scales), seen.empty))
+        found, order = standardise(found, [rule.released() for rule in rules], border.space.carrier)
         return blanked(found), order
 
     def blanked(factors: Factors) -> Factors:
@@ -71,37 +36,47 @@ def build_model(
             factor[mask] = np.nan if rule.pinned is None else rule.pinned[mask]
         return factors
 
-    best, reached = solved.outcome.solutions[0]
-    factors, order = present(best.factors)
-    errors = solved.errors and blanked([error[:, order] for error in layout.to_user(solved.errors)])
-    parameters = sum(factor.size for factor in factors) - (len(factors) - 1) * len(order)
-    stats = {
-        "q": solved.q,
-        "q_expected": solved.summary["observed"] - parameters,
-        "observed": solved.summary["observed"],
-        **{name: n for name, n in solved.summary["counts"].items() if name != "at_limit"},
-        "iterations": solved.outcome.iterations,
-        "starts_agreeing": reached,
-        **solved.stats,
-    }
-    rivals = solved.outcome.solutions[1 : 1 + _RIVALS]
+    factors, order = presented(best.factors)
+    errors = solution.errors and blanked([e[:, order] for e in border.outward(solution.errors)])
+    others = outcome.solutions[1 : 1 + _RIVALS]
+    rivals = [Rival(presented(fit.factors)[0], float(fit.loss), count) for fit, count in others]
+    scales = seen.scales and border.outward(seen.scales)
+    own = Workings(border.space, rules, scales, errors, rivals=rivals)
+    parameters = count_parameters(factors)
+    if best.shifts is not None and solution.margins is not None:
+        window, inner = factors[border.layout.order[-1]], best.factors[-1][:, order]
+        ratio = (window * inner).sum(axis=0) / np.maximum((inner**2).sum(axis=0), 1e-300)
+        own = replace(own, shifts=best.shifts[:, order], margins=solution.margins[:, order] * ratio)
+        parameters += best.shifts.size
+    numbers = np.argsort(order).tolist()
+    doubts = [*border.warnings, *(doubt.text(numbers) for doubt in find_doubts(job, solution))]
     for doubt in doubts:
         warn(doubt, FitWarning)
     return Model(
         factors=factors,
         loss=float(best.loss),
-        explained=1 - solved.q / solved.total if solved.total else 1.0,
+        explained=1 - solution.q / seen.total if seen.total else 1.0,
         converged=best.converged,
         stop_reason=best.reason,
         history=np.maximum(best.history, 0.0),
-        start_losses=np.array(solved.outcome.start_losses),
-        settings={**settings, "constraints": describe(rules, space), "version": __version__},
-        stats=stats,
-        warnings=list(doubts),
-        pretreatment=pretreatment,
-        _space=space,
-        _rules=list(rules),
-        _scales=None if solved.scales is None else layout.to_user(solved.scales),
-        _errors=errors,
-        _rivals=[(present(fit.factors)[0], float(fit.loss), count) for fit, count in rivals],
+        start_losses=np.array(outcome.start_losses),
+        settings={**settings, "constraints": describe(rules, border.space), "version": __version__},
+        stats=_stats(solution, parameters),
+        warnings=doubts,
+        pretreatment=border.pretreatment,
+        _workings=own,
     )
+
+
+def _stats(solution: Solution, parameters: int) -> dict[str, Any]:
+    summary = solution.seen.summary
+    return {
+        "q": solution.q,
+        "q_expected": summary.observed - parameters,
+        "observed": summary.observed,
+        **{name: count for name, count in vars(summary.counts).items() if name != "at_limit"},
+        "iterations": solution.outcome.iterations,
+        "starts_agreeing": solution.outcome.agreeing,
+        **solution.stats,
+        "reads": solution.reads,
+    }

@@ -100,6 +100,10 @@ class Space:
         all_dims = (*dims, last) if values.ndim > 1 else dims
         return xr.DataArray(shaped, coords, all_dims, name=str(self.names[mode]))
 
+    def label_all(self, values: Sequence[Array], last: str = "component") -> ByMode[xr.DataArray]:
+        """`label` for each mode."""
+        return self.by_mode([self.label(mode, own, last) for mode, own in enumerate(values)])
+
     def by_mode(self, items: Sequence[T]) -> ByMode[T]:
         return ByMode(zip(self.modes, items, strict=True))
 

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from ..errors import HsparafacError
-from ..model import Model
+from ..model import Model, workings
 from . import style
 
 # For adding up on black: magenta and green, then blue and yellow, as microscopists use them.
@@ -52,7 +52,7 @@ def overview(
         for dim in loading.dims
     )
     figure, cells = style.grid(axes, model.rank, len(modes), (4.6, 2.2) if named else (3.4, 2.25))
-    carrier = model.modes[model._space.carrier]
+    carrier = model.modes[workings(model).space.carrier]
     for component, name in enumerate(_names(model, names)):
         for ax, mode in zip(cells[component], modes, strict=True):
             loading = model.loadings[mode].isel(component=component, drop=True)
@@ -74,7 +74,7 @@ def overview(
         cells[component, 0].set_title(
             name, loc="left", fontweight="bold", fontsize=10, color=style.colour(component)
         )
-    if axes is None and "simulated" in model._space.attrs:
+    if axes is None and "simulated" in workings(model).space.attrs:
         figure.suptitle("Simulated data", x=0.99, ha="right", fontsize=9, color="0.4")
     return figure
 
@@ -90,7 +90,7 @@ def composite(
 
     `components` are those to show, by default the first three: more are hard to tell apart.
     """
-    maps = model.loadings[model._space.carrier]
+    maps = model.loadings[workings(model).space.carrier]
     chosen = list(range(min(model.rank, 3)) if components is None else components)
     if not style.is_image(maps):
         raise HsparafacError("A composite needs a model of an image. Use `overview`.")

@@ -6,7 +6,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
@@ -20,12 +19,12 @@ from ..kernels.algebra import Array
 from ..kernels.blas import single_thread
 from .layout import BLOCK_BYTES, Box, Chunks, Layout, boxes_of, merge_chunks
 from .progress import Run
+from .records import Sums, add_all, picked
 from .resources import local_threads, memory_budget, worker_threads
 from .sources import Opaque, Source, block_bytes, box_shape, fetch, grid_of, parts
-from .staging import staged
 
-Sums: TypeAlias = dict[str, Any]
 Kept: TypeAlias = list[Any]
+Finish: TypeAlias = Callable[[Any], Any]
 
 # A task that reads for itself can take many blocks; one fed by dask holds all of its own at once.
 _READ_TASK_BYTES = 192 * 2**20
@@ -43,7 +42,8 @@ class Block:
     companions: dict[str, Array]
 
 
-Task: TypeAlias = Callable[[Iterable[Block], Any], tuple[Sums, Any]]
+# From some blocks and what an earlier pass kept for them: their sums, and what to keep.
+Task: TypeAlias = Callable[[Iterable[Block], Any], tuple[Sums | None, Any]]
 
 
 def plan_blocks(
@@ -87,51 +87,47 @@ class Blocks:
         self.reads = 0
 
     def read(
-        self,
-        label: str,
-        task: Task,
-        finish: Callable[[Sums], Any] = dict,
-        state: Kept | None = None,
+        self, label: str, task: Task, finish: Finish | None = None, state: Kept | None = None
     ) -> tuple[Any, Kept]:
-        """Read the cube once. `task(blocks, state)` returns its sums and what it keeps."""
+        """Read the cube once. Returns the tasks' sums, or what `finish` makes of them."""
         self.reads += 1
         calls = []
         for at, group in enumerate(self.groups):
             boxes = self.boxes[group.start : group.stop]
-            call = partial(_over_blocks, task, self.layout, self.names, boxes)
+            call = partial(_over_blocks, task, partial(_blocks, self.layout, self.names, boxes))
             arguments = [column[index] for index in group for column in self._parts]
             calls.append((call, state[at] if state else None, *arguments))
         return self._run(label, calls, finish)
 
-    def revisit(
-        self,
-        label: str,
-        state: Kept,
-        task: Callable[[Any], tuple[Sums, Any]],
-        finish: Callable[[Sums], Any] = dict,
-    ) -> tuple[Any, Kept]:
-        """A pass over what an earlier one kept, without reading the cube."""
-        return self._run(label, [(partial(_over_kept, task), kept) for kept in state], finish)
+    def revisit(self, label: str, state: Kept, task: Callable[[Any], Sums]) -> Any:
+        """A sum over what an earlier pass kept, without reading the cube."""
+        return self._run(label, [(partial(_summed, task), kept) for kept in state], None)[0]
 
-    def gather(self, state: Kept, pick: Callable[[Any], Array]) -> Array:
-        """One array with a line for each row, from what the tasks kept."""
-        _, picked = self.revisit("Collecting", state, partial(_picked, pick))
-        found = picked if self._inline else dask.compute(*picked, traverse=False)
-        first = found[0].value
-        out = np.empty((self.layout.lengths[0], *first.shape[1:]), first.dtype)
+    def change(self, label: str, state: Kept, task: Callable[[Any], Any]) -> Kept:
+        """What an earlier pass kept, changed where it is."""
+        return self._run(label, [(partial(_changed, task), kept) for kept in state], None)[1]
+
+    def gather(self, state: Kept, pick: Callable[[Any], Any] | None = None) -> Any:
+        """One named tuple for all rows, of those that the tasks kept or that `pick` makes."""
+        state = state if pick is None else self.change("Collecting", state, pick)
+        found = state if self._inline else dask.compute(*state, traverse=False)
+        first, rows = found[0].value, self.layout.lengths[0]
+        whole = type(first)(*(np.empty((rows, *own.shape[1:]), own.dtype) for own in first))
         for group, part in zip(self.groups, found, strict=True):
-            out[self._rows_of(group)] = part.value
-        return out
+            index = self._rows_of(group)
+            for out, own in zip(whole, part.value, strict=True):
+                out[index] = own
+        return whole
 
-    def deal(self, table: Array) -> Kept:
-        """The inverse of `gather`: each task's lines of an array."""
-        return [Opaque(table[self._rows_of(group)]) for group in self.groups]
+    def deal(self, record: tuple[Any, ...]) -> Kept:
+        """The inverse of `gather`: each task's rows of a named tuple."""
+        return [Opaque(picked(record, self._rows_of(group))) for group in self.groups]
 
     def _rows_of(self, group: range) -> Array:
         return np.concatenate([self.layout.row_numbers(self.boxes[at]) for at in group])
 
     def _run(
-        self, label: str, calls: Sequence[tuple[Any, ...]], finish: Callable[[Sums], Any]
+        self, label: str, calls: Sequence[tuple[Any, ...]], finish: Finish | None
     ) -> tuple[Any, Kept]:
         if self._inline:
             sums, kept = calls[0][0](*calls[0][1:]).value
@@ -148,33 +144,6 @@ class Blocks:
             return total.compute().value, kept
 
 
-@contextmanager
-def open_blocks(
-    source: Source,
-    layout: Layout,
-    companions: Mapping[str, Source] | None = None,
-    one_task: bool = False,
-) -> Iterator[Blocks]:
-    """The cube's blocks, staged for as long as they are in use if its chunking needs that."""
-    if one_task:
-        yield Blocks(source, layout, companions, True)
-        return
-    with staged(source, layout.axes[0]) as ready:
-        yield Blocks(ready, layout, companions)
-
-
-def add_sums(total: Sums, sums: Sums) -> Sums:
-    """Add `sums` to `total`, whose arrays are float64 and its own."""
-    for key, value in sums.items():
-        if key not in total:
-            total[key] = value.astype(np.float64) if isinstance(value, np.ndarray) else value
-        elif isinstance(value, np.ndarray):
-            total[key] += value
-        else:
-            total[key] = total[key] + value
-    return total
-
-
 def _blocks(
     layout: Layout, names: list[str], boxes: list[Box], found: Sequence[Any]
 ) -> Iterator[Block]:
@@ -189,24 +158,20 @@ def _blocks(
 
 
 def _over_blocks(
-    task: Task,
-    layout: Layout,
-    names: list[str],
-    boxes: list[Box],
-    state: Opaque | None,
-    *found: Any,
+    task: Task, blocks: Callable[[Any], Iterable[Block]], state: Opaque | None, *found: Any
 ) -> Opaque:
     with single_thread():
-        return Opaque(task(_blocks(layout, names, boxes, found), state.value if state else None))
+        return Opaque(task(blocks(found), state.value if state else None))
 
 
-def _over_kept(task: Callable[[Any], tuple[Sums, Any]], state: Opaque) -> Opaque:
+def _summed(task: Callable[[Any], Sums], state: Opaque) -> Opaque:
     with single_thread():
-        return Opaque(task(state.value))
+        return Opaque((task(state.value), None))
 
 
-def _picked(pick: Callable[[Any], Array], kept: Any) -> tuple[Sums, Array]:
-    return {}, pick(kept)
+def _changed(task: Callable[[Any], Any], state: Opaque) -> Opaque:
+    with single_thread():
+        return Opaque((None, task(state.value)))
 
 
 def _part(index: int, result: Opaque) -> Opaque:
@@ -214,11 +179,9 @@ def _part(index: int, result: Opaque) -> Opaque:
 
 
 def _combined(*results: Opaque) -> Opaque:
-    total: Sums = {}
-    for result in results:
-        add_sums(total, result.value)
-    return Opaque(total)
+    return Opaque(results[0].value and add_all(result.value for result in results))
 
 
-def _finished(finish: Callable[[Sums], Any], *results: Opaque) -> Opaque:
-    return Opaque(finish(_combined(*results).value))
+def _finished(finish: Finish | None, *results: Opaque) -> Opaque:
+    total = _combined(*results)
+    return total if finish is None else Opaque(finish(total.value))

@@ -3,7 +3,7 @@
 A checkpoint is a folder with `checkpoint.json` (format version, a fingerprint of data and settings,
 and one of the files behind the data) and one `.npz` file for each finished step. A resumed job runs
 from its beginning and takes each step's result from its file. Files appear by renaming, so each is
-whole or absent.
+whole or absent. The steps' names and their records' fields are part of the format.
 """
 
 from __future__ import annotations
@@ -14,8 +14,9 @@ import json
 import os
 import zipfile
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import dask.array as da
 import numpy as np
@@ -23,6 +24,9 @@ import numpy as np
 from ..errors import HsparafacError
 from ..paths import flush, flush_folder, writing
 from .sources import Reader
+from .tally import Counts, Summary
+
+T = TypeVar("T")
 
 FORMAT = 1
 _MANIFEST = "checkpoint.json"
@@ -80,33 +84,65 @@ class Checkpoint:
                 "delete this one to start over."
             )
 
-    def step(self, name: str, run: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-        """The stored result of this step, or else `run()`, stored."""
+    def has(self, name: str) -> bool:
+        """Whether this step has finished before."""
+        return self.folder is not None and (self.folder / f"{name}.npz").exists()
+
+    def step(self, name: str, kind: type[T], run: Callable[[], T]) -> T:
+        """The stored result of this step, or else `run()`, stored. `kind` is a dataclass."""
+        result = self.attempt(name, kind, run, None)
+        assert result is not None
+        return result
+
+    def attempt(
+        self, name: str, kind: type[T], run: Callable[[], T | None], failure: str | None
+    ) -> T | None:
+        """A step that may return None, for the reason that the key `failure` stands for."""
         if self.folder is None:
             return run()
         path = self.folder / f"{name}.npz"
-        if path.exists():
-            try:
-                with np.load(path, allow_pickle=False) as file:
-                    text = str(file["tree"])
-                    return json.loads(
-                        text, object_hook=lambda d: file[d["array"]] if "array" in d else d
-                    )
-            except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-                raise HsparafacError(
-                    f"{path} is damaged. Delete it to repeat that step."
-                ) from error
-        result, arrays, buffer = run(), dict[str, Any](), io.BytesIO()
+        if not path.exists():
+            result = run()
+            tree = {failure: result is None} if failure else {}
+            _write(path, _packed(tree | ({} if result is None else _tree(result))))
+            return result
+        try:
+            with np.load(path, allow_pickle=False) as file:
+                text = str(file["tree"])
+                tree = json.loads(
+                    text, object_hook=lambda d: file[d["array"]] if "array" in d else d
+                )
+            return None if failure and tree[failure] else _record(kind, tree)
+        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+            raise HsparafacError(f"{path} is damaged. Delete it to repeat that step.") from error
 
-        def set_aside(value: Any) -> Any:
-            if isinstance(value, np.generic):
-                return value.item()
-            arrays[key := f"array{len(arrays)}"] = value
-            return {"array": key}
 
-        np.savez(buffer, tree=json.dumps(result, default=set_aside), **arrays)
-        _write(path, buffer.getvalue())
-        return result
+def _tree(record: Any) -> dict[str, Any]:
+    """A record's fields as they are stored: those of its `summary` stand among its own."""
+    tree = dict(vars(record))
+    if summary := tree.pop("summary", None):
+        tree |= vars(summary) | {"counts": vars(summary.counts)}
+    return tree
+
+
+def _record(kind: type[T], tree: dict[str, Any]) -> T:
+    if "counts" in tree and kind is not Summary:
+        tree = tree | {"summary": _record(Summary, tree | {"counts": Counts(**tree["counts"])})}
+    names = {field.name for field in fields(kind)}  # type: ignore[arg-type]
+    return kind(**{name: value for name, value in tree.items() if name in names})
+
+
+def _packed(tree: dict[str, Any]) -> bytes:
+    arrays, buffer = dict[str, Any](), io.BytesIO()
+
+    def set_aside(value: Any) -> Any:
+        if isinstance(value, np.generic):
+            return value.item()
+        arrays[key := f"array{len(arrays)}"] = value
+        return {"array": key}
+
+    np.savez(buffer, tree=json.dumps(tree, default=set_aside), **arrays)
+    return buffer.getvalue()
 
 
 def fingerprint(value: Any) -> str:

@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from ..kernels.algebra import Array
 
 Box: TypeAlias = tuple[slice, ...]
 Chunks: TypeAlias = tuple[tuple[int, ...], ...]
-T = TypeVar("T")
 
 BLOCK_BYTES = 8 * 2**20
 
@@ -63,13 +62,9 @@ class Layout:
     def row_size(self) -> int:
         return math.prod(self.row_shape)
 
-    def to_engine(self, items: Sequence[T]) -> list[T]:
-        """One item a mode, from the user's order to the engine's."""
-        return [items[mode] for mode in self.order]
-
-    def to_user(self, items: Sequence[T]) -> list[T]:
-        """The inverse of `to_engine`."""
-        return [items[at] for at in np.argsort(self.order)]
+    def in_words(self, sizes: Sequence[int]) -> str:
+        """A number for each mode, as a message shows them: in the user's order."""
+        return " × ".join(str(size) for _, size in sorted(zip(self.order, sizes, strict=True)))
 
     def arrange(self, block: Array) -> Array:
         """A block as (row, middle, wide); a view wherever its strides allow."""

@@ -15,7 +15,7 @@ import xarray as xr
 from ..errors import HsparafacError, require
 from ..io.guard import kind_by_ending
 from ..io.output import new_file
-from ..model import Model
+from ..model import Model, workings
 from ..paths import PathLike
 
 
@@ -41,8 +41,10 @@ def export(model: Model, path: PathLike, *, mode: Any = None, overwrite: bool = 
     if mode == "shifts" and model.shifts is not None:
         array = model.shifts
     else:
-        array = model.loadings[model._space.carrier if mode is None else model._space.index(mode)]
-    with new_file(path, kind_by_ending(path), overwrite, model._space.origins) as partial:
+        array = model.loadings[
+            workings(model).space.carrier if mode is None else workings(model).space.index(mode)
+        ]
+    with new_file(path, kind_by_ending(path), overwrite, workings(model).space.origins) as partial:
         if ending == ".nc":
             _write_netcdf(model.to_dataset(), partial)
         else:

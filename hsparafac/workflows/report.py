@@ -15,10 +15,11 @@ from ..errors import HsparafacError
 from ..io.guard import HTML
 from ..io.output import new_file
 from ..labels.data import inputs_of
-from ..model import Model
+from ..model import Model, workings
 from ..paths import PathLike
 from ..plot.style import is_image
-from ..summary import html_table
+from ..pretreatment import settings_of
+from ..summary import facts_of, html_table
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 68em; margin: 2em auto; padding: 0 1em }
@@ -46,15 +47,15 @@ def report(
     """
     if not isinstance(model, Model):
         raise HsparafacError(f"A report needs a model, not a {type(model).__name__}. Fit it first.")
-    inputs = [*model._space.origins, *inputs_of(data)]
+    inputs = [*workings(model).space.origins, *inputs_of(data)]
     with new_file(path, HTML, overwrite, inputs) as partial:
         partial.write_text(_page(model, data, title), encoding="utf-8", errors="replace")
 
 
 def _page(model: Model, data: Any, title: str | None) -> str:
-    heading, facts = model._facts()
+    heading, facts = facts_of(model)
     pictures = {"Components": plot.overview(model)}
-    if is_image(model.loadings[model._space.carrier]):
+    if is_image(model.loadings[workings(model).space.carrier]):
         pictures["Composite"] = plot.composite(model)
     if model.shifts is not None:
         pictures["Shifts"] = plot.shifts(model)
@@ -70,7 +71,7 @@ def _page(model: Model, data: Any, title: str | None) -> str:
     versions |= {
         name: version(name) for name in ("numpy", "scipy", "dask", "xarray", "zarr", "matplotlib")
     }
-    pretreatment = {**model.pretreatment._settings(), "dark": model.pretreatment.dark is not None}
+    pretreatment = {**settings_of(model.pretreatment), "dark": model.pretreatment.dark is not None}
     tables = {
         "Settings": model.settings,
         "Pretreatment": pretreatment,

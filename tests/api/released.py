@@ -74,8 +74,9 @@ def fit(kind="counts", rank=3, function=hp.parafac, **options):
 
 
 def two_way(kind="counts", **options):
+    """One start: several end in rotations of equal loss, among which rounding would choose."""
     known = {"constraints": {"pixel": "nonnegative", "wavelength": hp.Fixed(KNOWN)}}
-    given = {"pretreatment": OFFSET, "starts": 2, "max_iter": 60, **known, **options}
+    given = {"pretreatment": OFFSET, "starts": 1, "max_iter": 60, **known, **options}
     return lambda: hp.pmf(image(kind), 3, **given)
 
 
@@ -157,6 +158,7 @@ CASES |= {
     "dgn, gaps": fit("gaps", method="dgn"),
     "pmf3, gaps": fit("gaps", method="pmf3", pretreatment=POISSON, constraints="nonnegative"),
     "pmf3, sigma": fit(method="pmf3", sigma=SIGMA, starts=1),
+    "pmf, starts": lambda: np.sort(two_way(starts=4)().start_losses),
     "pmf2": two_way(method="pmf2", constraints="nonnegative", rotate=1, max_iter=400),
     "pmf, steered": two_way(constraints="nonnegative", rotate=1, sigma=SIGMA),
     "pmf, steered, turned": two_way("turned", constraints="nonnegative", rotate=1),

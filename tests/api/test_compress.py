@@ -193,7 +193,7 @@ def test_sketch_falls_back_when_binning_hides_a_component():
 
 
 def test_blas_has_one_thread_inside_tasks_and_is_restored(monkeypatch):
-    from hsparafac.streaming.passes import scores as compress
+    from hsparafac.streaming.passes import cross_product as compress
 
     def threads():
         return {

@@ -6,6 +6,7 @@ import xarray as xr
 
 import hsparafac
 from hsparafac import EMCCDNoise, FitWarning, HsparafacError, Pretreatment
+from hsparafac.engine.routes import compressed
 from hsparafac.streaming.blocks import Blocks
 
 from ..helpers import counting, direct_loss, doubtful, outer, small_budget, trilinear, worst_cosine
@@ -287,13 +288,13 @@ def test_sweeps_do_not_mind_how_a_start_shares_its_size(cube, monkeypatch):
     def fit():
         return hsparafac.parafac(cube, 4, pretreatment=Pretreatment(offset=100), robust=4, sweeps=3)
 
-    expected, sweep = fit(), hsparafac.api.refine.refine_streamed
+    expected, sweep = fit(), compressed.sweep
 
-    def lopsided(blocks, treatment, starts, *rest):
+    def lopsided(job, blocks, starts, earlier):
         starts = [[decays, spectra * [1, 1e25, 1, 1e-25]] for decays, spectra in starts]
-        return sweep(blocks, treatment, starts, *rest)
+        return sweep(job, blocks, starts, earlier)
 
-    monkeypatch.setattr(hsparafac.api.refine, "refine_streamed", lopsided)
+    monkeypatch.setattr(compressed, "sweep", lopsided)
     assert fit().loss == pytest.approx(expected.loss, rel=1e-6)
 
 

@@ -1,1 +1,41 @@
-"""Reasons to doubt a result."""
+"""The tables of checks. Each is a small function that yields its doubts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+
+from ...kernels.shifted.fit import ShiftRecipe
+from ..job import Compressed, Job, Seen, Solution
+from . import components, convergence, core, data, shifts
+from .doubt import Doubt
+
+DATA_CHECKS: list[Callable[[Seen, Sequence[str | int]], Iterable[Doubt]]] = [
+    data.empty_levels,
+    data.below_zero,
+    data.at_limit,
+    data.clipped_by_noise,
+]
+FIT_CHECKS: list[Callable[[Job, Solution], Iterable[Doubt]]] = [
+    core.too_small,
+    core.filled_in,
+    convergence.mixed,
+    convergence.unfinished,
+    convergence.different_minima,
+    components.unsound,
+    components.dropped_sigma,
+    shifts.lone_start,
+    shifts.at_limit,
+]
+
+
+def data_doubts(seen: Seen, names: Sequence[str | int]) -> list[Doubt]:
+    """Trouble with the data itself. `names` are the modes'."""
+    return [doubt for check in DATA_CHECKS for doubt in check(seen, names)]
+
+
+def find_doubts(job: Job, solution: Solution) -> list[Doubt]:
+    """Every reason to doubt this solution."""
+    # A compression keeps those about its data. Their remedies leave gaps, which shifts cannot take.
+    skip = isinstance(job.data, Compressed) or isinstance(job.recipe, ShiftRecipe)
+    found = [] if skip else data_doubts(solution.seen, job.names)
+    return found + [doubt for check in FIT_CHECKS for doubt in check(job, solution)]

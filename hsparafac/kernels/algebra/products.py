@@ -109,6 +109,23 @@ def scale_levels(factors: Sequence[Array], scales: Sequence[Array] | None) -> Fa
     return [factor * scale[:, None] for factor, scale in zip(factors, scales, strict=True)]
 
 
+def unscale_levels(factors: Sequence[Array], scales: Sequence[Array] | None) -> Factors:
+    """The inverse of `scale_levels`."""
+    if scales is None:
+        return list(factors)
+    return [factor / scale[:, None] for factor, scale in zip(factors, scales, strict=True)]
+
+
+def zero_levels(factors: Sequence[Array], empty: Sequence[Array]) -> Factors:
+    """The factors with zero at the levels that `empty` marks."""
+    return [np.where(mask[:, None], 0.0, f) for f, mask in zip(factors, empty, strict=True)]
+
+
+def count_parameters(factors: Sequence[Array]) -> int:
+    """The loadings, less the scales that can move between modes."""
+    return sum(factor.size for factor in factors) - (len(factors) - 1) * factors[0].shape[1]
+
+
 def column_norms(factor: Array) -> Array:
     """Euclidean norm of each column."""
     return np.sqrt(np.einsum("i...,i...->...", factor, factor))

@@ -32,6 +32,13 @@ class Tucker:
         """Van Benthem & Keenan 2008, Eqs. 36-38."""
         return [basis @ factor for basis, factor in zip(self.bases, factors, strict=True)]
 
+    def turned(self, order: Sequence[int]) -> Tucker:
+        """The same compression with its modes in another order."""
+        bases, eigenvalues = ([each[m] for m in order] for each in (self.bases, self.eigenvalues))
+        return Tucker(
+            np.ascontiguousarray(self.core.transpose(order)), bases, eigenvalues, self.total
+        )
+
     def truncated(self, sizes: Sequence[int]) -> Tucker:
         """The same compression with at most `sizes` vectors a mode."""
         core = np.ascontiguousarray(self.core[tuple(slice(size) for size in sizes)])

@@ -6,6 +6,8 @@ and the products for float64 too. `scratch` is an array like the values that may
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..algebra import Array
@@ -20,6 +22,22 @@ _SMALL_PRODUCT = 1_000_000
 _MOST_LINES, _LEAST_WIDTH = 16, 64
 
 
+class Measures(NamedTuple):
+    """How a model fits: its loss, its weighted sum of squares, and the number of outliers."""
+
+    loss: float
+    q: float
+    outliers: int
+
+
+class Residuals(NamedTuple):
+    """`pulls` are the weighted residuals. They and `weights` have Huber's factors in them."""
+
+    pulls: Array
+    weights: Array | None
+    measures: Measures
+
+
 def _packed(like: Array, array: Array | None, *shape: int) -> Array | None:
     """A small argument as the compiled loops read it. The reshape refuses a wrong size."""
     return None if array is None else np.ascontiguousarray(array, like.dtype).reshape(shape)
@@ -28,6 +46,7 @@ def _packed(like: Array, array: Array | None, *shape: int) -> Array | None:
 def clean(
     raw: Array,
     out: Array,
+    *,
     offset: float,
     saturation: float | None,
     mark: float | None,
@@ -78,10 +97,11 @@ def count_gaps(missing: Array, scratch: Array) -> tuple[Array, Array]:
         call("count_gaps", np.ascontiguousarray(missing, bool), rows, width, by_row, by_column)
         return by_row, by_column
     np.copyto(scratch, missing.view(np.uint8))
-    return _row_sums(scratch), _column_sums(scratch)
+    return row_sums(scratch), _column_sums(scratch)
 
 
-def _row_sums(values: Array) -> Array:
+def row_sums(values: Array) -> Array:
+    """Summed by BLAS in the values' own precision."""
     return np.dot(values, np.ones(values.shape[1], values.dtype)).astype(np.float64)
 
 
@@ -98,7 +118,7 @@ def totals(values: Array, columns: bool, scratch: Array) -> tuple[Array, Array |
         call("totals", values, rows, width, by_row, by_column)
         return by_row, by_column
     both = values, np.abs(values, out=scratch)
-    by_row = np.array([_row_sums(each) for each in both])
+    by_row = np.array([row_sums(each) for each in both])
     return by_row, np.array([_column_sums(each) for each in both]) if columns else None
 
 
@@ -106,14 +126,8 @@ def rescale(values: Array, by_row: Array | None, by_column: Array | None) -> Non
     """Multiply rows and columns in place."""
     rows, width = values.shape
     if takes(values) and not (by_row is None and by_column is None):
-        call(
-            "rescale",
-            values,
-            rows,
-            width,
-            _packed(values, by_row, rows),
-            _packed(values, by_column, width),
-        )
+        scales = _packed(values, by_row, rows), _packed(values, by_column, width)
+        call("rescale", values, rows, width, *scales)
         return
     if by_row is not None:
         values *= by_row[:, None].astype(values.dtype)
@@ -148,15 +162,8 @@ def skinny_product(values: Array, lines: Array) -> Array:
     (rows, width), count = values.shape, len(lines)
     out = np.zeros((rows, count), np.result_type(values, lines))
     if _is_skinny(values, count) and out.dtype == values.dtype:
-        call(
-            f"skinny_product_{values.dtype}",
-            values,
-            rows,
-            width,
-            _packed(values, lines, count, width),
-            count,
-            out,
-        )
+        packed = _packed(values, lines, count, width)
+        call(f"skinny_product_{values.dtype}", values, rows, width, packed, count, out)
         return out
     batch = _batch(values, count)
     for at in range(0, rows, batch):
@@ -190,14 +197,11 @@ def residuals(
     weights: Array | None,
     loadings: Array,
     lines: Array,
-    cutoff: float | None,
     buffers: Array,
-) -> tuple[Array, Array | None, Array]:
-    """Compare the values with `loadings @ lines`, using three `buffers` like the values.
-
-    Returns the weighted residuals; the weights with Huber's factors in them; and the loss, the
-    weighted sum of squares and the number of outliers.
-    """
+    *,
+    cutoff: float | None,
+) -> Residuals:
+    """Compare the values with `loadings @ lines`, using three `buffers` like the values."""
     (rows, width), rank = values.shape, len(lines)
     errors, new_weights, pulls = (buffer.reshape(rows, width) for buffer in buffers)
     weights = None if weights is None else weights.reshape(rows, width)
@@ -205,22 +209,23 @@ def residuals(
         model = _packed(values, loadings, rows, rank), _packed(values, lines, rank, width), rank
         sums, limit = np.zeros(3), None if cutoff is None else np.array(cutoff, np.float32)
         call("residuals", values, rows, width, weights, *model, limit, errors, new_weights, sums)
-        return errors, new_weights if sums[2] else weights, sums
+        measures = Measures(sums[0], sums[1], int(sums[2]))
+        return Residuals(errors, new_weights if measures.outliers else weights, measures)
     np.subtract(values, np.matmul(loadings.astype(values.dtype), lines, out=errors), out=errors)
     weighted = errors if weights is None else np.multiply(errors, weights, out=pulls)
     if cutoff is None:
-        square = row_products(weighted, errors).sum()
-        return weighted, weights, np.array([square, square, 0])
+        square = float(row_products(weighted, errors).sum())
+        return Residuals(weighted, weights, Measures(square, square, 0))
     # Outliers are few, so only they are touched.
     distance = np.multiply(weighted, errors, out=new_weights)
     far = np.flatnonzero(distance > cutoff**2)
     squares = distance.ravel()[far].astype(np.float64)
     outer, factors = huber(np.sqrt(squares), cutoff)
     distance.ravel()[far] = 0
-    inner = _row_sums(distance).sum()
+    inner = row_sums(distance).sum()
     if len(far):
         np.copyto(new_weights, 1 if weights is None else weights)
         weights = new_weights
         weights.ravel()[far] *= factors.astype(errors.dtype)
         weighted.ravel()[far] *= factors.astype(errors.dtype)
-    return weighted, weights, np.array([inner + outer, inner + squares.sum(), len(far)])
+    return Residuals(weighted, weights, Measures(inner + outer, inner + squares.sum(), len(far)))

@@ -38,10 +38,8 @@ class Rule:
         """Whether it asks for non-negativity at most."""
         return self.shape is None and self.pinned is None
 
-    def scaled(self, scale: Array | None) -> Rule:
+    def scaled(self, scale: Array) -> Rule:
         """The same rule for data whose levels are multiplied by `scale`."""
-        if scale is None:
-            return self
         pinned = None if self.pinned is None else self.pinned * scale[:, None]
         return replace(self, pinned=pinned, scale=scale)
 
@@ -110,3 +108,8 @@ FREE = Rule()
 def any_active(rules: Sequence[Rule]) -> bool:
     """Whether any mode is constrained."""
     return any(rule.active for rule in rules)
+
+
+def scaled_rules(rules: Sequence[Rule], scales: Sequence[Array] | None) -> list[Rule]:
+    """Each mode's rule for data whose levels are multiplied by `scales`."""
+    return list(rules if scales is None else map(Rule.scaled, rules, scales))

@@ -35,9 +35,8 @@ def standardise(
             result[mode][:, column] /= norm or 1.0
         for mode in signed[1:]:
             loading = result[mode][:, column]
-            if (
-                loading.sum() if abs(loading.sum()) > 1e-6 else loading[np.abs(loading).argmax()]
-            ) < 0:
+            total = loading.sum()
+            if (total if abs(total) > 1e-6 else loading[np.abs(loading).argmax()]) < 0:
                 loading *= -1
                 result[signed[0]][:, column] *= -1
     for factor, rule in zip(result, rules, strict=True):

@@ -12,38 +12,58 @@ import numpy as np
 from scipy.special import erfcx, log_ndtr
 
 from ..algebra import Array
+from ..compiled.loops import Measures, Residuals
+from .camera import Camera
+from .noise import Cues, Known, Noise, Weights
 
 # In standard deviations. A signal further above the ceiling is always clipped, which biases
 # nothing; a clipped value whose signal is further below it is a spike. Both stay missing.
 _REACH = 5.0
 
 
-@dataclass(frozen=True, eq=False)
-class Censored:
-    """Values of a matrix that are at least `bounds`, with one over their standard deviations."""
+@dataclass(frozen=True)
+class Clipped(Camera):
+    """Only sweeps take the bounds. In memory the saturated values stay missing."""
 
-    rows: Array
-    columns: Array
+    iterative = takes_bounds = True
+
+    @classmethod
+    def asked(cls, known: Known, noise: Noise) -> Noise:
+        return cls(*known.camera) if known.camera and known.ceiling else noise
+
+    def weigh(self, cues: Cues) -> Weights:
+        if cues.clipped is None:
+            return super().weigh(cues)
+        signal, (index, bounds) = cues.signal(), cues.clipped()
+        expected = signal.ravel()[index]
+        precision = (1 / np.reciprocal(self.variance(expected.copy()))) ** -0.5
+        near = np.abs(bounds - expected) * precision < _REACH
+        weights = super().weigh(cues._replace(signal=lambda: signal))
+        if not near.any():
+            return weights
+        places = np.divmod(index[near], signal.shape[1])
+        return _Bounded(weights.base, places=places, bounds=bounds[near], precision=precision[near])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Bounded(Weights):
+    """The values at `places` are at least `bounds`. `precision` is one over their sigma."""
+
+    places: tuple[Array, Array]
     bounds: Array
     precision: Array
 
-    @classmethod
-    def near(cls, index: Array, bounds: Array, signal: Array, variance: Array) -> Censored:
-        """Those at flat `index` that noise may have clipped. `signal` is the whole matrix's."""
-        precision = variance**-0.5
-        keep = np.abs(bounds - signal.ravel()[index]) * precision < _REACH
-        rows, columns = np.divmod(index[keep], signal.shape[1])
-        return cls(rows, columns, bounds[keep], precision[keep])
+    def residuals(self, values: Array, loadings: Array, lines: Array, buffers: Array) -> Residuals:
+        """A clipped value's loss is -2 log(chance of clipping).
 
-    def add(self, loadings: Array, lines: Array, pulls: Array, weights: Array) -> float:
-        """Enter their weighted residuals and weights for `loadings @ lines`; return their loss.
-
-        The loss is -2 log(chance of clipping). The residual is the one expected given clipping,
-        so that a least-squares step cannot raise the loss.
+        Its residual is the one expected given clipping, so that a least-squares step cannot raise
+        the loss.
         """
-        fitted = np.einsum("ir,ri->i", loadings[self.rows], lines[:, self.columns])
+        pulls, weights, (loss, q, outliers) = super().residuals(values, loadings, lines, buffers)
+        buffers[1] = weights
+        fitted = np.einsum("ir,ri->i", loadings[self.places[0]], lines[:, self.places[1]])
         short = (self.bounds - fitted) * self.precision
-        expected = np.sqrt(2 / np.pi) / erfcx(short / np.sqrt(2))
-        pulls[self.rows, self.columns] = expected * self.precision
-        weights[self.rows, self.columns] = self.precision**2
-        return float(-2 * log_ndtr(-short).sum())
+        pulls[self.places] = np.sqrt(2 / np.pi) / erfcx(short / np.sqrt(2)) * self.precision
+        buffers[1][self.places] = self.precision**2
+        loss += float(-2 * log_ndtr(-short).sum())
+        return Residuals(pulls, buffers[1], Measures(loss, q, outliers))

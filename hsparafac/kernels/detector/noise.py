@@ -1,101 +1,125 @@
-"""Fits in memory whose weights depend on the model: Huber's scale and detector noise."""
+"""What the noise is: one object that gives values their weights and their loss.
+
+`Noise` itself is even noise, which plain least squares fits. Each other model overrides what it
+does differently, and has an entry in `models.NOISE_MODELS`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-
-import numpy as np
+from typing import NamedTuple, TypeAlias
 
 from ..algebra import Array, Factors
-from ..algebra.products import reconstruct
-from ..algebra.robust import noise_scale
+from ..compiled import loops
+from ..compiled.loops import Measures, Residuals
+from ..solvers.multi_start import Recipe
 from ..solvers.outcome import Outcome
 from ..solvers.problems import Dense, Weighted
-from ..solvers.stopping import Fit
+
+# The flat indices of a piece's saturated values, and the least that each can be.
+Bounds: TypeAlias = tuple[Array, Array]
+
+
+class Known(NamedTuple):
+    """What the user says about the noise. `camera` has the variance as (slope, floor)."""
+
+    sigma: bool = False
+    camera: tuple[float, float] | None = None
+    ceiling: bool = False
+    alpha: float | None = None
+
+
+class Cues(NamedTuple):
+    """What a noise model may use of a piece. The two functions cost nothing unless called.
+
+    weights: from gaps and from a sigma array, or None if all are one.
+    out: room for the final weights.
+    signal: a preliminary model of the values, which may be overwritten.
+    """
+
+    weights: Array | None
+    out: Array
+    signal: Callable[[], Array]
+    clipped: Callable[[], Bounds] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """A piece's weights, and the distance beyond which its residuals count linearly."""
+
+    base: Array | None
+    cutoff: float | None = None
+
+    def residuals(self, values: Array, loadings: Array, lines: Array, buffers: Array) -> Residuals:
+        return loops.residuals(values, self.base, loadings, lines, buffers, cutoff=self.cutoff)
+
+
+class Settled(NamedTuple):
+    """A fit in memory, with the weights and the noise that it ended with."""
+
+    outcome: Outcome
+    weights: Array | None
+    noise: Noise
+
+
+class Assessment(NamedTuple):
+    """How a model fits, the data's own weighted sum of squares, and the weights in effect."""
+
+    measures: Measures
+    total: float
+    weights: Array | None
 
 
 @dataclass(frozen=True)
-class Weighting:
-    """`alpha` is Huber's. The variance of `noise` is `noise[0] * signal + noise[1]`.
+class Noise:
+    """Even noise.
 
-    `scale` is the standard deviation of the weighted residuals, or None to estimate it. With
-    `censored`, sweeps take saturated values as lower bounds.
+    weighted: a core knows nothing of it, so the full data must be fitted.
+    absolute: weights are inverse variances, so the noise's level is known.
+    iterative: a least-squares step only lowers an upper bound of the loss.
+    takes_bounds: sweeps count saturated values as lower bounds.
+    lacks_scale: `measure` must find its level before a sweep, and `at_scale` take it.
     """
 
-    alpha: float | None = None
-    scale: float | None = None
-    noise: tuple[float, float] | None = None
-    censored: bool = False
+    weighted = absolute = iterative = takes_bounds = lacks_scale = False
 
-    @property
-    def iterative(self) -> bool:
-        """Whether a least-squares step only lowers an upper bound of the loss."""
-        return self.cutoff is not None or self.censored
+    @classmethod
+    def asked(cls, known: Known, noise: Noise) -> Noise:
+        """This model if `known` asks for it, and otherwise `noise`, the choice so far."""
+        return noise
 
-    @property
-    def cutoff(self) -> float | None:
-        return None if self.alpha is None or self.scale is None else self.alpha * self.scale
+    def weigh(self, cues: Cues) -> Weights:
+        """The weights of a piece in a sweep."""
+        return Weights(cues.weights)
+
+    def problem(self, values: Array, weights: Array | None) -> Dense | Weighted:
+        """The loss of an array in memory."""
+        return Dense(values) if weights is None else Weighted(values, weights)
+
+    def search(self, values: Array, weights: Array | None, recipe: Recipe, loss: Noise) -> Settled:
+        """Fit an array in memory under the `loss` of this model, or of one that wraps it."""
+        return Settled(recipe.solve(loss.problem(values, weights)), weights, loss)
+
+    def assess(self, values: Array, weights: Array | None, factors: Factors) -> Assessment:
+        problem = self.problem(values, weights)
+        loss = problem.loss(factors)
+        return Assessment(Measures(loss, loss, 0), problem.total, weights)
+
+    def influence(self, squares: Array, pulls: Array, weights: Array) -> tuple[Array, Array]:
+        """The loss's slope and curvature, given weighted residuals and their squares."""
+        return pulls, weights
+
+    def measure(self, values: Array, weights: Array | None, factors: Factors) -> float | None:
+        """The noise's level in rows whose other modes have these factors, if it needs one."""
+        return None
+
+    def at_scale(self, scale: float | None) -> Noise:
+        return self
+
+    def stats(self, measures: Measures) -> dict[str, float]:
+        """What a model's `stats` tell about this noise."""
+        return {}
 
 
-def noise_weights(signal: Array, noise: tuple[float, float]) -> Array:
-    """Inverse variances for a modelled signal. Overwrites `signal`."""
-    np.clip(signal, 0.0, None, out=signal)
-    signal *= noise[0]
-    signal += noise[1]
-    return np.reciprocal(signal, out=signal)
-
-
-def estimate_scale(values: Array, weights: Array | None, factors: Factors) -> float:
-    """The noise level from the residuals' median, allowing for the fitted parameters."""
-    observed = np.ones(values.shape, bool) if weights is None else weights > 0
-    errors = (values - reconstruct(factors))[observed]
-    free = max(errors.size - sum(factor.size for factor in factors), 0.25 * errors.size, 1)
-    rms = float(np.sqrt(np.vdot(values, values) / max(errors.size, 1)))
-    return noise_scale(errors * np.sqrt(errors.size / free), rms)
-
-
-def fit_weighted(
-    values: Array,
-    weights: Array | None,
-    weighting: Weighting,
-    search: Callable[[Dense | Weighted], Outcome],
-    improve: Callable[[Dense | Weighted, Factors], Fit],
-) -> tuple[Outcome, Array | None, Weighting]:
-    """Find a solution with `search`, then settle the weights that depend on it with `improve`.
-
-    Returns the outcome, the weights before Huber's, and the weighting with its scale.
-    """
-
-    def problem(cutoff: float | None) -> Dense | Weighted:
-        if weights is None and cutoff is None:
-            return Dense(values)
-        return Weighted(values, np.ones(values.shape) if weights is None else weights, cutoff)
-
-    def adopt(fit: Fit) -> None:
-        outcome.solutions[0] = fit, outcome.solutions[0][1]
-
-    if weighting.noise is not None:
-        outcome = search(problem(None))
-        factor = noise_weights(reconstruct(outcome.best.factors), weighting.noise)
-        weights = factor if weights is None else factor * weights
-        del outcome.solutions[1:]
-        adopt(improve(problem(weighting.cutoff), outcome.best.factors))
-    elif weighting.alpha is None or weighting.scale is not None:
-        outcome = search(problem(weighting.cutoff))
-    else:
-        first = search(problem(None)).best.factors
-        scale = estimate_scale(values, weights, first)
-        outcome = search(problem(weighting.alpha * scale))
-        rival = improve(problem(weighting.alpha * scale), first)
-        if rival.loss < outcome.best.loss:
-            adopt(rival)
-        for _ in range(30):
-            new = estimate_scale(values, weights, outcome.best.factors)
-            if abs(new - scale) <= 0.01 * scale:
-                break
-            scale = new
-            del outcome.solutions[1:]  # their losses belong to another scale
-            adopt(improve(problem(weighting.alpha * scale), outcome.best.factors))
-        weighting = Weighting(weighting.alpha, scale)
-    return outcome, weights, weighting
+EVEN = Noise()

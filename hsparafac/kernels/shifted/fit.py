@@ -6,7 +6,6 @@ that shifts.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,7 +19,7 @@ from ..solvers.multi_start import Recipe
 from ..solvers.problems import Dense
 from ..solvers.starts import conform, generator
 from ..solvers.stopping import MAX_ITER, Fit, Stop
-from .profile_update import columns_of, level_sums, update
+from .profile_update import columns_of, level_sums, unmixed, update
 from .shift_search import Levels, Tables, roughness, shifted_profiles
 
 # Appendix A.2 and A.3: search in each of the first iterations and then periodically, and no more
@@ -31,57 +30,51 @@ _SLACK = 2
 _EXPLORING = Stop(1e-5, 80)
 
 
-@dataclass(frozen=True, eq=False)
-class ShiftRecipe:
-    """`rules` are in the array's mode order. Pinned weights must be pinned throughout."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ShiftRecipe(Recipe):
+    """`reach` is the largest shift. Pinned weights must be pinned throughout."""
 
-    rank: int
     reach: int
-    rules: Sequence[Rule]
     search: str
-    starts: int
-    stop: Stop
-    seed: int
     smoothing: float = 0.0
 
 
 def solve_levels(
     values: Array,
-    profiles: Array,
-    others: Factors,
-    rule: Rule,
+    factors: Factors,
     shifts: Array,
-    search: str | None,
+    recipe: ShiftRecipe,
+    *,
+    search: bool,
     rounds: int,
-    smoothing: float,
 ) -> tuple[Levels, bool]:
-    """Each level's weights, and its shifts improved by `search` and `rounds` of fractional search.
+    """Each level's weights given the other modes' `factors`, and its improved shifts.
 
-    Also returns whether the search moved any.
+    With `search`, whole shifts are sought before the `rounds` of fractional search. Also returns
+    whether that moved any.
     """
-    columns = columns_of(others, profiles.shape[1])
+    columns = columns_of(factors[:-1], recipe.rank)
     reduced = columns.T @ values.reshape(len(values), -1, values.shape[-1])
-    tables = Tables(
-        profiles, reduced, columns.T @ columns, rule.nonnegative, rule.pinned, smoothing
-    )
+    tables = Tables(factors[-1], reduced, columns.T @ columns, recipe.rules[0], recipe.smoothing)
     levels = tables.at(shifts)
-    if search is not None and rounds:  # a whole shift must be refined before it can compete
+    if search and rounds:  # a whole shift must be refined before it can compete
         fresh = tables.at(np.rint(shifts), levels.weights)
-        tables.search(fresh, search)
+        tables.search(fresh, recipe.search)
         tables.refine(fresh, rounds + 2)
         moved = levels.take_better(fresh)
     else:
-        moved = search is not None and tables.search(levels, search)
+        moved = search and tables.search(levels, recipe.search)
     tables.refine(levels, rounds)
     return levels, moved
 
 
-def fit_shifted(values: Array, recipe: ShiftRecipe) -> tuple[list[Fit], float]:
+def fit_shifted(values: Array, recipe: ShiftRecipe, unmix: bool) -> tuple[list[Fit], float]:
     """One fit for each start, the best first and converged; and the smoothing that was used.
 
     Factors are the weights, the other modes and the profiles with their ends. Free shifts line
     the noise up into jagged profiles, so while they are sought the profiles' roughness is
-    penalised as far as the noise warrants. The last step is plain least squares.
+    penalised as far as the noise warrants. The last step is plain least squares. With `unmix`,
+    the best fit competes with one from its purest profiles.
     """
     rng = generator(recipe.seed)
     wide = replace(recipe, reach=recipe.reach + _SLACK)
@@ -101,41 +94,44 @@ def fit_shifted(values: Array, recipe: ShiftRecipe) -> tuple[list[Fit], float]:
         if needed > 0.5 * recipe.smoothing:
             break
         recipe = replace(recipe, smoothing=needed)
-        fits[:3] = sorted(
-            (_descend(values, fit, recipe, quick, False) for fit in fits[:3]),
-            key=lambda fit: fit.loss,
-        )
+        fits[:3] = _each(values, fits[:3], recipe, quick, False)
     whole = fits[0]
-    fits[:3] = sorted(
-        (_descend(values, fit, recipe, quick, True) for fit in fits[:3]), key=lambda fit: fit.loss
-    )
+    fits[:3] = _each(values, fits[:3], recipe, quick, True)
     # Where shifts are uncertain by half a step or more, fractions only add noise to the profiles.
     gain = (whole.loss - fits[0].loss) / whole.factors[0].size
     fractional = recipe.smoothing < 1e-3 or gain > 0.3 * whole.loss / values.size
     fits[0], left = fits[0] if fractional else whole, recipe.stop.max_iter
     while left > 0:
-        fits[0], left = (
-            _descend(values, fits[0], recipe, Stop(recipe.stop.tol, min(left, 100)), fractional),
-            left - 100,
-        )
+        stop, left = Stop(recipe.stop.tol, min(left, 100)), left - 100
+        fits[0] = _descend(values, fits[0], recipe, stop, fractional)
         if (needed := _smoothing(values, fits[0], recipe.smoothing)) < 0.5 * recipe.smoothing:
             recipe = replace(recipe, smoothing=needed)
         elif fits[0].converged:
             break
-    for fit in fits:
-        assert fit.shifts is not None
-        sums = level_sums(
-            Levels(fit.shifts, fit.factors[0], np.empty(0)),
-            values.reshape(len(values), -1),
-            recipe.reach,
-        )
-        profiles, others, _ = update(
-            fit.factors[-1], fit.factors[1:-1], *sums, recipe.rules[1:], True, 0.0
-        )
-        fit.factors = [fit.factors[0], *others, profiles]
-        fit.loss = shifted_loss(values, fit)
-        fit.history.append(fit.loss)
-    return fits, recipe.smoothing
+    best, finished = fits[0], [_unpenalised(values, fit, recipe) for fit in fits]
+    for pure in unmixed(best.factors[1:], recipe.rules) if unmix else []:
+        start = replace(best, factors=[best.factors[0], *pure], history=[])
+        rival = _descend(values, start, recipe, recipe.stop, fractional)
+        plain = _unpenalised(values, rival, recipe)
+        if rival.loss < best.loss and plain.loss < finished[0].loss:
+            finished[0] = plain
+    return finished, recipe.smoothing
+
+
+def _each(
+    values: Array, starts: list[Fit], recipe: ShiftRecipe, stop: Stop, fractional: bool
+) -> list[Fit]:
+    fits = (_descend(values, start, recipe, stop, fractional) for start in starts)
+    return sorted(fits, key=lambda fit: fit.loss)
+
+
+def _unpenalised(values: Array, fit: Fit, recipe: ShiftRecipe) -> Fit:
+    assert fit.shifts is not None
+    sums = level_sums(fit.factors[0], fit.shifts, values, recipe.reach)
+    others = update(fit.factors[1:], sums, recipe.rules[1:], 0.0)[0]
+    fit = replace(fit, factors=[fit.factors[0], *others])
+    loss = shifted_loss(values, fit)
+    return replace(fit, loss=loss, history=[*fit.history, loss])
 
 
 def _smoothing(values: Array, fit: Fit, present: float) -> float:
@@ -146,44 +142,28 @@ def _smoothing(values: Array, fit: Fit, present: float) -> float:
     profiles = fit.factors[-1]
     gains = 1 / (1 + present * (2 - 2 * np.cos(np.linspace(0, np.pi, 256))) ** 2)
     absorbed = profiles.size * gains.mean()
-    noise = shifted_loss(values, fit) / max(
-        values.size - 2 * fit.factors[0].size - absorbed, 0.1 * values.size
-    )
-    rough = roughness(profiles) @ np.prod(
-        [column_norms(factor) ** 2 for factor in fit.factors[:-1]], axis=0
-    )
+    free = max(values.size - 2 * fit.factors[0].size - absorbed, 0.1 * values.size)
+    noise = shifted_loss(values, fit) / free
+    sizes = np.prod([column_norms(factor) ** 2 for factor in fit.factors[:-1]], axis=0)
+    rough = roughness(profiles) @ sizes
     return float(np.clip(noise * absorbed / rough, 1e-14, 1e3)) if rough > 0 else 1e-14
 
 
 def _descend(values: Array, start: Fit, recipe: ShiftRecipe, stop: Stop, fractional: bool) -> Fit:
     """Alternate between levels and profiles. No accepted step raises the loss."""
-    assert start.shifts is not None
-    flat, total = values.reshape(len(values), -1), float(np.vdot(values, values))
-    fit, accelerator = (
-        replace(start, loss=np.inf, history=list(start.history), reason=MAX_ITER),
-        Anderson(),
-    )
+    total, accelerator = float(np.vdot(values, values)), Anderson()
+    fit = replace(start, loss=np.inf, history=list(start.history), reason=MAX_ITER)
     trial, quiet, calm, extrapolated = fit.factors[1:], 0, 0, False
     for count in range(stop.max_iter):
-        due = calm > 0 or (
-            quiet < _SETTLED and (count % _PERIOD == 0 or (count < _ALWAYS and not fractional))
-        )
+        periodic = count % _PERIOD == 0 or (count < _ALWAYS and not fractional)
+        due = calm > 0 or (quiet < _SETTLED and periodic)
         assert fit.shifts is not None
         levels, moved = solve_levels(
-            values,
-            trial[-1],
-            trial[:-1],
-            recipe.rules[0],
-            fit.shifts,
-            recipe.search if due else None,
-            2 * fractional,
-            recipe.smoothing,
+            values, trial, fit.shifts, recipe, search=due, rounds=2 * fractional
         )
-        gram, sums = level_sums(levels, flat, recipe.reach)
+        sums = level_sums(levels.weights, levels.shifts, values, recipe.reach)
         exact = recipe.smoothing > 0 or fractional
-        profiles, others, explained = update(
-            trial[-1], trial[:-1], gram, sums, recipe.rules[1:], exact, recipe.smoothing
-        )
+        others, explained = update(trial, sums, recipe.rules[1:], recipe.smoothing, exact)
         loss = max(total - explained, 0.0)
         if extrapolated and loss > fit.loss:
             accelerator.reject()
@@ -191,7 +171,7 @@ def _descend(values: Array, start: Fit, recipe: ShiftRecipe, stop: Stop, fractio
             continue
         verdict, quiet = stop.reason(fit.loss, loss, 10 * total), 0 if moved else quiet + due
         calm = calm + 1 if verdict else 0
-        fit.factors, fit.shifts, fit.loss = [levels.weights, *others, profiles], levels.shifts, loss
+        fit.factors, fit.shifts, fit.loss = [levels.weights, *others], levels.shifts, loss
         fit.history.append(loss)
         if verdict and calm == 2:
             fit.reason = verdict
@@ -210,9 +190,8 @@ def _centred(fit: Fit, reach: int) -> Fit:
     profiles, shifts = fit.factors[-1], fit.shifts
     moves, sizes = np.arange(-reach - _SLACK, reach + _SLACK + 1), fit.factors[0] ** 2
     off = shifts - moves[:, None, None]
-    cost = (sizes * np.maximum(np.abs(off) - reach, 0) ** 2).sum(axis=1) + 1e-4 * np.abs(
-        (sizes * off).sum(axis=1)
-    )
+    beyond = (sizes * np.maximum(np.abs(off) - reach, 0) ** 2).sum(axis=1)
+    cost = beyond + 1e-4 * np.abs((sizes * off).sum(axis=1))
     move = moves[cost.argmin(axis=0)]
     index = np.clip(np.arange(_SLACK, len(profiles) - _SLACK)[:, None] - move, 0, len(profiles) - 1)
     factors = [*fit.factors[:-1], np.take_along_axis(profiles, index, axis=0)]
@@ -226,12 +205,10 @@ def correlation_lags(spectra: Array, reach: int) -> Array:
     for _ in range(3):
         index = np.clip(np.arange(length) + lags[:, None], 0, length - 1)
         mean = np.take_along_axis(spectra, index, axis=1).mean(axis=0)
-        windows = np.lib.stride_tricks.sliding_window_view(
-            np.pad(mean, reach, mode="edge"), length
-        )[::-1]
-        lags = (spectra @ windows.T / (np.linalg.norm(windows, axis=1) + 1e-300)).argmax(
-            axis=1
-        ) - reach
+        padded = np.pad(mean, reach, mode="edge")
+        windows = np.lib.stride_tricks.sliding_window_view(padded, length)[::-1]
+        scores = spectra @ windows.T / (np.linalg.norm(windows, axis=1) + 1e-300)
+        lags = scores.argmax(axis=1) - reach
     return lags
 
 
@@ -239,25 +216,17 @@ def _start(values: Array, recipe: ShiftRecipe, rng: np.random.Generator, number:
     """The first start lines the levels up by cross-correlation; the others begin unshifted."""
     length, rank = values.shape[-1], recipe.rank
     cube = values.reshape(len(values), -1, length)
-    lags = (
-        correlation_lags(cube.sum(axis=1), recipe.reach)
-        if number == 0
-        else np.zeros(len(values), int)
-    )
+    lags = np.zeros(len(cube), int) if number else correlation_lags(cube.sum(axis=1), recipe.reach)
     index = np.clip(np.arange(length) + lags[:, None, None], 0, length - 1)
     aligned = np.take_along_axis(cube, index, axis=2).reshape(values.shape)
     rules = [Rule(rule.nonnegative) if at == 0 else rule for at, rule in enumerate(recipe.rules)]
     start = [rng.random((n, rank)) for n in values.shape]
     mean = np.abs(aligned.reshape(-1, length).mean(axis=0))
     if number % 3 != 2:  # each component starts on a stretch of its own of the mean profile
-        places = np.interp(
-            (np.arange(rank) + rng.random(rank)) / rank,
-            np.cumsum(mean) / (mean.sum() or 1.0),
-            np.arange(length),
-        )
-        start[-1] = mean[:, None] * (
-            np.exp(-0.5 * ((np.arange(length)[:, None] - places) * 2.5 * rank / length) ** 2) + 0.05
-        )
+        shares = (np.arange(rank) + rng.random(rank)) / rank
+        places = np.interp(shares, np.cumsum(mean) / (mean.sum() or 1.0), np.arange(length))
+        distance = (np.arange(length)[:, None] - places) * 2.5 * rank / length
+        start[-1] = mean[:, None] * (np.exp(-0.5 * distance**2) + 0.05)
     if values.ndim > 3:
         # Appendix A.5: with levels and indices merged, the other modes follow plain PARAFAC.
         merged = np.moveaxis(values, -1, 1).reshape(-1, *values.shape[1:-1])
@@ -269,15 +238,13 @@ def _start(values: Array, recipe: ShiftRecipe, rng: np.random.Generator, number:
         iterations = 0
     else:
         iterations = 30 if number == 0 or (values.ndim == 3 and number % 2) else 0
-    start = conform(start, rules, False)
-    factors = (
-        als(Dense(aligned), start, rules, Stop(1e-4, iterations)).factors if iterations else start
-    )
+    factors = conform(start, rules, False)
+    if iterations:
+        factors = als(Dense(aligned), factors, rules, Stop(1e-4, iterations)).factors
     if (pinned := recipe.rules[0].pinned) is not None:
         gram, rhs = Dense(aligned).normal(factors, 0)
-        sizes = column_norms(rules[0].solve(gram, rhs, factors[0])) / np.maximum(
-            column_norms(pinned), 1e-100
-        )
+        sizes = column_norms(rules[0].solve(gram, rhs, factors[0]))
+        sizes /= np.maximum(column_norms(pinned), 1e-100)
         factors = [pinned, *factors[1:-1], factors[-1] * np.maximum(sizes, 0.1 * sizes.max())]
     factors[-1] = np.pad(factors[-1], [(recipe.reach, recipe.reach), (0, 0)], mode="edge")
     return Fit(factors, np.inf, MAX_ITER, [], np.tile(lags[:, None], rank).astype(float))
@@ -286,10 +253,7 @@ def _start(values: Array, recipe: ShiftRecipe, rng: np.random.Generator, number:
 def shifted_loss(values: Array, fit: Fit) -> float:
     """The residual sum of squares, summed directly."""
     assert fit.shifts is not None
-    moved = (
-        shifted_profiles(fit.factors[-1], fit.shifts, values.shape[-1]) * fit.factors[0][:, :, None]
-    )
-    error = columns_of(fit.factors[1:-1], moved.shape[1]) @ moved - values.reshape(
-        len(values), -1, values.shape[-1]
-    )
+    moved = shifted_profiles(fit.factors[-1], fit.shifts, values.shape[-1])
+    fitted = columns_of(fit.factors[1:-1], moved.shape[1]) @ (moved * fit.factors[0][:, :, None])
+    error = fitted - values.reshape(fitted.shape)
     return float(np.vdot(error, error))

@@ -10,25 +10,33 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solveh_banded
 from scipy.linalg.blas import dsbmv
 
 from ..algebra import Array, Factors
-from ..algebra.products import contract_columns, gram_product, khatri_rao
+from ..algebra.products import column_norms, contract_columns, gram_product, khatri_rao
 from ..constraints.per_mode import Rule
-from .shift_search import Levels, interpolation, roughness, whole_shifts
+from .shift_search import interpolation, roughness, whole_shifts
 
 
-def level_sums(levels: Levels, values: Array, reach: int) -> tuple[Array, Array]:
-    """Z'Z and Z'X, for `values` as (level, everything else)."""
-    (count, rank), (below, share) = levels.shifts.shape, interpolation(levels.shifts, reach)
+class LevelSums(NamedTuple):
+    """Z'Z and Z'X."""
+
+    gram: Array
+    products: Array
+
+
+def level_sums(weights: Array, shifts: Array, values: Array, reach: int) -> LevelSums:
+    """The sums over the levels, which are the first axis of `values`."""
+    (count, rank), (below, share) = shifts.shape, interpolation(shifts, reach)
     spread, level = np.zeros((count, rank, 2 * reach + 1)), np.arange(count)[:, None]
-    spread[level, np.arange(rank), below] = (1 - share) * levels.weights
-    spread[level, np.arange(rank), below + 1] = share * levels.weights
+    spread[level, np.arange(rank), below] = (1 - share) * weights
+    spread[level, np.arange(rank), below + 1] = share * weights
     flat = spread.reshape(count, -1)
-    return flat.T @ flat, flat.T @ values
+    return LevelSums(flat.T @ flat, flat.T @ values.reshape(count, -1))
 
 
 def columns_of(others: Sequence[Array], rank: int) -> Array:
@@ -37,23 +45,19 @@ def columns_of(others: Sequence[Array], rank: int) -> Array:
 
 
 def update(
-    profiles: Array,
-    others: Factors,
-    gram: Array,
-    sums: Array,
-    rules: Sequence[Rule],
-    exact: bool,
-    smoothing: float,
-) -> tuple[Array, Factors, float]:
-    """New profiles and other loadings, and the sum of squares that they explain.
+    factors: Factors, levels: LevelSums, rules: Sequence[Rule], smoothing: float, exact: bool = True
+) -> tuple[Factors, float]:
+    """New loadings of all modes but the levels, and the sum of squares that they explain.
 
-    `rules` are the other modes', then the profiles'. With `exact` all profiles are solved
-    together by least squares; otherwise one at a time, as in the paper's quasi-ALS (Eqs. 7-10).
+    The profiles are last. With `exact` they are solved together by least squares; otherwise one at
+    a time, as in the paper's quasi-ALS (Eqs. 7-10).
     """
+    *others, profiles = factors
     rank = profiles.shape[1]
-    count = len(gram) // rank
+    count = len(levels.gram) // rank
     length = len(profiles) - count + 1
-    gram, sums = gram.reshape(rank, count, rank, count), sums.reshape(rank, count, -1, length)
+    gram = levels.gram.reshape(rank, count, rank, count)
+    sums = levels.products.reshape(rank, count, -1, length)
     columns = columns_of(others, rank)
     band, rhs = _equations(
         gram * (columns.T @ columns)[:, None, :, None], np.einsum("rskl,kr->rsl", sums, columns)
@@ -65,22 +69,15 @@ def update(
     profiles = solve(band, rhs, profiles.ravel(), rules[-1].nonnegative, rank).reshape(-1, rank)
     stack = np.ascontiguousarray(whole_shifts(profiles, length))
     flat = stack.reshape(-1, length)
-    shared = (gram * (flat @ flat.T).reshape(gram.shape)).sum(axis=(1, 3)) + np.diag(
-        sizes * roughness(profiles)
-    )
-    reduced, others = np.einsum("rskl,rsl->rk", sums, stack), list(others)
+    shared = (gram * (flat @ flat.T).reshape(gram.shape)).sum(axis=(1, 3))
+    shared += np.diag(sizes * roughness(profiles))
+    reduced = np.einsum("rskl,rsl->rk", sums, stack)
     for mode, rule in enumerate(rules[:-1]):
-        others[mode] = rule.solve(
-            shared * gram_product(others, mode),
-            contract_columns(reduced, others, mode),
-            others[mode],
-        )
+        normal = shared * gram_product(others, mode), contract_columns(reduced, others, mode)
+        others[mode] = rule.solve(*normal, others[mode])
     columns = columns_of(others, rank)
-    return (
-        profiles,
-        others,
-        float(2 * np.vdot(reduced.T, columns) - np.vdot(shared, columns.T @ columns)),
-    )
+    explained = 2 * np.vdot(reduced.T, columns) - np.vdot(shared, columns.T @ columns)
+    return [*others, profiles], float(explained)
 
 
 def _equations(gram: Array, sums: Array) -> tuple[Array, Array]:
@@ -124,12 +121,8 @@ def _one_at_a_time(band: Array, rhs: Array, current: Array, nonnegative: bool, r
     """Each profile from the data less the other components. Exact for whole shifts."""
     result, seen = current.copy(), band[0] > 1e-9 * band[0].max()
     for own in (slice(component, None, rank) for component in range(rank)):
-        result[own] += np.divide(
-            (rhs - _times(band, result))[own],
-            band[0, own],
-            out=np.zeros(len(rhs) // rank),
-            where=seen[own],
-        )
+        slope = (rhs - _times(band, result))[own]
+        result[own] += np.divide(slope, band[0, own], out=np.zeros(len(slope)), where=seen[own])
         if nonnegative:
             np.maximum(result, 0.0, out=result)
     return result
@@ -137,11 +130,8 @@ def _one_at_a_time(band: Array, rhs: Array, current: Array, nonnegative: bool, r
 
 def _least_squares(band: Array, rhs: Array, current: Array, nonnegative: bool, rank: int) -> Array:
     """All profiles at once. A value that no level sees stays as it is."""
-    ridge = (
-        1e-9 * np.tile(band[0].reshape(-1, rank).max(axis=0), len(rhs) // rank)
-        + 1e-12 * band[0].max()
-        + 1e-100
-    )
+    largest = np.tile(band[0].reshape(-1, rank).max(axis=0), len(rhs) // rank)
+    ridge = 1e-9 * largest + 1e-12 * band[0].max() + 1e-100
     band, rhs = band.copy(order="F"), rhs + ridge * current
     band[0] += ridge
     free = current > 0 if nonnegative else np.ones(len(rhs), bool)
@@ -160,12 +150,19 @@ def _least_squares(band: Array, rhs: Array, current: Array, nonnegative: bool, r
     return current + np.clip(length, 0.0, 1.0) * step
 
 
-def purest(profiles: Array) -> Array:
-    """Take from each non-negative profile as much of every other as the other's peak allows."""
-    pure = profiles.copy()
+def unmixed(factors: Factors, rules: Sequence[Rule]) -> list[Factors]:
+    """A further start for all modes but the levels, if the purest profiles differ from these.
+
+    Small shifts barely tell a two-way model from its rotations, so a fit may leave profiles mixed,
+    and alternating steps hardly unmix them. From each non-negative profile is taken as much of
+    every other as the other's peak allows.
+    """
+    if len(factors) > 1 or not rules[-1].nonnegative or rules[0].pinned is not None:
+        return []
+    pure = factors[0].copy()
     for own, other in itertools.permutations(pure.T, 2):
         if (peak := other > 0.5 * other.max()).any():
             rest = np.maximum(own - np.quantile(own[peak] / other[peak], 0.25) * other, 0.0)
             if rest.any():
                 own[:] = rest
-    return pure
+    return [[pure]] if (column_norms(pure - factors[0]) > 0.02 * column_norms(pure)).any() else []

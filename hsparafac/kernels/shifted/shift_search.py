@@ -38,9 +38,8 @@ def shifted_profiles(profiles: Array, shifts: Array, length: int) -> Array:
     """The profiles as each level sees them: (level, component, index)."""
     stack, components = whole_shifts(profiles, length), np.arange(profiles.shape[1])
     below, share = interpolation(shifts, (len(profiles) - length) // 2)
-    return (1 - share[..., None]) * stack[components, below] + share[..., None] * stack[
-        components, below + 1
-    ]
+    share = share[..., None]
+    return (1 - share) * stack[components, below] + share * stack[components, below + 1]
 
 
 def roughness(profiles: Array) -> Array:
@@ -75,21 +74,15 @@ class Levels:
 
 class Tables:
     """`reduced` is (level, component, index): the data contracted with the other modes' loadings,
-    whose inner products are `others`. `fixed` holds weights that are not estimated.
+    whose inner products are `others`. `rule` is the weights'; if it pins any, it pins all.
     `smoothing` weighs the roughness of each level's components, as a loss of its own."""
 
     def __init__(
-        self,
-        profiles: Array,
-        reduced: Array,
-        others: Array,
-        nonnegative: bool,
-        fixed: Array | None,
-        smoothing: float,
+        self, profiles: Array, reduced: Array, others: Array, rule: Rule, smoothing: float
     ) -> None:
         stack = np.ascontiguousarray(whole_shifts(profiles, reduced.shape[2]))
         self.rank, self.count = stack.shape[:2]
-        self.reach, self.rule, self.fixed = self.count // 2, Rule(nonnegative), fixed
+        self.reach, self.rule, self.fixed = self.count // 2, Rule(rule.nonnegative), rule.pinned
         flat = stack.reshape(-1, stack.shape[2])
         spread = np.ones((self.count, self.count))
         self.gram = (
@@ -102,9 +95,8 @@ class Tables:
     def _cell(self, below: Array) -> tuple[Array, Array]:
         """The tables for the whole shifts on both sides: all lower ones, then all upper ones."""
         index = np.hstack([below + self._first, below + self._first + 1])
-        return self.gram[index[:, :, None], index[:, None, :]], self.correlations[
-            index, self._level
-        ]
+        gram = self.gram[index[:, :, None], index[:, None, :]]
+        return gram, self.correlations[index, self._level]
 
     def at(self, shifts: Array, guess: Array | None = None) -> Levels:
         """The best weights for given shifts (Eq. 6)."""
@@ -112,10 +104,8 @@ class Tables:
         gram, rhs = self._cell(below)
         blend = np.stack([1 - share, share], axis=1)
         gram = (gram.reshape(-1, 2, self.rank, 2, self.rank) * blend[:, None, None]).sum(axis=3)
-        gram, rhs = (
-            (gram * blend[..., None]).sum(axis=1),
-            (rhs.reshape(blend.shape) * blend).sum(axis=1),
-        )
+        gram = (gram * blend[..., None]).sum(axis=1)
+        rhs = (rhs.reshape(blend.shape) * blend).sum(axis=1)
         start = np.zeros(rhs.shape) if guess is None else guess
         weights = self.rule.solve(gram, rhs, start) if self.fixed is None else self.fixed.copy()
         explained = (weights * (2 * rhs - (gram @ weights[:, :, None])[:, :, 0])).sum(axis=1)

@@ -12,7 +12,7 @@ from ..algebra import Array, Factors
 from ..algebra.matching import DEGENERATE, most_opposed
 from ..algebra.products import balance, reconstruct, scale_levels
 from ..algebra.tucker import Tucker, tucker1
-from ..constraints.per_mode import FREE, Rule, any_active
+from ..constraints.per_mode import FREE, Rule, any_active, scaled_rules
 from .als import als
 from .dgn import dgn_bytes
 from .methods import METHODS, Method
@@ -72,11 +72,8 @@ class Recipe:
 
     def scaled(self, scales: Sequence[Array] | None) -> Self:
         """The recipe for data whose levels are multiplied by `scales`."""
-        if scales is None:
-            return self
-        rules = [rule.scaled(scale) for rule, scale in zip(self.rules, scales, strict=True)]
         init = scale_levels(self.init, scales) if isinstance(self.init, list) else self.init
-        return replace(self, rules=rules, init=init)
+        return replace(self, rules=scaled_rules(self.rules, scales), init=init)
 
     def solve(self, problem: Dense | Weighted) -> Outcome:
         """Fit an array in memory: directly, or from its core and then to convergence."""

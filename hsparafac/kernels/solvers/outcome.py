@@ -25,6 +25,10 @@ class Outcome:
     def agreeing(self) -> int:
         return self.solutions[0][1]
 
+    def credit(self, start_losses: Sequence[float], agreeing: int) -> None:
+        """Note how the starts fared in the earlier fit that this one went on from."""
+        self.start_losses, self.solutions[0] = list(start_losses), (self.best, agreeing)
+
     def adopt(self, fit: Fit) -> None:
         """Put an improvement of the best solution in its place."""
         self.solutions[0] = fit, self.agreeing

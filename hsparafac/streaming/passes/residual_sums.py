@@ -4,72 +4,101 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from ...kernels.algebra import Array, Factors
 from ...kernels.algebra.products import khatri_rao
-from ...kernels.algebra.robust import huber
-from ..blocks import Block, Sums, add_sums
+from ...kernels.detector.noise import EVEN, Noise
+from ..blocks import Block
 from ..layout import scatter
-from ..treatment import Treater, Treatment
+from ..pieces import Treater
+from ..records import Sums, joined, picked
+from ..treatment import Treatment
+
+
+class RowModel(NamedTuple):
+    """The task's state: the rows' loadings in the data's units, and their duals if it needs any."""
+
+    loadings: Array
+    duals: Array | None = None
+
+
+class Misfit(NamedTuple):
+    """Each row's weighted sum of squared residuals, and its number of observed values."""
+
+    squares: Array
+    seen: Array
+
+
+@dataclass(eq=False)
+class GroupSums(Sums):
+    """What refitting without a group of rows needs. C are the loadings, and `size` sums C².
+
+    pulls: for each group, C.T times the loss's slope.
+    weights: each column's curvature of the loss, weighted by the rows' size.
+    """
+
+    gram: Array
+    weights: Array
+    size: float
+    pulls: Array | None = None
+
+
+@dataclass(eq=False)
+class ResidualSums(Sums):
+    """`squares` and `seen` are each column's. `core` has the residuals projected on the duals."""
+
+    squares: Array
+    seen: Array
+    core: Array | None = None
+    groups: GroupSums | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class ResidualPass:
-    """The task. Its state is the rows' loadings in the data's units, followed by their duals.
+    """The task. `factors` are the other modes', in scaled units.
 
-    `factors` are the other modes', in scaled units. It keeps each row's sum of squares and count,
-    and sums those of each column. With `duals`, the other modes' transposed pseudo-inverses, it
-    projects the residuals on all modes. With `groups`, it sums for each of that many sets of
-    rows what refitting without them needs; residuals beyond `cutoff` then count less.
+    With `duals`, those modes' transposed pseudo-inverses, it projects the residuals on all modes.
+    With `groups`, it deals the rows into that many and sums under the loss of `noise`.
     """
 
     treatment: Treatment
     factors: Factors
     duals: Factors | None = None
     groups: int = 0
-    cutoff: float | None = None
+    noise: Noise = EVEN
 
-    def __call__(self, blocks: Iterable[Block], state: Array) -> tuple[Sums, Array]:
-        treater, sums, kept, at = Treater(self.treatment), dict[str, Any](), [], 0
-        columns, rank = khatri_rao(self.factors), self.factors[0].shape[1]
+    def __call__(self, blocks: Iterable[Block], state: RowModel) -> tuple[ResidualSums, Misfit]:
+        treater, sums, kept, at = Treater(self.treatment), None, [], 0
+        columns = khatri_rao(self.factors)
+        by_group = np.zeros((self.groups, *columns.T.shape))
         for piece in treater.pieces(blocks):
-            own = state[at : (at := at + len(piece.rows))]
-            loadings = own[:, :rank] * piece.scale[:, None]
+            own = picked(state, slice(at, at := at + len(piece.rows)))
+            loadings = own.loadings * piece.scale[:, None]
             errors = piece.values - loadings @ columns.T
-            weights = piece.weights(treater.scratch[: len(own)])
+            weights = piece.weights(treater.scratch[: len(errors)])
             pulls = errors if weights is None else errors * weights
-            squares, seen = (
-                pulls * errors,
-                np.ones(errors.shape, bool) if weights is None else weights > 0,
-            )
-            kept.append(np.column_stack([squares.sum(axis=1), seen.sum(axis=1)]))
-            add_sums(sums, {"squares": squares.sum(axis=0), "seen": seen.sum(axis=0)})
-            if self.duals is not None:
-                small = (errors * seen).reshape(len(own), *self.treatment.lengths)
-                small = reduce(
-                    lambda part, dual: np.tensordot(part, dual, (1, 0)), self.duals, small
-                )
-                add_sums(sums, {"core": np.tensordot(own[:, rank:].T, small, 1)})
+            squares = pulls * errors
+            seen = np.ones(errors.shape, bool) if weights is None else weights > 0
+            kept.append(Misfit(squares.sum(axis=1), seen.sum(axis=1)))
+            found = ResidualSums(squares.sum(axis=0), seen.sum(axis=0))
+            if self.duals is not None and own.duals is not None:
+                small = (errors * seen).reshape(len(errors), *self.treatment.lengths)
+                for dual in self.duals:
+                    small = np.tensordot(small, dual, (1, 0))
+                found.core = np.tensordot(own.duals.T, small, 1)
             if self.groups:
                 weights = seen * 1.0 if weights is None else weights
-                if self.cutoff is not None:
-                    factor = huber(np.sqrt(squares), self.cutoff)[1]
-                    pulls, weights = pulls * factor, weights * (factor == 1)
-                self._add_groups(sums, piece.rows, loadings, pulls, weights)
-        return sums, np.concatenate(kept)
-
-    def _add_groups(
-        self, sums: Sums, rows: Array, loadings: Array, pulls: Array, weights: Array
-    ) -> None:
-        if "pulls" not in sums:
-            sums["pulls"] = np.zeros((self.groups, loadings.shape[1], pulls.shape[1]))
-        group, size = (scatter(rows) * self.groups).astype(int), (loadings**2).sum(axis=1)
-        for number in np.unique(group):
-            sums["pulls"][number] += loadings[group == number].T @ pulls[group == number]
-        add_sums(
-            sums, {"gram": loadings.T @ loadings, "weights": size @ weights, "size": size.sum()}
-        )
+                pulls, weights = self.noise.influence(squares, pulls, weights)
+                group = (scatter(piece.rows) * self.groups).astype(int)
+                for number in np.unique(group):
+                    by_group[number] += loadings[group == number].T @ pulls[group == number]
+                size = (loadings**2).sum(axis=1)
+                found.groups = GroupSums(loadings.T @ loadings, size @ weights, size.sum())
+            sums = found.add_to(sums)
+        assert sums is not None
+        if sums.groups:
+            sums.groups.pulls = by_group
+        return sums, joined(kept)

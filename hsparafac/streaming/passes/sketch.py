@@ -10,7 +10,7 @@ the sums lost altogether. If either matters, the caller falls back to Eq. 42.
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -21,9 +21,13 @@ from ...kernels.algebra.products import fix_signs, leading_eigenvectors
 from ...kernels.blas import add_cross_product, mirror_upper
 from ...kernels.compiled.loops import square_sums, transposed_product
 from ...kernels.solvers.starts import generator
-from ..blocks import Block, Blocks, Sums, add_sums
-from ..treatment import Treater, Treatment, summarise
-from .scores import Projector, Scores, check_total, finish_from_scores
+from ..blocks import Block, Blocks
+from ..pieces import Treater
+from ..records import Sums
+from ..tally import Tally, check_total, summarise
+from ..treatment import Treatment
+from .cross_product import Cross, WideBasis
+from .scores import Projector, Reduced, Scores, reduce_scores
 
 _DEFAULT_WIDTH = 800
 _ROWS, _STEPS, _BATCH = 6, 6, 512
@@ -39,20 +43,17 @@ def is_default(width: int) -> bool:
     return width >= _DEFAULT_WIDTH
 
 
-def first_read(blocks: Blocks, treatment: Treatment, size: int) -> dict[str, Any]:
-    """A trial basis and the summary; or that there are gaps."""
-    return blocks.read(
-        "First read", partial(_binned_products, treatment), partial(_trial_basis, treatment, size)
-    )[0]
+def read_trial_basis(blocks: Blocks, treatment: Treatment, size: int) -> WideBasis | None:
+    """None if there are gaps that the treatment does not fill."""
+    task = partial(_binned_products, treatment)
+    return blocks.read("First read", task, partial(_trial_basis, treatment, size))[0]
 
 
 def _test_matrix(treatment: Treatment) -> Array | None:
-    width = treatment.lengths[-1]
-    if width <= _FULL_WIDTH:
+    if (width := treatment.lengths[-1]) <= _FULL_WIDTH:
         return None
-    return (
-        generator(0, 3).standard_normal((width, _TEST_VECTORS), np.float32).astype(treatment.dtype)
-    )
+    random = generator(0, 3).standard_normal((width, _TEST_VECTORS), np.float32)
+    return random.astype(treatment.dtype)
 
 
 def _bins(count: int, size: int, dtype: np.dtype[Any]) -> Array:
@@ -71,12 +72,8 @@ def _row_runs(values: Array, scale: Array) -> Array:
     return runs
 
 
-def _binned_products(treatment: Treatment, blocks: Iterable[Block], _: None) -> tuple[Sums, None]:
-    treater, width, test = (
-        Treater(treatment, tally=True, borrow=True, scale_rows=False),
-        treatment.lengths[-1],
-        _test_matrix(treatment),
-    )
+def _binned_products(treatment: Treatment, blocks: Iterable[Block], _: None) -> tuple[Cross, None]:
+    width, test, tally = treatment.lengths[-1], _test_matrix(treatment), Tally()
     steps = _bins(treatment.row_size // width, _STEPS, treatment.dtype)
     product = np.zeros((width, width if test is None else _TEST_VECTORS), treatment.dtype)
     waiting: list[Array] = []
@@ -89,39 +86,30 @@ def _binned_products(treatment: Treatment, blocks: Iterable[Block], _: None) -> 
         else:
             product[:] += spectra.T @ (spectra @ test)
 
-    for piece in treater.pieces(blocks):
+    for piece in Treater(treatment, tally, scale_rows=False).pieces(blocks):
         if piece.missing is not None and treatment.fill is None:
-            return {"gaps": True}, None
+            return Cross(None, Tally(), 1), None
         if sum(map(len, waiting)) >= _BATCH:
             flush()
         runs = _row_runs(piece.values, piece.scale.astype(treatment.dtype))
         waiting.append((steps @ runs.reshape(len(runs), -1, width)).reshape(-1, width))
     flush()
-    return {"product": product, **treater.sums}, None
+    return Cross(product, tally), None
 
 
-def _trial_basis(treatment: Treatment, size: int, sums: Sums) -> dict[str, Any]:
-    if sums.get("gaps"):
-        return {"gaps": True}
-    summary, width, test = (
-        summarise(treatment, sums),
-        treatment.lengths[-1],
-        _test_matrix(treatment),
-    )
-    check_total(float(np.abs(sums["product"]).max()) * summary["observed"], summary, treatment)
-    late = treatment.poisson and treatment.scales is None
-    scale = summary["scales"][-1] if late else np.ones(width)
-    if test is None:
-        basis = leading_eigenvectors(
-            mirror_upper(sums["product"]) * np.outer(scale, scale), size + _EXTRA
-        )[1]
+def _trial_basis(treatment: Treatment, size: int, sums: Cross) -> WideBasis | None:
+    if sums.gave_up or (product := sums.product) is None:
+        return None
+    summary, width, count = summarise(treatment, sums.tally), len(product), size + _EXTRA
+    check_total(float(np.abs(product).max()) * summary.observed, summary, treatment)
+    scale = summary.scales[-1] if treatment.scales_pending and summary.scales else np.ones(width)
+    if (test := _test_matrix(treatment)) is None:
+        basis = leading_eigenvectors(mirror_upper(product) * np.outer(scale, scale), count)[1]
     else:
-        root = scale[:, None] * sums["product"] @ _inverse_root(test.T @ sums["product"], treatment)
-        basis = root @ leading_eigenvectors(root.T @ root, size + _EXTRA)[1]
-    probes = generator(0, 4).standard_normal(
-        (width, _PROBES + max(size + _EXTRA - basis.shape[1], 0))
-    )
-    return {"gaps": False, "basis": np.linalg.qr(np.hstack([basis, probes]))[0], **summary}
+        root = scale[:, None] * product @ _inverse_root(test.T @ product, treatment)
+        basis = root @ leading_eigenvectors(root.T @ root, count)[1]
+    probes = generator(0, 4).standard_normal((width, _PROBES + max(count - basis.shape[1], 0)))
+    return WideBasis(summary, np.linalg.qr(np.hstack([basis, probes]))[0])
 
 
 def _inverse_root(gram: Array, treatment: Treatment) -> Array:
@@ -131,12 +119,17 @@ def _inverse_root(gram: Array, treatment: Treatment) -> Array:
     return vectors * np.where(usable, 1 / np.sqrt(np.where(usable, values, 1.0)), 0.0)
 
 
-class _Checking(Projector):
-    """Also sums the spectra times their scores, their squares, and that sum's variance."""
+@dataclass(eq=False)
+class _Check(Sums):
+    """The spectra times their scores, that sum's variance, and each channel's sum of squares."""
 
-    def inspect(
-        self, spectra: Array, scale: Array, scores: Array, sums: Sums, scratch: Array
-    ) -> None:
+    product: Array
+    variance: Array
+    squares: Array
+
+
+class _Checking(Projector):
+    def inspect(self, spectra: Array, scale: Array, scores: Array, scratch: Array) -> _Check:
         weights, flat = scale.ravel() ** 2, scores.reshape(len(spectra), -1)
         product = transposed_product((scores * scale).reshape(flat.shape), spectra)
         lengths, squares = square_sums(
@@ -144,63 +137,52 @@ class _Checking(Projector):
         )
         powers = flat**2
         unexplained = weights * lengths - powers @ np.ones(flat.shape[1], flat.dtype)
-        add_sums(sums, {"product": product, "squares": squares, "variance": unexplained @ powers})
+        return _Check(product, unexplained @ powers, squares)
 
 
-def second_read(
-    blocks: Blocks, treatment: Treatment, first: dict[str, Any], sizes: Sequence[int]
-) -> dict[str, Any]:
-    """As for Tucker1, with the total; or only that the trial basis `missed` something."""
-    task, size = _Checking(treatment, first["basis"], first["scales"]), sizes[-1]
+def read_checked_scores(
+    blocks: Blocks, treatment: Treatment, trial: WideBasis, sizes: Sequence[int]
+) -> Reduced | None:
+    """Compress to `sizes`. None if the trial basis missed something."""
+    task, size = _Checking(treatment, trial), sizes[-1]
     sums, scores = blocks.read("Second read", task)
-    product, squares = sums["product"].T * task.wide[:, None], sums["squares"] * task.wide**2
-    total = check_total(float(squares.sum()), first, treatment)
-    gram = first["basis"].T @ product
-    if _missed(first["basis"], product, gram, squares, sums["variance"], size, treatment):
-        return {"missed": True}
+    check = _Check(sums.product.T * task.wide[:, None], sums.variance, sums.squares * task.wide**2)
+    total = check_total(float(check.squares.sum()), trial.summary, treatment)
+    gram = trial.basis.T @ check.product
+    if _missed(trial.basis, check, gram, size, treatment):
+        return None
     # The data projected on the span of its scores is scores @ whiten @ root.T.
     whiten = _inverse_root(gram, treatment)
-    left, singular, right = np.linalg.svd(product @ whiten, full_matrices=False)
+    left, singular, right = np.linalg.svd(check.product @ whiten, full_matrices=False)
     basis = fix_signs(left[:, :size])
     mixing = whiten @ (right[:size].T * singular[:size]) @ (left[:, :size].T @ basis)
-    scores = blocks.revisit("Correcting", scores, partial(_mixed, mixing))[1]
-    wide = {"basis": basis, "eigenvalues": singular**2}
-    return {"missed": False, "total": total, **finish_from_scores(blocks, scores, wide, sizes)}
+    scores = blocks.change("Correcting", scores, partial(_mixed, mixing))
+    wide = WideBasis(trial.summary, basis, singular**2)
+    return replace(reduce_scores(blocks, scores, wide, sizes), total=total)
 
 
-def _mixed(mixing: Array, scores: Scores) -> tuple[Sums, Scores]:
+def _mixed(mixing: Array, scores: Scores) -> Scores:
     values = scores.values.reshape(-1, len(mixing)) @ mixing.astype(scores.values.dtype)
-    return {}, replace(scores, values=values.reshape(*scores.values.shape[:-1], -1))
+    return scores._replace(values=values.reshape(*scores.values.shape[:-1], -1))
 
 
-def _missed(
-    basis: Array,
-    product: Array,
-    gram: Array,
-    squares: Array,
-    variance: Array,
-    size: int,
-    treatment: Treatment,
-) -> bool:
+def _missed(basis: Array, check: _Check, gram: Array, size: int, treatment: Treatment) -> bool:
     """Whether the data pulls a trial vector out of the basis enough to matter."""
     width, count = basis.shape
     if count == width:
         return False
     # Each channel's noise, from what the basis leaves; noise of uneven size pulls too, harmlessly.
-    left = squares - np.einsum("wi,wi->w", 2 * product - basis @ gram, basis)
+    left = check.squares - np.einsum("wi,wi->w", 2 * check.product - basis @ gram, basis)
     noise, share = np.maximum(left, 0.0), (basis**2).sum(axis=1)
     for _ in range(12):
         leaked = np.einsum("wi,wi->w", basis @ (basis.T @ (noise[:, None] * basis)), basis)
         noise = np.maximum(noise + left - leaked - noise * (1 - 2 * share), 0.0)
-    pull = product - noise[:, None] * basis
+    pull = check.product - noise[:, None] * basis
     pull -= basis @ (basis.T @ pull)
     values, turn = leading_eigenvectors((gram + gram.T) / 2, count)
     rounding = (30 * np.finfo(treatment.dtype).eps * values[0]) ** 2
-    excess = np.sqrt(
-        np.maximum(
-            ((pull @ turn) ** 2).sum(axis=0) - 2 * np.abs(variance) @ turn**2 - rounding, 0.0
-        )
-    )
+    beyond = ((pull @ turn) ** 2).sum(axis=0) - 2 * np.abs(check.variance) @ turn**2
+    excess = np.sqrt(np.maximum(beyond - rounding, 0.0))
     floor = noise @ (basis @ turn) ** 2
     signal = np.maximum(values - floor, 0.0)
     # A kept vector is off by excess / signal, which the correction shrinks by floor / value.

@@ -5,69 +5,74 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ...errors import HsparafacError
 from ...kernels.algebra import Array
-from ..blocks import Block, Blocks, Sums
+from ..blocks import Block, Blocks
 from ..layout import scatter
-from ..treatment import Treater, Treatment, summarise
+from ..pieces import Treater
+from ..records import Sums, joined, picked
+from ..tally import Summary, Tally, summarise
+from ..treatment import Treatment
 
-SAMPLE_VALUES = 2**20
+_SAMPLE_VALUES = 2**20
 _SAMPLE_ROWS = (64, 4096)
 
 
-@dataclass(eq=False)
-class Sample:
-    """The rows of highest priority, at most `limit`. Adding two samples merges them."""
-
-    limit: int
+class _Drawn(NamedTuple):
     priority: Array
     rows: Array
     scale: Array
     values: Array
     weights: Array | None
 
-    def __add__(self, other: Sample) -> Sample:
-        return Sample.merge([self, other])
 
-    @staticmethod
-    def merge(samples: list[Sample]) -> Sample:
-        def joined(name: str) -> Array:
-            return np.concatenate([getattr(sample, name) for sample in samples])
-
-        weights = None
-        if any(sample.weights is not None for sample in samples):
-            each = [np.ones_like(s.values) if s.weights is None else s.weights for s in samples]
-            weights = np.concatenate(each)
-        fields = map(joined, ("priority", "rows", "scale", "values"))
-        whole = Sample(samples[0].limit, *fields, weights)  # type: ignore[call-arg]
-        if len(whole.rows) <= whole.limit:
-            return whole
-        return whole.take(np.lexsort([whole.rows, -whole.priority])[: whole.limit])
-
-    def take(self, index: Array) -> Sample:
-        weights = None if self.weights is None else self.weights[index]
-        fields = (self.priority, self.rows, self.scale, self.values)
-        return Sample(self.limit, *(field[index] for field in fields), weights)  # type: ignore[call-arg]
+def _foremost(limit: int, parts: list[_Drawn]) -> _Drawn:
+    """The rows of highest priority, at most `limit`."""
+    if any(part.weights is not None for part in parts):
+        parts = [
+            p._replace(weights=np.ones_like(p.values)) if p.weights is None else p for p in parts
+        ]
+    whole = joined(parts)
+    if len(whole.rows) <= limit:
+        return whole
+    return picked(whole, np.lexsort([whole.rows, -whole.priority])[:limit])
 
 
 @dataclass(eq=False)
+class _Sample(Sums):
+    limit: int
+    drawn: _Drawn
+    tally: Tally
+
+    def add_to(self, total: Self | None) -> Self:
+        if total is None:
+            return replace(self, tally=self.tally.add_to(None))
+        drawn = _foremost(self.limit, [total.drawn, self.drawn])
+        return replace(self, drawn=drawn, tally=self.tally.add_to(total.tally))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Loaded:
-    """Treated rows in float64, with the engine's modes as axes, and the whole cube's summary."""
+    """Treated rows in float64, with the engine's modes as axes, and the whole cube's summary.
+
+    `rows` are their numbers and `scale` their multipliers. They are the `whole` cube or a sample.
+    """
 
     rows: Array
     scale: Array
     values: Array
     weights: Array | None
-    summary: dict[str, Any]
+    summary: Summary
+    whole: bool
 
 
 def sample_rows(row_size: int) -> int:
     """How many rows a sample has."""
-    return int(np.clip(SAMPLE_VALUES // row_size, *_SAMPLE_ROWS))
+    return int(np.clip(_SAMPLE_VALUES // row_size, *_SAMPLE_ROWS))
 
 
 def survey(blocks: Blocks, treatment: Treatment, limit: int, use: Callable[[Loaded], Any]) -> Any:
@@ -80,16 +85,15 @@ def survey(blocks: Blocks, treatment: Treatment, limit: int, use: Callable[[Load
     if everything:
         treatment = replace(treatment, dtype=np.dtype(np.float64))
     task = partial(_collect_all if everything else _collect, treatment, limit)
-    return blocks.read(
-        "Reading" if everything else "Surveying", task, partial(_load, treatment, use)
-    )[0]
+    finish = partial(_load, treatment, use, everything)
+    return blocks.read("Reading" if everything else "Surveying", task, finish)[0]
 
 
 def _collect_all(
     treatment: Treatment, limit: int, blocks: Iterable[Block], _: None
-) -> tuple[Sums, None]:
+) -> tuple[_Sample, None]:
     """Pieces go straight to their place; the room for other tasks' rows is never touched."""
-    treater, rows, scales, end = Treater(treatment, tally=True), [], [], 0
+    treater, rows, scales, end = Treater(treatment, tally := Tally()), [], [], 0
     values, weights = np.empty((limit, treatment.row_size)), None
     for piece in treater.pieces(blocks):
         place = slice(end, end := end + len(piece.rows))
@@ -102,41 +106,42 @@ def _collect_all(
         rows.append(piece.rows.copy())
         scales.append(piece.scale.copy())
     held = values[:end], None if weights is None else weights[:end]
-    sample = Sample(limit, np.zeros(end), np.concatenate(rows), np.concatenate(scales), *held)
-    return {**treater.sums, "sample": sample}, None
+    drawn = _Drawn(np.zeros(end), np.concatenate(rows), np.concatenate(scales), *held)
+    return _Sample(limit, drawn, tally), None
 
 
 def _collect(
     treatment: Treatment, limit: int, blocks: Iterable[Block], _: None
-) -> tuple[Sums, None]:
-    treater, found, held, floor = Treater(treatment, tally=True), list[Sample](), 0, -1.0
+) -> tuple[_Sample, None]:
+    treater, found, held, floor = Treater(treatment, tally := Tally()), list[_Drawn](), 0, -1.0
     for piece in treater.pieces(blocks):
         scratch = treater.scratch[: len(piece.rows)]
         priority = np.abs(piece.values, out=scratch).sum(axis=1) / piece.scale / scatter(piece.rows)
-        whole = Sample(
-            limit, priority, piece.rows, piece.scale, piece.values, piece.weights(scratch)
-        )
-        found.append(whole.take(np.flatnonzero(priority > floor)))
+        whole = _Drawn(priority, piece.rows, piece.scale, piece.values, piece.weights(scratch))
+        found.append(picked(whole, np.flatnonzero(priority > floor)))
         held += len(found[-1].rows)
         if held > 2 * limit:
-            found, held = [Sample.merge(found)], limit
+            found, held = [_foremost(limit, found)], limit
             floor = found[0].priority.min()
-    return {**treater.sums, "sample": Sample.merge(found)}, None
+    return _Sample(limit, _foremost(limit, found), tally), None
 
 
-def _load(treatment: Treatment, use: Callable[[Loaded], Any], sums: Sums) -> Any:
-    sample, summary = sums.pop("sample"), summarise(treatment, sums)
-    if not summary["observed"]:
+def _load(treatment: Treatment, use: Callable[[Loaded], Any], whole: bool, sums: _Sample) -> Any:
+    sample, summary = sums.drawn, summarise(treatment, sums.tally)
+    if not summary.observed:
         raise HsparafacError(
             "Every value is missing, so there is nothing to fit. Check the mask and `saturation`."
         )
     if (np.diff(sample.rows) < 0).any():
-        sample = sample.take(np.argsort(sample.rows))
+        sample = picked(sample, np.argsort(sample.rows))
     shape = (len(sample.rows), *treatment.lengths)
     values = sample.values.astype(np.float64, copy=False).reshape(shape)
-    if treatment.scales is None and summary["scales"] is not None:
-        values = values * reduce(np.multiply.outer, summary["scales"])
+    if treatment.scales is None and summary.scales is not None:
+        values = values * reduce(np.multiply.outer, summary.scales)
     weights = sample.weights
     if weights is not None:
         weights = weights.astype(np.float64, copy=False).reshape(shape)
-    return use(Loaded(sample.rows, sample.scale, values, weights, summary))
+    rows, scale = sample.rows, sample.scale
+    return use(
+        Loaded(rows=rows, scale=scale, values=values, weights=weights, summary=summary, whole=whole)
+    )

@@ -3,66 +3,88 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...kernels.algebra import Array
 from ...kernels.algebra.products import pair_products, unpack_pairs
 from ...kernels.blas import row_products
-from ...kernels.compiled.loops import residuals, skinny_product, transposed_product
+from ...kernels.compiled.loops import (
+    Residuals,
+    row_sums,
+    skinny_product,
+    transposed_product,
+)
 from ...kernels.constraints.per_mode import FREE, Rule
-from ...kernels.detector.clipped import Censored
-from ...kernels.detector.noise import Weighting, noise_weights
-from ..blocks import Block, Sums, add_sums
-from ..treatment import Piece, Treater, Treatment
+from ...kernels.detector.noise import EVEN, Cues, Noise, Weights
+from ..blocks import Block
+from ..pieces import Piece, Treater
+from ..records import Sums, joined
+from ..tally import Tally
+from ..treatment import Treatment
 
 _FIRST_REWEIGHTINGS = 20
 
 
-@dataclass(eq=False)
-class Rows:
+class Rows(NamedTuple):
     """What a task keeps: its rows' loadings in scaled units, their scales, and which are empty."""
 
     loadings: Array
     scale: Array
     empty: Array
 
-    def table(self) -> Array:
-        return np.column_stack([self.loadings, self.scale, self.empty])
+
+@dataclass(eq=False)
+class SweepSums(Sums):
+    """With C the rows' loadings, w the weights and E the residuals:
+
+    pulls: C.T (w E).
+    gram, grams: C.T C over the pieces without weights, and `pair_products(C).T w` over the others.
+    total: the data's weighted sum of squares.
+    """
+
+    loss: float = 0.0
+    q: float = 0.0
+    outliers: int = 0
+    pulls: Array | None = None
+    gram: Array | None = None
+    grams: Array | None = None
+    total: float = 0.0
+    tally: Tally | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
     """The task of one read. `columns` has each component over one row's columns.
 
-    A noise model takes its signal from the `reference` columns, which do not change from sweep
-    to sweep, so that all sweeps lower the same loss. Columns marked in `ignore` count as
-    missing. `first` adds the tally and the total; `last` leaves out the sums for an update.
+    The noise takes its signal from the `reference` columns, which do not change from sweep to
+    sweep, so that all sweeps lower the same loss. Columns marked in `ignore` count as missing.
+    `first` adds the tally and the total; `last` leaves out the sums for an update.
     """
 
     treatment: Treatment
     slab_rows: int
     columns: Array
+    _: KW_ONLY
     rule: Rule = FREE
-    weighting: Weighting = Weighting()
+    noise: Noise = EVEN
     reference: Array | None = None
     ignore: Array | None = None
     first: bool = False
     last: bool = False
 
-    def __call__(self, blocks: Iterable[Block], state: Rows | None) -> tuple[Sums, Rows]:
-        scales = None if state is None else state.scale
-        treater = Treater(self.treatment, self.first, scales, list_clipped=self.weighting.censored)
-        worker = _Worker(self)
+    def __call__(self, blocks: Iterable[Block], state: Rows | None) -> tuple[SweepSums, Rows]:
+        sums, worker = SweepSums(tally=Tally() if self.first else None), _Worker(self)
+        treater = Treater(self.treatment, sums.tally, row_scales=state.scale if state else None)
         parts, at = [], 0
         for slab, pieces in treater.slabs(blocks, self.slab_rows):
             before = None if state is None else state.loadings[at : at + len(slab)]
-            parts.append(worker.work(slab, pieces, before))
+            parts.append(worker.work(slab, pieces, before, sums))
             at += len(slab)
-        kept = Rows(*map(np.concatenate, zip(*parts, strict=True)))
-        return {**worker.sums, **(treater.sums if self.first else {})}, kept
+        return sums, joined(parts)
 
 
 class _Columns:
@@ -81,18 +103,20 @@ class _Columns:
             return np.broadcast_to(self.gram, (rows, self.rank, self.rank))
         return unpack_pairs(skinny_product(weights, self.pairs), self.rank)
 
-    def fitted(self, loadings: Array, out: Array) -> Array:
-        return np.matmul(loadings.astype(out.dtype), self.lines, out=out)
+    def signal(self, values: Array, weights: Array | None, out: Array) -> Array:
+        """The values as these columns fit them without constraints."""
+        grams = self.grams(weights, len(values)).astype(np.float64)
+        rhs = skinny_product(values, self.lines).astype(np.float64)
+        scores = FREE.solve(grams, rhs, np.zeros(rhs.shape), self.pull)
+        return np.matmul(scores.astype(out.dtype), self.lines, out=out)
 
 
-@dataclass(eq=False)
-class _Part:
+class _Part(NamedTuple):
     """A piece with its place in the slab and its weights."""
 
     span: slice
     piece: Piece
-    weights: Array | None
-    censored: Censored | None = None
+    weights: Weights
 
 
 class _Worker:
@@ -101,15 +125,14 @@ class _Worker:
     def __init__(self, sweep: Sweep) -> None:
         self.sweep, dtype = sweep, sweep.treatment.dtype
         self.model = _Columns(sweep.columns, dtype)
-        self.reference = None if sweep.reference is None else _Columns(sweep.reference, dtype)
-        self.cutoff, self.ones = sweep.weighting.cutoff, np.ones(len(sweep.columns), dtype)
         self.scratch = np.empty((3, sweep.treatment.piece_rows, len(sweep.columns)), dtype)
         self.buffer = np.empty((0, len(sweep.columns)), dtype)
-        self.sums: Sums = {}
-        self.partial: Sums = {}  # of one slab, in the working precision
+        self.reference: _Columns | None = self.model if sweep.reference is None else None
 
-    def work(self, slab: Array, pieces: Iterator[Piece], before: Array | None) -> tuple[Array, ...]:
-        """Solve and sum one slab. Returns the fields of `Rows`."""
+    def work(
+        self, slab: Array, pieces: Iterator[Piece], before: Array | None, sums: SweepSums
+    ) -> Rows:
+        """Solve one slab, and add it to `sums`."""
         if len(self.buffer) < len(slab):
             self.buffer = np.empty_like(slab)
         loadings = np.zeros((len(slab), self.model.rank)) if before is None else before
@@ -126,55 +149,45 @@ class _Worker:
         rule = rule.scaled(scale)
         loadings = self._solve(rule, equations, loadings)
         # Without earlier loadings the outliers are not known yet: reweight until they are.
-        unsettled = before is None and self.sweep.weighting.iterative
+        unsettled = before is None and self.sweep.noise.iterative
         for _ in range(_FIRST_REWEIGHTINGS if unsettled else 0):
             equations = [self._equations(part, loadings) for part in parts]
             loadings, old = self._solve(rule, equations, loadings), loadings
             if np.abs(loadings - old).max() <= 1e-4 * np.abs(loadings).max():
                 break
-        empty = np.zeros(len(slab), bool)
+        empty, own = np.zeros(len(slab), bool), None
         for part in parts:
-            piece, weights = part.piece, part.weights
+            piece, weights = part.piece, part.weights.base
             if weights is not None and (piece.missing is not None or piece.sigma is not None):
-                empty[part.span] = np.dot(weights, self.ones) == 0
-            self._add(part, loadings[part.span])
-        add_sums(self.sums, self.partial)
-        self.partial.clear()
-        return loadings, scale, empty
+                empty[part.span] = row_sums(weights) == 0
+            found = self._sums(part, loadings[part.span])
+            own = found if own is None else found.add_to(own)  # still in the working precision
+        assert own is not None
+        own.add_to(sums)
+        return Rows(loadings, scale, empty)
 
     def _weighed(self, span: slice, piece: Piece) -> _Part:
-        out, noise, censored = self.buffer[span], self.sweep.weighting.noise, None
+        out = self.buffer[span]
         weights = piece.weights(out) if self.sweep.treatment.fill is None else None
         if self.sweep.ignore is not None:
             weights = np.multiply(1 if weights is None else weights, ~self.sweep.ignore, out=out)
-        if self.reference is not None and noise is not None:
-            grams = self.reference.grams(weights, len(out)).astype(np.float64)
-            rhs = skinny_product(piece.values, self.reference.lines).astype(np.float64)
-            scores = FREE.solve(grams, rhs, np.zeros(rhs.shape), self.reference.pull)
-            signal = self.reference.fitted(scores, self.scratch[0, : len(out)])
-            if piece.clipped is not None and self.sweep.weighting.censored:
-                variance = 1 / noise_weights(signal.ravel()[piece.clipped[0]], noise)
-                censored = Censored.near(*piece.clipped, signal, variance)
-            factor = noise_weights(signal, noise)
-            weights = np.multiply(1 if weights is None else weights, factor, out=out)
-        return _Part(span, piece, weights, censored)
+        cues = Cues(weights, out, partial(self._signal, piece.values, weights), piece.clipped)
+        return _Part(span, piece, self.sweep.noise.weigh(cues))
 
-    def _residuals(self, part: _Part, loadings: Array) -> tuple[Array, Array | None, Array]:
-        buffers, lines = self.scratch[:, : len(loadings)], self.model.lines
-        pulls, weights, measures = residuals(
-            part.piece.values, part.weights, loadings, lines, self.cutoff, buffers
-        )
-        if part.censored is not None and len(part.censored.rows):
-            assert weights is not None
-            np.copyto(buffers[1], weights)
-            weights = buffers[1]
-            measures[0] += part.censored.add(loadings, lines, pulls, weights)
-        return pulls, weights, measures
+    def _signal(self, values: Array, weights: Array | None) -> Array:
+        if self.reference is None:
+            assert self.sweep.reference is not None
+            self.reference = _Columns(self.sweep.reference, values.dtype)
+        return self.reference.signal(values, weights, self.scratch[0, : len(values)])
+
+    def _residuals(self, part: _Part, loadings: Array) -> Residuals:
+        buffers = self.scratch[:, : len(loadings)]
+        return part.weights.residuals(part.piece.values, loadings, self.model.lines, buffers)
 
     def _equations(self, part: _Part, known: Array | None) -> tuple[Array | None, Array]:
         """Each row's Gram matrix (None if they are all the model's) and right-hand side."""
-        values, weights = part.piece.values, part.weights
-        if weights is None and (self.cutoff is None or known is None):
+        values, weights = part.piece.values, part.weights.base
+        if weights is None and (known is None or not self.sweep.noise.iterative):
             return None, skinny_product(values, self.model.lines)
         if known is None:
             assert weights is not None
@@ -194,25 +207,19 @@ class _Worker:
         each = [self.model.grams(None, len(side)) if g is None else g for g, side in equations]
         return rule.solve(np.concatenate(each, dtype=np.float64), rhs, now, self.model.pull)
 
-    def _add(self, part: _Part, loadings: Array) -> None:
-        values, weights = part.piece.values, part.weights
+    def _sums(self, part: _Part, loadings: Array) -> SweepSums:
+        values, base, total = part.piece.values, part.weights.base, 0.0
         if self.sweep.first:
-            scaled = values
-            if weights is not None:
-                scaled = np.multiply(values, weights, out=self.scratch[0, : len(values)])
-            add_sums(self.sums, {"squares": row_products(scaled, values).sum()})
-        weighted, weights, measures = self._residuals(part, loadings)
-        sums: Sums = dict(zip(("loss", "q", "outliers"), measures, strict=True))
+            out = self.scratch[0, : len(values)]
+            scaled = values if base is None else np.multiply(values, base, out=out)
+            total = float(row_products(scaled, values).sum())
+        pulls, weights, measures = self._residuals(part, loadings)
+        sums = SweepSums(*measures, total=total)
         if not self.sweep.last:
-            sums["sums"] = transposed_product(loadings.astype(values.dtype), weighted)
+            sums.pulls = transposed_product(loadings.astype(values.dtype), pulls)
             if weights is None:
-                sums["gram"] = loadings.T @ loadings
+                sums.gram = loadings.T @ loadings
             else:
-                sums["grams"] = transposed_product(
-                    pair_products(loadings).astype(values.dtype), weights
-                )
-        for key, value in sums.items():
-            if key in self.partial:
-                self.partial[key] += value
-            else:
-                self.partial[key] = value
+                pairs = pair_products(loadings).astype(values.dtype)
+                sums.grams = transposed_product(pairs, weights)
+        return sums

@@ -42,8 +42,10 @@ def test_clean(dtype, seed, rows, width, order, saturate, mark, backwards):
     flat = raw.reshape(rows, -1).astype(float)
     high, marked = (flat >= 17.5) & saturate, (flat == 18 - 15 * (seed % 2)) & mark
     room = np.full((rows + 2, 3 * width), -1, "f8" if dtype == "f8" else "f4")
-    settings = 17.5 if saturate else None, 18 - 15 * (seed % 2) if mark else None
-    missing, found = loops.clean(raw, room[1:-1], 2.5, *settings, 19)
+    ceiling, value = 17.5 if saturate else None, 18 - 15 * (seed % 2) if mark else None
+    missing, found = loops.clean(
+        raw, room[1:-1], offset=2.5, saturation=ceiling, mark=value, limit=19
+    )
     assert np.array_equal(room[1:-1], np.where(high | marked, 0, flat - 2.5))
     assert (room[[0, -1]] == -1).all()
     assert list(found) == [(marked & ~high).sum(), high.sum(), (flat == 19).sum()]
@@ -107,7 +109,7 @@ def test_residuals(cutoff, seed, rows, width, rank, weighted):
     loss = np.where(distance > limit, 2 * limit * distance - limit**2, distance**2).sum()
     buffers = np.empty((3, rows, width), np.float32)
     pulls, new_weights, sums = loops.residuals(
-        values, weights if weighted else None, loadings, lines, cutoff, buffers
+        values, weights if weighted else None, loadings, lines, buffers, cutoff=cutoff
     )
     close(pulls, errors * weights * factor)
     close(1 if new_weights is None else new_weights, weights * factor)

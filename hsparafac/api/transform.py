@@ -1,0 +1,54 @@
+"""`transform`: the loadings of new pixels or samples."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..engine.held import solve_rows
+from ..errors import FitWarning, warn
+from ..labels.data import read_data
+from ..labels.given_model import match_model, model_in, refuse_shifted
+from ..labels.space import Space
+from ..model import Model, workings
+from ..pretreatment import EMCCDNoise
+
+
+def transform(
+    model: Model, data: Any, *, mode: Any = None, sigma: Any = None, robust: float | None = None
+) -> xr.DataArray:
+    """The loadings of new pixels or samples, with the model's other modes held. One read.
+
+    mode: the mode with new levels. By default the pixels; without them, the mode whose length
+        differs from the model's, or else the first.
+    sigma, robust: by default the model's noise model and Huber's α, if it has them.
+    """
+    space = workings(model).space
+    free = _new_mode(space, data) if mode is None else space.index(mode)
+    given = match_model(model, data, free)
+    refuse_shifted(model, "transform")
+    fitted_with = model.settings.get("sigma")
+    sigma = EMCCDNoise(**fitted_with) if sigma is None and isinstance(fitted_with, dict) else sigma
+    robust = model.settings.get("robust") if robust is None else robust
+    _, cube, start = model_in(model, given, sigma=sigma, robust=robust, rows=free)
+    scale = None if start.had_sigma else model.stats.get("scale")
+    loadings = solve_rows(cube.knowing(cube.treatment.scales, scale), start)
+    if empty := np.isnan(loadings[:, 0]).sum():
+        warn(
+            f"{empty} levels of mode {given.space.names[free]!r} have no observed value, so "
+            "their loadings are NaN.",
+            FitWarning,
+        )
+    return given.space.label(free, loadings)
+
+
+def _new_mode(own: Space, data: Any) -> int:
+    array = read_data(data, None).array
+    if "pixel" in own.modes or array.ndim != len(own.sizes):
+        return own.carrier
+    named = set(array.dims) == set(own.sizes)
+    sizes = array.sizes if named else dict(zip(own.sizes, array.shape, strict=True))
+    changed = [any(sizes[d] != own.sizes[d] for d in dims) for dims in own.modes.values()]
+    return changed.index(True) if any(changed) else own.carrier

@@ -1,0 +1,53 @@
+"""How well the components repeat in two halves of the data."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .. import checks
+from ..api.compress import compress
+from ..compression import Compression, contents
+from ..kernels.algebra import matching
+from ..kernels.algebra.products import scale_levels
+from ..kernels.algebra.tucker import Tucker
+from ..kernels.blas import single_thread
+from ..kernels.constraints.per_mode import FREE, scaled_rules
+from ..kernels.solvers.multi_start import Recipe, fit_core
+from ..kernels.solvers.stopping import Stop
+from ..labels.given_model import match_model, refuse_shifted
+from ..model import Model, workings
+from .fit import check_compression
+
+
+def split_half(model: Model, data: Any, *, seed: int = 0) -> xr.DataArray:
+    """How well each component repeats in two halves of the data that are fitted apart.
+
+    The longest mode is split into interleaved halves, and the congruence of their other modes'
+    loadings is returned. Above 0.95 a component is reproducible; one that fits noise is not.
+    `data` is a compression, or a cube that is compressed (two reads).
+    """
+    if not isinstance(data, Compression):
+        cube, space = match_model(model, data)
+        size = max(2 * model.rank, 8)
+        data = compress(cube, size, modes=space.modes, pretreatment=model.pretreatment)
+    refuse_shifted(model, "split_half")
+    small, rows = contents(data), data.settings["order"][0]
+    if workings(model).space.lengths != small.space.lengths:
+        check_compression(model, data)
+    rules, bases = scaled_rules(workings(model).final_rules, small.scales), list(small.tucker.bases)
+    rules[rows], bases[rows] = FREE, np.eye(bases[rows].shape[1])
+    seed = checks.count("seed", seed, 0)
+    recipe = Recipe(rank=model.rank, rules=rules, stop=Stop(1e-7, 300), starts=3, seed=seed)
+    fits = [scale_levels([np.nan_to_num(factor) for factor in model.factors], small.scales)]
+    with single_thread():
+        for core in map(np.ascontiguousarray, small.halves):
+            half = Tucker(core, bases, [], float(np.vdot(core, core)))
+            fits.append(fit_core(half, recipe).best.factors)
+    own, first, second = (factors[:rows] + factors[rows + 1 :] for factors in fits)
+    between = np.abs(matching.congruence(first, second))
+    order = matching.assign(np.abs(matching.congruence(own, first)))[1]
+    agreement = between[matching.assign(between)][order]
+    return xr.DataArray(agreement, {"component": np.arange(model.rank)}, "component", "split_half")

@@ -1,0 +1,132 @@
+"""Compressing a cube: which reads it takes, and in what order."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+from ..kernels.algebra.tucker import Tucker
+from ..kernels.blas import single_thread
+from ..kernels.constraints.per_mode import any_active
+from ..kernels.solvers.multi_start import Recipe, fit_core
+from ..streaming.blocks import Blocks
+from ..streaming.checkpoint import Checkpoint
+from ..streaming.passes import sketch
+from ..streaming.passes.cross_product import (
+    WideBasis,
+    apart_bytes,
+    can_keep_apart,
+    read_cross_product,
+)
+from ..streaming.passes.scores import Reduced, read_scores
+from ..streaming.passes.survey import Loaded, sample_rows, survey
+from ..streaming.resources import check_memory, local_threads
+from . import tucker3
+from .cost import Cost, opening
+from .job import Compressed, Cube, Seen, Solution
+from .loaded import Pilot
+
+
+@dataclass(eq=False)
+class Compressor:
+    """Two reads, after a survey if there are gaps: `use_sample` gives the model that fills them."""
+
+    cube: Cube
+    blocks: Blocks
+    sizes: Sequence[int]
+    use_sample: Callable[[Loaded], Pilot]
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
+
+    def run(self, method: str) -> tuple[Compressed, Pilot | None]:
+        self.treatment = self.cube.treatment
+        self.pilot: Pilot | None = None
+        sketched = _is_sketched(self.cube, method)
+        if not sketched:
+            self._check_exact()
+        # Under another budget, the run that left the checkpoint may have needed one.
+        if _is_surveyed(self.cube, sketched) or self.checkpoint.has("survey"):
+            self._survey()
+        if (wide := self._first("first-read", sketched)) is None:
+            self._survey()
+            wide = self._first("first-read-filled", sketched)
+        assert wide is not None
+        reduced = None
+        if sketched:
+            read = partial(
+                sketch.read_checked_scores, self.blocks, self.treatment, wide, self.sizes
+            )
+            if (reduced := self.checkpoint.attempt("second-read", Reduced, read, "missed")) is None:
+                self.treatment, sketched = (
+                    replace(self.treatment, scales=wide.summary.scales),
+                    False,
+                )
+                self._check_exact()
+                wide = self._first("first-read-exact", False)
+                assert wide is not None
+        if reduced is None:
+            exact = partial(read_scores, self.blocks, self.treatment, wide, self.sizes)
+            reduced = self.checkpoint.step("second-read-exact", Reduced, exact)
+        total = reduced.total or wide.total or 0.0
+        if method == "tucker3" and total > 0:
+            scaled = replace(self.treatment, scales=wide.summary.scales)
+            reduced = tucker3.improve(self.blocks, scaled, reduced, total)
+        tucker = Tucker(reduced.core, reduced.bases, reduced.eigenvalues, total)
+        seen = Seen.of(wide.summary, total, reduced.row_scale, reduced.empty_rows)
+        method = "sketch" if sketched else "tucker3" if method == "tucker3" else "tucker1"
+        return Compressed(self.cube.layout, tucker, reduced.halves, seen, method), self.pilot
+
+    def _survey(self) -> None:
+        rows = sample_rows(self.treatment.row_size)
+        read = partial(survey, self.blocks, self.treatment, rows, self.use_sample)
+        self.pilot = pilot = self.checkpoint.step("survey", Pilot, read)
+        self.treatment = replace(self.treatment, scales=pilot.summary.scales, fill=pilot.factors)
+
+    def _first(self, step: str, sketched: bool) -> WideBasis | None:
+        read = sketch.read_trial_basis if sketched else read_cross_product
+        run = partial(read, self.blocks, self.treatment, self.sizes[-1])
+        return self.checkpoint.attempt(step, WideBasis, run, "gaps")
+
+    def _check_exact(self) -> None:
+        width, remedy = self.treatment.lengths[-1], 'Use method="sketch", or bin the channels.'
+        needed = (3 + local_threads()) * 8 * width**2
+        check_memory(needed, f"The cross-product of {width} channels", remedy)
+
+
+def _is_sketched(cube: Cube, method: str) -> bool:
+    return method == "sketch" or (method == "auto" and sketch.is_default(cube.layout.lengths[-1]))
+
+
+def _is_surveyed(cube: Cube, sketched: bool) -> bool:
+    """Whether a survey comes first: for a filling, or for scales that cannot be applied later."""
+    late = cube.treatment.scales_pending and not sketched
+    return cube.uneven or (late and not can_keep_apart(cube.treatment.lengths))
+
+
+def compression_cost(cube: Cube, sizes: Sequence[int], rank: int) -> Cost:
+    """By the default method, with room for the rows' loadings at `rank`."""
+    cost, lengths, sketched = opening(cube), cube.layout.lengths, _is_sketched(cube, "auto")
+    if surveyed := _is_surveyed(cube, sketched):
+        cost = cost.then_survey(cube, fitted=cube.uneven)
+    threads, item = local_threads(), cube.treatment.dtype.itemsize
+    apart = cube.treatment.poisson and not (surveyed or sketched)
+    cross = apart_bytes(lengths[1:]) if apart else 8 * lengths[-1] ** 2
+    # Up to four partial sums wait at each level of the tree.
+    waiting = 1 + 1.5 * max(math.log(cost.tasks, 4) - 1, 0)
+    first = cross * (min(cost.tasks, 4 + threads) * item / 8 + waiting)
+    scores = item * math.prod(lengths[:-1]) * sizes[-1] * threads / cost.threads
+    second = scores + 8 * lengths[0] * (3 * sizes[0] + 4 * rank)
+    step = f"compress ({'sketch' if sketched else 'tucker1'}) to {cube.layout.in_words(sizes)}"
+    return replace(cost, core=sizes).then(step, 2, max(first, second))
+
+
+def fit_compressed(found: Compressed, recipe: Recipe) -> Solution:
+    """Fit the core, and impose the constraints in data space."""
+    with single_thread():
+        outcome = fit_core(found.tucker, recipe.scaled(found.seen.scales))
+    outcome.best.loss = max(outcome.best.loss, 0.0)
+    # Constrained loadings leave the bases, where the core cannot tell how well they fit.
+    rough = any_active(recipe.rules) or found.seen.summary.counts.gaps > 0
+    stats: dict[str, float] = {"loss_is_estimate": rough or found.method == "sketch"}
+    return Solution(outcome, found.seen, outcome.best.loss, stats, core=found.tucker.core.shape)

@@ -1,0 +1,29 @@
+"""Signs of trouble in a shifted model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...kernels.shifted.fit import ShiftRecipe
+from ..job import Job, Solution
+from .doubt import Doubt
+
+
+def lone_start(job: Job, solution: Solution) -> Iterator[Doubt]:
+    recipe = job.recipe
+    if isinstance(recipe, ShiftRecipe) and solution.outcome.agreeing == 1 and recipe.starts > 2:
+        evidence = "Only one start reached this solution, so a better one may exist."
+        yield Doubt("lone start", evidence, "Use more starts.")
+
+
+def at_limit(job: Job, solution: Solution) -> Iterator[Doubt]:
+    fit = solution.outcome.best
+    if isinstance(job.recipe, ShiftRecipe) and fit.shifts is not None:
+        reach, sizes = job.recipe.reach, fit.factors[0] ** 2
+        ends = (sizes * (np.abs(fit.shifts) >= reach)).sum(axis=0)
+        # Whole shifts that fill the range put 2 / (2 reach + 1) of the levels at its ends.
+        if stuck := (ends > (0.2 + 2 / (2 * reach + 1)) * sizes.sum(axis=0)).sum():
+            evidence = f"Many shifts of {stuck} components are at the limit of {reach}."
+            yield Doubt("shifts at limit", evidence, "Raise max_shift.")

@@ -1,0 +1,53 @@
+"""Reads with a model held as it is: the level of its noise, and the loadings of new rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial, reduce
+
+import numpy as np
+
+from ..kernels.algebra import Array, Factors
+from ..kernels.algebra.products import khatri_rao
+from ..kernels.constraints.per_mode import Rule
+from ..kernels.detector.noise import Noise
+from ..streaming.blocks import Blocks
+from ..streaming.checkpoint import Checkpoint
+from ..streaming.passes.survey import Loaded, sample_rows, survey
+from ..streaming.passes.sweep import Sweep
+from .job import Cube, Start
+
+
+@dataclass(frozen=True)
+class _ScaleStep:
+    scale: float | None
+
+
+def with_noise_scale(cube: Cube, blocks: Blocks, start: Start, checkpoint: Checkpoint) -> Cube:
+    """If its noise lacks a scale, one read finds that from the residuals of a sample of rows."""
+    if not cube.noise.lacks_scale:
+        return cube
+    use, rows = partial(_measure, cube.noise, start.balanced()), sample_rows(cube.layout.row_size)
+    step = checkpoint.step("survey", _ScaleStep, partial(survey, blocks, cube.treatment, rows, use))
+    return cube.knowing(cube.treatment.scales, step.scale)
+
+
+def _measure(noise: Noise, factors: Factors, loaded: Loaded) -> _ScaleStep:
+    return _ScaleStep(noise.measure(loaded.values, loaded.weights, factors))
+
+
+def solve_rows(cube: Cube, start: Start) -> Array:
+    """The rows' loadings in the data's units, NaN for those without data. One read."""
+    unknown = reduce(np.logical_or.outer, start.unknown).ravel()
+    with cube.blocks() as blocks:
+        task = Sweep(
+            cube.treatment,
+            cube.treatment.slab_rows(),
+            khatri_rao(start.factors),
+            rule=Rule(start.rules[0].nonnegative),
+            noise=with_noise_scale(cube, blocks, start, Checkpoint()).noise,
+            ignore=unknown if unknown.any() else None,
+            last=True,
+        )
+        rows = blocks.gather(blocks.read("Transform", task)[1])
+    return np.where(rows.empty[:, None], np.nan, rows.loadings / rows.scale[:, None])

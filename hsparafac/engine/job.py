@@ -1,0 +1,168 @@
+"""What goes into the engine, and what comes out.
+
+Every list with an item for each mode is in the engine's order: rows, middle modes, wide mode.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import KW_ONLY, dataclass, field, replace
+
+from ..kernels.algebra import Array, Factors
+from ..kernels.algebra.products import balance, zero_levels
+from ..kernels.algebra.tucker import Tucker
+from ..kernels.constraints.per_mode import Rule
+from ..kernels.detector.noise import Noise
+from ..kernels.solvers.multi_start import Recipe
+from ..kernels.solvers.outcome import Outcome
+from ..kernels.solvers.stopping import Stop
+from ..streaming.blocks import Blocks
+from ..streaming.checkpoint import Checkpoint
+from ..streaming.layout import Layout
+from ..streaming.resources import memory_budget
+from ..streaming.sources import Source
+from ..streaming.staging import staged
+from ..streaming.tally import Summary
+from ..streaming.treatment import Treatment
+
+# Up to this many values, refining to convergence in memory takes no time worth saving.
+_SMALL = 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class Cube:
+    """The data, with everything that a pass over it needs. `companions` are dark and sigma."""
+
+    source: Source
+    layout: Layout
+    treatment: Treatment
+    noise: Noise
+    companions: dict[str, Source]
+
+    @property
+    def uneven(self) -> bool:
+        """Whether weights or gaps are expected. NaN is only found by reading."""
+        return self.noise.weighted or self.treatment.makes_gaps
+
+    @property
+    def memory_bytes(self) -> int:
+        """What fitting all of it in memory takes."""
+        return 8 * math.prod(self.layout.shape) * (7 if self.uneven else 2)
+
+    @property
+    def is_small(self) -> bool:
+        return math.prod(self.layout.shape) <= _SMALL and self.memory_bytes <= memory_budget()
+
+    def knowing(self, scales: list[Array] | None, noise_scale: float | None = None) -> Cube:
+        """The cube once a read has found the other modes' scales and the noise's level."""
+        treatment = replace(self.treatment, scales=scales)
+        return replace(self, treatment=treatment, noise=self.noise.at_scale(noise_scale))
+
+    @contextmanager
+    def blocks(self, whole: bool = False) -> Iterator[Blocks]:
+        """Its blocks, staged if its chunking needs that; with `whole`, all for a single task."""
+        stage = nullcontext(self.source) if whole else staged(self.source, self.layout.axes[0])
+        with stage as source:
+            yield Blocks(source, self.layout, self.companions, whole)
+
+
+@dataclass(frozen=True, eq=False)
+class Seen:
+    """What reading found. `total` is the weighted sum of squares; `empty` marks unseen levels."""
+
+    summary: Summary
+    total: float
+    scales: list[Array] | None
+    empty: list[Array]
+
+    @classmethod
+    def of(cls, summary: Summary, total: float, row_scale: Array, empty_rows: Array) -> Seen:
+        scales = summary.scales and [row_scale, *summary.scales]
+        return cls(summary, total, scales, [empty_rows, *summary.empty])
+
+
+@dataclass(frozen=True, eq=False)
+class Compressed:
+    """A cube's core and bases, in scaled units, with the `method` that found them."""
+
+    layout: Layout
+    tucker: Tucker
+    halves: Array | None
+    seen: Seen
+    method: str
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Start:
+    """A model that was fitted earlier, with zero at the levels that were `unknown` to it.
+
+    rows: the rows' loadings, in the data's units.
+    factors: the other modes' loadings, in scaled units.
+    had_sigma: whether it was fitted with one.
+    """
+
+    rows: Array
+    factors: Factors
+    unknown: list[Array]
+    rules: list[Rule]
+    had_sigma: bool
+
+    def balanced(self) -> Factors:
+        """The factors with each component's size shared evenly, unless fixed loadings set it."""
+        free = all(rule.pinned is None for rule in self.rules)
+        return balance(self.factors) if free else self.factors
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Job:
+    """One fit. The recipe is in the data's units, since only a read finds the scales.
+
+    names: the modes', for messages.
+    carrier: the mode that holds the components' size, on which standard errors depend.
+    sweeps: how many, or None for as many as the data needs; `sweep_stop` ends them.
+    start: a model to go on from.
+    """
+
+    data: Cube | Compressed
+    recipe: Recipe
+    names: Sequence[str | int]
+    carrier: int
+    sweeps: int | None
+    sweep_stop: Stop
+    start: Start | None = None
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
+
+    @property
+    def cube(self) -> Cube:
+        assert isinstance(self.data, Cube)
+        return self.data
+
+    def knowing(self, scales: list[Array] | None, noise_scale: float | None) -> Job:
+        return replace(self, data=self.cube.knowing(scales, noise_scale))
+
+
+@dataclass(eq=False)
+class Solution:
+    """A finished fit, in scaled units. `q` is its weighted sum of squared residuals.
+
+    core: the shape of the core that was fitted, if the full data was not.
+    errors: standard errors, in the data's units.
+    margins: a shifted model's profiles before and after the window.
+    """
+
+    outcome: Outcome
+    seen: Seen
+    q: float
+    stats: dict[str, float] = field(default_factory=dict)
+    _: KW_ONLY
+    reads: int = 0
+    core: tuple[int, ...] | None = None
+    errors: Factors | None = None
+    margins: Array | None = None
+
+    @property
+    def factors(self) -> Factors:
+        """The best fit's, with zero for the loadings that no data determine."""
+        return zero_levels(self.outcome.best.factors, self.seen.empty)

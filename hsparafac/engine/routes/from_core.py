@@ -1,0 +1,24 @@
+"""A compression in hand: fit its core, and read nothing."""
+
+from __future__ import annotations
+
+from ..compression import fit_compressed
+from ..cost import Cost, check_solver_memory
+from ..job import Compressed, Job, Solution
+
+
+def suits(job: Job) -> bool:
+    return isinstance(job.data, Compressed)
+
+
+def cost(job: Job) -> Cost:
+    assert isinstance(job.data, Compressed)
+    shape, recipe = job.data.tucker.core.shape, job.recipe
+    check_solver_memory(recipe, shape)
+    loadings = 8 * max(job.data.layout.lengths) * 8 * recipe.rank
+    return Cost(core=shape).then(f"fit the core ({recipe.method})", 0, loadings)
+
+
+def solve(job: Job) -> Solution:
+    assert isinstance(job.data, Compressed)
+    return fit_compressed(job.data, job.recipe)

@@ -1,0 +1,28 @@
+"""A model in hand: sweep from it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ..cost import Cost, opening
+from ..held import with_noise_scale
+from ..job import Job, Solution
+from ..sweeps import sweep
+
+
+def suits(job: Job) -> bool:
+    return job.start is not None
+
+
+def cost(job: Job) -> Cost:
+    cost = opening(cube := job.cube)
+    return (cost.then_survey(cube) if cube.noise.lacks_scale else cost).then_sweeps(
+        cube, job.sweeps
+    )
+
+
+def solve(job: Job) -> Solution:
+    assert job.start is not None
+    with job.cube.blocks() as blocks:
+        cube = with_noise_scale(job.cube, blocks, job.start, job.checkpoint)
+        return sweep(replace(job, data=cube), blocks, [job.start.balanced()])

@@ -1,0 +1,46 @@
+"""A camera's noise, whose variance rises with the signal."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..algebra import Array
+from ..algebra.products import reconstruct
+from ..solvers.multi_start import Recipe
+from .noise import Cues, Known, Noise, Settled, Weights
+
+
+@dataclass(frozen=True)
+class Camera(Noise):
+    """The signal is a preliminary model's: the noisy values would bias dim pixels downwards."""
+
+    slope: float
+    floor: float
+
+    weighted = absolute = True
+
+    @classmethod
+    def asked(cls, known: Known, noise: Noise) -> Noise:
+        return noise if known.camera is None else cls(*known.camera)
+
+    def variance(self, signal: Array) -> Array:
+        """Overwrites `signal`."""
+        np.clip(signal, 0.0, None, out=signal)
+        signal *= self.slope
+        signal += self.floor
+        return signal
+
+    def weigh(self, cues: Cues) -> Weights:
+        variance = self.variance(cues.signal())
+        weights = 1 if cues.weights is None else cues.weights
+        return Weights(np.multiply(weights, np.reciprocal(variance, out=variance), out=cues.out))
+
+    def search(self, values: Array, weights: Array | None, recipe: Recipe, loss: Noise) -> Settled:
+        outcome = recipe.solve(self.problem(values, weights))
+        signal = reconstruct(outcome.best.factors)
+        weights = self.weigh(Cues(weights, signal, lambda: signal, None)).base
+        del outcome.solutions[1:]  # their losses are unweighted
+        outcome.adopt(recipe.improve(loss.problem(values, weights), outcome.best.factors))
+        return Settled(outcome, weights, loss)

@@ -1,0 +1,153 @@
+"""The way in: users' arrays and options become what the engine takes.
+
+The border remembers what the way out needs to put the modes back and to label them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import dask.array as da
+import numpy as np
+
+from .. import checks
+from ..engine.job import Compressed, Cube, Job
+from ..errors import HsparafacError
+from ..kernels.constraints.per_mode import Rule
+from ..kernels.detector import despike
+from ..kernels.detector.models import choose_noise
+from ..kernels.detector.noise import Known
+from ..kernels.solvers.multi_start import Recipe
+from ..kernels.solvers.stopping import Stop
+from ..pretreatment import EMCCDNoise, Pretreatment
+from ..streaming.layout import Layout
+from ..streaming.sources import Source, source_of
+from ..streaming.treatment import Treatment, working_dtype
+from .data import Labelled, companion, inputs_of
+from .space import Space
+
+T = TypeVar("T")
+
+_SPIKE_HEIGHT = 8.0
+_SPECTRAL = ("wavelength", "wavenumber", "energy", "emission", "band", "channel")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Border:
+    """The user's side of a job.
+
+    sigma, robust: as a model's settings record them.
+    warnings: those that came with the data.
+    """
+
+    space: Space
+    layout: Layout
+    pretreatment: Pretreatment
+    sigma: str | dict[str, float] | None = None
+    robust: float | None = None
+    warnings: Sequence[str] = ()
+
+    def inward(self, items: Sequence[T]) -> list[T]:
+        """One item a mode, from the user's order to the engine's."""
+        return [items[mode] for mode in self.layout.order]
+
+    def outward(self, items: Sequence[T]) -> list[T]:
+        """The inverse of `inward`."""
+        return [items[at] for at in np.argsort(self.layout.order)]
+
+    def job(self, data: Cube | Compressed, recipe: Recipe, sweeps: int | None, stop: Stop) -> Job:
+        """The job for a recipe in the user's mode order. `stop` ends its sweeps."""
+        init = self.inward(recipe.init) if isinstance(recipe.init, list) else recipe.init
+        core = recipe.core and self.inward(recipe.core)
+        return Job(
+            data=data,
+            recipe=replace(recipe, rules=self.inward(recipe.rules), init=init, core=core),
+            names=self.inward(self.space.names),
+            carrier=self.layout.order.index(self.space.carrier),
+            sweeps=sweeps,
+            sweep_stop=stop,
+        )
+
+
+def cube_in(
+    data: Labelled,
+    pretreatment: Pretreatment | None,
+    *,
+    sigma: Any = None,
+    robust: float | None = None,
+    rules: Sequence[Rule] = (),
+    rows: int | None = None,
+    wide: int | None = None,
+) -> tuple[Border, Cube]:
+    """`rules` guide the choice of the rows, unless `rows` names that mode."""
+    (array, space), pre = data, Pretreatment() if pretreatment is None else pretreatment
+    if not isinstance(pre, Pretreatment):
+        raise HsparafacError(f"pretreatment must be a hsparafac.Pretreatment, not {pre!r}.")
+    layout, companions = _layout(space, pre, rules, rows, wide), dict[str, Source]()
+    read = [given for given in (pre.dark, sigma) if given is not None]
+    space = replace(space, origins=space.origins + tuple(a for r in read for a in inputs_of(r)))
+    if pre.dark is not None:
+        dark = companion("dark", pre.dark, array).compute()
+        if not np.isfinite(dark.values).all():
+            raise HsparafacError("dark holds NaN or infinite values. Fill them in first.")
+        companions["dark"] = dark.values
+        spread = [dim for dim in dark.dims if dark.sizes[dim] == 1]
+        pre = replace(pre, dark=dark.squeeze(spread, drop=True))
+    known = Known(ceiling=pre.saturation is not None)
+    described: str | dict[str, float] | None = None
+    if isinstance(sigma, EMCCDNoise):
+        known = known._replace(camera=(sigma.excess * sigma.gain, sigma.read_noise**2))
+        described = dict(vars(sigma))
+    elif sigma is not None:
+        each = companion("sigma", sigma, array)
+        small = isinstance(each.data, da.Array) and each.size <= layout.row_size
+        companions["sigma"] = each.values if small else each.data
+        known, described = known._replace(sigma=True), "array"
+    alpha = None if robust is None else checks.number("robust (Huber's α)", robust, 0, True)
+    treatment = Treatment(
+        layout.lengths[1:],
+        working_dtype(array.dtype),
+        offset=pre.offset,
+        # Scaling cancels in residual / sigma, so with sigma there is nothing for it to do.
+        poisson=pre.scaling == "poisson" and sigma is None,
+        saturation=pre.saturation,
+        missing=pre.missing,
+        despike=_SPIKE_HEIGHT if pre.despike is True else float(pre.despike) or None,
+    )
+    noise = choose_noise(known._replace(alpha=alpha))
+    border = Border(space=space, layout=layout, pretreatment=pre, sigma=described, robust=alpha)
+    return border, Cube(source_of(array.data), layout, treatment, noise, companions)
+
+
+def _layout(
+    space: Space,
+    pretreatment: Pretreatment,
+    rules: Sequence[Rule],
+    rows: int | None,
+    wide: int | None,
+) -> Layout:
+    """Rows are the longest mode that can be solved a block at a time, so one without a shape.
+
+    Despiking works within a row and along its wide mode, which must then be the spectral one.
+    """
+    lengths = space.lengths
+    if pretreatment.despike and wide is None:
+        named = [space.names.index(name) for name in _SPECTRAL if name in space.modes]
+        wide = named[0] if named else max(m for m, n in enumerate(space.names) if n != "pixel")
+        if rows is None and "pixel" in space.modes:
+            rows = space.carrier
+    if rows is None:
+        free = [mode for mode in range(len(lengths)) if mode != wide]
+        rows = max(free, key=lambda mode: (not (rules and rules[mode].shape), lengths[mode]))
+    shape = tuple(space.sizes.values())
+    layout = Layout.choose(shape, space.axes, rows, None if wide == rows else wide)
+    steps, channels = layout.row_shape
+    too_few = wide == rows or steps < despike.MIN_STEPS or channels < despike.MIN_CHANNELS
+    if pretreatment.despike and too_few:
+        raise HsparafacError(
+            f"Telling spikes from real peaks takes {despike.MIN_STEPS} spectra of a pixel with "
+            f"{despike.MIN_CHANNELS} channels each; here are {steps} with {channels}. Use robust=4."
+        )
+    return layout

@@ -1,0 +1,96 @@
+"""A model on its way back into the engine, with the data that it is to meet."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..engine.job import Cube, Start
+from ..errors import HsparafacError
+from ..kernels.algebra import Factors
+from ..kernels.algebra.products import scale_levels
+from ..kernels.constraints.per_mode import Rule
+from ..model import Model, workings
+from .border import Border, cube_in
+from .data import Labelled, read_data, same_coordinates
+from .space import Space
+
+
+def scaled_factors(model: Model) -> Factors:
+    """The factors in the units that were fitted, zero where a level had no data."""
+    return scale_levels([np.nan_to_num(factor) for factor in model.factors], workings(model).scales)
+
+
+def refuse_shifted(model: Model, what: str) -> None:
+    """Refuse a shifted model where the plain multilinear one is assumed."""
+    if model.shifts is not None:
+        raise HsparafacError(
+            f"{what} does not apply to a shifted model. Use `shifted` and `residuals`."
+        )
+
+
+def match_model(model: Model, data: Any, free: int | None = None) -> Labelled:
+    """The data with the model's modes. Only mode number `free` may have other levels."""
+    own, (cube, given) = workings(model).space, read_data(data, None)
+    default = [f"dim_{axis}" for axis in range(cube.ndim)]
+    if cube.ndim == len(own.sizes) and default in (list(cube.dims), list(own.sizes)):
+        cube = cube.rename(dict(zip(cube.dims, own.sizes, strict=True)))
+    modes = dict(own.modes)
+    if free is not None:
+        fixed = {dim for at, dims in enumerate(modes.values()) if at != free for dim in dims}
+        rest = [str(dim) for dim in cube.dims if dim not in fixed]
+        if not rest:
+            cube = cube.expand_dims(rest := [modes[own.names[free]][0]])
+        if set(rest) != set(modes[own.names[free]]):
+            modes[own.names[free]] = tuple(rest)
+    wanted = {dim: own.sizes.get(dim) for dims in modes.values() for dim in dims}
+    loose = modes[own.names[free]] if free is not None else ()
+    if set(wanted) != set(cube.dims) or any(
+        cube.sizes[d] != wanted[d] for d in wanted if d not in loose
+    ):
+        raise HsparafacError(
+            f"The model does not match the data: it was fitted to {own.sizes}, and the data is "
+            f"{dict(cube.sizes)}. Pass the cube that was fitted, or use `transform` for new pixels."
+        )
+    for dim in set(wanted) - set(loose):
+        if not same_coordinates(own, cube, dim):
+            raise HsparafacError(
+                f"The model does not match the data: their {dim!r} coordinates differ. Select or "
+                f"interpolate the data to the model's, or drop them: cube.drop_vars({dim!r})."
+            )
+    space = Space.of(cube, modes)
+    kept = {name: v for name, v in own.coords.items() if not set(v.dims) & set(loose)}
+    coords, origins = {**kept, **space.coords}, own.origins + given.origins
+    return Labelled(
+        cube, Space(space.sizes, space.modes, coords, space.attrs or own.attrs, origins)
+    )
+
+
+def model_in(
+    model: Model,
+    data: Labelled,
+    *,
+    sigma: Any = None,
+    robust: float | None = None,
+    rows: int | None = None,
+    rules: Sequence[Rule] = (),
+) -> tuple[Border, Cube, Start]:
+    """The data treated and scaled as it was for the model, and the model as the engine takes it."""
+    border, cube = cube_in(
+        data, model.pretreatment, sigma=sigma, robust=robust, rules=rules, rows=rows
+    )
+    own = workings(model)
+    scales = border.inward(own.scales)[1:] if cube.treatment.poisson and own.scales else None
+    treatment = replace(cube.treatment, poisson=scales is not None, scales=scales)
+    loadings, *others = border.inward(model.factors)
+    start = Start(
+        rows=np.nan_to_num(loadings),
+        factors=scale_levels([np.nan_to_num(factor) for factor in others], scales),
+        unknown=[np.isnan(factor.sum(axis=1)) for factor in others],
+        rules=border.inward(own.final_rules),
+        had_sigma=model.settings.get("sigma") is not None,
+    )
+    return border, replace(cube, treatment=treatment), start

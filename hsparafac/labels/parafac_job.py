@@ -1,0 +1,104 @@
+"""The job of `parafac` and `plan`, and the settings that its model records."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..compression import Compression, contents
+from ..engine.cost import Cost
+from ..engine.job import Job
+from ..errors import HsparafacError
+from .border import Border, cube_in
+from .compressions import compression_in
+from .data import need_modes, read_data
+from .options import (
+    Options,
+    core_sizes,
+    is_auto,
+    make_recipe,
+    search_settings,
+    sweep_count,
+    sweep_stop,
+)
+
+
+def parafac_job(data: Any, rank: int, options: Options) -> tuple[Border, Job]:
+    """Refuses options that contradict each other or the data."""
+    if isinstance(data, Compression):
+        return _compression_job(data, rank, options)
+    given = read_data(data, options.modes)
+    need_modes(given.space, 3, "PARAFAC")
+    recipe = make_recipe(given.space, rank, options)
+    border, cube = cube_in(
+        given, options.pretreatment, sigma=options.sigma, robust=options.robust, rules=recipe.rules
+    )
+    count, solver, weighted = sweep_count(options.sweeps, 0), recipe.solver, cube.noise.weighted
+    core = None if options.core is None else core_sizes(options.core, given.space, recipe.rank)
+    if weighted:
+        solver.check_weights("weights (sigma, robust)", core is not None)
+    if count and not solver.least_squares:
+        raise HsparafacError(
+            f"Sweeps would replace the {recipe.method.upper()} result by least squares. Use "
+            f'init="{recipe.method}".'
+        )
+    if core is not None:
+        recipe.check_shape(core, "a core")
+    # A method that is asked for by name is meant to run on the data itself, where it can.
+    direct = is_auto(options.core) and recipe.method != "auto" and (solver.weighs or not weighted)
+    recipe = replace(recipe, core=core, direct=direct)
+    return border, border.job(cube, recipe, count, sweep_stop(cube, count, options.tol))
+
+
+def _compression_job(small: Compression, rank: int, options: Options) -> tuple[Border, Job]:
+    core, sweeps = options.core, options.sweeps
+    unusable = {
+        "modes": options.modes,
+        "pretreatment": None
+        if options.pretreatment == small.pretreatment
+        else options.pretreatment,
+        **{name: getattr(options, name) for name in ("sigma", "robust", "checkpoint")},
+        "sweeps": None if sweeps in ("auto", 0) else sweeps,
+        "core=None": True if core is None else None,
+    }
+    for name in (name for name, value in unusable.items() if value is not None):
+        remedy = "Fit the cube, or `refine(model, cube)` afterwards."
+        remedy = f"Give {name} to `compress`." if name in ("modes", "pretreatment") else remedy
+        raise HsparafacError(
+            f"{name} needs the cube itself and cannot be honoured on a compression. {remedy}"
+        )
+    recipe = make_recipe(space := contents(small).space, rank, options)
+    sizes = small.core.shape if is_auto(core) else core_sizes(core, space, recipe.rank)
+    if np.greater(sizes, small.core.shape).any():
+        raise HsparafacError(
+            f"core={core!r} is larger than this compression's {small.core.shape}. Compress again."
+        )
+    recipe.check_shape(sizes, "a core")
+    border, found = compression_in(small, sizes)
+    return border, border.job(found, recipe, 0, recipe.stop)
+
+
+def parafac_settings(border: Border, job: Job, cost: Cost) -> dict[str, Any]:
+    """For `Model.settings`."""
+    recipe = job.recipe
+    return {
+        "model": "parafac",
+        "rank": recipe.rank,
+        "method": recipe.method,
+        "least_squares": recipe.solver.least_squares,
+        "core": cost.core and border.outward(cost.core),
+        "init": "given" if isinstance(recipe.init, list) else recipe.init,
+        **search_settings(recipe),
+        "sweeps": "auto" if job.sweeps is None else job.sweeps,
+        "sigma": border.sigma,
+        "robust": border.robust,
+    }
+
+
+def parafac_identity(border: Border, job: Job, settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings that a checkpoint must share. More sweeps may follow those that it holds."""
+    init = border.outward(job.recipe.init) if isinstance(job.recipe.init, list) else job.recipe.init
+    keys = ("rank", "method", "core", "starts", "tol", "max_iter", "seed")
+    return {key: settings[key] for key in keys} | {"init": init}

@@ -1,0 +1,220 @@
+"""Applying a treatment, a cache-sized piece at a time, fused into every read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from ..errors import HsparafacError
+from ..kernels.algebra import Array
+from ..kernels.algebra.products import khatri_rao, pair_products, unpack_pairs
+from ..kernels.compiled import loops
+from ..kernels.constraints.per_mode import FREE
+from ..kernels.detector.despike import find_spikes
+from ..kernels.detector.noise import Bounds
+from .blocks import Block
+from .tally import Counts, Tally, poisson_scale
+from .treatment import Treatment
+
+
+@dataclass(eq=False)
+class Piece:
+    """Treated rows as (row, column), zero where `missing`. `scale` is each row's multiplier.
+
+    `clipped` finds the saturated values, if there can be any. Their bounds are not scaled.
+    """
+
+    rows: Array
+    values: Array
+    missing: Array | None
+    scale: Array
+    sigma: Array | None = None
+    clipped: Callable[[], Bounds] | None = None
+
+    def weights(self, out: Array) -> Array | None:
+        """Zero where missing, otherwise 1/sigma^2 or one. None if all are one."""
+        if self.sigma is None:
+            if self.missing is None:
+                return None
+            return np.subtract(np.float32(1), self.missing.view(np.uint8), out=out)
+        np.copyto(out.reshape(self.sigma.shape), self.sigma, casting="unsafe")
+        if self.missing is not None:
+            np.putmask(out, self.missing, np.inf)
+        if not (lowest := out.min()) > 0:
+            raise HsparafacError(
+                f"sigma must be above zero wherever a value is observed, but it holds {lowest}. "
+                "Give the smallest credible standard deviation there, or mark the value as NaN."
+            )
+        return np.square(np.reciprocal(out, out=out), out=out)
+
+
+class Treater:
+    """Treats the blocks of one task, and adds to the `tally` if it is given one.
+
+    Values that need no treatment are not copied, so pieces must not be written to.
+    `row_scales` are those that an earlier read of the same blocks found. Without `scale_rows` the
+    caller applies each piece's `scale` itself, to something smaller.
+    """
+
+    def __init__(
+        self,
+        treatment: Treatment,
+        tally: Tally | None = None,
+        *,
+        row_scales: Array | None = None,
+        scale_rows: bool = True,
+    ) -> None:
+        self.treatment, self._tally = treatment, tally
+        self._counts = tally.counts if tally else Counts()
+        self._row_scales, self._done = row_scales, 0
+        self._scale_rows = scale_rows and treatment.poisson
+        self._unchanged = not (treatment.offset or treatment.poisson or treatment.makes_gaps)
+        self.scratch = np.empty((treatment.piece_rows, treatment.row_size), treatment.dtype)
+        self._scale = None
+        if treatment.scales is not None:
+            self._scale = reduce(np.multiply.outer, treatment.scales).ravel()
+            self._scale = self._scale.astype(treatment.dtype)
+        if treatment.fill is not None:
+            self._fill = khatri_rao(treatment.fill)
+            self._fill_pairs = pair_products(self._fill)
+
+    def pieces(self, blocks: Iterable[Block]) -> Iterator[Piece]:
+        """Every piece in turn. They share one buffer."""
+        for _, pieces in self.slabs(blocks, self.treatment.piece_rows):
+            yield from pieces
+
+    def slabs(self, blocks: Iterable[Block], rows: int) -> Iterator[tuple[Array, Iterator[Piece]]]:
+        """Runs of up to `rows` rows: the buffer for each, and the pieces that fill it."""
+        buffer = np.empty((0, self.treatment.row_size), self.treatment.dtype)
+        for block in blocks:
+            count = len(block.rows)
+            step = -(-count // -(-count // rows))
+            for first in range(0, count, step):
+                if (slab := self._borrowed(block, slice(first, first + step))) is not None:
+                    yield slab, self._borrowed_pieces(block.rows[first : first + step], slab)
+                    continue
+                if step > len(buffer):
+                    buffer = np.empty((step, self.treatment.row_size), self.treatment.dtype)
+                slab = buffer[: min(step, count - first)]
+                yield slab, self._fill_slab(block, first, slab)
+
+    def _borrowed(self, block: Block, part: slice) -> Array | None:
+        raw = block.raw[part]
+        ready = raw.dtype == self.treatment.dtype and raw.flags.c_contiguous and raw.flags.aligned
+        if not (self._unchanged and ready) or block.companions:
+            return None
+        values = raw.reshape(len(raw), -1)
+        self._unchanged = _is_finite(values)  # after one NaN, more are likely
+        return values if self._unchanged else None
+
+    def _borrowed_pieces(self, rows: Array, slab: Array) -> Iterator[Piece]:
+        for at in range(0, len(slab), self.treatment.piece_rows):
+            part = slice(at, at + self.treatment.piece_rows)
+            yield Piece(rows[part], slab[part], None, self._measure(slab[part], None))
+
+    def _fill_slab(self, block: Block, first: int, slab: Array) -> Iterator[Piece]:
+        for at in range(0, len(slab), self.treatment.piece_rows):
+            out = slab[at : at + self.treatment.piece_rows]
+            yield self._treat(block, slice(first + at, first + at + len(out)), out)
+
+    def _treat(self, block: Block, part: slice, out: Array) -> Piece:
+        treatment, raw = self.treatment, block.raw[part]
+        shaped = out.reshape(raw.shape)
+        missing, clipped = self._cleaned(raw, out), None
+        if missing is not None and treatment.saturation is not None:
+            clipped = partial(self._bounds, block, part, missing)
+            if self._tally:
+                index, high = self._saturated(raw, missing)
+                self._tally.holes += int(((np.diff(index) == 2) & high[:-1] & high[1:]).sum())
+        if "dark" in block.companions:
+            np.subtract(shaped, block.companions["dark"][part], out=shaped, casting="unsafe")
+            if missing is not None:
+                out.ravel()[np.flatnonzero(missing)] = 0
+        if raw.dtype.kind == "f" or "dark" in block.companions:
+            missing = self._with_nan(out, missing)
+        if treatment.despike and len(spikes := find_spikes(shaped, missing, treatment.despike)):
+            missing = np.zeros(out.shape, bool) if missing is None else missing
+            missing.ravel()[spikes], out.ravel()[spikes] = True, 0
+            self._counts.spikes += len(spikes)
+        span = slice(self._done, self._done + len(out))
+        scale = self._measure(out, missing) if self._row_scales is None else self._row_scales[span]
+        self._done = span.stop
+        loops.rescale(out, scale if self._scale_rows else None, self._scale)
+        if treatment.fill is not None and missing is not None:
+            self._impute(out, missing)
+        sigma = block.companions["sigma"][part] if "sigma" in block.companions else None
+        return Piece(block.rows[part], out, missing, scale, sigma=sigma, clipped=clipped)
+
+    def _cleaned(self, raw: Array, out: Array) -> Array | None:
+        """Fill `out`, and return where values are saturated or carry the missing-value mark."""
+        treatment, limit = self.treatment, None
+        narrow = raw.dtype.kind in "iu" and raw.dtype.itemsize <= 2
+        if narrow and self._tally and treatment.saturation is None:
+            limit = np.iinfo(raw.dtype).max
+            limit = None if limit == treatment.missing else limit
+        marks = {"saturation": treatment.saturation, "mark": treatment.missing, "limit": limit}
+        missing, counts = loops.clean(raw, out, offset=treatment.offset, **marks)
+        marked, saturated, at_limit = map(int, counts)
+        Counts(marked, saturated, 0, at_limit).add_to(self._counts)
+        return missing
+
+    def _saturated(self, raw: Array, missing: Array) -> tuple[Array, Array]:
+        """The gaps' flat indices, and which of them are at the ceiling."""
+        index = np.flatnonzero(missing)
+        return index, raw[np.unravel_index(index, raw.shape)] >= self.treatment.saturation
+
+    def _bounds(self, block: Block, part: slice, missing: Array) -> Bounds:
+        raw, ceiling = block.raw[part], self.treatment.saturation
+        assert ceiling is not None
+        index, high = self._saturated(raw, missing)
+        least = np.ceil(ceiling) - 0.5 if raw.dtype.kind in "iu" else ceiling  # before rounding
+        bounds = np.full(high.sum(), least - self.treatment.offset)
+        if "dark" in block.companions:
+            bounds -= block.companions["dark"][part][np.unravel_index(index[high], raw.shape)]
+        return index[high], bounds
+
+    def _with_nan(self, values: Array, missing: Array | None) -> Array | None:
+        if _is_finite(values):
+            return missing
+        if np.isinf(values).any():
+            raise HsparafacError(
+                "The data holds infinite values. Replace them with NaN, which means missing: "
+                "cube.where(np.isfinite(cube))."
+            )
+        gaps = np.isnan(values)
+        values[gaps] = 0
+        self._counts.missing += int(np.count_nonzero(gaps))
+        return gaps if missing is None else gaps | missing
+
+    def _measure(self, values: Array, missing: Array | None) -> Array:
+        """Tally the columns and return the rows' Poisson scales."""
+        treatment, tally, (rows, size) = self.treatment, self._tally, values.shape
+        scratch = self.scratch[:rows]
+        gaps: tuple[Any, Any] = 0, np.zeros(size)
+        if missing is not None and (tally or treatment.poisson):
+            gaps = loops.count_gaps(missing, scratch)
+        columns = bool(tally and (treatment.poisson or treatment.offset) and not treatment.scales)
+        by_row, by_column = None, None
+        if columns or treatment.poisson:
+            by_row, by_column = loops.totals(values, columns, scratch)
+        if tally:
+            Tally(rows - gaps[1], *(() if by_column is None else by_column)).add_to(tally)
+        if by_row is None or not treatment.poisson:
+            return np.ones(rows)
+        return poisson_scale(by_row[0], by_row[1], size - gaps[0])
+
+    def _impute(self, values: Array, missing: Array) -> None:
+        rows = np.flatnonzero(missing.any(axis=1))
+        gaps, known = missing[rows], values[rows]
+        gram = unpack_pairs(~gaps @ self._fill_pairs, self._fill.shape[1])
+        scores = FREE.solve(gram, known @ self._fill, np.zeros(gram.shape[:2]), pull=1e-4)
+        values[rows] = np.where(gaps, scores @ self._fill.T, known)
+
+
+def _is_finite(values: Array) -> bool:
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(loops.row_sums(values)).all())

@@ -1,0 +1,57 @@
+"""What a pass returns: sums that add up, and named tuples with a line for each row."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from ..kernels.algebra import Array
+
+S = TypeVar("S", bound="Sums")
+R = TypeVar("R", bound=Any)  # a named tuple of arrays, some of which may be None
+
+
+@dataclass(eq=False)
+class Sums:
+    """A record of numbers, arrays and other sums. A field that is None adds nothing."""
+
+    def add_to(self, total: Self | None) -> Self:
+        """`total` with this record added in place; without one, a copy in float64."""
+        if total is None:
+            return replace(self, **{name: _plus(None, own) for name, own in vars(self).items()})
+        for name, own in vars(self).items():
+            setattr(total, name, _plus(getattr(total, name), own))
+        return total
+
+
+def _plus(total: Any, part: Any) -> Any:
+    if isinstance(part, Sums):
+        return part.add_to(total)
+    if total is None:
+        return part.astype(np.float64) if isinstance(part, np.ndarray) else part
+    if part is not None:
+        total += part
+    return total
+
+
+def add_all(parts: Iterable[S]) -> S:
+    """The sum of one or more records, which are left as they are."""
+    total = None
+    for part in parts:
+        total = part.add_to(total)
+    assert total is not None
+    return total
+
+
+def joined(parts: Sequence[R]) -> R:
+    """The rows of several named tuples, one after the other."""
+    each = zip(*parts, strict=True)
+    return type(parts[0])(*(None if own[0] is None else np.concatenate(own) for own in each))
+
+
+def picked(record: R, rows: Array | slice) -> R:
+    """Some rows of a named tuple."""
+    return type(record)(*(None if field is None else field[rows] for field in record))

@@ -1,0 +1,104 @@
+"""What a read notes in passing, and what follows from it: the scales, and the odd values."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..errors import HsparafacError
+from ..kernels.algebra import Array
+from .records import Sums
+from .treatment import Treatment
+
+
+@dataclass(eq=False)
+class Counts(Sums):
+    """Values that are left out, by cause, and those at the largest that their type holds."""
+
+    missing: int = 0
+    saturated: int = 0
+    spikes: int = 0
+    at_limit: int = 0
+
+    @property
+    def gaps(self) -> int:
+        return self.missing + self.saturated + self.spikes
+
+
+@dataclass(eq=False)
+class Tally(Sums):
+    """For each column of a row: how many values are `observed`, and their plain and absolute sum.
+
+    `holes` are unclipped values between two clipped ones, a sign of clipping by noise.
+    """
+
+    observed: Array | None = None
+    total: Array | None = None
+    absolute: Array | None = None
+    holes: int = 0
+    counts: Counts = field(default_factory=Counts)
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """The tally of a whole read. Lists have an item for each mode but the rows.
+
+    empty: marks the levels without any observed value.
+    below_zero: how many levels are mostly negative.
+    """
+
+    counts: Counts
+    observed: int
+    scales: list[Array] | None = None
+    empty: list[Array] = field(default_factory=list)
+    below_zero: list[int] = field(default_factory=list)
+    holes: int = 0
+
+
+def poisson_scale(total: Array, absolute: Array, count: Array | int) -> Array:
+    """One over the root of the mean (Van Benthem & Keenan 2008, Sect. 6).
+
+    The mean is floored at twice the mean of the negative part. That leaves counts alone, and
+    gives an empty pixel, whose mean is near or below zero, about its noise level instead.
+    """
+    level = np.maximum(total, absolute - total) / np.maximum(count, 1)
+    return 1 / np.sqrt(np.where(level > 0, level, 1.0))
+
+
+def mode_totals(columns: Array, lengths: tuple[int, ...]) -> list[Array]:
+    """A quantity for each column of a row, summed to each mode's levels."""
+    shaped, axes = columns.reshape(lengths), range(len(lengths))
+    return [shaped.sum(axis=tuple(other for other in axes if other != axis)) for axis in axes]
+
+
+def summarise(treatment: Treatment, tally: Tally) -> Summary:
+    """Refuses data that is too far below zero for Poisson scaling."""
+    assert tally.observed is not None
+    count, observed = int(tally.observed.sum()), mode_totals(tally.observed, treatment.lengths)
+    scales, below_zero = treatment.scales, [0] * len(observed)
+    if tally.total is not None and tally.absolute is not None:
+        total = mode_totals(tally.total, treatment.lengths)
+        absolute = mode_totals(tally.absolute, treatment.lengths)
+        below_zero = [int((t < -0.6 * a).sum()) for t, a in zip(total, absolute, strict=True)]
+        if treatment.poisson and tally.total.sum() < -0.2 * tally.absolute.sum():
+            raise HsparafacError(
+                "Poisson scaling needs counts, but the mean after subtracting offset and dark is "
+                f"{tally.total.sum() / count:.4g}. The offset ({treatment.offset:g}) or the dark "
+                "is too large: lower it."
+            )
+        if treatment.scales_pending:
+            scales = list(map(poisson_scale, total, absolute, observed))
+    empty = [seen == 0 for seen in observed]
+    return Summary(tally.counts, count, scales, empty, below_zero=below_zero, holes=tally.holes)
+
+
+def check_total(total: float, summary: Summary, treatment: Treatment) -> float:
+    """Refuse a sum of squares that overflowed or lost its digits."""
+    tiny = float(np.finfo(treatment.dtype).tiny) * 1e4 * summary.observed
+    if not np.isfinite(total) or 0 < total < tiny:
+        raise HsparafacError(
+            f"The squares of these values are outside the range of {treatment.dtype}. "
+            "Change the data's unit so that they are nearer to 1, or use float64."
+        )
+    return total
