@@ -36,19 +36,10 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-_HOMES = {
-    "api.compress": ["compress"],
-    "workflows.export": ["export"],
-    "api.parafac": ["parafac"],
+_API = ("compress", "load", "parafac", "pmf", "refine", "residuals", "shifted", "transform")
+_HOMES = {f"api.{name}": [name] for name in _API} | {
     "api.plan": ["Plan", "plan"],
-    "api.pmf": ["pmf"],
-    "api.refine": ["refine"],
-    "api.transform": ["transform"],
-    "workflows.report": ["report"],
-    "api.residuals": ["residuals"],
-    "api.shifted": ["shifted"],
     "api.simulate": ["Simulation", "simulate"],
-    "api.load": ["load"],
     "compression": ["Compression"],
     "constraints": ["Decreasing", "Fixed", "NonNegative", "Unimodal"],
     "diagnostics.scan": ["RankScan", "rank_scan"],
@@ -57,6 +48,8 @@ _HOMES = {
     "io.tables": ["read_table"],
     "model": ["Model"],
     "pretreatment": ["EMCCDNoise", "Pretreatment"],
+    "workflows.export": ["export"],
+    "workflows.report": ["report"],
 }
 
 __all__ = [

@@ -95,17 +95,13 @@ def describe(rules: Sequence[Rule], space: Space) -> dict[str, list[str]]:
 def _add(rule: Rule, constraint: Any, space: Space, mode: int, rank: int) -> Rule:
     if isinstance(constraint, str):
         name = constraint.lower().replace("-", "").replace("_", "")
-        constraint = _NAMES[
-            checks.choice("constraint", name if name in _NAMES else constraint, list(_NAMES))
-        ]
+        name = checks.choice("constraint", name if name in _NAMES else constraint, list(_NAMES))
+        constraint = _NAMES[name]
     if constraint is None:
         return rule
     if isinstance(constraint, NonNegative):
-        return (
-            rule
-            if rule.shape
-            else replace(rule, nonnegative=True, iterations=constraint.iterations)
-        )
+        iterations = None if rule.shape else constraint.iterations  # a shape is never lifted
+        return replace(rule, nonnegative=True, iterations=iterations)
     if isinstance(constraint, Unimodal | Decreasing):
         if len(space.modes[space.names[mode]]) > 1:
             raise HsparafacError(
@@ -113,9 +109,8 @@ def _add(rule: Rule, constraint: Any, space: Space, mode: int, rank: int) -> Rul
                 "cannot be unimodal or decreasing. Name the modes that the constraint is for."
             )
         falling = isinstance(constraint, Decreasing) or rule.shape == "decreasing"
-        return replace(
-            rule, nonnegative=True, shape="decreasing" if falling else "unimodal", iterations=None
-        )
+        shape = "decreasing" if falling else "unimodal"
+        return replace(rule, nonnegative=True, shape=shape, iterations=None)
     if isinstance(constraint, Fixed):
         return replace(rule, pinned=_pin(rule, constraint, space, mode, rank))
     raise HsparafacError(

@@ -186,16 +186,14 @@ class Model(Summarised):
 
     def _facts(self) -> tuple[str, dict[str, Any]]:
         shape = zip(self.modes, self._workings.space.lengths, strict=True)
+        constraints = self.settings.get("constraints", {}).items()
         facts = {
             "modes": " × ".join(f"{name} ({length})" for name, length in shape),
             "explained": f"{100 * self.explained:.4f} %",
             "loss": f"{self.loss:.9g}",
             "converged": f"{'yes' if self.converged else 'no'} ({self.stop_reason})",
             "method": self.settings.get("method"),
-            "constraints": "; ".join(
-                f"{mode} {', '.join(names)}"
-                for mode, names in self.settings.get("constraints", {}).items()
-            ),
+            "constraints": "; ".join(f"{mode} {', '.join(names)}" for mode, names in constraints),
             "data": "simulated" if "simulated" in self._workings.space.attrs else None,
         }
         if self.settings.get("least_squares") is False:
@@ -219,9 +217,8 @@ def unpack_model(dataset: xr.Dataset) -> Model:
         Rule(nonnegative, shape, pinned[at], None, iterations)
         for at, (nonnegative, shape, iterations) in enumerate(meta["rules"])
     ]
-    rivals = [
-        Rival(pack.per_mode(f"solution{at}"), *pair) for at, pair in enumerate(meta["solutions"], 1)
-    ]
+    others = enumerate(meta["solutions"], 1)
+    rivals = [Rival(pack.per_mode(f"solution{at}"), *pair) for at, pair in others]
     errors = pack.per_mode("standard_error") if pack.has("standard_error") else None
     own = Workings(pack.space, rules, pack.scales, errors, rivals=rivals)
     if "shifts" in dataset:

@@ -41,10 +41,9 @@ def compress(
     checks.choice("method", method, ("auto", "tucker1", "tucker3", "sketch"))
     border, cube = cube_in(given, pretreatment)
     sizes = border.inward(core_sizes(size, given.space, None, "size"))
+    fill = partial(choose_filling, max(sizes))
     with cube.blocks() as blocks:
-        found, pilot = Compressor(cube, blocks, sizes, partial(choose_filling, max(sizes))).run(
-            method
-        )
+        found, pilot = Compressor(cube, blocks, sizes, fill).run(method)
     stats = {"reads": blocks.reads}
     if found.seen.summary.counts.gaps and pilot and pilot.factors:
         stats["filling_rank"] = pilot.factors[0].shape[1]

@@ -50,11 +50,6 @@ def plan(data: Any, rank: int, **options: Any) -> Plan:
     NaN in floating-point data is only found by reading; it adds a survey and sweeps.
     """
     cost = choose(parafac_job(data, rank, Options(**options))[1])[1]
-    return Plan(
-        route=list(cost.steps),
-        reads=cost.reads,
-        sweeps=cost.sweeps,
-        blocks=cost.blocks,
-        threads=cost.threads,
-        peak_bytes=psutil.Process().memory_info().rss + int(cost.held + cost.working),
-    )
+    peak = psutil.Process().memory_info().rss + int(cost.held + cost.working)
+    tasks = {"blocks": cost.blocks, "threads": cost.threads}
+    return Plan(list(cost.steps), cost.reads, cost.sweeps, peak_bytes=peak, **tasks)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -67,75 +67,49 @@ def simulate(
     """
     if len(shape) != 4:
         raise HsparafacError(f"shape must be (time, y, x, wavelength), not {shape!r}.")
-    steps, height, width, channels = (
-        checks.count(f"The length of {d}", n) for d, n in zip(_DIMS, shape, strict=True)
-    )
+    lengths = (checks.count(f"The length of {d}", n) for d, n in zip(_DIMS, shape, strict=True))
+    steps, height, width, channels = lengths
     noise, seed = EMCCDNoise(gain, read_noise), checks.count("seed", seed, 0)
     if checks.number("spikes", spikes, 0) > 1:
         raise HsparafacError(f"spikes is a fraction of the values and cannot be {spikes}.")
-    check_memory(
-        8 * (16 * height * width + 8 * steps * width * channels),
-        f"Simulating the shape {tuple(shape)}",
-        "Choose a smaller one.",
-    )
+    needed = 8 * (16 * height * width + 8 * steps * width * channels)
+    check_memory(needed, f"Simulating the shape {tuple(shape)}", "Choose a smaller one.")
     wavelength = np.linspace(490.0, 800.0, channels)
     sizes = checks.number("photons", photons, 0, True) * gain * np.array([0.35, 1.0, 0.8, 0.0])
     sizes[3] = 3 * read_noise
-    factors = [
-        _decays(steps),
-        _maps(height, width, np.random.default_rng(seed)) * sizes,
-        _spectra(wavelength),
-    ]
+    maps = _maps(height, width, np.random.default_rng(seed)) * sizes
+    factors = [_decays(steps), maps, _spectra(wavelength)]
     ceiling = 65535 if saturation is None else min(checks.count("saturation", saturation), 65535)
-    reader = _Detector(
-        factors,
-        (steps, height, width, channels),
-        noise,
-        checks.number("offset", offset),
-        spikes,
-        ceiling,
-        seed,
-    )
+    camera: Any = {"offset": checks.number("offset", offset), "spikes": spikes, "ceiling": ceiling}
+    reader = _Detector(factors, (steps, height, width, channels), noise, seed, **camera)
     coords: dict[str, Any] = {
         "time": ("time", np.arange(steps), {"long_name": "bleaching step"}),
         "y": ("y", 0.48 * np.arange(height), {"units": "µm"}),
         "x": ("x", 0.5 * np.arange(width), {"units": "µm"}),
         "wavelength": ("wavelength", wavelength, {"units": "nm"}),
     }
-    attrs = {
-        "units": "counts",
-        "simulated": "by hsparafac.simulate",
-        "offset": offset,
-        "gain": gain,
-        "read_noise": read_noise,
-    }
+    attrs: dict[str, Any] = {"units": "counts", "simulated": "by hsparafac.simulate"}
+    attrs |= {"offset": offset, "gain": gain, "read_noise": read_noise}
     chunks = merge_chunks(reader.shape, reader.grid, (1, 2), 2, BLOCK_BYTES)
     cube = xr.DataArray(lazy(reader, chunks), coords, _DIMS, "cube", attrs)
     found, order = standardise(factors, [Rule(True)] * 3, 1)
-    truth = Model(
-        factors=found,
-        _workings=Workings(Space.of(cube)),
-        pretreatment=Pretreatment(offset=offset),
-        settings={"model": "parafac", "rank": 4},
-    )
+    settings, own = {"model": "parafac", "rank": 4}, Workings(Space.of(cube))
+    known = Pretreatment(offset=offset)
+    truth = Model(factors=found, settings=settings, pretreatment=known, _workings=own)
     return Simulation(cube, truth, tuple(_NAMES[at] for at in order), noise)
 
 
 def _spectra(wavelength: Array) -> Array:
     def band(centre: float, rise: float, fall: float) -> Array:
-        return np.exp(
-            -0.5 * ((wavelength - centre) / np.where(wavelength < centre, rise, fall)) ** 2
-        )
+        width = np.where(wavelength < centre, rise, fall)
+        return np.exp(-0.5 * ((wavelength - centre) / width) ** 2)
 
     along = (wavelength - 490) / 310
-    spectra = np.column_stack(
-        [
-            band(555, 32, 70),
-            band(509, 8, 13) + 0.3 * band(542, 14, 24),
-            band(528, 9, 14) + 0.28 * band(565, 15, 26),
-            0.45 + 0.55 * along**2 + 0.35 * np.exp(-along / 0.04) + 0.05 * np.sin(25 * along),
-        ]
-    )
+    autofluorescence = band(555, 32, 70)
+    gfp = band(509, 8, 13) + 0.3 * band(542, 14, 24)
+    yfp = band(528, 9, 14) + 0.28 * band(565, 15, 26)
+    dark = 0.45 + 0.55 * along**2 + 0.35 * np.exp(-along / 0.04) + 0.05 * np.sin(25 * along)
+    spectra = np.column_stack([autofluorescence, gfp, yfp, dark])
     return spectra / spectra.max(axis=0)
 
 
@@ -155,10 +129,8 @@ def _maps(height: int, width: int, rng: np.random.Generator) -> Array:
         rows = slice(max(int(y - 2 * long), 0), min(int(y + 2 * long) + 1, height))
         columns = slice(max(int(x - 2 * long), 0), min(int(x + 2 * long) + 1, width))
         dy, dx = np.mgrid[rows, columns] - np.array([y, x])[:, None, None]
-        distance = np.hypot(
-            (dx * np.cos(angle) + dy * np.sin(angle)) / long,
-            (dy * np.cos(angle) - dx * np.sin(angle)) / short,
-        )
+        cos, sin = np.cos(angle), np.sin(angle)
+        distance = np.hypot((dx * cos + dy * sin) / long, (dy * cos - dx * sin) / short)
         body, nucleus = np.exp(-(distance**6)), np.exp(-((distance / 0.45) ** 6))
         grain = 1 + 0.25 * np.sin(dx * rng.uniform(0.3, 0.8)) * np.sin(dy * rng.uniform(0.3, 0.8))
         levels = rng.uniform(0.4, 1, 3) * [1, cell % 3 != 1, cell % 3 != 0]
@@ -168,33 +140,29 @@ def _maps(height: int, width: int, rng: np.random.Generator) -> Array:
     return (maps / maps.max(axis=(0, 1))).reshape(-1, 4)
 
 
+@dataclass(eq=False, repr=False)
 class _Detector(Reader):
     """Draws each image line from a seed of its own, so any chunking gives the same cube."""
 
-    def __init__(
-        self,
-        factors: list[Array],
-        shape: tuple[int, ...],
-        noise: EMCCDNoise,
-        offset: float,
-        spikes: float,
-        ceiling: int,
-        seed: int,
-    ) -> None:
-        self.factors, self.shape, self.dtype = factors, shape, np.dtype(np.uint16)
-        self.noise, self.offset, self.spikes, self.ceiling, self.seed = (
-            noise,
-            offset,
-            spikes,
-            ceiling,
-            seed,
+    factors: list[Array]
+    shape: tuple[int, ...]
+    noise: EMCCDNoise
+    seed: int
+    _: KW_ONLY
+    offset: float
+    spikes: float
+    ceiling: int
+
+    def __post_init__(self) -> None:
+        steps, height, width, channels = self.shape
+        self.dtype, self.grid = (
+            np.dtype(np.uint16),
+            ((steps,), (1,) * height, (width,), (channels,)),
         )
-        self.grid = ((shape[0],), (1,) * shape[1], (shape[2],), (shape[3],))
 
     def stamp(self) -> str:
-        return fingerprint(
-            [self.factors, vars(self.noise), self.offset, self.spikes, self.ceiling, self.seed]
-        )
+        camera = [vars(self.noise), self.offset, self.spikes, self.ceiling]
+        return fingerprint([self.factors, *camera, self.seed])
 
     def read(self, box: Box) -> Array:
         out = np.empty(box_shape(box), self.dtype)
@@ -208,9 +176,8 @@ class _Detector(Reader):
         electrons = rng.poisson(amounts[..., :3] @ spectra[:, :3].T / self.noise.gain)
         # The multiplication register turns n electrons into a gamma-distributed count.
         counts = self.noise.gain * rng.standard_gamma(electrons)
-        counts += amounts[..., 3:] * spectra[:, 3] + rng.normal(
-            self.offset, self.noise.read_noise, counts.shape
-        )
+        floor = rng.normal(self.offset, self.noise.read_noise, counts.shape)
+        counts += amounts[..., 3:] * spectra[:, 3] + floor
         hit = rng.integers(counts.size, size=rng.binomial(counts.size, self.spikes))
         counts.ravel()[hit] += rng.uniform(1000, 20000, len(hit))
         return np.clip(np.rint(counts), 0, self.ceiling)

@@ -36,11 +36,8 @@ def transform(
     scale = None if start.had_sigma else model.stats.get("scale")
     loadings = solve_rows(cube.knowing(cube.treatment.scales, scale), start)
     if empty := np.isnan(loadings[:, 0]).sum():
-        warn(
-            f"{empty} levels of mode {given.space.names[free]!r} have no observed value, so "
-            "their loadings are NaN.",
-            FitWarning,
-        )
+        levels = f"{empty} levels of mode {space.names[free]!r}"
+        warn(f"{levels} have no observed value, so their loadings are NaN.", FitWarning)
     return given.space.label(free, loadings)
 
 

@@ -17,18 +17,7 @@ def main() -> None:
     """Resolve hyperspectral cubes into spectra, decays and maps."""
 
 
-for _command in (
-    demo.demo,
-    files.simulate,
-    files.convert,
-    files.info,
-    fits.compress,
-    fits.rank,
-    fits.fit,
-    fits.refine,
-    fits.pmf,
-    fits.shifted,
-    results.report,
-    results.export,
-):
+_FILES = (demo.demo, files.simulate, files.convert, files.info)
+_FITS = (fits.compress, fits.rank, fits.fit, fits.refine, fits.pmf, fits.shifted)
+for _command in (*_FILES, *_FITS, results.report, results.export):
     main.add_command(_command)

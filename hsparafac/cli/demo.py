@@ -35,10 +35,8 @@ def demo(folder: Path | None, overwrite: bool) -> None:
 
     simulation = hsparafac.simulate(_SHAPE)
     sizes = {str(dim): size for dim, size in simulation.cube.sizes.items()}
-    click.echo(
-        f"Simulating {raw}: {' × '.join(map(str, _SHAPE))} values, "
-        f"{simulation.cube.nbytes / 1e6:.0f} MB"
-    )
+    size = simulation.cube.nbytes / 1e6
+    click.echo(f"Simulating {raw}: {' × '.join(map(str, _SHAPE))} values, {size:.0f} MB")
     simulation.save(raw, overwrite=overwrite)
 
     click.echo(f"Converting it to {store}")
@@ -55,9 +53,8 @@ def demo(folder: Path | None, overwrite: bool) -> None:
     found = hsparafac.diagnostics.match(model, simulation.truth)
     names = [simulation.names[at] for at in found["other"].values]
     click.echo(f"\n{'Cosine with the truth':<22}{'spectrum':>10}{'decay':>10}{'map':>10}")
-    for name, cosines in zip(
-        names, found["cosine"].sel(mode=["wavelength", "time", "pixel"]).values.T, strict=True
-    ):
+    table = found["cosine"].sel(mode=["wavelength", "time", "pixel"]).values.T
+    for name, cosines in zip(names, table, strict=True):
         click.echo(f"{name:<22}" + "".join(f"{cosine:>10.4f}" for cosine in cosines))
     save_picture(hsparafac.plot.overview(model, names=names), picture, overwrite)
     click.echo(f"\nWrote {picture}")

@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import Any
 
 import click
+from click import option
 
 import hsparafac
 
@@ -19,22 +20,20 @@ from . import options
 
 @click.command()
 @click.argument("output")
-@click.option(
+@option(
     "--dims",
     default="time=18,y=199,x=204,wavelength=512",
     show_default=True,
     help="Any of these lengths.",
 )
-@click.option(
-    "--photons", type=float, help="Photoelectrons in a dye's brightest value.  [default: 40]"
-)
-@click.option("--gain", type=float, help="Counts per photoelectron.  [default: 5]")
-@click.option("--read-noise", type=float, help="In counts.  [default: 6]")
-@click.option("--offset", type=float, help="In counts.  [default: 100]")
-@click.option("--spikes", type=float, help="The fraction of values hit by cosmic rays.")
-@click.option("--saturation", type=int, help="The count at which the detector clips.")
-@click.option("--seed", type=int, help="[default: 0]")
-@click.option("--truth", metavar="PATH", help="Save the true components as a model.")
+@option("--photons", type=float, help="Photoelectrons in a dye's brightest value.  [default: 40]")
+@option("--gain", type=float, help="Counts per photoelectron.  [default: 5]")
+@option("--read-noise", type=float, help="In counts.  [default: 6]")
+@option("--offset", type=float, help="In counts.  [default: 100]")
+@option("--spikes", type=float, help="The fraction of values hit by cosmic rays.")
+@option("--saturation", type=int, help="The count at which the detector clips.")
+@option("--seed", type=int, help="[default: 0]")
+@option("--truth", metavar="PATH", help="Save the true components as a model.")
 @options.overwrite
 @options.running
 def simulate(**values: Any) -> None:
@@ -43,13 +42,8 @@ def simulate(**values: Any) -> None:
     from ..io.guard import STORE, check_output, kind_by_ending
     from ..io.places import first_clash
 
-    sizes: dict[str, Any] = {
-        "time": 18,
-        "y": 199,
-        "x": 204,
-        "wavelength": 512,
-        **parse_dims(values["dims"]),
-    }
+    default = {"time": 18, "y": 199, "x": 204, "wavelength": 512}
+    sizes: dict[str, Any] = {**default, **parse_dims(values["dims"])}
     if len(sizes) > 4:
         raise HsparafacError(
             f"The simulator has the dimensions time, y, x and wavelength, not {list(sizes)[4:]}."
@@ -60,9 +54,8 @@ def simulate(**values: Any) -> None:
             if first_clash(values["truth"], [values["output"]]):
                 raise HsparafacError("The cube and --truth need separate places. Rename one.")
             check_output(values["truth"], STORE, values["overwrite"])
-        settings = options.given(
-            values, "photons", "gain", "read_noise", "offset", "spikes", "saturation", "seed"
-        )
+        names = ("photons", "gain", "read_noise", "offset", "spikes", "saturation", "seed")
+        settings = options.given(values, *names)
         simulation = hsparafac.simulate(tuple(sizes.values()), **settings)
         simulation.save(values["output"], overwrite=values["overwrite"])
         if values["truth"]:
@@ -85,13 +78,8 @@ def convert(**values: Any) -> None:
     """
     with options.session(values):
         _refuse_last_of_series(values["sources"], values["output"])
-        source = options.source_of(values["sources"])
-        cube = hsparafac.convert(
-            source,
-            values["output"],
-            overwrite=values["overwrite"],
-            **options.opening_options(values),
-        )
+        source, opening = options.source_of(values["sources"]), options.opening_options(values)
+        cube = hsparafac.convert(source, values["output"], overwrite=values["overwrite"], **opening)
     click.echo(f"Wrote {values['output']}: {_shape(dict(cube.sizes))} {cube.dtype}")
 
 
@@ -121,7 +109,7 @@ def _refuse_last_of_series(sources: Sequence[str], target: str) -> None:
 @click.command()
 @options.sources
 @options.opening()
-@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@option("--json", "as_json", is_flag=True, help="Print JSON.")
 def info(**values: Any) -> None:
     """Describe a cube, model or compression without reading the data."""
     from dask.utils import format_bytes
@@ -130,22 +118,12 @@ def info(**values: Any) -> None:
     from ..io.stored import kind_of
     from ..labels.data import space_of
 
-    if len(values["sources"]) == 1 and (kind := kind_of(values["sources"][0])) in (
-        "model",
-        "compression",
-    ):
+    kind = kind_of(values["sources"][0]) if len(values["sources"]) == 1 else None
+    if kind in ("model", "compression"):
         result = hsparafac.load(values["sources"][0])
-        facts = {
-            "kind": kind,
-            "dims": space_of(result).sizes,
-            "modes": result.modes,
-            "explained": result.explained,
-        }
-        facts |= {
-            name: getattr(result, name)
-            for name in ("rank", "loss", "converged", "settings", "stats", "warnings")
-            if hasattr(result, name)
-        }
+        names = ("modes", "explained", "rank", "loss", "converged", "settings", "stats", "warnings")
+        facts = {"kind": kind, "dims": space_of(result).sizes}
+        facts |= {name: getattr(result, name) for name in names if hasattr(result, name)}
         click.echo(json.dumps(strict_json(facts), indent=2) if values["as_json"] else result)
         return
     found = describe(options.open_data(values))
@@ -157,19 +135,15 @@ def info(**values: Any) -> None:
         "dimensions": _shape(found["dims"]),
         "type": found["dtype"],
         "size": format_bytes(found["bytes"]),
-        "chunks": " × ".join(map(str, found["chunks"]))
-        if found["chunks"]
-        else "none (any part reads directly)",
+        "chunks": " × ".join(map(str, found["chunks"] or ["none (any part reads directly)"])),
     }
     for name, axis in found["coords"].items():
-        ends = (
-            f"{end:.6g}" if isinstance(end, float) else end for end in (axis["first"], axis["last"])
-        )
-        lines[name] = f"{' to '.join(map(str, ends))} {axis['units'] or ''}"
+        ends = (axis["first"], axis["last"])
+        span = " to ".join(f"{end:.6g}" if isinstance(end, float) else str(end) for end in ends)
+        lines[name] = f"{span} {axis['units'] or ''}"
     for name, value in [*lines.items(), *found["attrs"].items()]:
-        click.echo(
-            f"{name:<14} {''.join(c if c.isprintable() else ' ' for c in str(value))}".rstrip()
-        )
+        text = "".join(c if c.isprintable() else " " for c in str(value))
+        click.echo(f"{name:<14} {text}".rstrip())
 
 
 def _shape(sizes: dict[Any, int]) -> str:

@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
 import click
+from click import option
 
 import hsparafac
 
@@ -29,8 +30,8 @@ def group(*options: Callable[[F], F]) -> Callable[[F], F]:
     """Several options as one decorator, in this order."""
 
     def apply(function: F) -> F:
-        for option in reversed(options):
-            function = option(function)
+        for decorate in reversed(options):
+            function = decorate(function)
         return function
 
     return apply
@@ -39,51 +40,50 @@ def group(*options: Callable[[F], F]) -> Callable[[F], F]:
 def opening(join: str = "--along") -> Callable[[F], F]:
     """What a file does not say itself."""
     return group(
-        click.option(
-            "--dims", help="Dimensions, slowest first: time=18,y=199,x=204,wavelength=512."
-        ),
-        click.option("--dtype", help="A raw file's type: uint16, float32, '>u2' (big-endian), ..."),
-        click.option("--header-bytes", type=int, help="Bytes before a raw file's data."),
-        click.option("--frame-padding", type=int, help="Bytes after each frame of a raw file."),
-        click.option("--variable", help="Which array of a file that holds several."),
-        click.option("--region", type=int, help="Which region of an SPE file, from 0."),
-        click.option(join, "along", help="The dimension along which several files join."),
-        click.option(
-            "--bidirectional", is_flag=True, help="Every second line was scanned backwards."
-        ),
-        click.option("--wavelengths", metavar="FILE", help="The wavelength axis, as text."),
-        click.option("--partial", is_flag=True, help="Keep the whole frames of a truncated file."),
-        click.option("--gaps", is_flag=True, help="Accept a series whose file numbers skip."),
+        option("--dims", help="Dimensions, slowest first: time=18,y=199,x=204,wavelength=512."),
+        option("--dtype", help="A raw file's type: uint16, float32, '>u2' (big-endian), ..."),
+        option("--header-bytes", type=int, help="Bytes before a raw file's data."),
+        option("--frame-padding", type=int, help="Bytes after each frame of a raw file."),
+        option("--variable", help="Which array of a file that holds several."),
+        option("--region", type=int, help="Which region of an SPE file, from 0."),
+        option(join, "along", help="The dimension along which several files join."),
+        option("--bidirectional", is_flag=True, help="Every second line was scanned backwards."),
+        option("--wavelengths", metavar="FILE", help="The wavelength axis, as text."),
+        option("--partial", is_flag=True, help="Keep the whole frames of a truncated file."),
+        option("--gaps", is_flag=True, help="Accept a series whose file numbers skip."),
     )
 
 
 sources = click.argument("sources", nargs=-1, required=True, metavar="SOURCE...")
-overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
-rank = click.option("--rank", "-r", type=int, required=True, help="The number of components.")
-modes = click.option("--modes", help="Dimensions of each mode, joined by +: y+x,wavelength,time.")
+overwrite = option("--overwrite", is_flag=True, help="Replace the output if it exists.")
+rank = option("--rank", "-r", type=int, required=True, help="The number of components.")
+modes = option("--modes", help="Dimensions of each mode, joined by +: y+x,wavelength,time.")
 output: Any = group(
-    click.option("--output", "-o", metavar="PATH", help="Save the result as a zarr store."),
-    overwrite,
+    option("--output", "-o", metavar="PATH", help="Save the result as a zarr store."), overwrite
 )
-checkpoint = click.option(
+fitting: Any = group(sources, rank, output)
+checkpoint = option(
     "--checkpoint", metavar="DIR", help="Remember finished passes here, and resume from them."
 )
+background: Any = group(
+    option("--offset", type=float, help="Counts that the camera adds to every value."),
+    option("--dark", metavar="FILE", help="A dark spectrum or frame to subtract."),
+)
 pretreatment: Any = group(
-    click.option("--offset", type=float, help="Counts that the camera adds to every value."),
-    click.option("--dark", metavar="FILE", help="A dark spectrum or frame to subtract."),
-    click.option("--scaling", type=click.Choice(["poisson"]), help="Even out the noise."),
-    click.option("--saturation", type=float, help="Raw values from here up are missing."),
-    click.option("--despike", is_flag=True, help="Cosmic spikes are missing."),
-    click.option("--missing", type=float, help="A raw value that means no data."),
+    background,
+    option("--scaling", type=click.Choice(["poisson"]), help="Even out the noise."),
+    option("--saturation", type=float, help="Raw values from here up are missing."),
+    option("--despike", is_flag=True, help="Cosmic spikes are missing."),
+    option("--missing", type=float, help="A raw value that means no data."),
 )
 weights: Any = group(
-    click.option("--sigma", metavar="FILE|NUMBER", help="The values' standard deviations."),
-    click.option("--gain", type=float, help="EMCCD counts per photoelectron, instead of --sigma."),
-    click.option("--read-noise", type=float, help="EMCCD read noise in counts, with --gain."),
-    click.option("--robust", type=float, metavar="ALPHA", help="Huber's α; 4 is usual."),
+    option("--sigma", metavar="FILE|NUMBER", help="The values' standard deviations."),
+    option("--gain", type=float, help="EMCCD counts per photoelectron, instead of --sigma."),
+    option("--read-noise", type=float, help="EMCCD read noise in counts, with --gain."),
+    option("--robust", type=float, metavar="ALPHA", help="Huber's α; 4 is usual."),
 )
-nonnegative = click.option("--nonnegative", is_flag=True, help="No loading is below zero.")
-constraint = click.option(
+nonnegative = option("--nonnegative", is_flag=True, help="No loading is below zero.")
+constraint = option(
     "--constraint",
     "constraint_texts",
     multiple=True,
@@ -91,28 +91,25 @@ constraint = click.option(
     help="nonnegative, unimodal, decreasing or none.",
 )
 search: Any = group(
-    click.option("--starts", type=int, help="How many starts."),
-    click.option("--tol", type=float, help="Stop when the loss falls by less than this fraction."),
-    click.option("--max-iter", type=int, help="Most iterations of a stage."),
-    click.option("--seed", type=int, help="One seed gives one result.  [default: 0]"),
+    option("--starts", type=int, help="How many starts."),
+    option("--tol", type=float, help="Stop when the loss falls by less than this fraction."),
+    option("--max-iter", type=int, help="Most iterations of a stage."),
+    option("--seed", type=int, help="One seed gives one result.  [default: 0]"),
 )
 running: Any = group(
-    click.option(
+    option(
         "--scheduler",
         metavar="ADDRESS",
         help="A dask scheduler: tcp://host:8786, or its JSON file.",
     ),
-    click.option("--memory", metavar="SIZE", help="The budget for arrays, such as 4GB."),
+    option("--memory", metavar="SIZE", help="The budget for arrays, such as 4GB."),
 )
 
 
 def given(values: Values, *names: str) -> Values:
     """Those of the named options that were given."""
-    return {
-        name: values[name]
-        for name in names
-        if values.get(name) is not None and values[name] is not False
-    }
+    found = {name: values.get(name) for name in names}
+    return {name: own for name, own in found.items() if own is not None and own is not False}
 
 
 def opening_options(values: Values) -> Values:
@@ -154,10 +151,8 @@ def common(values: Values, data: Any, default: str | None = None) -> Values:
     """The arguments for modes, pretreatment, weights and constraints, as far as they were given."""
     found = given(values, "robust", "starts", "tol", "max_iter", "seed", "checkpoint")
     if values.get("modes"):
-        groups = [
-            [count_or_name(dim.strip()) for dim in mode.split("+")]
-            for mode in values["modes"].split(",")
-        ]
+        modes = [mode.split("+") for mode in values["modes"].split(",")]
+        groups = [[count_or_name(dim.strip()) for dim in mode] for mode in modes]
         found["modes"] = [dims[0] if len(dims) == 1 else dims for dims in groups]
     if treatment := given(values, "offset", "dark", "scaling", "saturation", "despike", "missing"):
         if "dark" in treatment:
@@ -170,10 +165,8 @@ def common(values: Values, data: Any, default: str | None = None) -> Values:
     elif (sigma := values.get("sigma")) is not None:
         found["sigma"] = _side_array(sigma, data) if isinstance(sigma, str) else sigma
     default = "nonnegative" if values.get("nonnegative") else default
-    if values.get("constraint_texts") or default:
-        found["constraints"] = _constraints(
-            values.get("constraint_texts", ()), default, data, found.get("modes")
-        )
+    if (texts := values.get("constraint_texts", ())) or default:
+        found["constraints"] = _constraints(texts, default, data, found.get("modes"))
     return found
 
 
@@ -188,9 +181,8 @@ def _side_array(text: str, data: Any) -> Any:
     if text.lower().endswith((".txt", ".csv", ".asc", ".tsv")):
         return read_spectrum(local_path(text), data.sizes.get("wavelength", data.shape[-1]))
     array = hsparafac.open_cube(text)
-    array = array.squeeze(
-        [dim for dim in array.dims if dim in ("frame", "y") and array.sizes[dim] == 1], drop=True
-    )
+    single = [dim for dim in array.dims if dim in ("frame", "y") and array.sizes[dim] == 1]
+    array = array.squeeze(single, drop=True)
     return array.mean("frame") if "frame" in array.dims and "frame" not in data.dims else array
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click import option
 
 import hsparafac
 
@@ -32,15 +33,15 @@ def save_picture(figure: Any, path: str | Path, overwrite: bool) -> None:
 
 @click.command()
 @click.argument("model")
-@click.option("--output", "-o", default="report.html", show_default=True, metavar="PATH")
-@click.option(
+@option("--output", "-o", default="report.html", show_default=True, metavar="PATH")
+@option(
     "--data",
     "sources",
     multiple=True,
     metavar="SOURCE",
     help="The cube or compression, for diagnostics.",
 )
-@click.option("--title", help="The page's heading.")
+@option("--title", help="The page's heading.")
 @options.overwrite
 @options.running
 @options.opening()
@@ -52,31 +53,23 @@ def report(**values: Any) -> None:
     with options.session(values, HTML):
         model, data = options.load_model(values["model"]), None
         if values["sources"]:
-            data = (
-                values["sources"][0]
-                if is_table(values["sources"][0])
-                else options.open_data(values, saved=True)
-            )
-        hsparafac.report(
-            model, values["output"], data=data, title=values["title"], overwrite=values["overwrite"]
-        )
+            first = values["sources"][0]
+            data = first if is_table(first) else options.open_data(values, saved=True)
+        page = options.given(values, "title", "overwrite")
+        hsparafac.report(model, values["output"], data=data, **page)
     click.echo(f"Wrote {values['output']}")
 
 
 @click.command()
 @click.argument("model")
 @click.argument("output", metavar="TARGET")
-@click.option("--mode", help="For CSV: which mode's loadings, or shifts.")
+@option("--mode", help="For CSV: which mode's loadings, or shifts.")
 @options.overwrite
 def export(model: str, output: str, mode: str | None, overwrite: bool) -> None:
     """Write maps (.ome.tif), one mode's loadings (.csv) or the whole model (.nc)."""
     from ..io.guard import refuse_inputs
 
     refuse_inputs(output, [model])
-    hsparafac.export(
-        options.load_model(model),
-        output,
-        mode=mode and options.count_or_name(mode),
-        overwrite=overwrite,
-    )
+    chosen = mode and options.count_or_name(mode)
+    hsparafac.export(options.load_model(model), output, mode=chosen, overwrite=overwrite)
     click.echo(f"Wrote {output}")

@@ -23,9 +23,8 @@ class Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         if threading.current_thread() is threading.main_thread():
-            previous = signal.signal(
-                signal.SIGTERM, signal.default_int_handler
-            )  # so that outputs are cleared up
+            # So that outputs are cleared up.
+            previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
             ctx.call_on_close(lambda: signal.signal(signal.SIGTERM, previous))
         for stream in (sys.stdout, sys.stderr):
             if hasattr(stream, "reconfigure"):

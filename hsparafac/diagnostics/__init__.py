@@ -7,16 +7,6 @@ from .fit import core_consistency, influence, leverage, residual_sums
 from .halves import split_half
 
 __all__ = [
-    "bands",
-    "congruence",
-    "core_consistency",
-    "degeneracy",
-    "eigenvalues",
-    "influence",
-    "leverage",
-    "match",
-    "mse",
-    "residual_sums",
-    "rmsec",
-    "split_half",
-]
+    "bands", "congruence", "core_consistency", "degeneracy", "eigenvalues", "influence",
+    "leverage", "match", "mse", "residual_sums", "rmsec", "split_half",
+]  # fmt: skip

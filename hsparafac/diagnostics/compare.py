@@ -21,30 +21,22 @@ def _paired(first: Any, second: Any, modes: Any = None) -> tuple[Factors, Factor
     """Both sets of factors, without the levels that either lacks."""
     ones, twos = _factors(first), _factors(second)
     names = [str(name) for name in getattr(first, "modes", range(len(ones)))]
-    if (
-        isinstance(first, Model)
-        and isinstance(second, Model)
-        and set(first.modes) == set(second.modes)
-    ):
+    labelled = isinstance(first, Model) and isinstance(second, Model)
+    if labelled and set(first.modes) == set(second.modes):
         twos = [twos[second.modes.index(name)] for name in first.modes]
-    chosen = range(len(ones))
+    chosen: list[Any] = list(range(len(ones)))
     if modes is not None:
-        listed = [modes] if isinstance(modes, str | int) else modes
-        chosen = [
-            workings(first).space.index(mode) if isinstance(first, Model) else mode
-            for mode in listed
-        ]  # type: ignore[assignment]
+        chosen = [modes] if isinstance(modes, str | int) else list(modes)
+        if isinstance(first, Model):
+            chosen = [workings(first).space.index(mode) for mode in chosen]
     if len(ones) != len(twos) or any(len(ones[mode]) != len(twos[mode]) for mode in chosen):
         raise HsparafacError(
             f"The models' modes have lengths {list(map(len, ones))} and {list(map(len, twos))}. "
             "Name the modes that they share with `modes=`."
         )
     both = {mode: ~np.isnan(ones[mode].sum(axis=1) + twos[mode].sum(axis=1)) for mode in chosen}
-    return (
-        [ones[m][rows] for m, rows in both.items()],
-        [twos[m][rows] for m, rows in both.items()],
-        [names[m] for m in both],
-    )
+    ones, twos = ([factors[mode][both[mode]] for mode in both] for factors in (ones, twos))
+    return ones, twos, [names[mode] for mode in both]
 
 
 def congruence(model: Any, other: Any = None, *, modes: Any = None) -> xr.DataArray:
@@ -54,9 +46,8 @@ def congruence(model: Any, other: Any = None, *, modes: Any = None) -> xr.DataAr
     Model or a list of factors. `modes` limits the comparison, as for models of different samples.
     """
     ones, twos, _ = _paired(model, model if other is None else other, modes)
-    return xr.DataArray(
-        matching.congruence(ones, twos), dims=("component", "other"), name="congruence"
-    )
+    between = matching.congruence(ones, twos)
+    return xr.DataArray(between, dims=("component", "other"), name="congruence")
 
 
 def match(model: Any, other: Any, *, modes: Any = None) -> xr.Dataset:
@@ -120,9 +111,8 @@ def rmsec(model: Model, concentrations: Any, *, mode: Any = None) -> xr.Dataset:
     the pixels or the first mode. For each analyte: the `component` that tracks it, their
     `correlation`, and the `rmsec` of a straight line through them.
     """
-    scores = model.factors[
-        workings(model).space.carrier if mode is None else workings(model).space.index(mode)
-    ]
+    space = workings(model).space
+    scores = model.factors[space.carrier if mode is None else space.index(mode)]
     known = np.asarray(concentrations, float)
     known = known[:, None] if known.ndim == 1 else known
     if known.ndim != 2 or len(known) != len(scores):
@@ -137,6 +127,5 @@ def rmsec(model: Model, concentrations: Any, *, mode: Any = None) -> xr.Dataset:
     r = correlations[analytes, components]
     error = known.std(axis=0)[analytes] * np.sqrt(np.maximum(1 - r**2, 0.0))
     variables = {"component": components, "correlation": r, "rmsec": error}
-    return xr.Dataset(
-        {name: ("analyte", values) for name, values in variables.items()}, {"analyte": analytes}
-    )
+    columns = {name: ("analyte", values) for name, values in variables.items()}
+    return xr.Dataset(columns, {"analyte": analytes})

@@ -95,10 +95,7 @@ def _sums_and_counts(
     space, lengths = border.space, cube.treatment.lengths
     if model.shifts is not None:
         squares = residuals(model, from_table(data)) ** 2
-        each = [
-            squares.sum([d for d in squares.dims if d not in dims]).transpose(*dims)
-            for dims in space.modes.values()
-        ]
+        each = [squares.sum(set(squares.dims) - set(m)).transpose(*m) for m in space.modes.values()]
         sums = [own.values.ravel() for own in xr.Dataset(dict(enumerate(each))).compute().values()]
         counts = [np.full(len(own), squares.size // len(own)) for own in sums]
     else:

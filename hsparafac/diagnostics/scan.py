@@ -90,11 +90,9 @@ def rank_scan(
         raise HsparafacError(
             "A compression has its modes and pretreatment already. Give them to `compress`."
         )
-    fit = partial(
-        parafac, constraints=constraints, starts=starts, seed=seed, tol=1e-8, max_iter=500
-    )
+    fit = partial(parafac, constraints=constraints, starts=starts, seed=seed, max_iter=500)
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # each model keeps its own
-        models = [fit(data, rank) for rank in range(1, max_rank + 1)]
+        models = [fit(data, rank, tol=1e-8) for rank in range(1, max_rank + 1)]
     losses = np.array([contents(data).tucker.total, *(model.loss for model in models)])
     free = max(models[-1].stats["q_expected"], 1)
     variance = max(losses.min() / free, 1e-9 * losses[0] / free, 1e-300)

@@ -38,12 +38,11 @@ class Compressor:
     sizes: Sequence[int]
     use_sample: Callable[[Loaded], Pilot]
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
+    pilot: Pilot | None = field(init=False)
 
     def run(self, method: str) -> tuple[Compressed, Pilot | None]:
-        self.treatment = self.cube.treatment
-        self.pilot: Pilot | None = None
-        sketched = _is_sketched(self.cube, method)
-        if not sketched:
+        self.treatment, self.pilot = self.cube.treatment, None
+        if not (sketched := _is_sketched(self.cube, method)):
             self._check_exact()
         # Under another budget, the run that left the checkpoint may have needed one.
         if _is_surveyed(self.cube, sketched) or self.checkpoint.has("survey"):
@@ -52,22 +51,12 @@ class Compressor:
             self._survey()
             wide = self._first("first-read-filled", sketched)
         assert wide is not None
-        reduced = None
-        if sketched:
-            read = partial(
-                sketch.read_checked_scores, self.blocks, self.treatment, wide, self.sizes
-            )
-            if (reduced := self.checkpoint.attempt("second-read", Reduced, read, "missed")) is None:
-                self.treatment, sketched = (
-                    replace(self.treatment, scales=wide.summary.scales),
-                    False,
-                )
-                self._check_exact()
-                wide = self._first("first-read-exact", False)
-                assert wide is not None
-        if reduced is None:
-            exact = partial(read_scores, self.blocks, self.treatment, wide, self.sizes)
-            reduced = self.checkpoint.step("second-read-exact", Reduced, exact)
+        if (reduced := self._second(wide, sketched)) is None:  # the sketch missed something
+            self._check_exact()
+            self.treatment = replace(self.treatment, scales=wide.summary.scales)
+            wide = self._first("first-read-exact", sketched := False)
+            reduced = self._second(wide, sketched) if wide else None
+        assert wide is not None and reduced is not None
         total = reduced.total or wide.total or 0.0
         if method == "tucker3" and total > 0:
             scaled = replace(self.treatment, scales=wide.summary.scales)
@@ -87,6 +76,12 @@ class Compressor:
         read = sketch.read_trial_basis if sketched else read_cross_product
         run = partial(read, self.blocks, self.treatment, self.sizes[-1])
         return self.checkpoint.attempt(step, WideBasis, run, "gaps")
+
+    def _second(self, wide: WideBasis, sketched: bool) -> Reduced | None:
+        read = sketch.read_checked_scores if sketched else read_scores
+        step, failure = ("second-read", "missed") if sketched else ("second-read-exact", None)
+        run = partial(read, self.blocks, self.treatment, wide, self.sizes)
+        return self.checkpoint.attempt(step, Reduced, run, failure)
 
     def _check_exact(self) -> None:
         width, remedy = self.treatment.lengths[-1], 'Use method="sketch", or bin the channels.'

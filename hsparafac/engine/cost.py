@@ -6,14 +6,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import dask.array as da
-
 from ..kernels.solvers.multi_start import Recipe
 from ..streaming.blocks import plan_blocks
 from ..streaming.layout import largest_bytes
 from ..streaming.passes.survey import sample_rows
 from ..streaming.resources import check_memory, local_threads, worker_threads
-from ..streaming.sources import Reader
+from ..streaming.sources import Reader, are_fed
 from ..streaming.staging import needs_staging
 from .job import Cube
 
@@ -57,19 +55,14 @@ def opening(cube: Cube, whole: bool = False) -> Cost:
     """The cost of `cube.blocks(whole)`."""
     source, treatment, rows = cube.source, cube.treatment, cube.layout.lengths[0]
     staging = not whole and needs_staging(source, cube.layout.axes[0])
-    sources = [*cube.companions.values(), None if staging else source]
-    fed = any(isinstance(each, da.Array) for each in sources)
+    fed = are_fed(*cube.companions.values()) or (are_fed(source) and not staging)
     chunks, groups = plan_blocks(source, cube.layout, fed, staging)
     raw = 2 * len(groups[0]) if fed else 2.5 if isinstance(source, Reader) else 0
     slab, piece = min(treatment.slab_rows(), rows), min(treatment.piece_rows, rows)
     treated = (2 * slab + 3 * piece if cube.uneven else slab + piece) * treatment.row_size
     each = raw * largest_bytes(chunks, source.dtype.itemsize) + treated * treatment.dtype.itemsize
-    cost = Cost(
-        blocks=math.prod(map(len, chunks)),
-        tasks=len(groups),
-        threads=worker_threads(),
-        held=0 if whole else local_threads() * each,
-    )
+    blocks, held = math.prod(map(len, chunks)), 0 if whole else local_threads() * each
+    cost = Cost(blocks=blocks, tasks=len(groups), threads=worker_threads(), held=held)
     return cost.then("stage in a temporary store", 1) if staging else cost
 
 

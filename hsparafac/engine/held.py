@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 
 import numpy as np
@@ -39,15 +39,10 @@ def _measure(noise: Noise, factors: Factors, loaded: Loaded) -> _ScaleStep:
 def solve_rows(cube: Cube, start: Start) -> Array:
     """The rows' loadings in the data's units, NaN for those without data. One read."""
     unknown = reduce(np.logical_or.outer, start.unknown).ravel()
+    rule, ignore = Rule(start.rules[0].nonnegative), unknown if unknown.any() else None
     with cube.blocks() as blocks:
-        task = Sweep(
-            cube.treatment,
-            cube.treatment.slab_rows(),
-            khatri_rao(start.factors),
-            rule=Rule(start.rules[0].nonnegative),
-            noise=with_noise_scale(cube, blocks, start, Checkpoint()).noise,
-            ignore=unknown if unknown.any() else None,
-            last=True,
-        )
+        noise = with_noise_scale(cube, blocks, start, Checkpoint()).noise
+        task = Sweep(cube.treatment, cube.treatment.slab_rows(), khatri_rao(start.factors))
+        task = replace(task, rule=rule, noise=noise, ignore=ignore, last=True)
         rows = blocks.gather(blocks.read("Transform", task)[1])
     return np.where(rows.empty[:, None], np.nan, rows.loadings / rows.scale[:, None])

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -48,11 +49,10 @@ class _Sweeper:
     checkpoint: Checkpoint
 
     def once(
-        self, name: str, factors: Factors, state: Kept | None, last: bool = False
+        self, name: str, factors: Factors, state: Kept | None, **flags: Any
     ) -> tuple[_Step, Kept | None]:
         """One read. Nothing is kept for the rows if its result comes from the checkpoint."""
-        first, kept = name.startswith("start"), None
-        task = replace(self.base, columns=khatri_rao(factors), first=first, last=last)
+        task, kept = replace(self.base, columns=khatri_rao(factors), **flags), None
 
         def read() -> _Step:
             nonlocal kept
@@ -60,10 +60,10 @@ class _Sweeper:
             step, kept = self.blocks.read(name.replace("-", " ").capitalize(), task, finish, state)
             return step
 
-        return (read() if last else self.checkpoint.step(name, _Step, read)), kept
+        return (read() if task.last else self.checkpoint.step(name, _Step, read)), kept
 
     def descend(self, starts: list[Factors], stop: Stop) -> tuple[Fit, Seen, Measures]:
-        opening = [self.once(f"start-{at + 1}", start, None) for at, start in enumerate(starts)]
+        opening = [self.once(f"start-{n}", s, None, first=True) for n, s in enumerate(starts, 1)]
         best = int(np.argmin([step.loss for step, _ in opening]))
         step, kept = opening[best]
         del opening
@@ -136,10 +136,8 @@ def _of_unit_size(factors: Factors, rules: Sequence[Rule]) -> Factors:
     """
     none = np.zeros(factors[0].shape[1], bool)
     rows, *held = (none if r.pinned is None else ~np.isnan(r.pinned).all(axis=0) for r in rules)
-    return [
-        np.where(rows | own, factor, unit_columns(factor))
-        for factor, own in zip(factors, held, strict=True)
-    ]
+    each = zip(factors, held, strict=True)
+    return [np.where(rows | own, factor, unit_columns(factor)) for factor, own in each]
 
 
 def _update(task: Sweep, factors: Factors, rules: Sequence[Rule], sums: SweepSums) -> _Step:
@@ -148,9 +146,8 @@ def _update(task: Sweep, factors: Factors, rules: Sequence[Rule], sums: SweepSum
     if sums.tally is not None:
         if not (summary := summarise(task.treatment, sums.tally)).observed:
             raise HsparafacError("Every value is missing. Check the mask and `saturation`.")
-        step = replace(
-            step, summary=summary, total=check_total(sums.total, summary, task.treatment)
-        )
+        total = check_total(sums.total, summary, task.treatment)
+        step = replace(step, summary=summary, total=total)
     if not np.isfinite(step.loss):
         raise HsparafacError(
             f"The model's residuals are outside the range of {task.treatment.dtype}. Bring the "

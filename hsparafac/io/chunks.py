@@ -93,9 +93,7 @@ def _codecs(array: zarr.Array[Any]) -> list[Any]:
 def encode(values: Array, shape: tuple[int, ...]) -> tuple[bytes, bytes]:
     """One chunk of `shape`, padded if the values are fewer: its bytes and their checksum."""
     if values.shape != shape:
-        values = np.pad(
-            values, [(0, full - n) for n, full in zip(values.shape, shape, strict=True)]
-        )
+        values = np.pad(values, [(0, lack) for lack in np.subtract(shape, values.shape)])
     little = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
     packed = blosc.compress(little, b"lz4", _LEVEL, blosc.SHUFFLE)
     return packed, struct.pack("<I", google_crc32c.value(packed))
@@ -193,10 +191,8 @@ class ZarrReader(Reader):
         )
 
     def _decode(self, index: tuple[int, ...]) -> Array:
-        key, out = (
-            self.array.metadata.encode_chunk_key(index),
-            np.empty(self.array.chunks, self.dtype.newbyteorder("<")),
-        )
+        key = self.array.metadata.encode_chunk_key(index)
+        out = np.empty(self.array.chunks, self.dtype.newbyteorder("<"))
         try:
             with open(os.path.join(str(self.folder), key), "rb") as file:
                 content = file.read()
@@ -206,10 +202,8 @@ class ZarrReader(Reader):
             out[...] = self.array.fill_value
             return out
         packed = memoryview(content)[: len(content) - 4 * self._checked]
-        intact = len(packed) >= 16 and struct.unpack_from("<I4xI", packed, 4) == (
-            out.nbytes,
-            len(packed),
-        )
+        sizes = out.nbytes, len(packed)
+        intact = len(packed) >= 16 and struct.unpack_from("<I4xI", packed, 4) == sizes
         if not intact or (self._checked and google_crc32c.value(content) != _CRC_OF_INTACT):
             raise self._damaged(f"chunk {key} is corrupt")
         try:

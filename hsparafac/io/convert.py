@@ -39,6 +39,7 @@ from .open import as_cube, open_cube, row_axes
 from .origins import addresses_of
 from .output import Store, new_file, new_store
 from .series import addresses
+from .strided import Strided
 
 
 def convert(
@@ -49,10 +50,8 @@ def convert(
     source: anything that `open_cube` opens, with its `options`; or an array.
     overwrite: replace an existing store, once the new one is whole. Never the source.
     """
-    named = isinstance(source, str | os.PathLike) or (
-        isinstance(source, list | tuple)
-        and all(isinstance(entry, str | os.PathLike) for entry in source)
-    )
+    given = source if isinstance(source, list | tuple) else [source]
+    named = all(isinstance(entry, str | os.PathLike) for entry in given)
     if named:
         check_output(target, STORE, overwrite, addresses(source))
     elif options:
@@ -88,22 +87,19 @@ def _aligned(source: Source, axes: tuple[int, ...]) -> tuple[Chunks, tuple[int, 
             n if size == n else max(size // c, 1) * c
             for size, c, n in zip(sizes, ideal, shape, strict=True)
         ]
-    chunk = tuple(
-        min(most, size)
-        if size == n
-        else max(d for d in range(1, min(most, size) + 1) if size % d == 0)
-        for size, most, n in zip(sizes, ideal, shape, strict=True)
-    )
+    chunk = tuple(map(_chunk_length, sizes, ideal, shape))
     return tuple(map(regular, shape, sizes)), chunk
+
+
+def _chunk_length(block: int, ideal: int, whole: int) -> int:
+    """At most `ideal`, and a divisor of the block's length unless that is the whole axis."""
+    return max(n for n in range(1, min(ideal, block) + 1) if block == whole or block % n == 0)
 
 
 def _chunks_in(box: Box, chunk: Sequence[int]) -> Iterator[tuple[str, Box]]:
     """The key of each chunk of a block, and its place in the block."""
     for piece in boxes_of(tuple(map(regular, box_shape(box), chunk))):
-        index = (
-            (whole.start + within.start) // size
-            for whole, within, size in zip(box, piece, chunk, strict=True)
-        )
+        index = np.add([part.start for part in box], [part.start for part in piece]) // chunk
         yield "cube/c/" + "/".join(map(str, index)), piece
 
 
@@ -128,9 +124,8 @@ def _write_block(
 
 
 def _metadata(cube: xr.DataArray, chunk: tuple[int, ...], dtype: np.dtype[Any]) -> dict[str, bytes]:
-    cube = cube.reset_index(
-        [dim for dim, index in cube.indexes.items() if dim in cube.dims and index.nlevels > 1]
-    )
+    multiple = [dim for dim, index in cube.indexes.items() if index.nlevels > 1]
+    cube = cube.reset_index([dim for dim in multiple if dim in cube.dims])
     coords = {name: stored.storable(coord.variable) for name, coord in cube.coords.items()}
     attrs = inert(stored.plain(cube.attrs))
 
@@ -148,43 +143,31 @@ def _metadata(cube: xr.DataArray, chunk: tuple[int, ...], dtype: np.dtype[Any]) 
             **codec.codec_options(dtype),
         )
 
-    return stored.zarr_entries(
-        xr.Dataset(coords=coords, attrs={stored.VERSION: stored.FORMAT, stored.KIND: "cube"}),
-        add_cube,
-    )
+    marks = {stored.VERSION: stored.FORMAT, stored.KIND: "cube"}
+    return stored.zarr_entries(xr.Dataset(coords=coords, attrs=marks), add_cube)
 
 
 def write_flat(cube: xr.DataArray, path: PathLike, *, overwrite: bool = False) -> None:
     """Stream a cube to a headerless file in C order, or to a .npy file."""
-    with new_file(
-        path, kind_by_ending(path), overwrite, addresses_of(cube, loaded=False)
-    ) as partial_path:
+    inputs = addresses_of(cube, loaded=False)
+    with new_file(path, kind_by_ending(path), overwrite, inputs) as partial_path:
         with partial_path.open("wb") as file:
             if str(path).lower().endswith(".npy"):
                 header = {"descr": cube.dtype.str, "fortran_order": False, "shape": cube.shape}
                 np.lib.format.write_array_header_1_0(file, header)
             offset = file.tell()
             file.truncate(offset + cube.nbytes)
-        blocks = da.asarray(cube.data).chunks
-        run, pairs = (
-            Run("Writing"),
-            zip(boxes_of(blocks), parts(source_of(cube.data), blocks), strict=True),
-        )
-        write = partial(_write_box, str(partial_path), offset, cube.shape, cube.dtype)
+        blocks, run = da.asarray(cube.data).chunks, Run("Writing")
+        pairs = zip(boxes_of(blocks), parts(source_of(cube.data), blocks), strict=True)
+        write = partial(_write_box, Strided(partial_path, cube.dtype, cube.shape, offset))
         run.compute([run.task("write", partial(write, box), part) for box, part in pairs])
 
 
-def _write_box(
-    path: str, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any], box: Box, part: Any
-) -> None:
-    block = np.ascontiguousarray(_declared(part, box, dtype))
-    cut = max(
-        (axis for axis, length in enumerate(box_shape(box)) if length < shape[axis]), default=0
-    )
-    with open(path, "r+b") as file:
+def _write_box(target: Strided, box: Box, part: Any) -> None:
+    block = np.ascontiguousarray(_declared(part, box, target.stored))
+    cut = max(np.flatnonzero(np.less(block.shape, target.shape)), default=0)
+    corner = target.offset + np.dot([span.start for span in box], target.strides)
+    with open(target.path, "r+b") as file:
         for index in np.ndindex(block.shape[:cut]):
-            corner = [
-                part.start + (index[axis] if axis < cut else 0) for axis, part in enumerate(box)
-            ]
-            file.seek(offset + int(np.ravel_multi_index(corner, shape)) * block.itemsize)
+            file.seek(int(corner) + int(np.dot(index, target.strides[:cut])))
             file.write(block[index].data)

@@ -79,10 +79,8 @@ def take_packing(attrs: dict[str, Any], stored: np.dtype[Any], name: str) -> Pac
     bits = stored if stored.kind == "f" else np.dtype(f"{sign}{stored.itemsize}")
     given = [n for key in ("_FillValue", "missing_value") for n in _take_numbers(attrs, key, name)]
     marks = [_as_stored(mark, stored, bits) for mark in given if not np.isnan(mark)]
-    scale, offset = (
-        next(iter(_take_numbers(attrs, key, name, single=True)), None)
-        for key in ("scale_factor", "add_offset")
-    )
+    scale = next(iter(_take_numbers(attrs, "scale_factor", name, single=True)), None)
+    offset = next(iter(_take_numbers(attrs, "add_offset", name, single=True)), None)
     scaled = scale is not None or offset is not None
     if not scaled and not marks:
         return None if bits == stored else Packing(bits, bits=bits)

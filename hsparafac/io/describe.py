@@ -14,32 +14,23 @@ from .stored import plain
 def describe(cube: xr.DataArray) -> dict[str, Any]:
     """Dimensions, type, size, the file's chunks, each coordinate's ends, and attributes."""
     grid, attrs = grid_of(source_of(cube.data)), dict(cube.attrs)
-    coords = {
-        str(name): {
-            "first": coord.values.flat[0],
-            "last": coord.values.flat[-1],
-            "units": coord.attrs.get("units"),
-        }
-        for name, coord in cube.coords.items()
-    }
-    for axis in coords.values():
-        axis |= {
-            end: str(axis[end])
-            for end in ("first", "last")
-            if getattr(axis[end], "dtype", cube.dtype).kind in "mM"
-        }
     facts = {
         "kind": "cube",
         "format": attrs.pop("source_format", None),
         "dims": dict(cube.sizes),
         "shape": cube.shape,
-    }
-    facts |= {
         "dtype": str(cube.dtype),
         "bytes": cube.nbytes,
         "chunks": grid and [max(sizes) for sizes in grid],
+        "coords": {str(name): _ends(coord) for name, coord in cube.coords.items()},
     }
-    return dict(plain({**facts, "coords": coords, "attrs": attrs}))
+    return dict(plain({**facts, "attrs": attrs}))
+
+
+def _ends(coord: xr.DataArray) -> dict[str, Any]:
+    ends = coord.values.flat[0], coord.values.flat[-1]
+    first, last = map(str, ends) if coord.dtype.kind in "mM" else ends
+    return {"first": first, "last": last, "units": coord.attrs.get("units")}
 
 
 def strict_json(value: Any) -> Any:

@@ -21,23 +21,15 @@ def parse_dims(dims: Any) -> dict[str, int | None]:
             (name.strip(), size.strip() if sign else None) for name, sign, size in entries
         ]
     else:
-        pairs = (
-            list(dims.items())
-            if isinstance(dims, Mapping)
-            else [e if isinstance(e, tuple) else (e, None) for e in dims]
-        )
+        items = dims.items() if isinstance(dims, Mapping) else dims
+        pairs = [item if isinstance(item, tuple) else (item, None) for item in items]
     try:
         found = {str(name): None if size is None else int(str(size)) for name, size in pairs}
     except ValueError:
         found = {}
     sizes = [size for size in found.values() if size is not None]
-    if (
-        not found
-        or len(found) < len(pairs)
-        or not all(found)
-        or any(s < 1 and s != -1 for s in sizes)
-        or sizes.count(-1) > 1
-    ):
+    named_once = found and len(found) == len(pairs) and all(found)
+    if not named_once or any(s < 1 and s != -1 for s in sizes) or sizes.count(-1) > 1:
         raise HsparafacError(
             f"dims {dims!r} is not understood. Give each name once with a length of at least 1, "
             "slowest first, as in time=18,y=199,x=204,wavelength=512. One length may be -1."
@@ -58,12 +50,8 @@ def fold(opened: Opened, dims: Mapping[str, int | None]) -> Opened:
         lengths = shape if len(names) == len(shape) else [length for length in shape if length > 1]
         dims = {name: dims[name] or length for name, length in zip(names, lengths, strict=True)}
     sizes = [int(size or 0) for size in dims.values()]
-    tries = (
-        range(len(shape), 0, -1)
-        if -1 not in sizes or set(names) & {opened.dims[-1]}
-        else range(1, len(shape) + 1)
-    )
-    for covered in tries:
+    most_first = -1 not in sizes or opened.dims[-1] in names
+    for covered in sorted(range(1, len(shape) + 1), reverse=most_first):
         if (parts := _split(shape[:covered], sizes)) is not None:
             break
     else:
@@ -90,11 +78,8 @@ def fold(opened: Opened, dims: Mapping[str, int | None]) -> Opened:
         if along and (name not in new or along == [name] or name in groups):
             renamed = along[0] if name in groups and len(along) == 1 else name
             if len(along) == 1 or renamed not in new:
-                coords[renamed] = (
-                    along,
-                    np.reshape(values, [reader.shape[new.index(dim)] for dim in along]),
-                    attrs,
-                )
+                lengths = [reader.shape[new.index(dim)] for dim in along]
+                coords[renamed] = (along, np.reshape(values, lengths), attrs)
     return Opened(reader, new, coords, opened.attrs)
 
 
@@ -129,8 +114,7 @@ def unwind(opened: Opened) -> Opened:
     for name, (own, values, attrs) in opened.coords.items():
         if {"x", "y"} <= set(along := np.atleast_1d(own).tolist()):
             coords[name] = (own, values := np.array(values), attrs)
-            view = np.moveaxis(
-                values, [along.index(opened.dims[axis]) for axis in (line, points)], [0, 1]
-            )
+            axes = [along.index(opened.dims[axis]) for axis in (line, points)]
+            view = np.moveaxis(values, axes, [0, 1])
             view[1::2] = view[1::2, ::-1].copy()
     return Opened(Unwound(opened.reader, line, points), opened.dims, coords, opened.attrs)

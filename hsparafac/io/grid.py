@@ -52,16 +52,12 @@ class Grid:
             names = [_WORDS.get(word_before(text)) for text in keys[0][:-1:2]]
         columns = dict(enumerate(zip(*rows, strict=True)))
         # A folder and its files may repeat one counter.
-        varying = {
-            (names[at], column): at for at, column in columns.items() if len(set(column)) > 1
-        }
+        varying = {(names[at], own): at for at, own in columns.items() if len(set(own)) > 1}
         found = [name for name, _ in varying]
         if None in found or len(set(found)) < len(found) or len(found) < (1 if all(old) else 2):
             return None
-        files = {
-            tuple(row[at] for at in varying.values()): path
-            for row, path in zip(rows, paths, strict=True)
-        }
+        places = [tuple(row[at] for at in varying.values()) for row in rows]
+        files = dict(zip(places, paths, strict=True))
         return cls(tuple(map(str, found)), files) if len(files) == len(paths) else None
 
     @property

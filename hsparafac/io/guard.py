@@ -10,9 +10,10 @@ from pathlib import Path
 
 from ..errors import HsparafacError, OutputExistsError
 from ..paths import PathLike, is_url, local_path
+from .formats import signature
 from .places import first_clash
 from .remote import UNFINISHED, RemoteStore
-from .signatures import ZARR_ROOTS, has_root, is_text, signature
+from .signatures import ZARR_ROOTS, has_root, is_text
 from .text import sibling
 
 
@@ -135,7 +136,5 @@ def _foreign_keys(keys: list[str]) -> str | None:
 
 def _is_chunk(key: str, arrays: set[str]) -> bool:
     parts = key.split("/")
-    return any(
-        "/".join(parts[:at]) in arrays and _CHUNK.fullmatch("/".join(parts[at:]))
-        for at in range(len(parts))
-    )
+    cuts = (("/".join(parts[:at]), "/".join(parts[at:])) for at in range(len(parts)))
+    return any(array in arrays and _CHUNK.fullmatch(chunk) for array, chunk in cuts)

@@ -59,9 +59,8 @@ class Hierarchy:
         names = consolidated.get("metadata", ())
         self._known = set(names) if described else {name.rpartition("/")[0] for name in names}
         root: Node
-        if (described or {}).get("node_type") == "array" or (
-            described is None and self._json(".zgroup") is None
-        ):
+        is_array = (described or {}).get("node_type") == "array"
+        if is_array or (described is None and self._json(".zgroup") is None):
             root = zarr.open_array(self._place, mode="r", zarr_format=self._version)
         else:
             root = zarr.open_group(
@@ -136,11 +135,8 @@ class Hierarchy:
         # Zero is also zarr's default, and masking it would turn every dark count into a gap.
         group = name.rpartition("/")[0]
         others = [a for a in self.members(group).values() if isinstance(a, zarr.Array)]
-        if {"scale_factor", "add_offset"} & set(attrs) or any(
-            other.fill_value is None or other.fill_value != 0
-            for other in others
-            if other.dtype.kind in "iuf"
-        ):
+        fills = [other.fill_value for other in others if other.dtype.kind in "iuf"]
+        if {"scale_factor", "add_offset"} & set(attrs) or any(fill != 0 for fill in fills):
             return attrs | {"_FillValue": fill}
         return attrs
 
@@ -153,9 +149,8 @@ class Hierarchy:
         if suspect and (absent := absent_keys(array)):
             # Zarr leaves out a chunk of fill values, but an axis does not repeat its labels.
             implausible = dims == [last] and (values.size > 1 or fill != fill)
-            if (values.dtype.kind != "b" and fill == lost_value(array.dtype)) or (
-                implausible and KIND in self.attrs
-            ):
+            lost = values.dtype.kind != "b" and fill == lost_value(array.dtype)
+            if lost or (implausible and KIND in self.attrs):
                 raise self._damaged(f"chunk {absent[0]} of its coordinate {name} is missing")
             if values.size > 1 or implausible:
                 warn(
@@ -182,9 +177,9 @@ def groups_above(name: str) -> list[str]:
     return ["/".join(parts[:at]) for at in range(len(parts))]
 
 
-def listed_coordinates(node: Node) -> list[str]:
-    """The arrays that a node's attribute `coordinates` names."""
-    return str(node.attrs.get("coordinates", "")).split()
+def listed_coordinates(*nodes: Node) -> list[str]:
+    """The arrays that the nodes' attribute `coordinates` names."""
+    return [name for node in nodes for name in str(node.attrs.get("coordinates", "")).split()]
 
 
 def dimension_names(array: zarr.Array[Any]) -> list[str] | None:

@@ -7,8 +7,9 @@ from pathlib import Path
 
 from ..errors import HsparafacError, warn
 from . import series
-from .formats import open_file, zarr_stores
+from .formats import zarr_stores
 from .formats.base import Opened, Options
+from .formats.detect import open_file
 from .grid import Grid
 from .text import natural_key
 
@@ -22,9 +23,8 @@ def open_files(paths: list[Path], options: Options, along: str | None, gaps: boo
         paths = sorted(next(filter(None, found), paths), key=natural_key)
     if len(paths) > 1 and all(".ome.tif" in path.name.lower() for path in paths):
         whole = open_file(paths[0], options)
-        if {path.name for path in paths} <= set(
-            whole.attrs.get("files", ())
-        ):  # each file opens the set
+        # Each file of a set opens all of it.
+        if {path.name for path in paths} <= set(whole.attrs.get("files", ())):
             return whole
     if len(paths) == 1 and along is None:
         return open_file(paths[0], options)
@@ -57,12 +57,8 @@ def _open_grid(grid: Grid, options: Options, along: str | None, gaps: bool) -> O
 
 
 def _open_series(paths: list[Path], options: Options, along: str | None) -> Opened:
-    if (
-        options.dtype is not None
-        and options.dims
-        and options.dims.get(lead := next(iter(options.dims)))
-        and along in (None, lead)
-    ):
+    lead = next(iter(options.dims or ()), "")
+    if options.dtype is not None and options.dims and options.dims[lead] and along in (None, lead):
         # Raw files that `dims` describes together: each holds a share of the first dimension.
         each = replace(options, dims={**options.dims, lead: -1})
         members_ = [open_file(path, each) for path in paths]
@@ -74,8 +70,6 @@ def _open_series(paths: list[Path], options: Options, along: str | None) -> Open
                 )
             return series.join(paths, members_, lead)
     # Only the last file of a series can have been cut short without leaving a gap.
-    opened = [
-        open_file(path, replace(options, partial=options.partial and path == paths[-1]))
-        for path in paths
-    ]
+    whole = replace(options, partial=False)
+    opened = [open_file(path, options if path == paths[-1] else whole) for path in paths]
     return series.join(paths, opened, along)

@@ -27,9 +27,8 @@ def clean(cell: Any) -> Any:
     """A text cell without padding, invisible characters or a spreadsheet's marks."""
     if not isinstance(cell, str):
         return "" if cell is None else cell
-    text = " ".join(
-        unicodedata.normalize("NFC", re.sub("[\u200b\u200e\u200f\ufeff]", "", cell)).split()
-    )
+    visible = re.sub("[\u200b\u200e\u200f\ufeff]", "", cell)
+    text = " ".join(unicodedata.normalize("NFC", visible).split())
     text = re.sub(r'^="(.*)"$', r"\1", text)
     number = text.lstrip("'").replace("\u2212", "-")
     return number if looks_numeric(number) else text
@@ -56,9 +55,7 @@ def choose_decimal(cells: Sequence[tuple[int, int, Any]], separator: str, place:
     """The decimal mark, from the cells that only one of the two explains."""
     votes, open_cell = {".": 0, ",": 0}, None
     for line, at, cell in cells:
-        marks = [
-            mark for mark, form in _FORMS.items() if isinstance(cell, str) and form.fullmatch(cell)
-        ]
+        marks = [m for m, form in _FORMS.items() if isinstance(cell, str) and form.fullmatch(cell)]
         if len(marks) == 1:
             votes[marks[0]] += 1
         elif marks and ("," in cell or (separator == ";" and "." in cell)):

@@ -23,8 +23,9 @@ from . import series
 from .chunks import MARK, ZarrReader, has_every_chunk, lost_value
 from .decoding import take_packing
 from .fold import fold, parse_dims, unwind
-from .formats import open_file, zarr_stores
+from .formats import zarr_stores
 from .formats.base import Opened, Options
+from .formats.detect import open_file
 from .hierarchy import own_attributes
 from .many import open_files
 from .origins import origins_of
@@ -63,13 +64,13 @@ def open_cube(
     """
     layout = None if dims is None else parse_dims(dims)
     options = Options(
-        layout,
-        dtype,
-        variable,
-        None if region is None else checks.count("region", region, 0),
-        checks.count("header_bytes", header_bytes, 0),
-        checks.count("frame_padding", frame_padding, 0),
-        partial,
+        dims=layout,
+        dtype=dtype,
+        variable=variable,
+        region=None if region is None else checks.count("region", region, 0),
+        header_bytes=checks.count("header_bytes", header_bytes, 0),
+        frame_padding=checks.count("frame_padding", frame_padding, 0),
+        partial=partial,
     )
     if isinstance(path, str) and is_url(path):
         opened, source = open_file(path, options), path
@@ -94,15 +95,13 @@ def _set_wavelengths(opened: Opened, wavelengths: Any) -> None:
             raise HsparafacError(
                 f"None of the dimensions {opened.dims} is the wavelength. Name it with dims."
             )
-        opened.coords = {
-            name: c for name, c in opened.coords.items() if spectral not in np.atleast_1d(c[0])
-        }
+        coords = opened.coords.items()
+        opened.coords = {name: c for name, c in coords if spectral not in np.atleast_1d(c[0])}
         opened.dims[opened.dims.index(spectral)] = "wavelength"
     length = opened.reader.shape[opened.dims.index("wavelength")]
     from_file = isinstance(wavelengths, str | os.PathLike)
-    values = (
-        read_axis(local_path(wavelengths), length) if from_file else np.asarray(wavelengths, float)
-    )
+    given = read_axis(local_path(wavelengths), length) if from_file else wavelengths
+    values = np.asarray(given, float)
     if from_file:
         opened.also_from(local_path(wavelengths))
     if values.shape != (length,):
@@ -115,11 +114,8 @@ def _set_wavelengths(opened: Opened, wavelengths: Any) -> None:
 
 def row_axes(dims: Sequence[Any], shape: Sequence[int]) -> tuple[int, ...]:
     """The axes of the longest mode, along which blocks are cut."""
-    space = Space.of(
-        xr.DataArray(
-            np.broadcast_to(0, shape), dims=[f"{d}_" if d == "component" else d for d in dims]
-        )
-    )
+    names = [f"{dim}_" if dim == "component" else dim for dim in dims]
+    space = Space.of(xr.DataArray(np.broadcast_to(0, shape), dims=names))
     return space.axes[0] if len(space.modes) == 1 else Layout.choose(shape, space.axes).axes[0]
 
 
@@ -163,25 +159,15 @@ def as_cube(data: Any, what: str = "The data") -> xr.DataArray:
         raise HsparafacError(f"{what} is a table, which has two modes. Use pmf.")
     if not isinstance(data, xr.DataArray):
         if not isinstance(data, np.ndarray | da.Array):
-            data = (
-                da.from_array(data, name=False)
-                if hasattr(data, "chunks") and hasattr(data, "dtype")
-                else np.asarray(data)
-            )
+            chunked = hasattr(data, "chunks") and hasattr(data, "dtype")
+            data = da.from_array(data, name=False) if chunked else np.asarray(data)
         data = xr.DataArray(data)
     _check_values(data, what)
     if data.chunks is None and not data.variable._in_memory:  # a file that xarray would load whole
         chunks = data.encoding.get("preferred_chunks")
-        data = data.chunk(
-            chunks
-            or dict(
-                zip(
-                    data.dims,
-                    block_chunks(np.broadcast_to(data.dtype.type(0), data.shape), data.dims),
-                    strict=True,
-                )
-            )
-        )
+        blank = np.broadcast_to(data.dtype.type(0), data.shape)
+        chunks = chunks or dict(zip(data.dims, block_chunks(blank, data.dims), strict=True))
+        data = data.chunk(chunks)
     if take_packing(dict(data.attrs), data.dtype, what) is not None:
         warn(
             f"{what} still has attributes such as scale_factor or _FillValue. Its values are "

@@ -20,7 +20,7 @@ from zarr.storage import FsspecStore, LocalStore, ZipStore
 from ..paths import is_url
 from ..streaming.checkpoint import FileState
 from ..streaming.sources import Reader, originals
-from .signatures import signature
+from .formats import signature
 
 Origin = Path | zarr.Array
 
@@ -131,9 +131,8 @@ def _remote_state(name: str, info: dict[str, Any]) -> FileState | None:
     if version is None and not isinstance(time, datetime.datetime | float):
         return None  # a time in text may count whole seconds only
     seconds = time.timestamp() if isinstance(time, datetime.datetime) else time
-    return FileState(
-        name, f"{info.get('size')} {version or time}", seconds if isinstance(seconds, float) else 0
-    )
+    changed = seconds if isinstance(seconds, float) else 0
+    return FileState(name, f"{info.get('size')} {version or time}", changed)
 
 
 def chunk_keys(array: zarr.Array[Any]) -> Iterator[str]:

@@ -48,9 +48,8 @@ class RemoteStore:
     @classmethod
     def at(cls, url: str) -> RemoteStore:
         *layers, last = url.split("::")
-        if last.startswith(("http://", "https://")) or any(
-            layer.removesuffix("://") not in _CACHES for layer in layers
-        ):
+        only_caches = all(layer.removesuffix("://") in _CACHES for layer in layers)
+        if last.startswith(("http://", "https://")) or not only_caches:
             raise HsparafacError(
                 f"{url} can only be read. Write to a folder or an object store, such as s3://."
             )

@@ -63,10 +63,8 @@ def addresses(source: PathLike | Sequence[PathLike]) -> list[PathLike]:
     found: list[PathLike] = []
     for entry in [source] if isinstance(source, str | os.PathLike) else source:
         is_pattern = not is_url(entry) and glob.has_magic(str(entry))
-        found += [
-            entry,
-            *(_matches(entry) if is_pattern and not local_path(entry).exists() else ()),
-        ]
+        found.append(entry)
+        found += _matches(entry) if is_pattern and not local_path(entry).exists() else ()
     return found
 
 
@@ -78,9 +76,8 @@ def word_before(text: str) -> str:
 def _counter(paths: Sequence[Path]) -> tuple[str, list[tuple[int, Path]]]:
     """The one number that tells the names apart, for each file, and the text before it."""
     keys = [natural_key(path) for path in paths]
-    alike = [
-        (key, path) for key, path in zip(keys, paths, strict=True) if key[::2] == keys[-1][::2]
-    ]
+    each = zip(keys, paths, strict=True)
+    alike = [(key, path) for key, path in each if key[::2] == keys[-1][::2]]
     varying = [at for at in range(1, len(keys[-1]), 2) if len({key[at] for key, _ in alike}) > 1]
     if len(varying) != 1:
         return "", []
@@ -131,17 +128,13 @@ def join(paths: Sequence[Path], members: Sequence[Opened], along: str | None) ->
         shape = [length for at, length in enumerate(opened.reader.shape) if at != axis]
         return opened.dims, shape, opened.reader.dtype
 
-    shared = {
-        name: coord
-        for name, coord in first.coords.items()
-        if along not in np.atleast_1d(coord[0]) and name not in ("timestamp", along)
-    }
+    others = {n: c for n, c in first.coords.items() if n not in ("timestamp", along)}
+    shared = {name: coord for name, coord in others.items() if along not in np.atleast_1d(coord[0])}
     for path, member in zip(paths, members, strict=True):
         if form(member) != form(first):
             raise HsparafacError(
-                f"{path.name} has the shape {member.reader.shape} and type "
-                f"{member.reader.dtype}, but "
-                f"{paths[0].name} has {first.reader.shape} and {first.reader.dtype}. They "
+                f"{path.name} has the shape {member.reader.shape} and type {member.reader.dtype}, "
+                f"but {paths[0].name} has {first.reader.shape} and {first.reader.dtype}. They "
                 "cannot be joined."
             )
         for name in set(_SPECTRAL) & set(shared):
@@ -160,9 +153,8 @@ def join(paths: Sequence[Path], members: Sequence[Opened], along: str | None) ->
                     shared[name] = ((along, *np.atleast_1d(dims).tolist()), np.stack(each), attrs)
         return Opened(stacked(readers), [along, *first.dims], shared, first.attrs)
     for name, (dims, _, attrs) in first.coords.items():
-        if list(np.atleast_1d(dims)) == [along] and all(
-            name in member.coords for member in members
-        ):
+        in_all = all(name in member.coords for member in members)
+        if list(np.atleast_1d(dims)) == [along] and in_all:
             values = np.concatenate([member.coords[name][1] for member in members])
             if name != along or len(np.unique(values)) == len(values):
                 shared[name] = (dims, values, attrs)

@@ -21,10 +21,10 @@ from ..paths import PathLike, absolute, is_url, local_path
 from ..pretreatment import Pretreatment, settings_of
 from .chunks import lost_value
 from .decoding import decoded_label, inert
+from .formats import signature
 from .hierarchy import KIND as KIND
 from .hierarchy import Hierarchy, dimension_names, listed_coordinates
 from .output import missing, new_store
-from .signatures import signature
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
@@ -48,9 +48,8 @@ def plain(value: Any, depth: int = 0) -> Any:
         raise HsparafacError("An attribute contains itself, so it cannot be stored. Remove it.")
     if isinstance(value, np.ndarray | np.generic):
         kind = value.dtype.kind
-        value = value.astype(
-            str if kind in "mM" else float if kind == "f" else value.dtype
-        ).tolist()
+        dtype = str if kind in "mM" else float if kind == "f" else value.dtype
+        value = value.astype(dtype).tolist()
     if isinstance(value, dict):
         return {plain(str(key)): plain(item, depth + 1) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -117,17 +116,11 @@ class Packer(_Names):
 
     def dataset(self, meta: dict[str, Any]) -> xr.Dataset:
         space = self.space
-        geometry = {
-            "sizes": list(space.sizes.items()),
-            "modes": list(space.modes.items()),
-            "attrs": space.attrs,
-        }
+        sizes, modes = list(space.sizes.items()), list(space.modes.items())
+        geometry = {"sizes": sizes, "modes": modes, "attrs": space.attrs}
         meta = {**meta, **geometry, "pretreatment": settings_of(self.pretreatment)}
-        dataset = xr.Dataset(
-            self.variables,
-            self.coords,
-            {VERSION: FORMAT, KIND: self.kind, META: json.dumps(plain(meta))},
-        )
+        attrs = {VERSION: FORMAT, KIND: self.kind, META: json.dumps(plain(meta))}
+        dataset = xr.Dataset(self.variables, self.coords, attrs)
         dataset = escaped(dataset)
         dataset.attrs[DIGEST] = _digest(dataset)
         return dataset
@@ -139,11 +132,8 @@ class Unpacker(_Names):
     def __init__(self, dataset: xr.Dataset) -> None:
         self.meta = json.loads(dataset.attrs[META])
         self.dataset = dataset = _renamed(dataset, _LOOKALIKES, _SLASHES)
-        coords = {
-            str(name): xr.Variable(coord.dims, np.asarray(coord.values), coord.attrs)
-            for name, coord in dataset.coords.items()
-            if name != "component"
-        }
+        own = {str(name): coord for name, coord in dataset.coords.items() if name != "component"}
+        coords = {n: xr.Variable(c.dims, np.asarray(c.values), c.attrs) for n, c in own.items()}
         modes = {name: tuple(dims) for name, dims in self.meta["modes"]}
         self.space = Space(dict(self.meta["sizes"]), modes, coords, self.meta["attrs"])
         self.scales = self.per_mode("scale") if self.has("scale") else None
@@ -185,14 +175,8 @@ def zarr_entries(
         warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
         fills = {name: {"fill_value": lost_value(c.dtype)} for name, c in dataset.coords.items()}
         try:
-            dataset.to_zarr(
-                store,
-                mode="w",
-                encoding=fills,
-                zarr_format=3,
-                consolidated=False,
-                write_empty_chunks=True,
-            )
+            form: Any = {"zarr_format": 3, "consolidated": False, "write_empty_chunks": True}
+            dataset.to_zarr(store, mode="w", encoding=fills, **form)
         except (ValueError, TypeError, KeyError) as error:
             raise HsparafacError(
                 f"A coordinate or one of its attributes cannot be stored ({error}). Change or "
@@ -233,15 +217,11 @@ def _from_zarr(path: PathLike) -> xr.Dataset:
     arrays = {name: a for name, a in store.members().items() if isinstance(a, zarr.Array)}
     dims = {name: dimension_names(array) or [] for name, array in arrays.items()}
     store.attrs.pop("coordinates", None)
-    labels = {
-        name for node in (store.get(""), *arrays.values()) for name in listed_coordinates(node)
-    }
-    labels = {name for name in arrays if name in labels or dims[name] == [name]}
-    return xr.Dataset(
-        {name: (dims[name], array[...]) for name, array in arrays.items() if name not in labels},
-        {name: store.label(name, durations=True) for name in arrays if name in labels},
-        store.attrs,
-    )
+    listed = listed_coordinates(store.get(""), *arrays.values())
+    labels = {name for name in arrays if name in listed or dims[name] == [name]}
+    data = {name: (dims[name], array[...]) for name, array in arrays.items() if name not in labels}
+    coords = {name: store.label(name, durations=True) for name in arrays if name in labels}
+    return xr.Dataset(data, coords, store.attrs)
 
 
 def _from_netcdf(path: PathLike) -> xr.Dataset:

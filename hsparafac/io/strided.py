@@ -23,9 +23,7 @@ _SPAN_BYTES = 16 * 2**20
 
 def file_stamp(*paths: Path) -> str:
     """Names, sizes and times of change."""
-    return repr(
-        [(str(path), (status := path.stat()).st_size, status.st_mtime_ns) for path in paths]
-    )
+    return repr([(str(path), (own := path.stat()).st_size, own.st_mtime_ns) for path in paths])
 
 
 def dense_strides(shape: Sequence[int], itemsize: int) -> list[int]:
@@ -66,6 +64,7 @@ class Strided(Reader):
         shape: Sequence[int],
         offset: int = 0,
         strides: Sequence[int] | None = None,
+        *,
         partial: bool = False,
     ) -> None:
         self.path, self.stored, self.offset = path, np.dtype(dtype), int(offset)
@@ -76,9 +75,7 @@ class Strided(Reader):
                 f"{path} is empty or its header is damaged: it gives the shape {tuple(shape)} "
                 f"at byte {offset}."
             )
-        self.strides = (
-            dense_strides(shape, self.stored.itemsize) if strides is None else list(strides)
-        )
+        self.strides = list(strides or dense_strides(shape, self.stored.itemsize))
         frame = self._span(shape, 1)
         if self.strides[0] < frame:
             raise HsparafacError(f"The header of {path} is damaged: its frames would overlap.")
@@ -102,17 +99,14 @@ class Strided(Reader):
         out, split = np.empty(shape, self.stored), self.ndim
         # One call takes all axes from `split` on, as long as that skips little.
         while split > 0:
-            span, useful = (
-                self._span(shape, split - 1),
-                math.prod(shape[split - 1 :]) * out.itemsize,
-            )
+            span = self._span(shape, split - 1)
+            useful = math.prod(shape[split - 1 :]) * out.itemsize
             gap = self.strides[split - 1] - self._span(shape, split)
             if span != useful and shape[split - 1] > 1 and (gap > _GAP_BYTES or span > _SPAN_BYTES):
                 break
             split -= 1
-        starts = np.array(
-            [self.offset + sum(s.start * n for s, n in zip(box, self.strides, strict=True))]
-        )
+        corner = sum(part.start * stride for part, stride in zip(box, self.strides, strict=True))
+        starts = np.array([self.offset + corner])
         for length, stride in zip(shape[:split], self.strides, strict=False):
             starts = (starts[:, None] + stride * np.arange(length)).ravel()
         runs, span = out.reshape(len(starts), *shape[split:]), self._span(shape, split)
@@ -123,9 +117,7 @@ class Strided(Reader):
                     self._fill(file, start, view[at * span : (at + 1) * span])
             else:
                 buffer = bytearray(span)
-                values = np.ndarray(
-                    shape[split:], self.stored, buffer, strides=self.strides[split:]
-                )
+                values = np.ndarray(shape[split:], self.stored, buffer, 0, self.strides[split:])
                 for at, start in enumerate(starts.tolist()):
                     self._fill(file, start, memoryview(buffer))
                     runs[at] = values

@@ -24,6 +24,8 @@ _AXIS = re.compile(
     r"|(time|delay)\W|(stage|pos(ition)?).?[xyz]|[xyz].?(stage|pos(ition)?))s?(\W.*|_.*)?"
 )
 _POSITION = re.compile(r"[#\s]*([xyz])(\s*[(\[/_].*)?")
+_DATE_FORMS = "%Y-%m-%d %Y/%m/%d %m/%d/%Y %d/%m/%Y %d.%m.%Y %d-%m-%Y %m-%d-%Y %d-%b-%Y"
+_CLOCK = re.compile(r"([0-9]{1,2}:[0-9]{2}(:[0-9.]+)?( ?[AaPp][Mm])?)?")
 
 
 def count_labels(path: Path, header: list[Any] | None, body: list[Row]) -> int:
@@ -56,12 +58,8 @@ def _label_columns(header: list[Any] | None, body: list[Row]) -> int:
     count = 0
     for at, column in enumerate(zip(*(cells for _, cells in body), strict=True)):
         texts = sum(map(is_word, column))
-        named = (
-            header is not None
-            and at == 0
-            and ID.fullmatch(str(header[at]).lower())
-            and header[at] not in ("N", "NO", "n")
-        )
+        heading = str(header[0]) if header is not None and at == 0 else None
+        named = heading not in (None, "N", "NO", "n") and ID.fullmatch(str(heading).lower())
         if not named and 2 * texts <= len(column):
             break
         count += 1
@@ -90,33 +88,19 @@ def row_index(labels: list[list[Any]]) -> pd.Index:
 
 def parse_dates(texts: list[str]) -> list[pd.DatetimeIndex]:
     """Every different way to read all of the texts as dates."""
-    texts = [
-        re.sub(r"(?<=[0-9])T(?=[0-9])", " ", unicodedata.normalize("NFKC", text)) for text in texts
-    ]
+    texts = [unicodedata.normalize("NFKC", text) for text in texts]
+    texts = [re.sub(r"(?<=[0-9])T(?=[0-9])", " ", text) for text in texts]
     texts = [re.sub(r"^([0-9]{1,2}) ([A-Za-z]{3}) ", r"\1-\2-", text) for text in texts]
     days = pd.Series([text.partition(" ")[0] for text in texts])
     readings: list[pd.DatetimeIndex] = []
-    for form in (
-        "%Y-%m-%d",
-        "%Y/%m/%d",
-        "%m/%d/%Y",
-        "%d/%m/%Y",
-        "%d.%m.%Y",
-        "%d-%m-%Y",
-        "%m-%d-%Y",
-        "%d-%b-%Y",
-    ):
+    for form in _DATE_FORMS.split():
         try:
             clock = [text.partition(" ")[2] for text in texts]
-            if not all(
-                re.fullmatch(r"([0-9]{1,2}:[0-9]{2}(:[0-9.]+)?( ?[AaPp][Mm])?)?", time)
-                for time in clock
-            ):
+            if not all(map(_CLOCK.fullmatch, clock)):
                 break
             day = pd.to_datetime(days, format=form)
-            times = pd.to_datetime(
-                [f"2000-01-01 {time}" for time in clock], format="mixed"
-            ) - pd.Timestamp("2000-01-01")
+            moments = pd.to_datetime([f"2000-01-01 {time}" for time in clock], format="mixed")
+            times = moments - pd.Timestamp("2000-01-01")
         except ValueError:
             continue
         found = (pd.DatetimeIndex(day) + times).as_unit("us")

@@ -55,11 +55,10 @@ def read_table(
     content = file.read_bytes()
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise HsparafacError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
-    rows, separator = (
-        (_from_workbook(file, sheet), "")
-        if content.startswith(b"PK\x03\x04")
-        else _from_text(file, content, encoding)
-    )
+    if content.startswith(b"PK\x03\x04"):
+        rows, separator = _from_workbook(file, sheet), ""
+    else:
+        rows, separator = _from_text(file, content, encoding)
     header, body = _frame(file, [(n, [clean(cell) for cell in cells]) for n, cells in rows])
     labels = count_labels(file, header, body)
     columns = _number_columns(file, header, body, labels)
@@ -72,9 +71,8 @@ def read_table(
     if not cells:
         raise HsparafacError(f"{path} has no columns of numbers. Check its separator and header.")
     mark = decimal or choose_decimal(cells, separator, place)
-    values = np.array([to_number(cell, mark, line, at, place) for line, at, cell in cells]).reshape(
-        len(body), -1
-    )
+    numbers = [to_number(cell, mark, line, at, place) for line, at, cell in cells]
+    values = np.array(numbers).reshape(len(body), -1)
     if (values == -999).any():
         warn(
             f"{file.name} holds -999, which is read as a number. If it marks missing values, "
@@ -86,9 +84,8 @@ def read_table(
             f"{file.name} has the column label {twice[0]!r} more than once. Make the labels unique."
         )
     index = row_index([row[:labels] for _, row in body]) if labels else pd.RangeIndex(len(body))
-    return pd.DataFrame(
-        values, index.rename(" ".join(map(str, (header or [])[:labels])).strip() or None), names
-    )
+    heading = " ".join(map(str, (header or [])[:labels])).strip()
+    return pd.DataFrame(values, index.rename(heading or None), names)
 
 
 def _from_workbook(path: Path, sheet: str | int | None) -> list[Row]:
@@ -106,9 +103,7 @@ def _from_workbook(path: Path, sheet: str | int | None) -> list[Row]:
         raise HsparafacError(
             f"{path} has the sheets {book.sheetnames}. Choose one with sheet= (--sheet)."
         )
-    return [
-        (n, list(cells)) for n, cells in enumerate(pages[0].iter_rows(values_only=True), start=1)
-    ]
+    return list(enumerate(map(list, pages[0].iter_rows(values_only=True)), start=1))
 
 
 def _from_text(path: Path, content: bytes, encoding: str | None) -> tuple[list[Row], str]:
@@ -140,9 +135,8 @@ def _from_text(path: Path, content: bytes, encoding: str | None) -> tuple[list[R
         rows = split(separator)
     except csv.Error as error:
         raise HsparafacError(f"{path} is not a text table ({error}).") from error
-    return [
-        (n, cells) for n, cells in rows if not "".join(cells[:1]).lower().startswith("sep=")
-    ], separator
+    rows = [(n, cells) for n, cells in rows if not "".join(cells[:1]).lower().startswith("sep=")]
+    return rows, separator
 
 
 def _frame(path: Path, rows: list[Row]) -> tuple[list[Any] | None, list[Row]]:
@@ -156,10 +150,8 @@ def _frame(path: Path, rows: list[Row]) -> tuple[list[Any] | None, list[Row]]:
         raise HsparafacError(
             f"{path} is empty, or has a single line. A table needs a header and rows."
         )
-    usual, width = (
-        np.median([filled(row) for row in rows]),
-        Counter(len(cells) for _, cells in rows).most_common(1)[0][0],
-    )
+    usual = np.median([filled(row) for row in rows])
+    width = Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
 
     def is_prose(row: Row) -> bool:
         short = filled(row) <= max(usual / 2, 1) or len(row[1]) < width - 1
@@ -178,9 +170,8 @@ def _frame(path: Path, rows: list[Row]) -> tuple[list[Any] | None, list[Row]]:
     if len(rows[0][1]) == width - 1 and all(cells[-1] != "" for _, cells in rows[1:2]):
         rows[0][1].insert(0, "")  # R leaves out the corner
     for at, (line, cells) in enumerate(rows):
-        if (at and len(cells) < width and len(cells) != len(rows[0][1])) or any(
-            cell != "" for cell in cells[width:]
-        ):
+        cut = at and len(cells) < width and len(cells) != len(rows[0][1])
+        if cut or any(cell != "" for cell in cells[width:]):
             raise HsparafacError(
                 f"{path.name}, line {line}, has {len(cells)} cells where other lines have "
                 f"{width}. Correct that line."
@@ -210,17 +201,13 @@ def _holds_units(cells: list[Any]) -> bool:
 def _is_header(cells: list[Any], body: list[Row]) -> bool:
     """Labels may be numbers, such as wavelengths; then the corner gives them away."""
     below = body[0][1]
-    if cells[0] == "" or any(
-        not is_number(c) and is_number(b) for c, b in zip(cells, below, strict=True)
-    ):
+    columns = zip(cells, below, strict=True)
+    if cells[0] == "" or any(not is_number(own) and is_number(under) for own, under in columns):
         return True
     if is_number(cells[0]):
         return False
-    return (
-        bool(ID.fullmatch(str(cells[0]).lower()))
-        or not re.search(r"[0-9]", str(cells[0]))
-        and bool(re.search(r"[0-9]", str(below[0])))
-    )
+    own, next_below = (re.search(r"[0-9]", str(row[0])) for row in (cells, below))
+    return bool(ID.fullmatch(str(cells[0]).lower()) or (not own and next_below))
 
 
 def _number_columns(path: Path, header: list[Any] | None, body: list[Row], first: int) -> list[int]:

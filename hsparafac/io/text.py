@@ -22,10 +22,8 @@ _MARKS = (
 
 def decode(content: bytes) -> tuple[str, bool]:
     """The text with plain line ends, and whether its encoding had to be guessed as Windows-1252."""
-    encoding, head = (
-        next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8"),
-        content[:400],
-    )
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
+    head = content[:400]
     if encoding == "utf-8" and 4 * head.count(0) > len(head):
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
@@ -61,9 +59,8 @@ def sibling(path: Path, *names: str) -> Path | None:
     """The first of `names` beside `path`, in any letter case."""
     present = {entry.name.lower(): entry for entry in path.parent.iterdir() if entry.is_file()}
     for name in names:
-        found = (
-            path.with_name(name) if path.with_name(name).is_file() else present.get(name.lower())
-        )
+        exact = path.with_name(name)
+        found = exact if exact.is_file() else present.get(name.lower())
         if found is not None and found != path:
             return found
     return None
@@ -82,27 +79,21 @@ def read_spectrum(path: Path, length: int) -> Array:
 
 def _numbers(path: Path, length: int) -> Array:
     """Columns of `length` numbers, or one line of them. Lines of text are skipped."""
-    lines = [
-        line.strip().replace('"', "").replace("\u2212", "-") for line in read_text(path).split("\n")
-    ]
+    text = read_text(path).replace("\u2212", "-")
+    lines = [line.strip().replace('"', "") for line in text.split("\n")]
     lines = [line for line in lines if re.match(r"[-+]?[.,]?[0-9]", line)]
     # With no point anywhere, a comma between digits is decimal, unless it follows a count.
     pairs = all(re.fullmatch(r"[0-9]+,[0-9]+", line) for line in lines)
     counted = pairs and _is_count(np.array([float(line.split(",")[0]) for line in lines]))
     commas = "." not in "".join(lines) and not counted
-    commas = commas and all(
-        field.count(",") <= 1 for line in lines for field in re.split(r"[;\s]+", line)
-    )
+    words = (word for line in lines for word in re.split(r"[;\s]+", line))
+    commas = commas and all(word.count(",") <= 1 for word in words)
     rows = []
     for line in lines:
-        fields = re.split(
-            r"[;,\s]+", re.sub(r"(?<=[0-9]),(?=[0-9])", ".", line) if commas else line
-        )
-        if numbers := [
-            float(f)
-            for f in fields
-            if re.fullmatch(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?", f)
-        ]:
+        dotted = re.sub(r"(?<=[0-9]),(?=[0-9])", ".", line) if commas else line
+        fields = re.split(r"[;,\s]+", dotted)
+        number = r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?"
+        if numbers := [float(field) for field in fields if re.fullmatch(number, field)]:
             rows.append(numbers)
     if len(rows) == 1:
         rows = [[number] for number in rows[0]]

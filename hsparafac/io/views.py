@@ -68,10 +68,10 @@ class Folded(View):
             grid: list[tuple[int, ...]] = []
             for sizes, part in zip(base.grid, parts, strict=True):
                 inner = (math.prod(part[at + 1 :]) for at in range(len(part)))
-                cuts = [
-                    regular(n, min(n, math.ceil(max(sizes) / i)))
-                    for n, i in zip(part, inner, strict=True)
+                lengths = [
+                    min(n, math.ceil(max(sizes) / i)) for n, i in zip(part, inner, strict=True)
                 ]
+                cuts = list(map(regular, part, lengths))
                 grid += [sizes] if len(part) == 1 else cuts
             self.grid = tuple(grid)
 
@@ -82,11 +82,9 @@ class Folded(View):
             for length, wanted in zip(part, box[at:], strict=False):
                 index = (index[:, None] * length + np.arange(wanted.start, wanted.stop)).ravel()
             edges = [0, *(np.flatnonzero(np.diff(index) != 1) + 1).tolist(), len(index)]
+            spans = [slice(*pair) for pair in itertools.pairwise(edges)]
             along.append(
-                [
-                    (slice(a, b), slice(int(index[a]), int(index[b - 1]) + 1))
-                    for a, b in itertools.pairwise(edges)
-                ]
+                [(s, slice(int(index[s.start]), int(index[s.stop - 1]) + 1)) for s in spans]
             )
             at += len(part)
         runs = [tuple(zip(*run, strict=True)) for run in itertools.product(*along)]
@@ -113,10 +111,8 @@ class Unwound(View):
             return (*[slice(None)] * axis, part)
 
         wide = (*box[: self.points], slice(0, self.shape[self.points]), *box[self.points + 1 :])
-        out, odd = (
-            np.array(self.base.read(wide)),
-            only(self.line, slice(1 - box[self.line].start % 2, None, 2)),
-        )
+        out = np.array(self.base.read(wide))
+        odd = only(self.line, slice(1 - box[self.line].start % 2, None, 2))
         out[odd] = np.flip(out[odd], self.points).copy()
         return out[only(self.points, box[self.points])]
 
@@ -126,10 +122,8 @@ class Joined(Reader):
 
     def __init__(self, members: Sequence[Reader]) -> None:
         self.bases, first = members, members[0]
-        self.shape, self.dtype = (
-            (sum(member.shape[0] for member in members), *first.shape[1:]),
-            first.dtype,
-        )
+        self.shape = (sum(member.shape[0] for member in members), *first.shape[1:])
+        self.dtype = first.dtype
         self.fastest_axis = first.fastest_axis
         self._cuts: Chunks = (tuple(m.shape[0] for m in members), *((n,) for n in first.shape[1:]))
         if grids := [member.grid for member in members if member.grid]:

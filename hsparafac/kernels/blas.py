@@ -98,12 +98,10 @@ def single_thread() -> AbstractContextManager[None]:
 def _syrk(name: str) -> Any:
     """A routine from scipy's C interface: unlike `scipy.linalg.blas` it releases the GIL."""
     capsule = cython_blas.__pyx_capi__[name]
-    get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
-        ("PyCapsule_GetName", ctypes.pythonapi)
-    )
-    get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-        ("PyCapsule_GetPointer", ctypes.pythonapi)
-    )
+    typed, python = ctypes.PYFUNCTYPE, ctypes.pythonapi
+    get_name = typed(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", python))
+    signature = typed(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    get_pointer = signature(("PyCapsule_GetPointer", python))
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 10)(get_pointer(capsule, get_name(capsule)))
 
 
@@ -111,14 +109,9 @@ def add_cross_product(total: Array, rows: Array) -> None:
     """Add `rows.T @ rows` to the upper triangle of `total`, in place, at half a product's cost."""
     count, width = rows.shape
     step, remainder = divmod(rows.strides[0], rows.itemsize)
-    in_place = (
-        total.dtype == rows.dtype
-        and total.shape == (width, width)
-        and total.flags.c_contiguous
-        and rows.strides[1] == rows.itemsize
-        and remainder == 0
-        and width <= step < 2**31
-    )
+    suits = total.dtype == rows.dtype and total.shape == (width, width) and total.flags.c_contiguous
+    suits = suits and rows.strides[1] == rows.itemsize and not remainder
+    in_place = suits and width <= step < 2**31
     if not in_place:
         total += np.triu(rows.T @ rows)
         return

@@ -40,9 +40,8 @@ def compression_in(small: Compression, sizes: Sequence[int]) -> tuple[Border, Co
     layout = Layout.choose(tuple(own.space.sizes.values()), own.space.axes)
     border = Border(space=own.space, layout=layout, pretreatment=pre, warnings=small.warnings)
     tucker = own.tucker.truncated(sizes).turned(layout.order)
-    summary = Summary(
-        Counts(stats["missing"], stats["saturated"], stats["spikes"]), stats["observed"]
-    )
+    counts = Counts(stats["missing"], stats["saturated"], stats["spikes"])
+    summary = Summary(counts, stats["observed"])
     scales = own.scales and border.inward(own.scales)
     seen = Seen(summary, tucker.total, scales, border.inward(own.empty))
     return border, Compressed(layout, tucker, None, seen, small.settings["method"])

@@ -36,9 +36,8 @@ def read_data(data: Any, modes: Modes) -> Labelled:
             f"This needs the data itself, not a {type(data).__name__}. Pass the cube."
         )
     cube = as_cube(data)
-    labelled = isinstance(data, xr.DataArray | xr.Dataset | str | os.PathLike) or not is_unnamed(
-        cube
-    )
+    has_names = isinstance(data, xr.DataArray | xr.Dataset | str | os.PathLike)
+    labelled = has_names or not is_unnamed(cube)
     return Labelled(cube, replace(Space.of(cube, modes, labelled), origins=addresses_of(cube)))
 
 
@@ -104,9 +103,8 @@ def _dims_for(name: str, shape: tuple[int, ...], cube: xr.DataArray) -> Sequence
     if "time" in dims:
         choices.append([dim for dim in dims if dim != "time"])
     for choice in choices:
-        if len(choice) == len(shape) and all(
-            n in (1, cube.sizes[d]) for n, d in zip(shape, choice, strict=True)
-        ):
+        fits = (length in (1, cube.sizes[dim]) for length, dim in zip(shape, choice, strict=True))
+        if len(choice) == len(shape) and all(fits):
             return choice
     raise HsparafacError(
         f"{name} has the shape {shape}, which does not broadcast to the data's {cube.shape}. "

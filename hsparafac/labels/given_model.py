@@ -48,9 +48,8 @@ def match_model(model: Model, data: Any, free: int | None = None) -> Labelled:
             modes[own.names[free]] = tuple(rest)
     wanted = {dim: own.sizes.get(dim) for dims in modes.values() for dim in dims}
     loose = modes[own.names[free]] if free is not None else ()
-    if set(wanted) != set(cube.dims) or any(
-        cube.sizes[d] != wanted[d] for d in wanted if d not in loose
-    ):
+    same = (cube.sizes[dim] == wanted[dim] for dim in wanted if dim not in loose)
+    if set(wanted) != set(cube.dims) or not all(same):
         raise HsparafacError(
             f"The model does not match the data: it was fitted to {own.sizes}, and the data is "
             f"{dict(cube.sizes)}. Pass the cube that was fitted, or use `transform` for new pixels."
@@ -64,9 +63,8 @@ def match_model(model: Model, data: Any, free: int | None = None) -> Labelled:
     space = Space.of(cube, modes)
     kept = {name: v for name, v in own.coords.items() if not set(v.dims) & set(loose)}
     coords, origins = {**kept, **space.coords}, own.origins + given.origins
-    return Labelled(
-        cube, Space(space.sizes, space.modes, coords, space.attrs or own.attrs, origins)
-    )
+    space = replace(space, coords=coords, attrs=space.attrs or own.attrs, origins=origins)
+    return Labelled(cube, space)
 
 
 def model_in(

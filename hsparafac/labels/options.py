@@ -88,10 +88,8 @@ def make_seed(seed: int | None) -> int:
 
 def make_stop(tol: float | None, max_iter: int | None, default: Stop) -> Stop:
     """The stopping rule, with the default's values for those not given."""
-    return Stop(
-        default.tol if tol is None else checks.number("tol", tol, 0),
-        default.max_iter if max_iter is None else checks.count("max_iter", max_iter),
-    )
+    tol = default.tol if tol is None else checks.number("tol", tol, 0)
+    return Stop(tol, default.max_iter if max_iter is None else checks.count("max_iter", max_iter))
 
 
 def search_settings(recipe: Recipe) -> dict[str, Any]:

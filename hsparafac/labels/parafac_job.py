@@ -24,6 +24,8 @@ from .options import (
     sweep_stop,
 )
 
+_OF_THE_CUBE = ("modes", "pretreatment", "sigma", "robust", "checkpoint")
+
 
 def parafac_job(data: Any, rank: int, options: Options) -> tuple[Border, Job]:
     """Refuses options that contradict each other or the data."""
@@ -53,17 +55,11 @@ def parafac_job(data: Any, rank: int, options: Options) -> tuple[Border, Job]:
 
 
 def _compression_job(small: Compression, rank: int, options: Options) -> tuple[Border, Job]:
-    core, sweeps = options.core, options.sweeps
-    unusable = {
-        "modes": options.modes,
-        "pretreatment": None
-        if options.pretreatment == small.pretreatment
-        else options.pretreatment,
-        **{name: getattr(options, name) for name in ("sigma", "robust", "checkpoint")},
-        "sweeps": None if sweeps in ("auto", 0) else sweeps,
-        "core=None": True if core is None else None,
-    }
-    for name in (name for name, value in unusable.items() if value is not None):
+    unusable = {name: getattr(options, name) is not None for name in _OF_THE_CUBE}
+    unusable["pretreatment"] &= options.pretreatment != small.pretreatment
+    core = options.core
+    unusable |= {"sweeps": options.sweeps not in ("auto", 0, None), "core=None": core is None}
+    if name := next((name for name, given in unusable.items() if given), None):
         remedy = "Fit the cube, or `refine(model, cube)` afterwards."
         remedy = f"Give {name} to `compress`." if name in ("modes", "pretreatment") else remedy
         raise HsparafacError(

@@ -52,14 +52,11 @@ class Space:
                 "The dimension name 'component' is taken by the results. Rename it."
             )
         found = _default_modes(dims, labelled) if modes is None else _given_modes(dims, modes)
-        coords = {
-            str(name): xr.Variable(coord.dims, coord.values, coord.attrs)
-            for name, coord in cube.coords.items()
-            if coord.dims
-            and name != "component"
-            and not _is_multi_index(cube, name)
-            and any(set(coord.dims) <= set(group) for group in found.values())
-        }
+        coords = {}
+        for name, coord in cube.coords.items():
+            in_a_mode = coord.dims and any(set(coord.dims) <= set(own) for own in found.values())
+            if in_a_mode and name != "component" and not _is_multi_index(cube, name):
+                coords[str(name)] = xr.Variable(coord.dims, coord.values, coord.attrs)
         attrs = {key: str(cube.attrs[key]) for key in ("units", "simulated") if key in cube.attrs}
         return cls(dict(zip(dims, cube.shape, strict=True)), found, coords, attrs)
 

@@ -24,10 +24,9 @@ def from_table(data: Any) -> Any:
         return data
     if data.empty:
         raise HsparafacError(f"The table is empty: its shape is {data.shape}.")
-    if (
-        not pd.api.types.is_numeric_dtype(data.iloc[:, 0])
-        and pd.to_numeric(data.iloc[:, 0].astype(str), errors="coerce").isna().all()
-    ):
+    first = data.iloc[:, 0]
+    textual = not pd.api.types.is_numeric_dtype(first)
+    if textual and pd.to_numeric(first.astype(str), errors="coerce").isna().all():
         data = data.set_index(data.columns[0])
     numbers = data.apply(pd.to_numeric, errors="coerce")
     wrong = (numbers.isna() & data.notna()).to_numpy().nonzero()
@@ -42,11 +41,8 @@ def from_table(data: Any) -> Any:
     for dim, index in (("sample", data.index), ("variable", data.columns)):
         flat = index.map(lambda labels: " ".join(map(str, labels))) if index.nlevels > 1 else index
         naive = flat.tz_localize(None) if isinstance(flat, pd.DatetimeIndex) else flat
-        coords[dim] = (
-            dim,
-            naive.to_numpy(),
-            {} if index.name is None else {"long_name": str(index.name)},
-        )
+        attrs = {} if index.name is None else {"long_name": str(index.name)}
+        coords[dim] = (dim, naive.to_numpy(), attrs)
     return xr.DataArray(numbers.to_numpy(float, na_value=float("nan")), coords, list(coords))
 
 
@@ -56,12 +52,8 @@ def matched_sigma(sigma: Any, cube: xr.DataArray) -> Any:
     if table is sigma:
         return sigma
     if cube.dims == table.dims:
-        table = table.isel(
-            {
-                dim: _positions(cube[dim], table[dim], what)
-                for dim, what in zip(cube.dims, ("row", "column"), strict=True)
-            }
-        )
+        sides = zip(cube.dims, ("row", "column"), strict=True)
+        table = table.isel({dim: _positions(cube[dim], table[dim], what) for dim, what in sides})
     plain = xr.DataArray(table.values)
     plain.encoding = table.encoding
     return plain
@@ -91,10 +83,8 @@ def _keys(labels: xr.DataArray, other: xr.DataArray) -> pd.Index:
     """Labels in a form that ignores letter case, spacing and the spelling of dates."""
     index = labels.to_index()
     if other.dtype.kind == "M" and labels.dtype.kind == "O":
-        index = next(
-            (d for d in parse_dates(list(map(str, index))) if set(d) >= set(other.to_index())),
-            index,
-        )
+        readings = parse_dates(list(map(str, index)))
+        index = next((dates for dates in readings if set(dates) >= set(other.to_index())), index)
     if isinstance(index, pd.DatetimeIndex):
         return pd.Index([label.isoformat() for label in index])
     return pd.Index([" ".join(str(label).casefold().split()) for label in index])

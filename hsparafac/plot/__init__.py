@@ -4,12 +4,6 @@ from .checks import convergence, eigenvalues, influence, residuals, scan
 from .components import composite, overview, shifts
 
 __all__ = [
-    "composite",
-    "convergence",
-    "eigenvalues",
-    "influence",
-    "overview",
-    "residuals",
-    "scan",
+    "composite", "convergence", "eigenvalues", "influence", "overview", "residuals", "scan",
     "shifts",
-]
+]  # fmt: skip

@@ -49,17 +49,13 @@ def influence(
 def scan(result: RankScan, *, axes: Any = None) -> Figure:
     """The four measures of a rank scan, with the suggestion shaded and thresholds dotted."""
     figure, cells = style.grid(axes, 1, 4, (3.0, 2.5))
-    table = result.table
+    table, share = result.table, {"ylim": (-0.05, 1.05)}
+    consistency = np.maximum(table["core_consistency"], 0)
     panels: tuple[tuple[Any, str, float | None, dict[str, Any]], ...] = (
         (np.maximum(table["gain"], 0.1), "gain in fit / gain from noise", 2, {"yscale": "log"}),
-        (
-            np.maximum(table["core_consistency"], 0),
-            "core consistency (%), cut at 0",
-            70,
-            {"ylim": (-5, 105)},
-        ),
-        (table["split_half"], "split-half agreement", 0.9, {"ylim": (-0.05, 1.05)}),
-        (table["starts_agreeing"], "share of starts agreeing", None, {"ylim": (-0.05, 1.05)}),
+        (consistency, "core consistency (%), cut at 0", 70, {"ylim": (-5, 105)}),
+        (table["split_half"], "split-half agreement", 0.9, share),
+        (table["starts_agreeing"], "share of starts agreeing", None, share),
     )
     for ax, (values, label, threshold, options) in zip(cells[0], panels, strict=True):
         ax.axvspan(result.suggested - 0.3, result.suggested + 0.3, color="0.9", label="suggested")
@@ -78,13 +74,8 @@ def eigenvalues(compression: Compression, *, axes: Any = None) -> Figure:
     figure, cells = style.grid(axes, 1, len(found), (3.2, 2.6))
     for ax, (mode, own) in zip(cells[0], found.items(), strict=True):
         values = own["eigenvalue"].values[: max(2 * max(compression.core.shape), 12)]
-        ax.semilogy(
-            1 + np.arange(len(values)),
-            np.maximum(values, 1e-16 * values[0]),
-            "o",
-            color=style.colour(0),
-            markersize=4,
-        )
+        values = np.maximum(values, 1e-16 * values[0])
+        ax.semilogy(1 + np.arange(len(values)), values, "o", color=style.colour(0), markersize=4)
         ax.axhline(float(own["noise"]), color=style.colour(1), linestyle="--", label="noise level")
         ax.set(title=style.literal(mode), xlabel="number", ylabel="eigenvalue")
         style.whole_ticks(ax)
@@ -96,35 +87,15 @@ def eigenvalues(compression: Compression, *, axes: Any = None) -> Figure:
 def convergence(model: Model, *, axes: Any = None) -> Figure:
     """How the loss approached its last value, and how far above the best each start ended."""
     figure, ((left, right),) = style.grid(axes, 1, 2, (4.0, 2.7))
-    panels = (
-        (
-            left,
-            model.history[:-1],
-            model.history[-1:],
-            "iteration of the last stage",
-            "loss above the last (relative)",
-            "-",
-        ),
-        (
-            right,
-            np.sort(model.start_losses),
-            model.start_losses,
-            "start, best first",
-            "loss above the best (relative)",
-            "",
-        ),
-    )
-    for ax, losses, reference, across, up, line in panels:
+    history, starts = model.history, np.sort(model.start_losses)
+    left.set(xlabel="iteration of the last stage", ylabel="loss above the last (relative)")
+    right.set(xlabel="start, best first", ylabel="loss above the best (relative)")
+    panels = (left, history[:-1], history[-1:], "o-", 3), (right, starts, starts, "o", 5)
+    for ax, losses, reference, marks, size in panels:
         lowest = reference.min(initial=np.inf)
         excess = np.maximum(np.abs(losses - lowest) / (lowest or 1.0), 1e-12)
-        ax.plot(
-            1 + np.arange(len(losses)),
-            excess,
-            f"o{line}",
-            color=style.colour(0),
-            markersize=3 if line else 5,
-        )
-        ax.set(xlabel=across, ylabel=up, yscale="log", ylim=(3e-13, 10 * excess.max(initial=1e-3)))
+        ax.plot(1 + np.arange(len(losses)), excess, marks, color=style.colour(0), markersize=size)
+        ax.set(yscale="log", ylim=(3e-13, 10 * excess.max(initial=1e-3)))
         style.whole_ticks(ax)
         style.tidy(ax)
     return figure

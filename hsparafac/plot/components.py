@@ -23,9 +23,7 @@ _PLACE = {"pixel": 0, "wavelength": 1, "time": 2}
 def _names(model: Model, names: Sequence[str] | None) -> list[str]:
     if names is not None and len(names) != model.rank:
         raise HsparafacError(f"There are {len(names)} names for {model.rank} components.")
-    return [
-        style.literal(name) for name in names or [f"component {at}" for at in range(model.rank)]
-    ]
+    return list(map(style.literal, names or [f"component {at}" for at in range(model.rank)]))
 
 
 def overview(
@@ -41,16 +39,10 @@ def overview(
     bands: the result of `diagnostics.bands`, to shade.
     axes: a grid of rank × modes axes to draw in.
     """
-    modes = (
-        sorted(model.modes, key=lambda mode: _PLACE.get(str(mode), 3))
-        if "pixel" in model.modes
-        else model.modes
-    )
-    named = any(
-        loading[dim].dtype.kind in "OU"
-        for loading in model.loadings.values()
-        for dim in loading.dims
-    )
+    modes = list(model.modes)
+    if "pixel" in modes:
+        modes.sort(key=lambda mode: _PLACE.get(str(mode), 3))
+    named = any(own[dim].dtype.kind in "OU" for own in model.loadings.values() for dim in own.dims)
     figure, cells = style.grid(axes, model.rank, len(modes), (4.6, 2.2) if named else (3.4, 2.25))
     carrier = model.modes[workings(model).space.carrier]
     for component, name in enumerate(_names(model, names)):
@@ -61,19 +53,14 @@ def overview(
                 style.draw_map(ax, loading, label)
             else:
                 band = (bands or {}).get(mode)
-                style.draw_curve(
-                    ax,
-                    loading,
-                    style.colour(component),
-                    None if band is None else band.isel(component=component),
-                )
+                band = None if band is None else band.isel(component=component)
+                style.draw_curve(ax, loading, style.colour(component), band)
                 ax.set_ylabel(style.literal(label))
             if component < model.rank - 1:
                 ax.set_xlabel("")
                 ax.tick_params(labelbottom=not named)
-        cells[component, 0].set_title(
-            name, loc="left", fontweight="bold", fontsize=10, color=style.colour(component)
-        )
+        tint = style.colour(component)
+        cells[component, 0].set_title(name, loc="left", fontweight="bold", fontsize=10, color=tint)
     if axes is None and "simulated" in workings(model).space.attrs:
         figure.suptitle("Simulated data", x=0.99, ha="right", fontsize=9, color="0.4")
     return figure
@@ -101,30 +88,13 @@ def composite(
     figure, cells = style.grid(axes, 1, 1, (5.2, 5.0))
     plane = style.as_plane(maps)
     layers = np.clip(np.nan_to_num(plane.values[..., chosen]), 0, None)
-    layers = np.clip(
-        layers
-        / np.maximum(
-            np.percentile(layers, 99.5, axis=(0, 1)), 1e-3 * layers.max(axis=(0, 1)) + 1e-300
-        ),
-        0,
-        1,
-    )
-    style.show_image(
-        cells[0, 0],
-        plane,
-        np.clip(layers @ np.array([to_rgb(light) for light in _LIGHTS[: len(chosen)]]), 0, 1),
-    )
-    labels = _names(model, names)
-    keys = [Patch(color=light) for light in _LIGHTS[: len(chosen)]]
-    cells[0, 0].legend(
-        keys,
-        [labels[at] for at in chosen],
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1),
-        ncols=3,
-        frameon=False,
-        fontsize=9,
-    )
+    tops = np.percentile(layers, 99.5, axis=(0, 1))
+    layers = np.clip(layers / np.maximum(tops, 1e-3 * layers.max(axis=(0, 1)) + 1e-300), 0, 1)
+    ax, lights, every = cells[0, 0], _LIGHTS[: len(chosen)], _names(model, names)
+    style.show_image(ax, plane, np.clip(layers @ np.array(list(map(to_rgb, lights))), 0, 1))
+    keys = [Patch(color=light) for light in lights]
+    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
+    ax.legend(keys, [every[at] for at in chosen], ncols=3, frameon=False, fontsize=9, **above)
     return figure
 
 
@@ -139,9 +109,8 @@ def shifts(model: Model, *, names: Sequence[str] | None = None, axes: Any = None
     weights = abs(model.loadings[model.settings["across"]])
     for component, (ax, name) in enumerate(zip(cells[0], _names(model, names), strict=True)):
         weight = weights.isel(component=component, drop=True)
-        shown = model.shifts.isel(component=component, drop=True).where(
-            weight >= 0.1 * weight.quantile(0.99).item()
-        )
+        strong = weight >= 0.1 * weight.quantile(0.99).item()
+        shown = model.shifts.isel(component=component, drop=True).where(strong)
         if style.is_image(shown):
             reach = max(abs(shown).quantile(0.995).item(), 0.1)
             style.draw_map(ax, shown, "shift (steps)", (-reach, reach))

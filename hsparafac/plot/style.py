@@ -34,16 +34,9 @@ def grid(axes: Any, rows: int, columns: int, cell: tuple[float, float]) -> tuple
         if given.size != rows * columns:
             raise HsparafacError(f"This picture needs {rows} × {columns} axes, not {given.size}.")
         return given.flat[0].figure, given.reshape(rows, columns)
-    options: dict[str, Any] = {
-        "figsize": (cell[0] * columns, cell[1] * rows + 0.35),
-        "layout": "constrained",
-    }
     pyplot = sys.modules.get("matplotlib.pyplot")
-    figure = (
-        _Shown(**options)
-        if pyplot is None or "ipykernel" in sys.modules
-        else pyplot.figure(**options)
-    )
+    make = _Shown if pyplot is None or "ipykernel" in sys.modules else pyplot.figure
+    figure = make(figsize=(cell[0] * columns, cell[1] * rows + 0.35), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
@@ -71,13 +64,10 @@ def is_image(array: xr.DataArray) -> bool:
 
 def as_plane(array: xr.DataArray) -> xr.DataArray:
     """An image as (y, x, ...). A volume becomes its maximum projection."""
-    array = array.squeeze(
-        [dim for dim, size in array.sizes.items() if size == 1 and dim != "component"]
-    )
-    dims = sorted(
-        (dim for dim in array.dims if dim != "component"),
-        key=lambda dim: {"y": 1, "x": 2}.get(str(dim), 0),
-    )
+    single = [dim for dim, size in array.sizes.items() if size == 1 and dim != "component"]
+    array = array.squeeze(single)
+    dims = [dim for dim in array.dims if dim != "component"]
+    dims.sort(key=lambda dim: {"y": 1, "x": 2}.get(str(dim), 0))
     return (array.max(dims[:-2]) if len(dims) > 2 else array).transpose(*dims[-2:], ...)
 
 
@@ -89,9 +79,8 @@ def show_image(ax: Any, plane: xr.DataArray, values: Any = None, **options: Any)
         half = (float(ticks[-1]) - float(ticks[0])) / (2 * (len(ticks) - 1))
         edges.append((ticks[0] - half, ticks[-1] + half))
     ax.set(xlabel=axis_label(plane, plane.dims[1]), ylabel=axis_label(plane, plane.dims[0]))
-    return ax.imshow(
-        plane.values if values is None else values, extent=(*edges[1], *edges[0][::-1]), **options
-    )
+    extent = (*edges[1], *edges[0][::-1])
+    return ax.imshow(plane.values if values is None else values, extent=extent, **options)
 
 
 def draw_map(
@@ -102,17 +91,13 @@ def draw_map(
     finite = plane.values[np.isfinite(plane.values)]
     low, high = limits or (np.percentile(finite, [0.1, 99.9]) if finite.size else (0, 1))
     signed = low < -0.2 * high
-    low, high = (
-        (-max(high, -low), max(high, -low)) if signed else (low if limits else min(low, 0), high)
-    )
+    if signed:
+        low, high = -max(high, -low), max(high, -low)
+    elif not limits:
+        low = min(low, 0)
     ax.set_facecolor("0.8")
-    image = show_image(
-        ax,
-        plane,
-        cmap="RdBu_r" if signed else "viridis",
-        vmin=low,
-        vmax=high if high > low else low + 1,
-    )
+    colours, high = "RdBu_r" if signed else "viridis", high if high > low else low + 1
+    image = show_image(ax, plane, cmap=colours, vmin=low, vmax=high)
     ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.05, 1)), label=literal(label))
 
 
@@ -122,27 +107,17 @@ def draw_curve(ax: Any, array: xr.DataArray, tint: str, band: xr.Dataset | None 
     ticks, values = array[dim].values, array.values.ravel()
     numeric = ticks.dtype.kind in "iufM"
     ordered = numeric and ((ticks[1:] > ticks[:-1]).all() or (ticks[1:] < ticks[:-1]).all())
-    separate = len(values) <= _MOST_LABELS and (
-        not ordered or "sample" in str(dim) or (len(values) <= 8 and dim not in array.coords)
-    )
+    samples = "sample" in str(dim) or (len(values) <= 8 and dim not in array.coords)
+    separate = len(values) <= _MOST_LABELS and (samples or not ordered)
     x = ticks if ordered and not separate else np.arange(len(values))
     if separate:
         ax.bar(x, values, color=tint)
         crowded = len(values) > 8 or max(len(str(tick)) for tick in ticks) > 5
-        ax.set_xticks(
-            x,
-            [literal(f"{t:g}" if ticks.dtype.kind == "f" else str(t)[:18]) for t in ticks],
-            rotation=90 * crowded,
-            fontsize=6 if len(values) > 20 else 8,
-        )
+        labels = [literal(f"{t:g}" if ticks.dtype.kind == "f" else str(t)[:18]) for t in ticks]
+        ax.set_xticks(x, labels, rotation=90 * crowded, fontsize=6 if len(values) > 20 else 8)
     else:
-        ax.plot(
-            *_broken_at_gaps(x, values),
-            color=tint,
-            linewidth=1.4 if len(values) < 600 else 0.7,
-            marker="o" if len(values) <= 30 else None,
-            markersize=3,
-        )
+        width, mark = 1.4 if len(values) < 600 else 0.7, "o" if len(values) <= 30 else None
+        ax.plot(*_broken_at_gaps(x, values), color=tint, linewidth=width, marker=mark, markersize=3)
         if x.dtype.kind == "M":
             from matplotlib.dates import ConciseDateFormatter
 
@@ -150,14 +125,8 @@ def draw_curve(ax: Any, array: xr.DataArray, tint: str, band: xr.Dataset | None 
         elif x.dtype.kind != "f":
             whole_ticks(ax)
     if band is not None:
-        ax.fill_between(
-            x,
-            band["lower"].values.ravel(),
-            band["upper"].values.ravel(),
-            color=tint,
-            alpha=0.3,
-            linewidth=0,
-        )
+        lower, upper = (band[side].values.ravel() for side in ("lower", "upper"))
+        ax.fill_between(x, lower, upper, color=tint, alpha=0.3, linewidth=0)
     if not (values < 0).any():
         ax.set_ylim(0, 1.04 * ax.get_ylim()[1])
     ax.set_xlabel(axis_label(array, dim))

@@ -11,7 +11,6 @@ from functools import partial
 from typing import Any, TypeAlias
 
 import dask
-import dask.array as da
 import numpy as np
 
 from ..interrupts import poll
@@ -21,7 +20,7 @@ from .layout import BLOCK_BYTES, Box, Chunks, Layout, boxes_of, merge_chunks
 from .progress import Run
 from .records import Sums, add_all, picked
 from .resources import local_threads, memory_budget, worker_threads
-from .sources import Opaque, Source, block_bytes, box_shape, fetch, grid_of, parts
+from .sources import Opaque, Source, are_fed, block_bytes, box_shape, fetch, grid_of, parts
 
 Kept: TypeAlias = list[Any]
 Finish: TypeAlias = Callable[[Any], Any]
@@ -68,16 +67,11 @@ class Blocks:
     """A cube cut into blocks. Companions (a dark frame, sigma) are cut the same way."""
 
     def __init__(
-        self,
-        source: Source,
-        layout: Layout,
-        companions: Mapping[str, Source] | None = None,
-        one_task: bool = False,
+        self, source: Source, layout: Layout, companions: Mapping[str, Source], one_task: bool
     ) -> None:
-        sources = {"": source, **(companions or {})}
-        self.layout, self.dtype, self.names = layout, source.dtype, list(sources)[1:]
-        fed = any(isinstance(each, da.Array) for each in sources.values())
-        self.chunks, self.groups = plan_blocks(source, layout, fed)
+        sources = {"": source, **companions}
+        self.layout, self.names = layout, list(companions)
+        self.chunks, self.groups = plan_blocks(source, layout, are_fed(*sources.values()))
         self.boxes = boxes_of(self.chunks)
         if one_task:
             self.groups = [range(len(self.boxes))]
@@ -150,9 +144,8 @@ def _blocks(
     step = len(names) + 1
     for at, box in enumerate(boxes):
         poll()
-        arrays = (
-            np.broadcast_to(fetch(part), box_shape(box)) for part in found[at * step :][:step]
-        )
+        own = found[at * step :][:step]
+        arrays = (np.broadcast_to(fetch(part), box_shape(box)) for part in own)
         raw, *others = map(layout.arrange, arrays)
         yield Block(layout.row_numbers(box), raw, dict(zip(names, others, strict=True)))
 

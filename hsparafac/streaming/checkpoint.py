@@ -108,10 +108,8 @@ class Checkpoint:
             return result
         try:
             with np.load(path, allow_pickle=False) as file:
-                text = str(file["tree"])
-                tree = json.loads(
-                    text, object_hook=lambda d: file[d["array"]] if "array" in d else d
-                )
+                text, arrays = str(file["tree"]), dict(file)
+            tree = json.loads(text, object_hook=lambda d: arrays[d["array"]] if "array" in d else d)
             return None if failure and tree[failure] else _record(kind, tree)
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
             raise HsparafacError(f"{path} is damaged. Delete it to repeat that step.") from error

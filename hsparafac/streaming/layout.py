@@ -98,9 +98,8 @@ def merge_chunks(
         others = math.prod(max(sizes) for other, sizes in enumerate(merged) if other != axis)
         room = max(target // (others * itemsize), 1)
         if chunks is None:
-            merged[axis] = regular(
-                shape[axis], math.ceil(shape[axis] / math.ceil(shape[axis] / room))
-            )
+            count = math.ceil(shape[axis] / room)
+            merged[axis] = regular(shape[axis], math.ceil(shape[axis] / count))
             continue
         sizes = [0]
         for size in chunks[axis]:

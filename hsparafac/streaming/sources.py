@@ -90,6 +90,11 @@ def source_of(array: Any) -> Source:
     return own if isinstance(own, Reader) else array
 
 
+def are_fed(*sources: Source) -> bool:
+    """Whether dask hands the tasks any of these, so that a task holds all its blocks at once."""
+    return any(isinstance(source, da.Array) for source in sources)
+
+
 def grid_of(source: Source) -> Chunks | None:
     """The chunks that must not be split."""
     if isinstance(source, Reader):
@@ -99,12 +104,9 @@ def grid_of(source: Source) -> Chunks | None:
 
 def block_bytes(source: Source, row_axes: Sequence[int]) -> int:
     """How large blocks should be. Where rows vary fastest in a file, small ones mean many seeks."""
-    planar = (
-        isinstance(source, Reader)
-        and source.grid is None
-        and source.fastest_axis % source.ndim in row_axes
-    )
-    return 6 * BLOCK_BYTES if planar else BLOCK_BYTES
+    if not isinstance(source, Reader) or source.grid is not None:
+        return BLOCK_BYTES
+    return 6 * BLOCK_BYTES if source.fastest_axis % source.ndim in row_axes else BLOCK_BYTES
 
 
 @dataclass(frozen=True)

@@ -69,9 +69,8 @@ class Staged(Reader):
         block = cast_exactly(fetch(part), self.dtype)
         tile = np.ascontiguousarray(np.moveaxis(block, self.lead, 0))
         # A retried task must not truncate a file that another is reading.
-        with tempfile.NamedTemporaryFile(
-            dir=os.path.dirname(self._path(index)), delete=False
-        ) as file:
+        folder = os.path.dirname(self._path(index))
+        with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
             file.write(tile.data)
         os.replace(file.name, self._path(index))
 
@@ -85,9 +84,8 @@ class Staged(Reader):
             del sizes[self.lead]
             lines, line = within[self.lead], math.prod(sizes)
             count, offset = (lines.stop - lines.start) * line, lines.start * line
-            tile = np.fromfile(
-                self._path(index), self.dtype, count, offset=offset * self.dtype.itemsize
-            )
+            start = offset * self.dtype.itemsize
+            tile = np.fromfile(self._path(index), self.dtype, count, offset=start)
             rest = (*within[: self.lead], slice(None), *within[self.lead + 1 :])
             out[target] = np.moveaxis(tile.reshape(-1, *sizes), 0, self.lead)[rest]
         return out
@@ -115,9 +113,8 @@ def staged(source: Source, row_axes: Sequence[int], notice: bool = True) -> Iter
         target = min(_TILE_BYTES, memory_budget() // (8 * local_threads()))
         axes = range(len(source.shape))
         tiles = merge_chunks(source.shape, grid_of(source), axes, dtype.itemsize, target)
-        copy = Staged(
-            folder, tiles, max(sorted(row_axes), key=lambda a: source.shape[a] > 1), dtype
-        )
+        lead = max(sorted(row_axes), key=lambda axis: source.shape[axis] > 1)
+        copy = Staged(folder, tiles, lead, dtype)
         run = Run("Staging")
         pairs = zip(np.ndindex(*map(len, tiles)), parts(source, tiles), strict=True)
         with writing(f"the staged cube in {folder} (dask's temporary-directory)"):

@@ -38,13 +38,12 @@ def export(model: Model, path: PathLike, *, mode: Any = None, overwrite: bool = 
             "A CSV file holds one mode, and netCDF all. For CSV, choose mode= (--mode) from "
             f"{list(model.modes)}."
         )
+    space = workings(model).space
     if mode == "shifts" and model.shifts is not None:
         array = model.shifts
     else:
-        array = model.loadings[
-            workings(model).space.carrier if mode is None else workings(model).space.index(mode)
-        ]
-    with new_file(path, kind_by_ending(path), overwrite, workings(model).space.origins) as partial:
+        array = model.loadings[space.carrier if mode is None else space.index(mode)]
+    with new_file(path, kind_by_ending(path), overwrite, space.origins) as partial:
         if ending == ".nc":
             _write_netcdf(model.to_dataset(), partial)
         else:
@@ -76,9 +75,8 @@ def _netcdf_name(name: str) -> str:
 def _netcdf_value(value: Any) -> Any:
     """netCDF has text, numbers and lists of numbers. Anything else is written as JSON text."""
     items = value if isinstance(value, list) else [value]
-    if items and all(
-        type(item) is float or (type(item) is int and abs(item) < 2**63) for item in items
-    ):
+    numbers = (type(item) is float or (type(item) is int and abs(item) < 2**63) for item in items)
+    if items and all(numbers):
         return value
     return value.replace("\0", " ") if isinstance(value, str) else json.dumps(value)
 
@@ -98,15 +96,10 @@ def _write_csv(array: xr.DataArray, path: Path) -> None:
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow([*map(_as_text, names), *(f"component {at}" for at in range(rank))])
-        for index, values in zip(
-            np.ndindex(array.shape[:-1]), array.values.reshape(-1, rank).tolist(), strict=True
-        ):
-            writer.writerow(
-                [
-                    *(own[at] for own, at in zip(labels, index, strict=True)),
-                    *("" if v != v else v for v in values),
-                ]
-            )
+        lines = array.values.reshape(-1, rank).tolist()
+        for index, values in zip(np.ndindex(array.shape[:-1]), lines, strict=True):
+            place = [own[at] for own, at in zip(labels, index, strict=True)]
+            writer.writerow([*place, *("" if v != v else v for v in values)])
 
 
 def _write_tiff(array: xr.DataArray, path: Path) -> None:
@@ -116,28 +109,22 @@ def _write_tiff(array: xr.DataArray, path: Path) -> None:
             f"A TIFF holds maps, but mode {array.name!r} is no image. Export it as CSV."
         )
     axes = "CZYX" if len(spatial) == 3 else "CYX"
-    metadata: dict[str, Any] = {
-        "axes": axes,
-        "Channel": {"Name": [f"component {at}" for at in range(array.shape[-1])]},
-    }
+    channels = [f"component {at}" for at in range(array.shape[-1])]
+    metadata: dict[str, Any] = {"axes": axes, "Channel": {"Name": channels}}
     steps = {}
     for letter, dim in zip(axes[1:], spatial, strict=True):
         unit = array[dim].attrs.get("units")
         if unit in _MICROMETRES and array.sizes[dim] > 1:
-            steps[letter] = (
-                abs(float(np.diff(array[dim].values.astype(float)).mean())) * _MICROMETRES[unit]
-            )
+            step = np.diff(array[dim].values.astype(float)).mean()
+            steps[letter] = abs(float(step)) * _MICROMETRES[unit]
             metadata |= {f"PhysicalSize{letter}": steps[letter], f"PhysicalSize{letter}Unit": "µm"}
     # ImageJ without Bio-Formats takes the pixel size from the plain tags.
-    scale = (
-        {"resolution": (1e4 / steps["X"], 1e4 / steps["Y"]), "resolutionunit": "CENTIMETER"}
-        if steps.get("X") and steps.get("Y")
-        else {}
-    )
+    scale = {}
+    if steps.get("X") and steps.get("Y"):
+        scale = {"resolution": (1e4 / steps["X"], 1e4 / steps["Y"]), "resolutionunit": "CENTIMETER"}
     values = array.transpose("component", *spatial).values.astype(np.float32)
-    require("tifffile", "tiff", "Writing TIFF").imwrite(
-        path, values, ome=True, photometric="minisblack", metadata=metadata, **scale
-    )
+    tifffile = require("tifffile", "tiff", "Writing TIFF")
+    tifffile.imwrite(path, values, ome=True, photometric="minisblack", metadata=metadata, **scale)
 
 
 _MICROMETRES = {"nm": 1e-3, "µm": 1.0, "um": 1.0, "mm": 1e3, "m": 1e6}

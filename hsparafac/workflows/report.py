@@ -67,17 +67,12 @@ def _page(model: Model, data: Any, title: str | None) -> str:
         pictures["Residuals"] = plot.residuals(model, data)
     if len(model.history):
         pictures["Convergence"] = plot.convergence(model)
+    libraries = ("numpy", "scipy", "dask", "xarray", "zarr", "matplotlib")
     versions = {"hsparafac": __version__, "Python": platform.python_version()}
-    versions |= {
-        name: version(name) for name in ("numpy", "scipy", "dask", "xarray", "zarr", "matplotlib")
-    }
+    versions |= {name: version(name) for name in libraries}
     pretreatment = {**settings_of(model.pretreatment), "dark": model.pretreatment.dark is not None}
-    tables = {
-        "Settings": model.settings,
-        "Pretreatment": pretreatment,
-        "Run": model.stats,
-        "Versions": versions,
-    }
+    tables = {"Settings": model.settings, "Pretreatment": pretreatment}
+    tables |= {"Run": model.stats, "Versions": versions}
     parts = [
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width">',

@@ -16,9 +16,8 @@ def suits(job: Job) -> bool:
 
 def cost(job: Job) -> Cost:
     cost = opening(cube := job.cube)
-    return (cost.then_survey(cube) if cube.noise.lacks_scale else cost).then_sweeps(
-        cube, job.sweeps
-    )
+    cost = cost.then_survey(cube) if cube.noise.lacks_scale else cost
+    return cost.then_sweeps(cube, job.sweeps)
 
 
 def solve(job: Job) -> Solution:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -26,14 +25,6 @@ from ..job import Job, Seen, Solution
 _SAMPLE = 256
 # Reads in which whole shifts are searched anew; later ones only refine.
 _SEARCHING = 2
-
-
-class _Refit(NamedTuple):
-    """The other loadings and their loss, with the smoothing and by plain least squares."""
-
-    smooth: Fit
-    plain: Fit
-    total: float
 
 
 def suits(job: Job) -> bool:
@@ -109,9 +100,10 @@ def _sweep(job: Job, blocks: Blocks, recipe: ShiftRecipe, factors: Factors) -> t
     return Fit(factors, plain.loss, reason or SWEEPS, history, levels.shifts), total
 
 
-def _refit(recipe: ShiftRecipe, factors: Factors, sums: ShiftSums) -> _Refit:
+def _refit(recipe: ShiftRecipe, factors: Factors, sums: ShiftSums) -> tuple[Fit, Fit, float]:
+    """The other loadings with the smoothing and by plain least squares, and the data's total."""
     levels, fits = LevelSums(sums.gram, sums.products), []
     for smoothing in (recipe.smoothing, 0.0):
         factors, explained = update(factors, levels, recipe.rules[1:], smoothing)
         fits.append(Fit(factors, max(sums.total - explained, 0.0), SWEEPS))
-    return _Refit(fits[0], fits[1], sums.total)
+    return fits[0], fits[1], sums.total

@@ -1,149 +1,73 @@
-"""The table of formats, and telling which one a path has."""
+"""The table of formats."""
 
 from __future__ import annotations
 
-import importlib
-import struct
-import zipfile
-from dataclasses import dataclass
+import re
 from pathlib import Path
+from typing import NamedTuple
 
-from ...errors import HsparafacError
-from ..hierarchy import root_in_zip
-from ..output import missing
-from ..signatures import VENDOR_ENDINGS, VENDORS, head, signature
-from . import envi, ripple, spool, zarr_stores
-from .base import Opened, Options
+from ..signatures import head
 
 
-@dataclass(frozen=True)
-class Format:
-    """`function` is "module.function" in this package. `options` are those that it can honour.
+class Format(NamedTuple):
+    """`function` is "module.function" in this package, or None if the format is only recognised.
 
-    A format's signature, if it has one, is under the same name in `signatures.py`.
+    `signature` is a pattern for the first bytes. `options` are those that it can honour.
     """
 
-    function: str
+    function: str | None
     endings: tuple[str, ...] = ()
+    signature: bytes | None = None
     options: tuple[str, ...] = ("partial",)
 
 
 _PICK = ("variable", "partial")
+_FITS = (".fits", ".fit", ".fts", ".fz", ".fits.gz")
+_TIFF = (".tif", ".tiff", ".lsm", ".btf", ".tf8")
+_HDF5 = (".h5", ".hdf5", ".hdf", ".he5", ".hspy", ".nxs")
+_OIF = rb"\xff\xfe" + re.escape("[Acquisition Parameters".encode("utf-16-le"))
 FORMATS = {
-    "Andor SIF": Format("sif.read", (".sif",)),
+    "Andor SIF": Format("sif.read", (".sif",), rb"Andor Technology Multi-Channel File"),
     "Andor spool": Format("spool.read", (".sifx",)),
-    "Princeton SPE": Format("spe.read", (".spe",), ("region", "partial")),
-    "FITS": Format("fits.read", (".fits", ".fit", ".fts", ".fz", ".fits.gz"), ("region", *_PICK)),
-    "TIFF": Format("tiff.read", (".tif", ".tiff", ".lsm", ".btf", ".tf8"), _PICK),
+    "Princeton SPE": Format("spe.read", (".spe",), None, ("region", "partial")),
+    "FITS": Format("fits.read", _FITS, rb"SIMPLE  =", ("region", *_PICK)),
+    "TIFF": Format("tiff.read", _TIFF, rb"II[*+]\0|MM\0[*+]", _PICK),
     "ENVI": Format("envi.read", (".hdr",)),
     "ripple": Format("ripple.read", (".rpl",)),
-    "zarr": Format("zarr_stores.read", (), _PICK),
-    "netCDF": Format("netcdf.read", (".nc", ".nc4", ".cdf"), _PICK),
-    "HDF5": Format("hdf5.read", (".h5", ".hdf5", ".hdf", ".he5", ".hspy", ".nxs"), _PICK),
-    "npy": Format("numpy_files.read_npy", (".npy",)),
-    "npz": Format("numpy_files.read_npz", (".npz",), _PICK),
-    "MATLAB": Format("matlab.read", (".mat",), _PICK),
-    "raw": Format("raw.read", (), ("dtype", "header_bytes", "frame_padding", "partial")),
+    "zarr": Format("zarr_stores.read", (), None, _PICK),
+    "netCDF": Format("netcdf.read", (".nc", ".nc4", ".cdf"), rb"CDF[\x01\x02\x05]", _PICK),
+    "HDF5": Format("hdf5.read", _HDF5, rb"\x89HDF\r\n\x1a\n", _PICK),
+    "npy": Format("numpy_files.read_npy", (".npy",), rb"\x93NUMPY"),
+    "npz": Format("numpy_files.read_npz", (".npz",), None, _PICK),
+    "MATLAB": Format("matlab.read", (".mat",), rb"MATLAB [0-9]", _PICK),
+    "raw": Format("raw.read", (), None, ("dtype", "header_bytes", "frame_padding", "partial")),
+    # None of these is a header before one flat array, except for the streak camera's.
+    "Zeiss CZI": Format(None, (".czi",), rb"ZISRAWFILE"),
+    "Nikon ND2": Format(None, (".nd2",), rb"\xda\xce\xbe\x0a"),
+    "Leica LIF": Format(None, (".lif",), rb"\x70\0\0\0.{4}\x2a.{4}(<\0|L\0M\0S\0)"),
+    "Olympus OIR": Format(None, (".oir",), rb"OLYMPUSRAWFORMAT"),
+    "Olympus OIF": Format(None, (".oif",), _OIF),
+    "Olympus OIB": Format(None, (".oib",)),
+    "Olympus OIB or Zeiss ZVI": Format(None, (), rb"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"),
+    "PicoQuant PTU": Format(None, (".ptu",), rb"PQTTTR"),
+    "PicoQuant PHU": Format(None, (), rb"PQHISTO"),
+    "Becker & Hickl SDT": Format(None, (".sdt",), rb".{42}\*IDENTIFICATION"),
+    "Renishaw WDF": Format(None, (".wdf",), rb"WDF1"),
+    "WITec": Format(None, (), rb"WIT_(PR|DA)"),
+    "Bruker OPUS": Format(None, (), rb"\x0a\x0a\xfe\xfe\0\0\0\0"),
+    "Hamamatsu DCIMG": Format(None, (".dcimg",), rb"DCIMG"),
+    "Hamamatsu streak": Format(None, (), rb"IM.{62}\[Application\]"),
+}
+_NOT_CUBES = {
+    "zip": rb"PK\x03\x04",
+    "PNG": rb"\x89PNG",
+    "PDF": rb"%PDF-",
+    "SVG": rb"(<\?xml[^>]*>\s*)?<(!DOCTYPE )?svg",
+    "HTML": rb"(?i:(\xef\xbb\xbf)?\s*<(!DOCTYPE )?html)",
 }
 
 
-def detect(path: Path, options: Options) -> str:
-    """The format's name: from the ending, the first bytes, or a header beside the file."""
-    if not path.exists():
-        raise missing(path)
-    if path.is_dir():
-        if zarr_stores.is_store(path):
-            return "zarr"
-        if spool.is_spool(path):
-            return "Andor spool"
-        raise HsparafacError(
-            f"The folder {path} is neither a whole zarr store nor an Andor spool. To join the "
-            f"files in it, give a pattern such as '{path / '*.tif'}'."
-        )
-    signed = signature(path)
-    if signed in VENDORS and not _is_laid_out(path, signed, options):
-        raise _unsupported(path, signed)
-    for name, format_ in FORMATS.items():
-        if path.name.lower().endswith(format_.endings):
-            return name
-    if signed == "zip":
-        return _inside_zip(path)
-    if signed in FORMATS and (options.dtype is None or not options.header_bytes):
-        return signed
-    if signed is None and (vendor := VENDOR_ENDINGS.get(path.suffix.lower())):
-        raise _unsupported(path, vendor)
-    if options.dtype is not None:
-        return "raw"
-    if envi.header_of(path):
-        return "ENVI"
-    if ripple.header_of(path):
-        return "ripple"
-    if options.dims is not None or path.suffix.lower() in (".raw", ".bin", ".dat"):
-        return "raw"
-    raise HsparafacError(
-        f"The format of {path} is unknown. Known are: {', '.join(FORMATS)}. For a headerless "
-        "file, give --dims and --dtype."
-    )
-
-
-def _is_laid_out(path: Path, vendor: str | None, options: Options) -> bool:
-    """Whether the user has described a streak image, which is one flat array after a header."""
-    if vendor != "Hamamatsu streak":
-        return False
-    header = 64 + struct.unpack_from("<H", head(path), 2)[0]
-    return options.header_bytes == header or (options.dtype is None and bool(envi.header_of(path)))
-
-
-def _unsupported(path: Path, vendor: str | None) -> HsparafacError:
-    return HsparafacError(
-        f"{path} is in the {vendor} format, which hsparafac does not read. Export it as OME-TIFF "
-        "with the instrument's software or Bio-Formats, or read it with a library for that "
-        "format and pass the array."
-    )
-
-
-def _inside_zip(path: Path) -> str:
-    try:
-        if root_in_zip(path) is not None:
-            return "zarr"
-        with zipfile.ZipFile(path) as archive:
-            if any(name.endswith(".npy") for name in archive.namelist()):
-                return "npz"
-    except zipfile.BadZipFile as error:
-        raise HsparafacError(f"The zip file {path} is damaged. Copy it again.") from error
-    raise HsparafacError(f"{path} is a zip file, but not of one zarr store. Unpack it first.")
-
-
-def open_file(path: Path | str, options: Options) -> Opened:
-    """Open one file, or a zarr store at a URL. Whatever a parser trips over becomes our error."""
-    name = detect(path, options) if isinstance(path, Path) else "zarr"
-    for option, value in vars(options).items():
-        if option not in ("dims", *FORMATS[name].options) and value != getattr(Options(), option):
-            raise HsparafacError(
-                f"{path} is a {name} file, to which the option {option} does not apply. Leave "
-                "it out."
-            )
-    module, function = FORMATS[name].function.split(".")
-    try:
-        opened: Opened = getattr(importlib.import_module(f".{module}", __name__), function)(
-            path, options
-        )
-    except (HsparafacError, PermissionError, Warning):
-        raise
-    except ImportError as error:
-        raise HsparafacError(
-            f"Reading {path} needs a package that is not installed: {error}"
-        ) from error
-    except Exception as error:
-        reason = (
-            f"it lacks {error}"
-            if isinstance(error, KeyError)
-            else str(error) or type(error).__name__
-        )
-        raise HsparafacError(
-            f"{path} cannot be read as {name}; it is damaged or of another kind ({reason})."
-        ) from error
-    if (earlier := opened.attrs.get("source_format", name)) != name:
-        opened.attrs.setdefault("converted_from", earlier)
-    opened.attrs["source_format"] = name
-    return opened
+def signature(path: Path) -> str | None:
+    """The name of the format whose signature the file has."""
+    start, known = head(path), _NOT_CUBES | {name: own.signature for name, own in FORMATS.items()}
+    return next((name for name, own in known.items() if own and re.match(own, start, re.S)), None)

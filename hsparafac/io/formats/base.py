@@ -88,9 +88,8 @@ class Opened:
     ) -> None:
         """Label a dimension, if the array has it, with evenly spaced values."""
         if dim in self.dims and step:
-            self.set_axis(
-                dim, origin + step * np.arange(self.reader.shape[self.dims.index(dim)]), unit
-            )
+            length = self.reader.shape[self.dims.index(dim)]
+            self.set_axis(dim, origin + step * np.arange(length), unit)
 
     def set_timestamps(self, seconds: Any) -> None:
         """Each frame's time, if the camera recorded it."""
@@ -110,9 +109,7 @@ def unnamed(count: int) -> list[str]:
 
 def unique_names(names: Sequence[str]) -> list[str]:
     """The names, with a default for those that are empty or repeated."""
-    return [
-        name if name and name not in names[:at] else f"dim_{at}" for at, name in enumerate(names)
-    ]
+    return [own if own and own not in names[:at] else f"dim_{at}" for at, own in enumerate(names)]
 
 
 def camera_frames(reader: Reader, wavelengths: Any, attrs: Mapping[str, Any]) -> Opened:
@@ -137,9 +134,8 @@ def choose_variable(
                 f"{path} has no array {variable!r}. It holds: {listing or 'none'}."
             )
         return name
-    candidates = [name for name, shape in shapes.items() if sum(n > 1 for n in shape) > 1] or list(
-        shapes
-    )
+    candidates = [name for name, shape in shapes.items() if sum(n > 1 for n in shape) > 1]
+    candidates = candidates or list(shapes)
     if not candidates:
         raise HsparafacError(f"{path} holds no array of numbers.")
     if len(candidates) > 1:

@@ -30,11 +30,9 @@ def header_of(path: Path) -> Path | None:
 
 
 def read(path: Path, options: Options) -> Opened:
-    header, data = (
-        (path, sibling(path, *(path.stem + end for end in _ENDINGS)))
-        if path.suffix.lower() == ".hdr"
-        else (header_of(path), path)
-    )
+    is_header = path.suffix.lower() == ".hdr"
+    header = path if is_header else header_of(path)
+    data = sibling(path, *(path.stem + end for end in _ENDINGS)) if is_header else path
     if header is None or data is None:
         raise MissingFileError(
             f"The ENVI data file of {path} is missing. Put {path.stem}.raw or .img beside it."
@@ -44,9 +42,8 @@ def read(path: Path, options: Options) -> Opened:
     fields = {
         " ".join(key.lower().split()): value.strip().strip("{}").strip() for key, value in found
     }
-    if lacking := [
-        key for key in ("samples", "lines", "bands", "data type", "interleave") if key not in fields
-    ]:
+    needed = ("samples", "lines", "bands", "data type", "interleave")
+    if lacking := [key for key in needed if key not in fields]:
         raise HsparafacError(f"The ENVI header {header} lacks {lacking}. Add them.")
     order, code = _ORDERS.get(fields["interleave"].lower()), _TYPES.get(int(fields["data type"]))
     if order is None or code is None or fields.get("byte order", "0") not in ("0", "1"):
@@ -69,9 +66,8 @@ def read(path: Path, options: Options) -> Opened:
             f"{data.name} has {spare} bytes more than its header describes. Check the header's "
             "sizes and data type."
         )
-    opened = Opened(
-        Transposed(reader, [order.index(key) for key in _ORDERS["bip"]]), ["y", "x", "wavelength"]
-    )
+    turned = Transposed(reader, [order.index(key) for key in _ORDERS["bip"]])
+    opened = Opened(turned, ["y", "x", "wavelength"])
     if (values := _per_band(header, fields, "wavelength")) is not None:
         opened.set_axis("wavelength", values, fields.get("wavelength units"))
     if (good := _per_band(header, fields, "bbl")) is not None and not good.all():
@@ -93,10 +89,8 @@ def read(path: Path, options: Options) -> Opened:
     }
     opened.attrs = {name: fields[key] for key, name in kept.items() if key in fields}
     if "missing_mark" in opened.attrs:
-        warn(
-            f"{header.name} marks missing values: fit with "
-            f"Pretreatment(missing={opened.attrs['missing_mark']})."
-        )
+        mark = opened.attrs["missing_mark"]
+        warn(f"{header.name} marks missing values: fit with Pretreatment(missing={mark}).")
     return opened.also_from(header)
 
 

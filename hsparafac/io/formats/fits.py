@@ -13,9 +13,8 @@ from ...errors import HsparafacError, require, warn
 from ...streaming.sources import Reader
 from ..decoding import Converted, Packing
 from ..indexed import Indexed
-from ..signatures import signature
 from ..strided import Strided
-from . import fits_axes
+from . import fits_axes, signature
 from .base import Opened, Options
 
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
@@ -34,38 +33,31 @@ def read(path: Path, options: Options) -> Opened:
     with warnings.catch_warnings(action="ignore"):
         units = fits.open(path, lazy_load_hdus=False)
     with units:
-        images = {
-            at: unit for at, unit in enumerate(units) if unit.is_image and unit.header.get("NAXIS")
-        }
-        number = _choose(
-            path, images, options.region if options.variable is None else options.variable
-        )
+        images = {at: u for at, u in enumerate(units) if u.is_image and u.header.get("NAXIS")}
+        wanted = options.region if options.variable is None else options.variable
+        number = _choose(path, images, wanted)
         unit = images[number]
         header = unit.header.copy()
         if signature(path) == "FITS" and not isinstance(unit, fits.CompImageHDU):
             start, dtype = unit.fileinfo()["datLoc"], _TYPES[header["BITPIX"]]
-            reader = _scaled(Strided(path, dtype, unit.shape, start, None, options.partial), header)
+            reader = _scaled(
+                Strided(path, dtype, unit.shape, start, partial=options.partial), header
+            )
         else:
             dtype = unit.section[(slice(0, 1),) * len(unit.shape)].dtype
             opener, chunk = partial(_section, path, number), getattr(unit, "tile_shape", unit.shape)
             reader = Indexed(opener, unit.shape, dtype, chunk, files=[path], part=number)
         opened = Opened(reader, [])
         fits_axes.label(opened, header, units)
-    opened.attrs = {
-        name: header[key]
-        for key, name in _KEPT.items()
-        if isinstance(header.get(key), str | int | float)
-    }
+    kept = {name: header.get(key) for key, name in _KEPT.items()}
+    opened.attrs = {name: own for name, own in kept.items() if isinstance(own, str | int | float)}
     return opened
 
 
 def _choose(path: Path, images: dict[int, Any], wanted: str | int | None) -> int:
     listing = ", ".join(f"{at} ({unit.name}, {unit.shape})" for at, unit in images.items())
-    found = [
-        at
-        for at, unit in images.items()
-        if wanted is None or str(wanted).upper() in (str(at), unit.name)
-    ]
+    name = str(wanted).upper()
+    found = [at for at, unit in images.items() if wanted is None or name in (str(at), unit.name)]
     if not found:
         raise HsparafacError(
             f"{path} has no image{'' if wanted is None else f' {wanted!r}'}. Its images are: "
@@ -84,12 +76,8 @@ def _section(path: Path, number: int) -> Any:
 
 
 def _scaled(reader: Reader, header: Any) -> Reader:
-    zero, scale, blank, dtype = (
-        header.get("BZERO", 0),
-        header.get("BSCALE", 1),
-        header.get("BLANK"),
-        reader.dtype,
-    )
+    zero, scale = header.get("BZERO", 0), header.get("BSCALE", 1)
+    blank, dtype = header.get("BLANK"), reader.dtype
     if scale == 1 and zero == 0 and (blank is None or dtype.kind == "f"):
         return reader
     half = 2 ** (8 * dtype.itemsize - 1)

@@ -97,9 +97,8 @@ def _version_5(path: Path, options: Options) -> Opened:
     if (item := _load(path, name.partition("/")[0]).get(name)) is None:
         raise ValueError(f"{name} is empty or holds complex numbers")
     values, opener = _values(item), partial(_load_values, path, name)
-    reader = Indexed(
-        opener, values.shape, values.dtype, None, files=[path], part=name, opened=values
-    )
+    shape, dtype = values.shape, values.dtype
+    reader = Indexed(opener, shape, dtype, None, files=[path], part=name, opened=values)
     opened = Opened(reader, unnamed(values.ndim))
     if item.dtype.names:
         _label(opened, {key: item.flat[0][key] for key in _FIELDS if key in item.dtype.names})
@@ -130,9 +129,8 @@ def _version_73(path: Path, options: Options) -> Opened:
     with hdf5_files.open_file(path) as file:
         found = dict(_within_hdf5(file, file, ""))
         arrays = {n: item["data"] if hasattr(item, "keys") else item for n, item in found.items()}
-        name = _choose(
-            path, {n: array.shape[::-1] for n, array in arrays.items()}, options.variable
-        )
+        shapes = {name: array.shape[::-1] for name, array in arrays.items()}
+        name = _choose(path, shapes, options.variable)
         item, array = found[name], arrays[name]
         reader = reversed_axes(hdf5_files.reader_of(path, array, array.name.lstrip("/")))
         opened = Opened(reader, unnamed(array.ndim))
@@ -171,25 +169,14 @@ def _label(opened: Opened, fields: dict[str, Any]) -> None:
     modes = range(opened.reader.ndim)
     opened.dims = unique_names([re.sub(r"\W+", "_", text("title", mode).lower()) for mode in modes])
     for mode, dim, length in zip(modes, opened.dims, opened.reader.shape, strict=True):
-        scale, labels, name = (
-            cell("axisscale", mode),
-            cell("label", mode),
-            text("axisscale", mode, 1),
-        )
+        scale, labels = cell("axisscale", mode), cell("label", mode)
         if len(scale) == length:
-            opened.set_axis(
-                dim, scale.astype(float), name.rpartition("/")[2] if "/" in name else None
-            )
+            _, slash, unit = text("axisscale", mode, 1).rpartition("/")
+            opened.set_axis(dim, scale.astype(float), unit if slash else None)
         if len(labels) == length:
-            opened.coords[f"{dim}_label" if dim in opened.coords else dim] = (
-                dim,
-                np.char.strip(labels.astype(str)),
-                {},
-            )
+            name = f"{dim}_label" if dim in opened.coords else dim
+            opened.coords[name] = (dim, np.char.strip(labels.astype(str)), {})
         included = cell("includ" if "includ" in fields else "include", mode)
         if 0 < len(included) < length:
-            opened.coords[f"{dim}_included"] = (
-                dim,
-                np.isin(np.arange(1, length + 1), included),
-                {},
-            )
+            marks = np.isin(np.arange(1, length + 1), included)
+            opened.coords[f"{dim}_included"] = (dim, marks, {})

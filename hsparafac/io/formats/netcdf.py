@@ -29,14 +29,8 @@ def read(path: Path, options: Options) -> Opened:
 
 
 def _open(path: Path) -> xr.Dataset:
-    return xr.open_dataset(
-        path,
-        engine="scipy",
-        cache=False,
-        mask_and_scale=False,
-        decode_times=False,
-        decode_timedelta=False,
-    )
+    raw: Any = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
+    return xr.open_dataset(path, engine="scipy", cache=False, **raw)
 
 
 def _variable(path: Path, name: str) -> Any:

@@ -53,10 +53,10 @@ def _array_at(
     with nullcontext(unpacked) if unpacked else path.open("rb") as file:
         file.seek(offset)
         shape, fortran, dtype = _header(file)
-        layout = path, dtype, shape[::-1] if fortran else shape, file.tell(), None, partial
+        layout = path, dtype, shape[::-1] if fortran else shape, file.tell()
     if dtype.kind not in "biuf":
         raise HsparafacError(f"{path} holds {dtype} values, not real numbers.")
-    reader = _Unpacked(unpacked, *layout) if unpacked else Strided(*layout)
+    reader = _Unpacked(unpacked, *layout) if unpacked else Strided(*layout, partial=partial)
     return reversed_axes(reader) if fortran else reader
 
 
@@ -69,18 +69,15 @@ def read_npz(path: Path, options: Options) -> Opened:
     with zipfile.ZipFile(path) as archive:
         members = {m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")}
         headers = {name: _header(archive.open(member)) for name, member in members.items()}
-    shapes = {
-        name: shape for name, (shape, _, dtype) in headers.items() if dtype.kind in "biuf" and shape
-    }
+    shapes = {n: own for n, (own, _, dtype) in headers.items() if dtype.kind in "biuf" and own}
     name = choose_variable(path, shapes, options.variable)
     member, (shape, _, dtype) = members[name], headers[name]
     if member.file_size < dtype.itemsize * np.prod(shape, dtype=float):
         raise HsparafacError(f"{path} is damaged: {name} is smaller than its header claims.")
     if member.compress_type != zipfile.ZIP_STORED:
         opener = partial(_unpacked, path, member.filename)
-        return Opened(
-            Indexed(opener, shape, dtype, None, files=[path], part=name), unnamed(len(shape))
-        )
+        reader = Indexed(opener, shape, dtype, None, files=[path], part=name)
+        return Opened(reader, unnamed(len(shape)))
     with path.open("rb") as file:
         file.seek(member.header_offset + 26)
         skip = 30 + sum(struct.unpack("<HH", file.read(4)))

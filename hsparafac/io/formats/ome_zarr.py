@@ -56,10 +56,7 @@ def _label_level(opened: Opened, image: dict[str, Any], level: dict[str, Any]) -
     if len(axes) != opened.reader.ndim:
         raise ValueError(f"it names {len(axes)} axes for an array of {opened.reader.ndim}")
     opened.dims = unique_names([_NAMES.get(axis["name"], axis["name"]) for axis in axes])
-    steps = [
-        *level.get("coordinateTransformations", ()),
-        *image.get("coordinateTransformations", ()),
-    ]
+    steps = [step for own in (level, image) for step in own.get("coordinateTransformations", ())]
     for at, (dim, axis) in enumerate(zip(opened.dims, axes, strict=True)):
         spacing, origin = 1.0, 0.0
         for step in steps:

@@ -37,21 +37,20 @@ def read(path: Path, options: Options) -> Opened:
         if length == -1 and strides[0] > 0 and size % strides[0] == 0:
             length = size // strides[0]
         if length * strides[0] in (size, size + padding):
-            return Opened(
-                Strided(path, dtype, [length, *shape[1:]], options.header_bytes, strides), names
-            )
+            reader = Strided(path, dtype, [length, *shape[1:]], options.header_bytes, strides)
+            return Opened(reader, names)
     strides = layouts[0]
     if -1 in shape[1:]:
         raise HsparafacError("Only the first of a raw file's dims can be -1.")
     if options.partial and (shape[0] == -1 or size < shape[0] * strides[0]):
         shape[0] = size // strides[0] + 1
-        return Opened(Strided(path, dtype, shape, options.header_bytes, strides, True), names)
-    expected = max(shape[0], 1) * strides[0]
-    layout = " × ".join(f"{name}={length}" for name, length in zip(names, shape, strict=True))
+        reader = Strided(path, dtype, shape, options.header_bytes, strides, partial=True)
+        return Opened(reader, names)
+    dims, expected = dict(zip(names, shape, strict=True)), max(shape[0], 1) * strides[0]
+    layout = " × ".join(f"{name}={length}" for name, length in dims.items())
     raise HsparafacError(
         f"{path} has {size + options.header_bytes} bytes, but {layout} of {dtype} needs "
-        f"{expected + options.header_bytes}. "
-        f"{_likely_cause(size, expected, names, shape, dtype, strides, usual)}"
+        f"{expected + options.header_bytes}. {_likely_cause(size, dims, dtype, strides, usual)}"
     )
 
 
@@ -65,19 +64,15 @@ def _strides(shape: list[int], itemsize: int, frame_dims: int, padding: int) -> 
 
 
 def _likely_cause(
-    size: int,
-    expected: int,
-    names: list[str],
-    shape: list[int],
-    dtype: np.dtype[Any],
-    strides: list[int],
-    frame_dims: int,
+    size: int, dims: dict[str, int], dtype: np.dtype[Any], strides: list[int], frame_dims: int
 ) -> str:
-    causes, frames = [], max(math.prod(shape[:-frame_dims]), 1)
+    names, shape = list(dims), list(dims.values())
+    expected, frames = max(shape[0], 1) * strides[0], max(math.prod(shape[:-frame_dims]), 1)
+    causes = []
     for other in (1, 2, 4, 8):
         if size * dtype.itemsize == expected * other:
             causes.append(f"the dtype is wrong: a {8 * other}-bit type would fit")
-    for name, length in zip(names, shape, strict=True):
+    for name, length in dims.items():
         if length > 0 and size > 0 and size * length % expected == 0:
             causes.append(f"a length is wrong: {name}={size * length // expected} would fit")
             break
@@ -87,8 +82,7 @@ def _likely_cause(
         causes.append(f"the file has a header: try --header-bytes {size - expected}")
     if size < expected:
         held = max(size, 0) // strides[max(len(shape) - frame_dims - 1, 0)]
-        keep = f"; --partial keeps the {size // strides[0]} whole steps of {names[0]}" * (
-            size >= strides[0]
-        )
+        steps = size // strides[0]
+        keep = f"; --partial keeps the {steps} whole steps of {names[0]}" * (steps > 0)
         causes.append(f"the file is truncated: it holds {held} whole frames of {frames}{keep}")
     return f"Probably {'; or '.join(causes)}."

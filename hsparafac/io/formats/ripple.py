@@ -29,25 +29,20 @@ def _fields(text: str) -> dict[str, str]:
 
 
 def read(path: Path, options: Options) -> Opened:
-    header, data = (
-        (path, sibling(path, path.stem + ".raw"))
-        if path.suffix.lower() == ".rpl"
-        else (header_of(path), path)
-    )
+    is_header = path.suffix.lower() == ".rpl"
+    header = path if is_header else header_of(path)
+    data = sibling(path, path.stem + ".raw") if is_header else path
     if header is None or data is None:
         raise MissingFileError(
             f"The data file of {path} is missing. Put {path.stem}.raw beside it."
         )
     fields = _fields(read_text(header))
-    if lacking := [
-        key for key in (*_AXES.values(), "data-type", "data-length") if key not in fields
-    ]:
+    needed = (*_AXES.values(), "data-type", "data-length")
+    if lacking := [key for key in needed if key not in fields]:
         raise HsparafacError(f"The ripple header {header} lacks {lacking}. Add them.")
     length, order = int(fields["data-length"]), fields.get("byte-order", "dont-care").lower()
-    shape, record = (
-        [int(fields[key]) for key in _AXES.values()],
-        fields.get("record-by", "dont-care").lower(),
-    )
+    shape = [int(fields[key]) for key in _AXES.values()]
+    record = fields.get("record-by", "dont-care").lower()
     # HyperSpy and Bruker write dont-care for their machine's order, which is little-endian.
     if length > 1 and "byte-order" not in fields:
         warn(f"{header.name} gives no byte-order, so little-endian is assumed.")
@@ -60,13 +55,8 @@ def read(path: Path, options: Options) -> Opened:
         raise HsparafacError(f"{header} must give record-by as vector or image, not {record!r}.")
     dtype = f"{'>' if order == 'big-endian' else '<'}{_KINDS[fields['data-type'].lower()]}{length}"
     stored = [2, 0, 1] if record == "image" else [0, 1, 2]
-    reader = Strided(
-        data,
-        dtype,
-        [shape[axis] for axis in stored],
-        int(fields.get("offset", 0)),
-        partial=options.partial,
-    )
+    lengths, offset = [shape[axis] for axis in stored], int(fields.get("offset", 0))
+    reader = Strided(data, dtype, lengths, offset, partial=options.partial)
     spare = data.stat().st_size - reader.offset - shape[stored[0]] * reader.strides[0]
     if spare > 0:
         warn(f"{data.name} has {spare} bytes more than {header.name} describes. Check its sizes.")

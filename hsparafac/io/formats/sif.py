@@ -12,8 +12,6 @@ from ...errors import require, warn
 from ..strided import Strided
 from .base import Opened, Options, camera_frames
 
-MAGIC = b"Andor Technology Multi-Channel File"
-
 
 class _Bounded(io.BufferedReader):
     """sif_parser would loop forever at the end of a file, and trusts the lengths in it."""
@@ -37,10 +35,8 @@ def read_header(path: Path) -> dict[str, Any]:
 def labelled(reader: Any, info: dict[str, Any], name: str) -> Opened:
     """Frames with the header's calibration, times and settings."""
     width, axis = reader.shape[-1], bytes(info["FrameAxis"]).lower()
-    terms, wavelengths = (
-        info.get("Calibration_data") or info.get("Calibration_data_for_frame_1"),
-        None,
-    )
+    terms = info.get("Calibration_data") or info.get("Calibration_data_for_frame_1")
+    wavelengths = None
     if terms and list(terms[:2]) != [0, 1] and b"pixel" not in axis:
         wavelengths = np.polynomial.polynomial.polyval(np.arange(1, width + 1), terms)
         if info["xbin"] != 1 or width < info["DetectorDimensions"][0]:
@@ -48,31 +44,23 @@ def labelled(reader: Any, info: dict[str, Any], name: str) -> Opened:
                 f"{name} is binned or cropped along the spectrum. Check its wavelengths "
                 "against Solis."
             )
-        if any(
-            key.startswith("Calibration_data_for") and list(info[key]) != list(terms)
-            for key in info
-        ):
+        each = (info[key] for key in info if key.startswith("Calibration_data_for"))
+        if any(list(own) != list(terms) for own in each):
             warn(f"{name} has a calibration for each frame. The first frame's is used.")
     attrs = {
         "detector": info["DetectorType"],
         "exposure": info["ExposureTime"],
         "em_gain": info["GainDAC"],
-    }
-    attrs |= {
         "cycle_time": info["StackCycleTime"],
         "units": bytes(info["DataType"]).decode("cp1252", "replace").lower(),
     }
     opened = camera_frames(reader, wavelengths, attrs)
     if wavelengths is not None and b"raman" in axis and (laser := info["RamanExWavelength"]) > 0:
-        opened.coords["raman_shift"] = (
-            "wavelength",
-            1e7 / laser - 1e7 / wavelengths,
-            {"units": "1/cm"},
-        )
+        shift = 1e7 / laser - 1e7 / wavelengths
+        opened.coords["raman_shift"] = ("wavelength", shift, {"units": "1/cm"})
         opened.attrs["laser_wavelength"] = laser
-    opened.set_timestamps(
-        [1e-6 * info[f"timestamp_of_{at}"] for at in range(info["NumberOfFrames"])]
-    )
+    frames = range(info["NumberOfFrames"])
+    opened.set_timestamps([1e-6 * info[f"timestamp_of_{at}"] for at in frames])
     return opened
 
 
@@ -83,11 +71,6 @@ def read(path: Path, options: Options) -> Opened:
         raise ValueError(
             f"its tracks hold {width * height} values, but its frames {info['ImageLength']}"
         )
-    reader = Strided(
-        path,
-        "<f4",
-        (info["NumberOfFrames"], height, width),
-        info["offset"],
-        partial=options.partial,
-    )
+    shape = info["NumberOfFrames"], height, width
+    reader = Strided(path, "<f4", shape, info["offset"], partial=options.partial)
     return labelled(reader, info, path.name)

@@ -29,29 +29,25 @@ def read(path: Path, options: Options) -> Opened:
         header = file.read(_HEADER)
         if len(header) < _HEADER:
             raise ValueError("it is shorter than a header")
-        (version,), (footer,) = (
-            struct.unpack_from("<f", header, 1992),
-            struct.unpack_from("<Q", header, 678),
-        )
+        version, footer = _field(header, "f", 1992), _field(header, "Q", 678)
         if not version >= 3:
             return _version_2(path, header, options)
         if _HEADER < footer < path.stat().st_size:
             file.seek(footer)
-            root = ElementTree.fromstring(
-                decode(file.read(min(path.stat().st_size - footer, 2**26)))[0]
-            )
-            return _version_3(path, root, footer, options)
+            text = decode(file.read(min(path.stat().st_size - footer, 2**26)))[0]
+            return _version_3(path, ElementTree.fromstring(text), footer, options)
     return _without_footer(path, header, footer, options)
 
 
+def _field(header: bytes, code: str, at: int) -> Any:
+    return struct.unpack_from(f"<{code}", header, at)[0]
+
+
 def _geometry(header: bytes) -> tuple[np.dtype[Any], tuple[int, int, int]]:
-    width, kind, height, frames = (
-        struct.unpack_from(f"<{code}", header, at)[0]
-        for code, at in (("H", 42), ("h", 108), ("H", 656), ("i", 1446))
-    )
-    if kind not in _TYPES:
+    if (kind := _field(header, "h", 108)) not in _TYPES:
         raise ValueError(f"its data type {kind} is unknown")
-    return np.dtype(_TYPES[kind]), (frames, height, width)
+    shape = _field(header, "i", 1446), _field(header, "H", 656), _field(header, "H", 42)
+    return np.dtype(_TYPES[kind]), shape
 
 
 def _pick_region(path: Path, count: int, region: int | None) -> int:
@@ -68,61 +64,41 @@ def _pick_region(path: Path, count: int, region: int | None) -> int:
 def _version_2(path: Path, header: bytes, options: Options) -> Opened:
     dtype, (frames, height, width) = _geometry(header)
     frame, offset = height * width * dtype.itemsize, _HEADER
-    count, at = min(max(struct.unpack_from("<h", header, 1510)[0], 1), 10), 0
+    count, at = min(max(_field(header, "h", 1510), 1), 10), 0
     regions = [struct.unpack_from("<6H", header, 1512 + 12 * number) for number in range(count)]
     shapes = [
         ((y1 - y0 + 1) // (ybin or 1), (x1 - x0 + 1) // (xbin or 1))
         for x0, x1, xbin, y0, y1, ybin in regions
     ]
     # Regions of one line each are the tracks of a frame, and stay together.
-    if (
-        count > 1
-        and sum(h * w for h, w in shapes) == height * width
-        and set(shapes) != {(1, width)}
-    ):
+    fill_frame = sum(h * w for h, w in shapes) == height * width
+    if count > 1 and fill_frame and set(shapes) != {(1, width)}:
         at = _pick_region(path, count, options.region)
         offset += sum(h * w for h, w in shapes[:at]) * dtype.itemsize
         height, width = shapes[at]
     else:
         _pick_region(path, 1, options.region)
-    reader = Strided(
-        path,
-        dtype,
-        (frames, height, width),
-        offset,
-        [frame, width * dtype.itemsize, dtype.itemsize],
-        options.partial,
-    )
+    strides = [frame, width * dtype.itemsize, dtype.itemsize]
+    reader = Strided(path, dtype, (frames, height, width), offset, strides, partial=options.partial)
     terms, wavelengths = np.array(struct.unpack_from("<6d", header, 3263)), None
     if np.isfinite(terms).all() and terms[1:].any() and terms[:2].tolist() != [0, 1]:
         # The polynomial takes the sensor's pixel numbers, which start at 1.
-        first, _, binning = (
-            regions[at][:3] if shapes[at][1] == width and all(regions[at][:3]) else (1, 0, 1)
-        )
+        usable = shapes[at][1] == width and all(regions[at][:3])
+        first, _, binning = regions[at][:3] if usable else (1, 0, 1)
         with np.errstate(all="ignore"):
             pixels = first + binning * np.arange(width) + (binning - 1) / 2
             wavelengths = np.polynomial.polynomial.polyval(pixels, terms)
-    exposure, gain = (
-        struct.unpack_from("<f", header, 10)[0],
-        struct.unpack_from("<H", header, 198)[0],
-    )
+    exposure, gain = _field(header, "f", 10), _field(header, "H", 198)
     return camera_frames(reader, wavelengths, {"exposure": exposure, "adc_gain": gain})
 
 
 def _without_footer(path: Path, header: bytes, footer: int, options: Options) -> Opened:
     """A truncated file has lost its calibration, but the footer's place gives the frame stride."""
     dtype, shape = _geometry(header)
-    stride = (
-        (footer - _HEADER) // max(shape[0], 1) if footer else shape[1] * shape[2] * dtype.itemsize
-    )
-    reader = Strided(
-        path,
-        dtype,
-        shape,
-        _HEADER,
-        [stride, shape[2] * dtype.itemsize, dtype.itemsize],
-        options.partial,
-    )
+    line = shape[2] * dtype.itemsize
+    frame = (footer - _HEADER) // max(shape[0], 1) if footer else shape[1] * line
+    strides = [frame, line, dtype.itemsize]
+    reader = Strided(path, dtype, shape, _HEADER, strides, partial=options.partial)
     lost = (
         f"{path} is truncated: it holds {reader.shape[0]} whole frames, but not the footer "
         "with its calibration and regions."
@@ -140,31 +116,24 @@ def _version_3(path: Path, root: ElementTree.Element, footer: int, options: Opti
     regions = frame.findall("{*}DataBlock")
     at = _pick_region(path, len(regions), options.region)
     dtype, stride = np.dtype(_FORMATS[frame.attrib["pixelFormat"]]), int(frame.attrib["stride"])
-    shape = (
-        int(frame.attrib["count"]),
-        int(regions[at].attrib["height"]),
-        int(regions[at].attrib["width"]),
-    )
-    offset = _HEADER + sum(int(region.attrib["stride"]) for region in regions[:at])
+    region = regions[at].attrib
+    shape = int(frame.attrib["count"]), int(region["height"]), int(region["width"])
+    offset = _HEADER + sum(int(earlier.attrib["stride"]) for earlier in regions[:at])
     if _HEADER + shape[0] * stride > footer:
         raise ValueError(
             f"its footer claims {shape[0]} frames of {stride} bytes, more than the file holds"
         )
-    reader = Strided(
-        path, dtype, shape, offset, [stride, shape[2] * dtype.itemsize, dtype.itemsize]
-    )
+    strides = [stride, shape[2] * dtype.itemsize, dtype.itemsize]
+    reader = Strided(path, dtype, shape, offset, strides)
     camera = root.find(".//{*}Camera[@model]")
     exposure = root.findtext(".//{*}ShutterTiming/{*}ExposureTime")
     gain = root.findtext(".//{*}Adc/{*}EMGain")
     attrs = {
         "detector": None if camera is None else camera.get("model"),
         "em_gain": gain and float(gain),
+        "exposure": exposure and float(exposure) / 1000,
     }
-    opened = camera_frames(
-        reader,
-        _wavelengths(root, regions[at], shape[2]),
-        attrs | {"exposure": exposure and float(exposure) / 1000},
-    )
+    opened = camera_frames(reader, _wavelengths(root, regions[at], shape[2]), attrs)
     position = _HEADER + int(frame.attrib["size"])
     for item in root.findall(f"{{*}}MetaFormat/{{*}}MetaBlock[@id='{frame.get('metaFormat')}']/*"):
         if item.get("event") == "ExposureStarted":

@@ -49,13 +49,11 @@ class _Spool(Reader):
         while frame < box[0].stop:
             number, first = divmod(frame, self.per_file)
             stop = min(self.per_file, first + box[0].stop - frame)
-            file = Strided(
-                self.data[number], self.stored, (stop, self.shape[1], self.line), 0, self.strides
-            )
+            shape = stop, self.shape[1], self.line
+            file = Strided(self.data[number], self.stored, shape, 0, self.strides)
             lines = file.read((slice(first, stop), box[1], slice(0, self.line)))
-            out[frame - box[0].start :][: len(lines)] = (_unpack(lines) if self.packed else lines)[
-                ..., box[2]
-            ]
+            pixels = _unpack(lines) if self.packed else lines
+            out[frame - box[0].start :][: len(lines)] = pixels[..., box[2]]
             frame += len(lines)
         return out
 
@@ -64,9 +62,8 @@ def _unpack(lines: Array) -> Array:
     """Three bytes hold two pixels; the middle one has the low four bits of both."""
     padded = np.pad(lines, [(0, 0), (0, 0), (0, -lines.shape[2] % 3)]).astype(np.uint16)
     first, middle, last = (padded[..., at::3] for at in range(3))
-    return np.stack([first << 4 | middle & 15, last << 4 | middle >> 4], axis=-1).reshape(
-        *lines.shape[:2], -1
-    )
+    pairs = np.stack([first << 4 | middle & 15, last << 4 | middle >> 4], axis=-1)
+    return pairs.reshape(*lines.shape[:2], -1)
 
 
 def read(path: Path, options: Options) -> Opened:
@@ -85,11 +82,8 @@ def read(path: Path, options: Options) -> Opened:
     if min(fields.values()) < 1:
         raise ValueError(f"its sizes are {fields}")
     # The camera writes each file's number with its digits reversed.
-    numbered = {
-        int(name[:-9][::-1]): entry
-        for name, entry in entries.items()
-        if re.fullmatch(r"[0-9]+spool\.dat", name)
-    }
+    names = [name for name in entries if re.fullmatch(r"[0-9]+spool\.dat", name)]
+    numbered = {int(name[:-9][::-1]): entries[name] for name in names}
     files, held = [], 0
     for number in range(len(numbered)):
         if number not in numbered:
@@ -99,11 +93,8 @@ def read(path: Path, options: Options) -> Opened:
             )
     for number in range(len(numbered)):
         files.append(numbered[number])
-        held += (
-            count := min(
-                files[-1].stat().st_size // fields["imagesizebytes"], fields["imagesperfile"]
-            )
-        )
+        count = min(files[-1].stat().st_size // fields["imagesizebytes"], fields["imagesperfile"])
+        held += count
         if count < fields["imagesperfile"]:
             break
     header = next((entry for name, entry in entries.items() if name.endswith(".sifx")), None)

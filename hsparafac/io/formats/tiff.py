@@ -73,11 +73,8 @@ def _decode(page: Any) -> Any:
 
 def _outer_axes(series: Any) -> int:
     """How many leading axes count pages."""
-    return next(
-        at
-        for at in range(len(series.shape) + 1)
-        if math.prod(series.shape[at:]) == series.keyframe.size
-    )
+    shape, size = series.shape, series.keyframe.size
+    return next(at for at in range(len(shape) + 1) if math.prod(shape[at:]) == size)
 
 
 @contextmanager
@@ -167,14 +164,8 @@ def _reader(
         return Strided(path, series.dtype.newbyteorder(file.byteorder), shape, series.dataoffset)
     outer = _outer_axes(series)
     members = [] if own else [Path(page.parent.filehandle.path) for page in series if page]
-    return Indexed(
-        partial(_Pages, path, xml, number),
-        shape,
-        series.dtype,
-        (*[1] * outer, *shape[outer:]),
-        files=[path, *members],
-        part=number,
-    )
+    pages, chunk = partial(_Pages, path, xml, number), (*[1] * outer, *shape[outer:])
+    return Indexed(pages, shape, series.dtype, chunk, files=[path, *members], part=number)
 
 
 def _page_is_whole(page: Any) -> bool:
@@ -184,12 +175,8 @@ def _page_is_whole(page: Any) -> bool:
 
 def _is_whole(file: Any, every: list[Any]) -> bool:
     if file.is_imagej and not file.is_ome:
-        images = (
-            file.imagej_metadata.get("images", 1)
-            * file.pages.first.imagelength
-            * file.pages.first.imagewidth
-        )
-        if every[0].size < images:
+        pixels = file.pages.first.imagelength * file.pages.first.imagewidth
+        if every[0].size < file.imagej_metadata.get("images", 1) * pixels:
             return False
     return bool(every) and all(
         series.dataoffset + series.nbytes <= file.filehandle.size
@@ -205,31 +192,22 @@ def _truncated(path: Path, file: Any, keep: bool) -> Opened:
     shaped = math.prod(file.shaped_metadata[0]["shape"]) // first.size if file.is_shaped else 0
     claimed = shaped or (file.imagej_metadata or {}).get("images", 0)
     dims = unique_names(["frame", *_dims(first)])
-    if (
-        claimed
-        and first.is_final
-        and (
-            len(file.pages) == 1
-            or file.pages[1].dataoffsets[0] == first.dataoffsets[0] + first.nbytes
-        )
-    ):
+    end = first.dataoffsets[0] + first.nbytes if claimed and first.is_final else None
+    if end is not None and (len(file.pages) == 1 or file.pages[1].dataoffsets[0] == end):
         dtype = first.dtype.newbyteorder(file.byteorder)
         reader = Strided(path, dtype, (claimed, *first.shape), first.dataoffsets[0], partial=keep)
         if keep or reader.shape[0] < claimed:
             return Opened(reader, dims)
-    held = next(
-        (at for at, page in enumerate(file.pages) if not _page_is_whole(page)), len(file.pages)
-    )
+    broken = (at for at, page in enumerate(file.pages) if not _page_is_whole(page))
+    held = next(broken, len(file.pages))
     if not keep and held >= claimed:
         raise HsparafacError(
             f"{path} is truncated or damaged: it holds {held} whole frames. Copy the file again, "
             "or keep those with partial=True (--partial)."
         )
     shape = (whole_frames(path, held, max(claimed, held + 1), keep), *first.shape)
-    return Opened(
-        Indexed(partial(_FirstPages, path), shape, first.dtype, (1, *first.shape), files=[path]),
-        dims,
-    )
+    pages = partial(_FirstPages, path)
+    return Opened(Indexed(pages, shape, first.dtype, (1, *first.shape), files=[path]), dims)
 
 
 class _FirstPages:
@@ -240,9 +218,8 @@ class _FirstPages:
 
     def __getitem__(self, box: Box) -> Array:
         with _complaints(), _open(self.path) as file:
-            return np.stack(
-                [file.pages[at].asarray()[box[1:]] for at in range(box[0].start, box[0].stop)]
-            )
+            frames = range(box[0].start, box[0].stop)
+            return np.stack([file.pages[at].asarray()[box[1:]] for at in frames])
 
 
 def _label_lsm(opened: Opened, meta: dict[str, Any]) -> None:

@@ -69,11 +69,8 @@ def _explain_zero(name: str, masked: bool) -> None:
     doubt = (
         f"The array {name} has the fill value 0, which in zarr 2 may mark missing values or not."
     )
-    warn(
-        f"{doubt} Zeros are read as missing; fillna(0) brings them back."
-        if masked
-        else f"{doubt} Zeros are kept; if they are gaps, fit with Pretreatment(missing=0)."
-    )
+    kept = "Zeros are kept; if they are gaps, fit with Pretreatment(missing=0)."
+    warn(f"{doubt} {'Zeros are read as missing; fillna(0) brings them back.' if masked else kept}")
 
 
 def _choose(store: Hierarchy, variable: str | int | None) -> str:
@@ -96,15 +93,9 @@ def _choose(store: Hierarchy, variable: str | int | None) -> str:
             f"{store.address} lists no arrays. If the server does not list folders, name the "
             "array with variable= (--variable)."
         )
-    labels = {
-        name for node in (store.get(""), *nodes.values()) for name in listed_coordinates(node)
-    }
-    shapes = {
-        name: node.shape
-        for name, node in nodes.items()
-        if isinstance(node, zarr.Array) and _is_numeric(node)
-        if name.rpartition("/")[2] not in labels
-    }
+    labels = listed_coordinates(store.get(""), *nodes.values())
+    arrays = {n: a for n, a in nodes.items() if isinstance(a, zarr.Array) and _is_numeric(a)}
+    shapes = {name: a.shape for name, a in arrays.items() if name.rpartition("/")[2] not in labels}
     signals = {name: shape for name, shape in shapes.items() if hyperspy.is_signal(name)}
     return choose_variable(store.address, signals or shapes, variable)
 
@@ -116,7 +107,7 @@ def _is_numeric(node: Any) -> bool:
 def _label(opened: Opened, store: Hierarchy, name: str) -> None:
     """xarray's convention: arrays named after a dimension, or listed as coordinates."""
     groups = groups_above(name)[::-1]
-    listed = [label for node in (name, groups[0]) for label in listed_coordinates(store.get(node))]
+    listed = listed_coordinates(store.get(name), store.get(groups[0]))
     for label in dict.fromkeys([*opened.dims, *listed]):
         for place in (joined(group, label) for group in groups):
             array = store.get(place)

@@ -35,9 +35,8 @@ class Tucker:
     def turned(self, order: Sequence[int]) -> Tucker:
         """The same compression with its modes in another order."""
         bases, eigenvalues = ([each[m] for m in order] for each in (self.bases, self.eigenvalues))
-        return Tucker(
-            np.ascontiguousarray(self.core.transpose(order)), bases, eigenvalues, self.total
-        )
+        core = np.ascontiguousarray(self.core.transpose(order))
+        return Tucker(core, bases, eigenvalues, self.total)
 
     def truncated(self, sizes: Sequence[int]) -> Tucker:
         """The same compression with at most `sizes` vectors a mode."""

@@ -24,20 +24,17 @@ def library() -> ctypes.CDLL | None:
 
 def takes(*arrays: Array | None, dtype: Any = np.float32) -> bool:
     """Whether the compiled loops can work on these arrays where they are."""
-    return library() is not None and all(
-        array.dtype == dtype and array.flags.c_contiguous and array.flags.aligned
-        for array in arrays
-        if array is not None
-    )
+    given = [array for array in arrays if array is not None]
+    ready = all(a.dtype == dtype and a.flags.c_contiguous and a.flags.aligned for a in given)
+    return ready and library() is not None
 
 
 def call(name: str, *arguments: Array | int | None) -> None:
     """Arrays are passed as pointers, None as null, and integers in 64 bits."""
-    getattr(library(), name)(
-        *(
-            ctypes.c_int64(each)
-            if isinstance(each, int)
-            else ctypes.c_void_p(None if each is None else each.ctypes.data)
-            for each in arguments
-        )
-    )
+    getattr(library(), name)(*map(_argument, arguments))
+
+
+def _argument(value: Array | int | None) -> ctypes.c_int64 | ctypes.c_void_p:
+    if isinstance(value, int):
+        return ctypes.c_int64(value)
+    return ctypes.c_void_p(None if value is None else value.ctypes.data)

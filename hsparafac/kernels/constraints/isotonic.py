@@ -16,9 +16,8 @@ def unimodal(target: Array, weights: Array) -> Array:
     """The closest non-negative vector that rises and then falls, over all peak positions."""
     gains = _prefix_gains(target, weights) + _prefix_gains(target[::-1], weights[::-1])[::-1]
     split = int(np.argmax(gains))
-    return np.concatenate(
-        [_rising(target[:split], weights[:split]), decreasing(target[split:], weights[split:])]
-    )
+    rise = _rising(target[:split], weights[:split])
+    return np.concatenate([rise, decreasing(target[split:], weights[split:])])
 
 
 def _rising(target: Array, weights: Array) -> Array:

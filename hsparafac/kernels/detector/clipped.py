@@ -36,7 +36,7 @@ class Clipped(Camera):
             return super().weigh(cues)
         signal, (index, bounds) = cues.signal(), cues.clipped()
         expected = signal.ravel()[index]
-        precision = (1 / np.reciprocal(self.variance(expected.copy()))) ** -0.5
+        precision = self.variance(expected.copy()) ** -0.5
         near = np.abs(bounds - expected) * precision < _REACH
         weights = super().weigh(cues._replace(signal=lambda: signal))
         if not near.any():

@@ -28,9 +28,8 @@ def find_spikes(values: Array, missing: Array | None, threshold: float) -> Array
     np.subtract(flat[1:], flat[:-1], out=work[1:])
     rough = np.abs(work, out=work).reshape(spectra.shape)
     # For normal noise the mean absolute difference of neighbours is 1.13 standard deviations.
-    noise = np.dot(
-        rough, (np.arange(channels) > 0) * np.array(1 / (1.13 * (channels - 1)), values.dtype)
-    )
+    share = np.array(1 / (1.13 * (channels - 1)), values.dtype)
+    noise = np.dot(rough, (np.arange(channels) > 0) * share)
     np.maximum(flat[:-4], flat[4:], out=work[2:-2])
     rough[:, :2], rough[:, -2:] = spectra[:, 2:4], spectra[:, -4:-2]
     np.subtract(flat, work, out=work)
@@ -41,9 +40,8 @@ def find_spikes(values: Array, missing: Array | None, threshold: float) -> Array
 
     spectrum, channel = np.divmod(found, channels)
     window = channel[:, None] + _WINDOW
-    window = np.where(
-        (window < 0) | (window >= channels), window - 4 * np.sign(_WINDOW) - 2 * _WINDOW, window
-    )
+    outside = (window < 0) | (window >= channels)
+    window = np.where(outside, window - 4 * np.sign(_WINDOW) - 2 * _WINDOW, window)
     window = np.clip(window, 0, channels - 1)
     step = spectrum % steps
     beside = [spectrum + np.where(step == 0, 2, -1), spectrum + np.where(step == steps - 1, -2, 1)]

@@ -26,14 +26,22 @@ class Huber(Noise):
 
     weighted = iterative = True
 
-    def __post_init__(self) -> None:
-        inner = {"absolute": self.inner.absolute, "takes_bounds": self.inner.takes_bounds}
-        vars(self).update(inner, lacks_scale=self.scale is None)
-
     @classmethod
     def asked(cls, known: Known, noise: Noise) -> Noise:
         scale = 1.0 if noise.absolute else None
         return noise if known.alpha is None else cls(noise, known.alpha, scale)
+
+    @property
+    def absolute(self) -> bool:  # type: ignore[override]
+        return self.inner.absolute
+
+    @property
+    def takes_bounds(self) -> bool:  # type: ignore[override]
+        return self.inner.takes_bounds
+
+    @property
+    def lacks_scale(self) -> bool:  # type: ignore[override]
+        return self.scale is None
 
     @property
     def cutoff(self) -> float:

@@ -7,8 +7,7 @@ from functools import reduce
 from .camera import Camera
 from .clipped import Clipped
 from .huber import Huber
-from .noise import EVEN, Known, Noise
-from .sigma import Sigma
+from .noise import EVEN, Known, Noise, Sigma
 
 # Each may replace or wrap the choice of those before it.
 NOISE_MODELS: list[type[Noise]] = [Sigma, Camera, Clipped, Huber]

@@ -122,4 +122,15 @@ class Noise:
         return {}
 
 
+@dataclass(frozen=True)
+class Sigma(Noise):
+    """A standard deviation for each value. It is read with the data, and comes as the weights."""
+
+    weighted = absolute = True
+
+    @classmethod
+    def asked(cls, known: Known, noise: Noise) -> Noise:
+        return cls() if known.sigma else noise
+
+
 EVEN = Noise()

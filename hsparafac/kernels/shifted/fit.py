@@ -158,9 +158,8 @@ def _descend(values: Array, start: Fit, recipe: ShiftRecipe, stop: Stop, fractio
         periodic = count % _PERIOD == 0 or (count < _ALWAYS and not fractional)
         due = calm > 0 or (quiet < _SETTLED and periodic)
         assert fit.shifts is not None
-        levels, moved = solve_levels(
-            values, trial, fit.shifts, recipe, search=due, rounds=2 * fractional
-        )
+        rounds = 2 * fractional
+        levels, moved = solve_levels(values, trial, fit.shifts, recipe, search=due, rounds=rounds)
         sums = level_sums(levels.weights, levels.shifts, values, recipe.reach)
         exact = recipe.smoothing > 0 or fractional
         others, explained = update(trial, sums, recipe.rules[1:], recipe.smoothing, exact)

@@ -59,9 +59,8 @@ def update(
     gram = levels.gram.reshape(rank, count, rank, count)
     sums = levels.products.reshape(rank, count, -1, length)
     columns = columns_of(others, rank)
-    band, rhs = _equations(
-        gram * (columns.T @ columns)[:, None, :, None], np.einsum("rskl,kr->rsl", sums, columns)
-    )
+    inner = (columns.T @ columns)[:, None, :, None]
+    band, rhs = _equations(gram * inner, np.einsum("rskl,kr->rsl", sums, columns))
     sizes = smoothing * np.einsum("rsrt->r", gram)
     if smoothing:
         _add_roughness(band, sizes * (columns**2).sum(axis=0))
@@ -95,9 +94,8 @@ def _equations(gram: Array, sums: Array) -> tuple[Array, Array]:
     running = np.concatenate([np.zeros_like(running[:1]), running])
     index = np.arange(total)
     blocks = running[np.minimum(index + 1, count)] - running[np.maximum(index + 1 - length, 0)]
-    lines = np.pad(
-        blocks.transpose(0, 2, 1, 3).reshape(total, rank, -1), [(0, 0), (0, 0), (0, rank)]
-    )
+    lines = blocks.transpose(0, 2, 1, 3).reshape(total, rank, -1)
+    lines = np.pad(lines, [(0, 0), (0, 0), (0, rank)])
     band = np.stack([lines[:, r, r : r + count * rank] for r in range(rank)], axis=1)
     return np.asfortranarray(band.reshape(total * rank, -1).T), rhs.ravel()
 
@@ -108,9 +106,8 @@ def _add_roughness(band: Array, strengths: Array) -> None:
     count = band.shape[1] // rank - 2
     for first in range(3):
         for lag in range(3 - first):
-            band[lag * rank, first * rank : (first + count) * rank] += (
-                stencil[first] * stencil[first + lag] * np.tile(strengths, count)
-            )
+            weights = stencil[first] * stencil[first + lag] * np.tile(strengths, count)
+            band[lag * rank, first * rank : (first + count) * rank] += weights
 
 
 def _times(band: Array, vector: Array) -> Array:

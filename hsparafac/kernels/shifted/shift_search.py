@@ -51,9 +51,8 @@ def choose_search(rank: int, reach: int) -> str:
     """The most thorough search whose combinations are not too many."""
     if (2 * reach + 1) ** rank <= MAX_COMBINATIONS:
         return SEARCHES[0]
-    return (
-        SEARCHES[1] if max(reach + 1, 3) ** rank <= MAX_COMBINATIONS and rank <= 5 else SEARCHES[2]
-    )
+    few = max(reach + 1, 3) ** rank <= MAX_COMBINATIONS and rank <= 5
+    return SEARCHES[1] if few else SEARCHES[2]
 
 
 @dataclass(eq=False)
@@ -85,9 +84,8 @@ class Tables:
         self.reach, self.rule, self.fixed = self.count // 2, Rule(rule.nonnegative), rule.pinned
         flat = stack.reshape(-1, stack.shape[2])
         spread = np.ones((self.count, self.count))
-        self.gram = (
-            flat @ flat.T + np.kron(np.diag(smoothing * roughness(profiles)), spread)
-        ) * np.kron(others, spread)
+        penalty = np.kron(np.diag(smoothing * roughness(profiles)), spread)
+        self.gram = (flat @ flat.T + penalty) * np.kron(others, spread)
         self.correlations = (stack @ reduced.transpose(1, 2, 0)).reshape(len(flat), -1)
         self._first = self.count * np.arange(self.rank)
         self._level = np.arange(len(reduced))[:, None]
@@ -115,11 +113,8 @@ class Tables:
         """Improve `levels` over whole shifts. Returns whether any changed."""
         every = np.arange(self.count)
         if how == "one-at-a-time":
-            moved = [
-                self._try(levels, move[None], every - self.reach, True)
-                for move in np.eye(self.rank)
-            ]
-            return any(moved)
+            moves = np.eye(self.rank)[:, None]
+            return sum(self._try(levels, move, every - self.reach, True) for move in moves) > 0
         if how == "exhaustive":
             return levels.take_better(self.at(self._best_of(every), levels.weights))
         coarse = self.at(self._best_of(every[self.reach % 2 :: 2]), levels.weights)  # Appendix A.1
@@ -131,9 +126,8 @@ class Tables:
         """Score each move at each length, added to the present shifts or in their place."""
         origin, changed = levels.shifts.copy(), False
         for move, length in itertools.product(moves, lengths):
-            shifts = np.clip(
-                origin * (1 - absolute * move) + length * move, -self.reach, self.reach
-            )
+            moved = origin * (1 - absolute * move) + length * move
+            shifts = np.clip(moved, -self.reach, self.reach)
             changed |= levels.take_better(self.at(shifts, levels.weights))
         return changed
 
@@ -145,15 +139,12 @@ class Tables:
         """
         count = self.correlations.shape[1]
         best, shifts = np.full(count, -np.inf), np.zeros((count, self.rank))
-        sizes = (
-            range(1, self.rank + 1) if self.rule.nonnegative and self.fixed is None else [self.rank]
-        )
-        for subset in (
-            list(s) for size in sizes for s in itertools.combinations(range(self.rank), size)
-        ):
-            options = positions[
-                np.indices([len(positions)] * len(subset)).reshape(len(subset), -1).T
-            ]
+        least = 1 if self.rule.nonnegative and self.fixed is None else self.rank
+        sizes = range(least, self.rank + 1)
+        subsets = (own for size in sizes for own in itertools.combinations(range(self.rank), size))
+        for subset in map(list, subsets):
+            choices = np.indices([len(positions)] * len(subset)).reshape(len(subset), -1)
+            options = positions[choices.T]
             index = options + self._first[subset]
             gram = self.gram[index[:, :, None], index[:, None, :]]
             if self.fixed is None:
@@ -190,13 +181,10 @@ class Tables:
             for nudge in (-1e-9, 1e-9):
                 below = interpolation(levels.shifts + nudge, self.reach)[0]
                 slopes.append(self._linearise(levels, below)[1][:, rank:])
-            falls = (
-                np.where(levels.shifts > -self.reach, -slopes[0], 0),
-                np.where(levels.shifts < self.reach, slopes[1], 0),
-            )
-            below = interpolation(
-                levels.shifts + np.where(falls[1] > falls[0], 1e-9, -1e-9), self.reach
-            )[0]
+            down = np.where(levels.shifts > -self.reach, -slopes[0], 0)
+            falls = down, np.where(levels.shifts < self.reach, slopes[1], 0)
+            side = np.where(falls[1] > falls[0], 1e-9, -1e-9)
+            below = interpolation(levels.shifts + side, self.reach)[0]
             gram, descent = self._linearise(levels, below)
             free = (levels.weights != 0) if self.rule.nonnegative else np.ones(below.shape, bool)
             moving = np.hstack([free & (self.fixed is None), np.maximum(*falls) > 0])
@@ -213,13 +201,8 @@ class Tables:
         """The Gauss-Newton matrix and the descent direction in (weights, shifts)."""
         gram, rhs = self._cell(below)
         share, weights, eye = levels.shifts + self.reach - below, levels.weights, np.eye(self.rank)
-        jacobian = np.block(
-            [
-                [eye * (1 - share)[:, None], -eye * weights[:, None]],
-                [eye * share[:, None], eye * weights[:, None]],
-            ]
-        )
+        lower = [eye * (1 - share)[:, None], -eye * weights[:, None]]
+        jacobian = np.block([lower, [eye * share[:, None], eye * weights[:, None]]])
         amounts = np.hstack([(1 - share) * weights, share * weights])
-        return jacobian.mT @ gram @ jacobian, (
-            jacobian.mT @ (rhs[:, :, None] - gram @ amounts[:, :, None])
-        )[:, :, 0]
+        descent = jacobian.mT @ (rhs[:, :, None] - gram @ amounts[:, :, None])
+        return jacobian.mT @ gram @ jacobian, descent[:, :, 0]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,18 +67,14 @@ class Penalty:
 
     def cut(self, factors: Sequence[Array], step: Sequence[Array], length: float) -> Factors:
         """The point `length` along `step`, with constrained loadings kept clear of zero."""
-        return [
-            np.maximum(factor + length * change, (1 - LARGEST_FALL) * factor)
-            if barrier
-            else factor + length * change
-            for factor, change, barrier in zip(factors, step, self.barriers, strict=True)
-        ]
+        moved = [factor + length * change for factor, change in zip(factors, step, strict=True)]
+        each = zip(moved, factors, self.barriers, strict=True)
+        return [np.maximum(new, (1 - LARGEST_FALL) * old) if on else new for new, old, on in each]
 
     def rescale(self, factors: Factors) -> Factors:
         """Share each component's size among the modes so that the penalty is least."""
-        sizes = np.array(
-            [(r * f**2).sum(axis=0) for r, f in zip(self.ridges, factors, strict=True)]
-        )
+        terms = zip(self.ridges, factors, strict=True)
+        sizes = np.array([(ridge * factor**2).sum(axis=0) for ridge, factor in terms])
         if not (sizes > 0).all():
             return factors
         pushes = np.array([0.5 * b * len(f) for b, f in zip(self.barriers, factors, strict=True)])
@@ -99,12 +95,9 @@ def start_up(
     problem: Weighted, start: Sequence[Array], positive: Sequence[bool], stop: Stop
 ) -> tuple[Factors, list[float]]:
     """Move constrained loadings above zero and take three rounds of coordinate steps."""
-    factors = balance(
-        [
-            np.maximum(factor, 1e-3 * (np.abs(factor).mean() or 1.0)) if flag else factor
-            for factor, flag in zip(start, positive, strict=True)
-        ]
-    )
+    floors = [1e-3 * (np.abs(factor).mean() or 1.0) for factor in start]
+    each = zip(start, floors, positive, strict=True)
+    factors = balance([np.maximum(own, floor) if flag else own for own, floor, flag in each])
     history = []
     for _ in range(min(3, stop.max_iter)):
         problem.reweight(factors)
@@ -136,21 +129,22 @@ def coordinate_round(problem: Weighted, factors: Factors, penalty: Penalty) -> F
 
 
 def search(
-    objective: Callable[[Factors], float],
+    problem: Weighted,
     penalty: Penalty,
     factors: Factors,
     step: Sequence[Array],
     ceiling: float,
+    *,
     cuts: int = 10,
 ) -> tuple[Factors, float, float] | None:
-    """Halve the step until the objective is below `ceiling`, then see if one more cut helps.
+    """Halve the step until loss and penalty are below `ceiling`, then see if one more cut helps.
 
-    Returns the point, its objective and the step's length.
+    Returns the point, their sum there and the step's length.
     """
     best = None
     for length in 0.5 ** np.arange(cuts):
         trial = penalty.cut(factors, step, length)
-        value = objective(trial)
+        value = problem.loss(trial) + penalty.value(trial)
         if best is not None:
             return (trial, value, length) if value < best[1] else best
         if value < ceiling:

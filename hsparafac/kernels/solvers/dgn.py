@@ -41,10 +41,8 @@ class Linearisation:
         self.without = np.where(left_out[..., None, None, None], 1.0, self.grams).prod(axis=2)
         self.own = self.without[modes, modes]
         self.without[modes, modes] = 0.0
-        self.descent = [
-            product.swapaxes(0, 1) - factor @ own
-            for product, factor, own in zip(products, self.factors, self.own, strict=True)
-        ]
+        each = zip(products, self.factors, self.own, strict=True)
+        self.descent = [product.swapaxes(0, 1) - factor @ own for product, factor, own in each]
 
     def step(self, damping: Array) -> Factors:
         """Solve Eq. 19 for each start."""
@@ -60,10 +58,8 @@ class Linearisation:
         system += np.eye(size)
         coupled = np.linalg.solve(system, known.swapaxes(0, 1).reshape(starts, size, 1))
         mixing = np.einsum("nmsdc,smdc->nsdc", self.without, coupled.reshape(-1, modes, rank, rank))
-        return [
-            ((self.descent[n] - self.factors[n] @ mixing[n]) @ inverses[n]).swapaxes(0, 1)
-            for n in range(modes)
-        ]
+        sides = [self.descent[n] - self.factors[n] @ mixing[n] for n in range(modes)]
+        return [(sides[n] @ inverses[n]).swapaxes(0, 1) for n in range(modes)]
 
 
 def dgn(problem: Dense, starts: Sequence[Factors], stop: Stop) -> list[Fit]:
@@ -71,11 +67,8 @@ def dgn(problem: Dense, starts: Sequence[Factors], stop: Stop) -> list[Fit]:
     rank = starts[0][0].shape[1]
     each = dgn_bytes(len(problem.shape), rank) + 16 * rank * problem.array[..., 0].size
     batch = max(1, int(_BATCH_BYTES // each))
-    return [
-        fit
-        for at in range(0, len(starts), batch)
-        for fit in _run(problem, starts[at : at + batch], stop)
-    ]
+    batches = (starts[at : at + batch] for at in range(0, len(starts), batch))
+    return [fit for own in batches for fit in _run(problem, own, stop)]
 
 
 def _evaluate(contract: Contractor, total: float, factors: Factors) -> tuple[Factors, Array]:
@@ -98,9 +91,8 @@ def _run(problem: Dense, starts: Sequence[Factors], stop: Stop) -> list[Fit]:
     while len(running):
         poll()
         point = Linearisation(factors, products)
-        damping = relative * np.maximum(
-            np.einsum("nsrr->snr", point.own).max(axis=(1, 2)), 1e-9 * typical
-        )
+        largest = np.einsum("nsrr->snr", point.own).max(axis=(1, 2))
+        damping = relative * np.maximum(largest, 1e-9 * typical)
         step = point.step(damping)
         descent = np.concatenate(point.descent, axis=1)
         moved = np.concatenate(step).swapaxes(0, 1)
@@ -124,11 +116,8 @@ def _run(problem: Dense, starts: Sequence[Factors], stop: Stop) -> list[Fit]:
                 reason = GRADIENT if flat[at] else NO_DESCENT
             if reason or len(fit.history) >= stop.max_iter:
                 fit.factors = [factor[:, at].copy() for factor in factors]
-                fit.loss, fit.reason, keep[at] = (
-                    max(float(loss[at]), 0.0),
-                    reason or MAX_ITER,
-                    False,
-                )
+                fit.loss, fit.reason = max(float(loss[at]), 0.0), reason or MAX_ITER
+                keep[at] = False
         if not keep.all():
             factors, products = [f[:, keep] for f in factors], [p[:, keep] for p in products]
             running, loss = running[keep], loss[keep]

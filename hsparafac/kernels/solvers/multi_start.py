@@ -161,9 +161,8 @@ def polish(
         done.append((als(problem, start, recipe.rules, race), count))
     later = outcome.solutions[len(done) :]
     if fresh and isinstance(recipe.init, list):
-        done.append(
-            (als(problem, conform(recipe.init, recipe.rules, False), recipe.rules, race), 0)
-        )
+        start = conform(recipe.init, recipe.rules, False)
+        done.append((als(problem, start, recipe.rules, race), 0))
     costly = min(fit.loss for fit, _ in done) > 1.05 * leader.loss + 1e-9 * problem.total
     if fresh and (costly or most_opposed(leader.factors)[0] <= DEGENERATE):
         extra = min(recipe.starts - 1, 2)
@@ -203,10 +202,8 @@ def _starts(problem: Problem, recipe: Recipe, signed: bool) -> list[Factors]:
             found = _starts(dense, replace(recipe, starts=1), True)[0]
             starts[0] = conform(problem.tucker.expand(found), recipe.rules)
         elif isinstance(problem, Dense | Weighted):
-            free = [FREE] * len(problem.shape)
-            trial = Recipe(
-                rank=rank, rules=free, stop=Stop(1e-4, 100), method=init, seed=recipe.seed
-            )
+            free, quick = [FREE] * len(problem.shape), Stop(1e-4, 100)
+            trial = Recipe(rank=rank, rules=free, stop=quick, method=init, seed=recipe.seed)
             found = fit_directly(_filled(problem), trial, signed).best.factors
             # A component that came out as zero could never grow.
             nudged = [f + 1e-6 * r for f, r in zip(balance(found), starts[0], strict=True)]

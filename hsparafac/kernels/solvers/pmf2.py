@@ -52,13 +52,12 @@ def pmf2(
             problem.reweight(factors)
             after, origin = before, factors
             for side in (0, 1):
+                far = directions[1 - side]
                 factors, after = _restricted_step(
-                    problem, factors, penalty, side, directions[1 - side], after
+                    problem, factors, penalty, side, far, ceiling=after
                 )
-            directions = [
-                0.7 * old + new - was
-                for old, new, was in zip(directions, factors, origin, strict=True)
-            ]
+            moves = zip(directions, factors, origin, strict=True)
+            directions = [0.7 * old + new - was for old, new, was in moves]
             history.append(after - penalty.value(factors))
             factors = penalty.rescale(_rotate(factors, penalty))
             reason = rule.reason(before - penalty.value(factors), history[-1], problem.total)
@@ -73,6 +72,7 @@ def _restricted_step(
     penalty: Penalty,
     side: int,
     direction: Array,
+    *,
     ceiling: float,
 ) -> tuple[Factors, float]:
     """Eq. 15: all loadings of one side, and one length along `direction` on the other."""
@@ -86,22 +86,14 @@ def _restricted_step(
     along = own @ direction.T
     border = (weights * along) @ other
     blocks = problem.normal(factors, side)[0] + curvature[:, :, None] * np.eye(own.shape[1])
-    plain, coupled = np.moveaxis(
-        np.linalg.solve(blocks, np.stack([descent + slope, border], axis=2)), 2, 0
-    )
+    solved = np.linalg.solve(blocks, np.stack([descent + slope, border], axis=2))
+    plain, coupled = np.moveaxis(solved, 2, 0)
     corner = np.vdot(weights * along, along) + np.vdot(far_curvature * direction, direction)
     pivot = corner - np.vdot(border, coupled)
     pull = np.vdot(pulls, along) + np.vdot(far_slope, direction) - np.vdot(border, plain)
     for length in (pull / pivot, 0.0) if pivot > 1e-12 * corner else (0.0,):
         step = [plain - length * coupled, length * direction][:: -1 if side else 1]
-        found = search(
-            lambda point: problem.loss(point) + penalty.value(point),
-            penalty,
-            factors,
-            step,
-            ceiling,
-            4 if length else 10,
-        )
+        found = search(problem, penalty, factors, step, ceiling, cuts=4 if length else 10)
         if found is not None:
             return found[:2]
     return factors, ceiling
@@ -110,29 +102,22 @@ def _restricted_step(
 def _rotate(factors: Factors, penalty: Penalty) -> Factors:
     """A Newton step on the penalties alone, over the transformations that keep the fit."""
     (left, right), rank = factors, factors[0].shape[1]
-    (bend, pull), (far_bend, far_pull) = (
-        penalty.quadratic(factors, n, np.zeros_like(f)) for n, f in enumerate(factors)
-    )
+    bend, pull = penalty.quadratic(factors, 0, np.zeros_like(left))
+    far_bend, far_pull = penalty.quadratic(factors, 1, np.zeros_like(right))
     # To first order left changes by left @ turn, and right by -right @ turn.T.
     hessian = np.einsum("bac,bd->abcd", (bend.T[:, None] * left.T) @ left, np.eye(rank))
     hessian += np.einsum("abd,ac->abcd", (far_bend.T[:, None] * right.T) @ right, np.eye(rank))
     hessian = hessian.reshape(rank**2, rank**2)
     hessian += np.diag(1e-10 * np.diagonal(hessian) + 1e-300)
-    turn = np.linalg.solve(hessian, (left.T @ pull - far_pull.T @ right).ravel()).reshape(
-        rank, rank
-    )
+    turn = np.linalg.solve(hessian, (left.T @ pull - far_pull.T @ right).ravel())
+    turn = turn.reshape(rank, rank)
     turn *= min(1.0, 0.5 / (np.linalg.norm(turn) + 1e-300))
     before = penalty.value(factors)
     for length in 0.5 ** np.arange(8):
         matrix = np.eye(rank) + length * turn
         trial = [left @ matrix, right @ np.linalg.inv(matrix).T]
         pairs = zip(trial, factors, penalty.barriers, strict=True)
-        if (
-            all(
-                not barrier or (new >= (1 - LARGEST_FALL) * old).all()
-                for new, old, barrier in pairs
-            )
-            and penalty.value(trial) < before
-        ):
+        within = all((new >= (1 - LARGEST_FALL) * old).all() for new, old, held in pairs if held)
+        if within and penalty.value(trial) < before:
             return trial
     return factors

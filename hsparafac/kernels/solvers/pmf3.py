@@ -58,15 +58,11 @@ def _full_step(
         equations.factorise([terms[n][0] + marquardt * diagonal[n] for n in modes])
     except np.linalg.LinAlgError:
         return None
-
-    def objective(point: Factors) -> float:
-        return problem.loss(point) + penalty.value(point)
-
     step = equations.solve([descent[n] + terms[n][1] for n in modes])
-    plain = search(objective, penalty, factors, step, ceiling)
+    plain = search(problem, penalty, factors, step, ceiling)
     if plain is None:
         return None
     halfway = [factors[n] + 0.5 * plain[2] * step[n] for n in modes]  # Eq. 31
     step = equations.solve([contract(halfway, n) + terms[n][1] for n in modes])
-    corrected = search(objective, penalty, factors, step, plain[1], cuts=1 if plain[2] == 1 else 3)
+    corrected = search(problem, penalty, factors, step, plain[1], cuts=1 if plain[2] == 1 else 3)
     return corrected or plain

@@ -32,7 +32,7 @@ class Steering:
 
     def _sizes(self, factors: Sequence[Array]) -> Array:
         sparse, dense = (
-            factors[mode] * self.units[mode][:, None] for mode in (self.sparse, 1 - self.sparse)
+            factors[m] * self.units[m][:, None] for m in (self.sparse, 1 - self.sparse)
         )
         return np.array([np.abs(sparse).sum(axis=0), column_norms(dense)])
 
@@ -40,9 +40,8 @@ class Steering:
         """The ridge and the slope of a quadratic in one mode that bounds the penalty from above."""
         (sums, norms), unit = self._sizes(factors), self.units[mode][:, None]
         if mode == self.sparse:
-            return 0 * sums * unit, self.strength * norms * unit * np.where(
-                factors[mode] < 0, -1, 1
-            )
+            signs = np.where(factors[mode] < 0, -1, 1)
+            return 0 * sums * unit, self.strength * norms * unit * signs
         return self.strength * sums / (norms + 1e-100) * unit**2, 0 * sums * unit
 
 

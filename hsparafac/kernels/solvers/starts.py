@@ -35,10 +35,8 @@ def random_start(problem: Problem, rank: int, rng: np.random.Generator, signed: 
 def best_of_ten(problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
     """The best of ten uniform starts after five ALS iterations (Tomasi & Bro 2006, Sect. 3.3)."""
     rules = [FREE] * len(problem.shape)
-    trials = [
-        als(problem, random_start(problem, rank, rng, False), rules, Stop(1e-4, 5), None)
-        for _ in range(10)
-    ]
+    starts = (random_start(problem, rank, rng, False) for _ in range(10))
+    trials = [als(problem, start, rules, Stop(1e-4, 5), None) for start in starts]
     return balance(min(trials, key=lambda fit: fit.loss).factors)
 
 
@@ -51,9 +49,8 @@ def conform(start: Sequence[Array], rules: Sequence[Rule], reorder: bool = True)
     factors = [np.array(factor, float) for factor in start]
     targets = {n: np.nan_to_num(r.pinned) for n, r in enumerate(rules) if r.pinned is not None}
     if targets and reorder:
-        scores = sum(
-            np.abs(unit_columns(t).T @ unit_columns(factors[n])) for n, t in targets.items()
-        )
+        cosines = (unit_columns(own).T @ unit_columns(factors[n]) for n, own in targets.items())
+        scores = sum(map(np.abs, cosines))
         order = assign(np.asarray(scores))[1]
         factors = [factor[:, order] for factor in factors]
     free = [mode for mode, rule in enumerate(rules) if not rule.active]

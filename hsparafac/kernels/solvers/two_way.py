@@ -46,7 +46,8 @@ class TwoWayRecipe(Recipe):
         if self.method == "pmf2":  # its stages cannot be resumed
             problem, race = problem.weighted(), self.stop
         rng = generator(self.seed)
-        fits = [self._run(problem, _start(problem, self, rng), race) for _ in range(self.starts)]
+        starts = (_start(problem, self, rng) for _ in range(self.starts))
+        fits = [self._run(problem, start, race, None) for start in starts]
         outcome = Outcome(distinct(fits, problem.total), [fit.loss for fit in fits])
         outcome.adopt(best := self._finish(problem, outcome.best))
         if self.rotate:  # solutions that differed only by a rotation end in the same place
@@ -56,9 +57,8 @@ class TwoWayRecipe(Recipe):
 
     def improve(self, problem: Dense | Weighted, factors: Factors) -> Fit:
         stop = Stop(_RACE.tol, 1 if self.rotate else _RACE.max_iter)
-        return replace(self, method="auto")._finish(
-            problem, als(problem, factors, self.rules, stop)
-        )
+        rough = als(problem, factors, self.rules, stop)
+        return replace(self, method="auto")._finish(problem, rough)
 
     def _finish(self, problem: Dense | Weighted, fit: Fit) -> Fit:
         """Take a solution to convergence, steering its rotation if asked."""
@@ -67,7 +67,7 @@ class TwoWayRecipe(Recipe):
             return replace(steered, loss=problem.loss(steered.factors))
         if self.method == "pmf2":
             return fit
-        return continued(fit, self._run(problem, fit.factors, self.stop))
+        return continued(fit, self._run(problem, fit.factors, self.stop, None))
 
     def _steering(self, problem: Dense | Weighted, fit: Fit) -> Steering:
         weights, noise = problem.weighted().base, 1.0
@@ -80,26 +80,19 @@ class TwoWayRecipe(Recipe):
         return Steering(int(self.rotate < 0), strength, [np.sqrt(rows), np.sqrt(columns)])
 
     def _run(
-        self,
-        problem: Dense | Weighted,
-        start: Factors,
-        stop: Stop,
-        steering: Steering | None = None,
+        self, problem: Dense | Weighted, start: Factors, stop: Stop, steering: Steering | None
     ) -> Fit:
         if self.method == "pmf2":
             positive = [rule.nonnegative for rule in self.rules]
             return pmf2(problem.weighted(), start, positive, stop, steering)
-        return als(
-            problem if steering is None else Steered(problem, steering), start, self.rules, stop
-        )
+        steered = problem if steering is None else Steered(problem, steering)
+        return als(steered, start, self.rules, stop)
 
 
 def _start(problem: Dense | Weighted, recipe: Recipe, rng: np.random.Generator) -> Factors:
     """Random loadings in proportion to each level's size, since columns often differ by decades."""
     size = np.abs(problem.array)
     levels = size.mean(axis=1) / (recipe.rank * size.mean()), size.mean(axis=0)
-    factors = [
-        (level + 1e-6 * level.mean())[:, None] * rng.exponential(size=(len(level), recipe.rank))
-        for level in levels
-    ]
+    draws = [rng.exponential(size=(len(level), recipe.rank)) for level in levels]
+    factors = [(own + 1e-6 * own.mean())[:, None] * draws[at] for at, own in enumerate(levels)]
     return conform(balance(factors), recipe.rules, False)

@@ -132,9 +132,8 @@ class _Checking(Projector):
     def inspect(self, spectra: Array, scale: Array, scores: Array, scratch: Array) -> _Check:
         weights, flat = scale.ravel() ** 2, scores.reshape(len(spectra), -1)
         product = transposed_product((scores * scale).reshape(flat.shape), spectra)
-        lengths, squares = square_sums(
-            spectra, weights, self.wide**2, scratch.reshape(spectra.shape)
-        )
+        room = scratch.reshape(spectra.shape)
+        lengths, squares = square_sums(spectra, weights, self.wide**2, room)
         powers = flat**2
         unexplained = weights * lengths - powers @ np.ones(flat.shape[1], flat.dtype)
         return _Check(product, unexplained @ powers, squares)

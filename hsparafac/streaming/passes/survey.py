@@ -29,13 +29,14 @@ class _Drawn(NamedTuple):
     values: Array
     weights: Array | None
 
+    def weighted(self) -> _Drawn:
+        return self._replace(weights=np.ones_like(self.values)) if self.weights is None else self
+
 
 def _foremost(limit: int, parts: list[_Drawn]) -> _Drawn:
     """The rows of highest priority, at most `limit`."""
     if any(part.weights is not None for part in parts):
-        parts = [
-            p._replace(weights=np.ones_like(p.values)) if p.weights is None else p for p in parts
-        ]
+        parts = [part.weighted() for part in parts]
     whole = joined(parts)
     if len(whole.rows) <= limit:
         return whole
@@ -49,13 +50,11 @@ class _Sample(Sums):
     tally: Tally
 
     def add_to(self, total: Self | None) -> Self:
-        if total is None:
-            return replace(self, tally=self.tally.add_to(None))
-        drawn = _foremost(self.limit, [total.drawn, self.drawn])
-        return replace(self, drawn=drawn, tally=self.tally.add_to(total.tally))
+        drawn = _foremost(self.limit, [total.drawn, self.drawn]) if total else self.drawn
+        return replace(self, drawn=drawn, tally=self.tally.add_to(total.tally if total else None))
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class Loaded:
     """Treated rows in float64, with the engine's modes as axes, and the whole cube's summary.
 
@@ -136,12 +135,9 @@ def _load(treatment: Treatment, use: Callable[[Loaded], Any], whole: bool, sums:
         sample = picked(sample, np.argsort(sample.rows))
     shape = (len(sample.rows), *treatment.lengths)
     values = sample.values.astype(np.float64, copy=False).reshape(shape)
-    if treatment.scales is None and summary.scales is not None:
+    if treatment.scales_pending and summary.scales:
         values = values * reduce(np.multiply.outer, summary.scales)
     weights = sample.weights
     if weights is not None:
         weights = weights.astype(np.float64, copy=False).reshape(shape)
-    rows, scale = sample.rows, sample.scale
-    return use(
-        Loaded(rows=rows, scale=scale, values=values, weights=weights, summary=summary, whole=whole)
-    )
+    return use(Loaded(sample.rows, sample.scale, values, weights, summary, whole=whole))

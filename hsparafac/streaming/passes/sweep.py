@@ -12,12 +12,7 @@ import numpy as np
 from ...kernels.algebra import Array
 from ...kernels.algebra.products import pair_products, unpack_pairs
 from ...kernels.blas import row_products
-from ...kernels.compiled.loops import (
-    Residuals,
-    row_sums,
-    skinny_product,
-    transposed_product,
-)
+from ...kernels.compiled.loops import Residuals, row_sums, skinny_product, transposed_product
 from ...kernels.constraints.per_mode import FREE, Rule
 from ...kernels.detector.noise import EVEN, Cues, Noise, Weights
 from ..blocks import Block

@@ -1,0 +1,113 @@
+"""Telling which format a path has, and opening it."""
+
+from __future__ import annotations
+
+import importlib
+import struct
+import zipfile
+from pathlib import Path
+
+from ...errors import HsparafacError
+from ..hierarchy import root_in_zip
+from ..output import missing
+from ..signatures import head
+from . import FORMATS, envi, ripple, signature, spool, zarr_stores
+from .base import Opened, Options
+
+
+def detect(path: Path, options: Options) -> str:
+    """The format's name: from the ending, the first bytes, or a header beside the file."""
+    if not path.exists():
+        raise missing(path)
+    if path.is_dir():
+        if zarr_stores.is_store(path):
+            return "zarr"
+        if spool.is_spool(path):
+            return "Andor spool"
+        raise HsparafacError(
+            f"The folder {path} is neither a whole zarr store nor an Andor spool. To join the "
+            f"files in it, give a pattern such as '{path / '*.tif'}'."
+        )
+    signed, readable = signature(path), [name for name in FORMATS if FORMATS[name].function]
+    if signed in FORMATS and signed not in readable and not _is_laid_out(path, signed, options):
+        raise _unsupported(path, signed)
+    named = next((n for n in FORMATS if path.name.lower().endswith(FORMATS[n].endings)), None)
+    if named in readable:
+        return named
+    if signed == "zip":
+        return _inside_zip(path)
+    if signed in readable and (options.dtype is None or not options.header_bytes):
+        return signed
+    if signed is None and named:  # too damaged to show its signature
+        raise _unsupported(path, named)
+    if options.dtype is not None:
+        return "raw"
+    if envi.header_of(path):
+        return "ENVI"
+    if ripple.header_of(path):
+        return "ripple"
+    if options.dims is not None or path.suffix.lower() in (".raw", ".bin", ".dat"):
+        return "raw"
+    raise HsparafacError(
+        f"The format of {path} is unknown. Known are: {', '.join(readable)}. For a headerless "
+        "file, give --dims and --dtype."
+    )
+
+
+def _is_laid_out(path: Path, vendor: str | None, options: Options) -> bool:
+    """Whether the user has described a streak image, which is one flat array after a header."""
+    if vendor != "Hamamatsu streak":
+        return False
+    header = 64 + struct.unpack_from("<H", head(path), 2)[0]
+    return options.header_bytes == header or (options.dtype is None and bool(envi.header_of(path)))
+
+
+def _unsupported(path: Path, vendor: str | None) -> HsparafacError:
+    return HsparafacError(
+        f"{path} is in the {vendor} format, which hsparafac does not read. Export it as OME-TIFF "
+        "with the instrument's software or Bio-Formats, or read it with a library for that "
+        "format and pass the array."
+    )
+
+
+def _inside_zip(path: Path) -> str:
+    try:
+        if root_in_zip(path) is not None:
+            return "zarr"
+        with zipfile.ZipFile(path) as archive:
+            if any(name.endswith(".npy") for name in archive.namelist()):
+                return "npz"
+    except zipfile.BadZipFile as error:
+        raise HsparafacError(f"The zip file {path} is damaged. Copy it again.") from error
+    raise HsparafacError(f"{path} is a zip file, but not of one zarr store. Unpack it first.")
+
+
+def open_file(path: Path | str, options: Options) -> Opened:
+    """Open one file, or a zarr store at a URL. Whatever a parser trips over becomes our error."""
+    name = detect(path, options) if isinstance(path, Path) else "zarr"
+    for option, value in vars(options).items():
+        if option not in ("dims", *FORMATS[name].options) and value != getattr(Options(), option):
+            raise HsparafacError(
+                f"{path} is a {name} file, to which the option {option} does not apply. Leave "
+                "it out."
+            )
+    module, function = str(FORMATS[name].function).split(".")
+    try:
+        read = getattr(importlib.import_module(f".{module}", __package__), function)
+        opened: Opened = read(path, options)
+    except (HsparafacError, PermissionError, Warning):
+        raise
+    except ImportError as error:
+        raise HsparafacError(
+            f"Reading {path} needs a package that is not installed: {error}"
+        ) from error
+    except Exception as error:
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
+        reason = reason or type(error).__name__
+        raise HsparafacError(
+            f"{path} cannot be read as {name}; it is damaged or of another kind ({reason})."
+        ) from error
+    if (earlier := opened.attrs.get("source_format", name)) != name:
+        opened.attrs.setdefault("converted_from", earlier)
+    opened.attrs["source_format"] = name
+    return opened
