@@ -102,7 +102,7 @@ class Compression(Summarised):
 
 def contents(compression: Compression) -> Contents:
     """The one way into a compression from the rest of the package."""
-    return compression._contents
+    return compression._contents  # noqa: SLF001
 
 
 def unpack_compression(dataset: xr.Dataset) -> Compression:

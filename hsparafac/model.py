@@ -206,7 +206,7 @@ def workings(model: Model) -> Workings:
     """The one way into a model from the rest of the package."""
     if not isinstance(model, Model):
         raise HsparafacError(f"The first argument must be a Model, not {type(model).__name__}.")
-    return model._workings
+    return model._workings  # noqa: SLF001
 
 
 def unpack_model(dataset: xr.Dataset) -> Model:

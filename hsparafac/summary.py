@@ -50,4 +50,4 @@ class Summarised:
 
 def facts_of(result: Summarised) -> tuple[str, dict[str, Any]]:
     """The title and the facts of a result's summary."""
-    return result._facts()
+    return result._facts()  # noqa: SLF001

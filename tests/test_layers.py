@@ -9,14 +9,17 @@ LAYERS = [
     {"errors", "checks", "interrupts", "paths", "summary"},
     {"kernels"},
     {"streaming"},
-    {"io", "labels", "engine", "pretreatment", "constraints", "model", "compression"},
-    {"api", "diagnostics", "plot"},
+    {"engine"},
+    {"labels", "io", "pretreatment", "constraints", "model", "compression"},
+    {"api"},
+    {"diagnostics", "plot"},
     {"workflows"},
     {"cli", "accessor", "__init__", "__main__"},
 ]
 UNKNOWN_TO = {
     "kernels": {"dask", "distributed", "xarray", "zarr", "pandas"},
     "streaming": {"xarray", "zarr", "pandas"},
+    "engine": {"dask", "distributed", "xarray", "zarr", "pandas"},
 }
 
 
@@ -38,6 +41,26 @@ def test_imports_point_down_only():
             first, second, *_ = (*name.split("."), "__init__")
             assert first not in UNKNOWN_TO.get(own, ()), (path, name)
             assert first != "hsparafac" or height[second] <= height[own], (path, name)
+
+
+def test_each_file_of_the_api_is_one_public_function_and_imports_no_other():
+    for path in set((PACKAGE / "api").glob("*.py")) - {PACKAGE / "api/__init__.py"}:
+        body = ast.parse(path.read_text("utf-8")).body
+        functions = [node.name for node in body if isinstance(node, ast.FunctionDef)]
+        assert [name for name in functions if not name.startswith("_")] == [path.stem]
+        assert getattr(hsparafac, path.stem).__module__ == f"hsparafac.api.{path.stem}"
+        public = {f"hsparafac.{name}" for name in hsparafac.__all__}
+        for name in imports(path):
+            assert not name.startswith("hsparafac.api") and name not in public, (path, name)
+
+
+def test_the_tests_have_the_packages_folders():
+    def folders(root):
+        return {path.parent.relative_to(root) for path in root.rglob("__init__.py")}
+
+    tests = Path(__file__).parent
+    assert folders(tests) == folders(PACKAGE)
+    assert all(any((tests / folder).glob("test_*.py")) for folder in folders(tests))
 
 
 def test_every_public_name_resolves_and_is_documented():

@@ -47,7 +47,8 @@ class Plan:
 def plan(data: Any, rank: int, **options: Any) -> Plan:
     """What `parafac(data, rank, **options)` would do, without reading the data.
 
-    NaN in floating-point data is only found by reading; it adds a survey and sweeps.
+    NaN in floating-point data is only found by reading; it adds a survey and sweeps. Where the
+    survey's fit and the core's disagree, sweeps try both, which is one more read.
     """
     cost = choose(parafac_job(data, rank, Options(**options))[1])[1]
     peak = psutil.Process().memory_info().rss + int(cost.held + cost.working)

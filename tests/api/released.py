@@ -94,6 +94,8 @@ def small(kind="counts", **options):
     return hp.compress(cube(kind), 5, pretreatment=POISSON, **options)
 
 
+# The shape keeps the longest mode from being the rows, so it is the wide one, and is sketched.
+WIDE = {"kind": "wide", "pretreatment": POISSON, "constraints": {"wavelength": "unimodal"}}
 VARIANTS = {
     "plain": {},
     "poisson": {"pretreatment": POISSON, "constraints": "nonnegative"},
@@ -115,6 +117,12 @@ VARIANTS = {
         "kind": "spikes",
         "pretreatment": hp.Pretreatment(offset=100, scaling="poisson", despike=True, missing=0),
     },
+}
+# `checkpoints-1.zip` has the checkpoint that release 1 left for each of these.
+RESUMABLE = {
+    "filled": {"kind": "gaps", "pretreatment": POISSON, "sweeps": 3},
+    "sketched": {**WIDE, "sweeps": 2, "core": 4},
+    "weighted": {"kind": "spikes", "robust": 4, "sweeps": 3},
 }
 TABLES = ("plain", "turned", "gaps", "sigma", "detector", "clipped", "huber")
 CASES = {}
@@ -151,7 +159,7 @@ for name in ("core_consistency", "residual_sums", "influence", "split_half", "ba
     CASES[name] = of_model(getattr(diagnostics, name), "turned")
     CASES[f"{name}, gaps, streamed"] = streamed(of_model(getattr(diagnostics, name), "gaps"))
 CASES |= {
-    "parafac, sketched": fit("wide", sweeps=0, pretreatment=POISSON),
+    "parafac, sketched": fit(**WIDE, sweeps=0),
     "parafac, four modes": lambda: hp.parafac(cube().values - 100.0, 1),
     "parafac, from a model": lambda: fit(init=model(), pretreatment=POISSON, sweeps=0)(),
     "parafac, direct with sweeps": fit(core=None, sweeps=2, pretreatment=POISSON),

@@ -40,7 +40,7 @@ class Camera(Noise):
     def search(self, values: Array, weights: Array | None, recipe: Recipe, loss: Noise) -> Settled:
         outcome = recipe.solve(self.problem(values, weights))
         signal = reconstruct(outcome.best.factors)
-        weights = self.weigh(Cues(weights, signal, lambda: signal, None)).base
+        weights = self.weigh(Cues(values, weights, signal, lambda: signal, None)).base
         del outcome.solutions[1:]  # their losses are unweighted
         outcome.adopt(recipe.improve(loss.problem(values, weights), outcome.best.factors))
         return Settled(outcome, weights, loss)

@@ -38,6 +38,7 @@ class Cues(NamedTuple):
     signal: a preliminary model of the values, which may be overwritten.
     """
 
+    values: Array
     weights: Array | None
     out: Array
     signal: Callable[[], Array]

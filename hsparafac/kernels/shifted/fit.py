@@ -111,9 +111,12 @@ def fit_shifted(values: Array, recipe: ShiftRecipe, unmix: bool) -> tuple[list[F
     best, finished = fits[0], [_unpenalised(values, fit, recipe) for fit in fits]
     for pure in unmixed(best.factors[1:], recipe.rules) if unmix else []:
         start = replace(best, factors=[best.factors[0], *pure], history=[])
-        rival = _descend(values, start, recipe, recipe.stop, fractional)
+        rival = _descend(values, start, recipe, quick, fractional)
+        if rival.loss < 1.01 * best.loss:  # only a close rival is worth finishing
+            rival = _descend(values, rival, recipe, recipe.stop, fractional)
         plain = _unpenalised(values, rival, recipe)
-        if rival.loss < best.loss and plain.loss < finished[0].loss:
+        # The penalised loss decides: the plain one also rewards noise that the shifts lined up.
+        if rival.loss < best.loss and plain.loss < 1.001 * finished[0].loss:
             finished[0] = plain
     return finished, recipe.smoothing
 

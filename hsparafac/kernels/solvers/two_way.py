@@ -49,7 +49,7 @@ class TwoWayRecipe(Recipe):
         starts = (_start(problem, self, rng) for _ in range(self.starts))
         fits = [self._run(problem, start, race, None) for start in starts]
         outcome = Outcome(distinct(fits, problem.total), [fit.loss for fit in fits])
-        outcome.adopt(best := self._finish(problem, outcome.best))
+        outcome.adopt(best := self.finish(problem, outcome.best))
         if self.rotate:  # solutions that differed only by a rotation end in the same place
             rivals = outcome.solutions[1:]
             outcome.solutions[1:] = [pair for pair in rivals if pair[0].loss > 1.001 * best.loss]
@@ -58,9 +58,9 @@ class TwoWayRecipe(Recipe):
     def improve(self, problem: Dense | Weighted, factors: Factors) -> Fit:
         stop = Stop(_RACE.tol, 1 if self.rotate else _RACE.max_iter)
         rough = als(problem, factors, self.rules, stop)
-        return replace(self, method="auto")._finish(problem, rough)
+        return replace(self, method="auto").finish(problem, rough)
 
-    def _finish(self, problem: Dense | Weighted, fit: Fit) -> Fit:
+    def finish(self, problem: Dense | Weighted, fit: Fit) -> Fit:
         """Take a solution to convergence, steering its rotation if asked."""
         if self.rotate:
             steered = self._run(problem, fit.factors, self.stop, self._steering(problem, fit))

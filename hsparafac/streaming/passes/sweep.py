@@ -166,7 +166,8 @@ class _Worker:
         weights = piece.weights(out) if self.sweep.treatment.fill is None else None
         if self.sweep.ignore is not None:
             weights = np.multiply(1 if weights is None else weights, ~self.sweep.ignore, out=out)
-        cues = Cues(weights, out, partial(self._signal, piece.values, weights), piece.clipped)
+        signal = partial(self._signal, piece.values, weights)
+        cues = Cues(piece.values, weights, out, signal, piece.clipped)
         return _Part(span, piece, self.sweep.noise.weigh(cues))
 
     def _signal(self, values: Array, weights: Array | None) -> Array:

@@ -1,0 +1,88 @@
+import re
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import hsparafac
+from hsparafac import Fixed, Pretreatment
+from hsparafac.labels import results
+
+from ...helpers import doubtful, outer, trilinear
+
+pytestmark = doubtful
+ARRAY, TRUTH = trilinear((20, 8, 10), 2)
+
+
+def holed(share):
+    return np.where(np.random.default_rng(0).random(ARRAY.shape) < share, np.nan, ARRAY)
+
+
+def fit(array=ARRAY, rank=2, **options):
+    return lambda: hsparafac.parafac(array, rank, **options)
+
+
+def cancelling():
+    """A rank-3 array that two components approach only by diverging (de Silva & Lim 2008)."""
+    (a, x), (b, y), (c, z) = (np.linalg.qr(factor)[0].T for factor in TRUTH)
+    return outer([np.array(own).T for own in ((x, a, a), (b, y, b), (c, c, z))])
+
+
+CASES = {
+    "empty levels": fit(ARRAY * np.where(np.arange(10) == 3, np.nan, 1)),
+    "below zero": fit(ARRAY + 1 - 3 * (np.arange(10) == 3), pretreatment=Pretreatment(offset=1)),
+    "clipped": fit(np.minimum(400 * ARRAY + 20, 255).astype("u1")),
+    "small core": fit(core=(2, 1, 2), sweeps=0),
+    "filled gaps": fit(holed(0.1), sweeps=0),
+    "no convergence": fit(method="als", max_iter=2),
+    "degenerate": fit(cancelling()),
+    "surplus": fit(rank=3, constraints="nonnegative"),
+    "proportional": fit(outer([TRUTH[0], TRUTH[1][:, [0, 0]], TRUTH[2]])),
+    "no signal": fit(0 * ARRAY),
+    "free rotation": lambda: hsparafac.pmf(ARRAY[:, 0], 2, constraints=None, starts=1),
+    "dropped sigma": lambda: hsparafac.refine(fit(sigma=0.1)(), ARRAY),
+    "shifts at limit": lambda: hsparafac.shifted(
+        np.exp(-0.5 * (np.arange(30)[:, None] - np.tile([11, 19], 9)) ** 2 / 9), 1, max_shift=1
+    ),
+}
+
+
+@pytest.fixture
+def found(monkeypatch):
+    """The doubts about the latest fit."""
+    doubts, find = [], results.find_doubts
+
+    def noting(job, solution):
+        doubts[:] = find(job, solution)
+        return doubts
+
+    monkeypatch.setattr(results, "find_doubts", noting)
+    return doubts
+
+
+@pytest.mark.parametrize("cause", CASES)
+def test_each_doubt_has_its_cause_and_becomes_a_warning(cause, found):
+    model = CASES[cause]()
+    assert cause in [doubt.cause for doubt in found]
+    for doubt, text in zip(found, model.warnings, strict=True):
+        assert text.startswith(doubt.evidence.partition("{}")[0]) and text.endswith(doubt.remedy)
+
+
+def test_a_sound_fit_has_none(found):
+    assert fit(holed(0.1))().warnings == found == []
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_warning_numbers_components_as_the_model_does(seed):
+    """A fixed loading keeps its place and the others are ordered around it."""
+    array, truth = trilinear((20, 8, 10), 2, 0.02, seed)
+    constraints = dict.fromkeys(range(3), "nonnegative")
+    constraints[2] = ["nonnegative", Fixed(truth[2][:, 0], 1)]
+    model = hsparafac.parafac(array, 3, constraints=constraints, seed=seed)
+    (named,) = re.findall(r"too high: components \[(.*?)\]", " ".join(model.warnings))
+    assert "2" in named.split(", ")
+
+
+def test_braces_in_a_modes_name_stay_text():
+    cube = xr.DataArray(ARRAY * np.where(np.arange(10) == 3, np.nan, 1), dims=("a", "b", "{0} {"))
+    assert "mode '{0} {' have no" in hsparafac.parafac(cube, 2).warnings[0]

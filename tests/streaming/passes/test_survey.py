@@ -1,0 +1,44 @@
+import dask.array as da
+import numpy as np
+import pytest
+
+import hsparafac
+from hsparafac.labels.border import cube_in
+from hsparafac.labels.data import read_data
+from hsparafac.streaming.passes.survey import survey
+
+from ...helpers import doubtful, small_budget, trilinear
+
+ARRAY = trilinear((400, 5, 12), 2)[0]
+
+
+def sample(data):
+    cube = cube_in(read_data(data, None), None)[1]
+    with small_budget("200kB"), cube.blocks() as blocks:
+        return survey(blocks, cube.treatment, 30, lambda loaded: loaded)
+
+
+@pytest.mark.parametrize("rows", [7, 50, 400])
+def test_a_sample_has_the_same_rows_on_any_chunking_and_the_tally_of_all(rows):
+    array = ARRAY.copy()
+    array[300:, 2, ::3] = np.nan  # so that only some tasks have weights
+    found, expected = sample(da.from_array(array, (rows, -1, -1))), sample(array)
+    assert np.array_equal(found.rows, expected.rows) and len(found.rows) == 30 and not found.whole
+    assert np.array_equal(found.values, np.nan_to_num(array[found.rows]))
+    assert np.array_equal(found.weights, ~np.isnan(array[found.rows]))
+    assert found.summary.counts.missing == 400 and found.summary.observed == array.size - 400
+
+
+@doubtful
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_no_pass_writes_to_values_that_it_takes_without_a_copy(dtype):
+    array = ARRAY.astype(dtype)
+    array[390, 0, 0] = np.nan
+    before = array.copy()
+    with small_budget("200kB"):
+        model = hsparafac.parafac(array, 2, robust=3, sigma=hsparafac.EMCCDNoise(0.01, 0.01))
+        hsparafac.transform(model, array)
+        hsparafac.diagnostics.bands(model, array)
+        hsparafac.compress(array, 3, method="tucker3")
+        hsparafac.pmf(array.reshape(400, -1), 2, starts=1, max_iter=3)
+    assert np.array_equal(array, before, equal_nan=True)

@@ -1,0 +1,111 @@
+"""What docs/architecture.md says can be added by one entry in a table."""
+
+import sys
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import hsparafac
+from hsparafac import FitWarning, HsparafacError
+from hsparafac.engine import choose, doubts
+from hsparafac.engine.cost import opening
+from hsparafac.engine.routes import in_memory
+from hsparafac.io import formats
+from hsparafac.io.formats.base import Opened
+from hsparafac.io.strided import Strided
+from hsparafac.kernels.detector import models
+from hsparafac.kernels.detector.noise import Noise, Weights
+from hsparafac.kernels.solvers import methods
+from hsparafac.kernels.solvers.als import als
+
+from .helpers import direct_loss, doubtful, run, trilinear
+
+ARRAY = trilinear((30, 6, 9), 2)[0]
+
+
+def test_a_route(monkeypatch):
+    def solve(job):
+        solution = in_memory.solve(job)
+        solution.stats["mine"] = True
+        return solution
+
+    route = SimpleNamespace(
+        suits=lambda job: job.recipe.rank == 2,
+        cost=lambda job: opening(job.cube, whole=True).then("my own way", 1),
+        solve=solve,
+    )
+    monkeypatch.setattr(choose, "ROUTES", [route, *choose.ROUTES])
+    assert hsparafac.plan(ARRAY, 2).route == ["my own way"]
+    assert hsparafac.parafac(ARRAY, 2).stats["mine"] and hsparafac.pmf(ARRAY[:, 0], 2).stats["mine"]
+    assert "mine" not in hsparafac.parafac(ARRAY, 1).stats
+
+
+@dataclass(frozen=True)
+class Relative(Noise):
+    """A standard deviation of 1 + value², which none of the package's models has."""
+
+    weighted = absolute = True
+
+    @classmethod
+    def asked(cls, known, noise):
+        return cls()
+
+    def weigh(self, cues):
+        return Weights(np.power(1 + cues.values**2, -2, out=cues.out))
+
+    def problem(self, values, weights):
+        return super().problem(values, (1 + values**2) ** -2)
+
+
+@pytest.mark.parametrize("sweeps", ["auto", 40])
+def test_a_noise_model(sweeps, monkeypatch):
+    sigma = 1 + ARRAY**2
+    expected = hsparafac.parafac(ARRAY, 2, sigma=sigma)
+    monkeypatch.setattr(models, "NOISE_MODELS", [Relative, *models.NOISE_MODELS])
+    model = hsparafac.parafac(ARRAY, 2, sweeps=sweeps)
+    assert model.loss == pytest.approx(direct_loss(model, ARRAY, sigma))
+    assert model.loss == pytest.approx(expected.loss, rel=1e-6)
+
+
+def test_a_warning(monkeypatch, tmp_path):
+    def faint(job, solution):
+        sizes = np.prod([np.linalg.norm(factor, axis=0) for factor in solution.factors], axis=0)
+        yield doubts.Doubt("faint", "Components {} are faint.", "Expose longer.", [sizes.argmin()])
+
+    monkeypatch.setattr(doubts, "FIT_CHECKS", [*doubts.FIT_CHECKS, faint])
+    with pytest.warns(FitWarning, match=r"^Components \[1\] are faint. Expose longer.$"):
+        model = hsparafac.parafac(ARRAY, 2)
+    hsparafac.report(model, tmp_path / "report.html")
+    assert "Expose longer." in (tmp_path / "report.html").read_text("utf-8")
+
+
+@doubtful
+def test_a_solver(monkeypatch, tmp_path):
+    def solve(problem, starts, rules, stop):
+        return [als(problem, start, rules, stop, None) for start in starts]
+
+    monkeypatch.setitem(methods.METHODS, "plain", methods.Method("Plain ALS", solve))
+    expected = hsparafac.parafac(ARRAY, 2, constraints="nonnegative").loss
+    for sweeps in ("auto", 10):
+        model = hsparafac.parafac(
+            ARRAY, 2, method="plain", constraints="nonnegative", sweeps=sweeps
+        )
+        assert model.loss == pytest.approx(expected, rel=1e-5)
+    with pytest.raises(HsparafacError, match="Plain ALS cannot fit with weights"):
+        hsparafac.parafac(ARRAY, 2, method="plain", sigma=1, core=None)
+    np.save(tmp_path / "cube.npy", ARRAY)
+    assert "plain" in run("fit", tmp_path / "cube.npy", "--rank", 2, "--method", "plain")
+
+
+@pytest.mark.parametrize("name", ["cube.mine", "no ending"])
+def test_a_format(name, monkeypatch, tmp_path):
+    def read(path, options):
+        return Opened(Strided(path, "<f8", ARRAY.shape, 4), ["x", "time", "wavelength"])
+
+    monkeypatch.setitem(sys.modules, "hsparafac.io.formats.mine", SimpleNamespace(read=read))
+    monkeypatch.setitem(formats.FORMATS, "Mine", formats.Format("mine.read", (".mine",), b"MINE"))
+    (tmp_path / name).write_bytes(b"MINE" + ARRAY.astype("<f8").tobytes())
+    cube = hsparafac.open_cube(tmp_path / name)
+    assert cube.attrs["source_format"] == "Mine" and np.array_equal(cube, ARRAY)
