@@ -151,12 +151,7 @@ def _table_or_cube(values: options.Values) -> Any:
 @click.command()
 @options.fitting
 @options.weights
-@option(
-    "--rotate",
-    type=float,
-    default=0.0,
-    help="1 makes the first mode's loadings sparser, -1 the second's.",
-)
+@option("--rotate", default=0.0, help="1 makes the first mode's loadings sparser, -1 the second's.")
 @options.constraint
 @option("--method", type=click.Choice(["auto", "pmf2"]), default="auto")
 @options.search

@@ -85,7 +85,7 @@ def cube_in(
     (array, space), pre = data, Pretreatment() if pretreatment is None else pretreatment
     if not isinstance(pre, Pretreatment):
         raise HsparafacError(f"pretreatment must be a hsparafac.Pretreatment, not {pre!r}.")
-    layout, companions = _layout(space, pre, rules, rows, wide), dict[str, Source]()
+    layout, companions = _layout(space, bool(pre.despike), rules, rows, wide), dict[str, Source]()
     read = [given for given in (pre.dark, sigma) if given is not None]
     space = replace(space, origins=space.origins + tuple(a for r in read for a in inputs_of(r)))
     if pre.dark is not None:
@@ -122,18 +122,14 @@ def cube_in(
 
 
 def _layout(
-    space: Space,
-    pretreatment: Pretreatment,
-    rules: Sequence[Rule],
-    rows: int | None,
-    wide: int | None,
+    space: Space, despikes: bool, rules: Sequence[Rule], rows: int | None, wide: int | None
 ) -> Layout:
     """Rows are the longest mode that can be solved a block at a time, so one without a shape.
 
     Despiking works within a row and along its wide mode, which must then be the spectral one.
     """
     lengths = space.lengths
-    if pretreatment.despike and wide is None:
+    if despikes and wide is None:
         named = [space.names.index(name) for name in _SPECTRAL if name in space.modes]
         wide = named[0] if named else max(m for m, n in enumerate(space.names) if n != "pixel")
         if rows is None and "pixel" in space.modes:
@@ -145,7 +141,7 @@ def _layout(
     layout = Layout.choose(shape, space.axes, rows, None if wide == rows else wide)
     steps, channels = layout.row_shape
     too_few = wide == rows or steps < despike.MIN_STEPS or channels < despike.MIN_CHANNELS
-    if pretreatment.despike and too_few:
+    if despikes and too_few:
         raise HsparafacError(
             f"Telling spikes from real peaks takes {despike.MIN_STEPS} spectra of a pixel with "
             f"{despike.MIN_CHANNELS} channels each; here are {steps} with {channels}. Use robust=4."

@@ -13,7 +13,7 @@ import io
 import json
 import os
 import zipfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -41,18 +41,15 @@ class FileState(NamedTuple):
 
 
 class Checkpoint:
-    """With `folder=None` nothing is remembered."""
+    """`identity` maps names to what makes this job. With `folder=None` nothing is remembered."""
 
     def __init__(
-        self,
-        folder: Path | None = None,
-        identity: Mapping[str, Any] | None = None,
-        files: Sequence[FileState] = (),
+        self, folder: Path | None = None, identity: Any = None, files: Sequence[FileState] = ()
     ) -> None:
         self.folder = folder
         if folder is None:
             return
-        mine = {key: fingerprint(value) for key, value in (identity or {}).items()}
+        mine = {key: fingerprint(value) for key, value in identity.items()}
         sources = fingerprint(sorted({file[:2] for file in files}))
         manifest = folder / _MANIFEST
         if not manifest.exists():

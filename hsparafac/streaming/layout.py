@@ -12,6 +12,7 @@ import numpy as np
 
 from ..kernels.algebra import Array
 
+Axes: TypeAlias = Sequence[Sequence[int]]
 Box: TypeAlias = tuple[slice, ...]
 Chunks: TypeAlias = tuple[tuple[int, ...], ...]
 
@@ -31,11 +32,7 @@ class Layout:
 
     @classmethod
     def choose(
-        cls,
-        shape: Sequence[int],
-        modes: Sequence[Sequence[int]],
-        rows: int | None = None,
-        wide: int | None = None,
+        cls, shape: Sequence[int], modes: Axes, rows: int | None = None, wide: int | None = None
     ) -> Layout:
         """Unless given, the rows are the longest mode and the wide mode is the next longest."""
         lengths = [math.prod(shape[axis] for axis in mode) for mode in modes]

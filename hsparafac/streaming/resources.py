@@ -13,6 +13,7 @@ from dask.utils import format_bytes, parse_bytes
 from ..errors import HsparafacError, TooLargeError
 
 _LEAST_BARE_BUDGET = 100_000
+_RAM: int = psutil.virtual_memory().total
 
 
 def active_client() -> Any:
@@ -41,7 +42,7 @@ def memory_budget() -> int:
     """Bytes for the arrays of one process: dask's setting `hsparafac.memory`, or half the RAM."""
     setting = dask.config.get("hsparafac.memory", None)
     if setting is None:
-        return int(psutil.virtual_memory().total // 2)
+        return _RAM // 2
     try:
         budget = int(parse_bytes(setting))
     except (ValueError, TypeError, AttributeError, StopIteration):

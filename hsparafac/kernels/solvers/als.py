@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,13 +13,15 @@ from .accelerate import Accelerator, Anderson, flatten, unflatten
 from .problems import Problem
 from .stopping import MAX_ITER, Fit, Stop
 
+_Maker: TypeAlias = Callable[[], Accelerator] | None
+
 
 def als(
     problem: Problem,
     start: Sequence[Array],
     rules: Sequence[Rule],
     stop: Stop,
-    accelerator: Callable[[], Accelerator] | None = Anderson,
+    accelerator: _Maker = Anderson,
 ) -> Fit:
     """Solve each mode in turn until `stop`. A temporary constraint is lifted when it expires."""
     history: list[float] = []
@@ -44,13 +47,9 @@ def cycle(problem: Problem, start: Sequence[Array], rules: Sequence[Rule]) -> tu
 
 
 def _iterate(
-    problem: Problem,
-    start: Sequence[Array],
-    rules: Sequence[Rule],
-    stop: Stop,
-    make_accelerator: Callable[[], Accelerator] | None,
+    problem: Problem, start: Sequence[Array], rules: Sequence[Rule], stop: Stop, make: _Maker
 ) -> Fit:
-    accelerator = make_accelerator() if make_accelerator else None
+    accelerator = make() if make else None
     # The first mode is solved from the others, so it needs no extrapolation unless it has a shape.
     skip = 0 if rules[0].shape or len(rules) == 1 else 1
     factors = trial = list(start)

@@ -53,9 +53,7 @@ def pmf2(
             after, origin = before, factors
             for side in (0, 1):
                 far = directions[1 - side]
-                factors, after = _restricted_step(
-                    problem, factors, penalty, side, far, ceiling=after
-                )
+                factors, after = _restricted_step(problem, penalty, (factors, after), side, far)
             moves = zip(directions, factors, origin, strict=True)
             directions = [0.7 * old + new - was for old, new, was in moves]
             history.append(after - penalty.value(factors))
@@ -67,15 +65,13 @@ def pmf2(
 
 
 def _restricted_step(
-    problem: Weighted,
-    factors: Factors,
-    penalty: Penalty,
-    side: int,
-    direction: Array,
-    *,
-    ceiling: float,
+    problem: Weighted, penalty: Penalty, point: tuple[Factors, float], side: int, direction: Array
 ) -> tuple[Factors, float]:
-    """Eq. 15: all loadings of one side, and one length along `direction` on the other."""
+    """Eq. 15: all loadings of one side, and one length along `direction` on the other.
+
+    `point` has the factors and their objective, as the result has.
+    """
+    factors, ceiling = point
     own, other = factors[side], factors[1 - side]
     weights, pulls = problem.weights, problem.weights * problem.residuals(factors)
     if side == 1:
