@@ -53,7 +53,7 @@ class Piece:
 
 
 class Treater:
-    """Treats the blocks of one task, and adds to the `tally` if it is given one.
+    """Treats the blocks of one task, and fills the `tally` if it is given one.
 
     Values that need no treatment are not copied, so pieces must not be written to.
     `row_scales` are those that an earlier read of the same blocks found. Without `scale_rows` the
@@ -70,6 +70,8 @@ class Treater:
     ) -> None:
         self.treatment, self._tally = treatment, tally
         self._counts = tally.counts if tally else Counts()
+        if tally:
+            tally.observed = np.zeros(treatment.row_size)
         self._row_scales, self._done = row_scales, 0
         self._scale_rows = scale_rows and treatment.poisson
         self._unchanged = not (treatment.offset or treatment.poisson or treatment.makes_gaps)
@@ -194,7 +196,7 @@ class Treater:
         """Tally the columns and return the rows' Poisson scales."""
         treatment, tally, (rows, size) = self.treatment, self._tally, values.shape
         scratch = self.scratch[:rows]
-        gaps: tuple[Any, Any] = 0, np.zeros(size)
+        gaps: tuple[Any, Any] = 0, 0
         if missing is not None and (tally or treatment.poisson):
             gaps = loops.count_gaps(missing, scratch)
         columns = bool(tally and (treatment.poisson or treatment.offset) and not treatment.scales)
