@@ -86,3 +86,11 @@ def test_a_warning_numbers_components_as_the_model_does(seed):
 def test_braces_in_a_modes_name_stay_text():
     cube = xr.DataArray(ARRAY * np.where(np.arange(10) == 3, np.nan, 1), dims=("a", "b", "{0} {"))
     assert "mode '{0} {' have no" in hsparafac.parafac(cube, 2).warnings[0]
+
+
+@pytest.mark.parametrize("options", [{}, {"sweeps": 2}, {"core": None, "sweeps": 2}])
+def test_a_dead_channel_is_still_named_after_sweeps_of_scaled_data(options):
+    array = (100 * ARRAY + 10) * (np.arange(10) != 3)
+    poisson = Pretreatment(offset=1, scaling="poisson")
+    model = hsparafac.parafac(array, 2, pretreatment=poisson, **options)
+    assert model.warnings[0].startswith("1 levels of mode 2 are well below zero")
