@@ -57,8 +57,9 @@ def pmf(
     array, space = read_data(from_table(data), modes)
     space, rotate = _two_modes(space), checks.number("rotate", rotate)
     checks.choice("method", method, ("auto", "pmf2"))
-    options = Options(constraints=constraints, starts=starts, tol=tol, seed=seed)
-    recipe = make_recipe(space, rank, replace(options, max_iter=max_iter or 5000))
+    most = max_iter or 5000
+    options = Options(constraints=constraints, starts=starts, tol=tol, max_iter=most, seed=seed)
+    recipe = make_recipe(space, rank, options)
     if recipe.rank > min(space.lengths):
         raise HsparafacError(
             f"rank={rank} is above the shorter mode's length, {min(space.lengths)}. Lower it."

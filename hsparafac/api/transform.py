@@ -34,7 +34,7 @@ def transform(
     robust = model.settings.get("robust") if robust is None else robust
     _, cube, start = model_in(model, given, sigma=sigma, robust=robust, rows=free)
     scale = None if start.had_sigma else model.stats.get("scale")
-    loadings = solve_rows(cube.knowing(cube.treatment.scales, scale), start)
+    loadings = solve_rows(cube.at_noise_scale(scale), start)
     if empty := np.isnan(loadings[:, 0]).sum():
         levels = f"{empty} levels of mode {space.names[free]!r}"
         warn(f"{levels} have no observed value, so their loadings are NaN.", FitWarning)

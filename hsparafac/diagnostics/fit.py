@@ -91,10 +91,12 @@ def residual_sums(model: Model, data: Any, *, sigma: Any = None) -> ByMode[xr.Da
 def _sums_and_counts(
     model: Model, data: Any, sigma: Any
 ) -> tuple[ByMode[xr.DataArray], list[Array]]:
+    if model.shifts is not None:  # `residuals` needs it too, so it is opened here, once
+        data = match_model(model, from_table(data)).array
     border, cube, start = as_fitted(model, data, sigma)
     space, lengths = border.space, cube.treatment.lengths
     if model.shifts is not None:
-        squares = residuals(model, from_table(data)) ** 2
+        squares = residuals(model, data) ** 2
         each = [squares.sum(set(squares.dims) - set(m)).transpose(*m) for m in space.modes.values()]
         sums = [own.values.ravel() for own in xr.Dataset(dict(enumerate(each))).compute().values()]
         counts = [np.full(len(own), squares.size // len(own)) for own in sums]

@@ -29,7 +29,7 @@ def with_noise_scale(cube: Cube, blocks: Blocks, start: Start, checkpoint: Check
         return cube
     use, rows = partial(_measure, cube.noise, start.balanced()), sample_rows(cube.layout.row_size)
     step = checkpoint.step("survey", _ScaleStep, partial(survey, blocks, cube.treatment, rows, use))
-    return cube.knowing(cube.treatment.scales, step.scale)
+    return cube.at_noise_scale(step.scale)
 
 
 def _measure(noise: Noise, factors: Factors, loaded: Loaded) -> _ScaleStep:

@@ -55,10 +55,8 @@ class Cube:
     def is_small(self) -> bool:
         return math.prod(self.layout.shape) <= _SMALL and self.memory_bytes <= memory_budget()
 
-    def knowing(self, scales: list[Array] | None, noise_scale: float | None = None) -> Cube:
-        """The cube once a read has found the other modes' scales and the noise's level."""
-        treatment = replace(self.treatment, scales=scales)
-        return replace(self, treatment=treatment, noise=self.noise.at_scale(noise_scale))
+    def at_noise_scale(self, scale: float | None) -> Cube:
+        return replace(self, noise=self.noise.at_scale(scale))
 
     @contextmanager
     def blocks(self, whole: bool = False) -> Iterator[Blocks]:
@@ -140,7 +138,9 @@ class Job:
         return self.data
 
     def knowing(self, scales: list[Array] | None, noise_scale: float | None) -> Job:
-        return replace(self, data=self.cube.knowing(scales, noise_scale))
+        """The job once a read has found the other modes' scales and the noise's level."""
+        cube = replace(self.cube, treatment=replace(self.cube.treatment, scales=scales))
+        return replace(self, data=cube.at_noise_scale(noise_scale))
 
 
 @dataclass(eq=False)

@@ -93,7 +93,7 @@ def _aligned(source: Source, axes: tuple[int, ...]) -> tuple[Chunks, tuple[int, 
 
 def _chunk_length(block: int, ideal: int, whole: int) -> int:
     """At most `ideal`, and a divisor of the block's length unless that is the whole axis."""
-    return max(n for n in range(1, min(ideal, block) + 1) if block == whole or block % n == 0)
+    return next(n for n in range(min(ideal, block), 0, -1) if block == whole or block % n == 0)
 
 
 def _chunks_in(box: Box, chunk: Sequence[int]) -> Iterator[tuple[str, Box]]:

@@ -69,10 +69,8 @@ class Detector(Reader):
 
     def __post_init__(self) -> None:
         steps, height, width, channels = self.shape
-        self.dtype, self.grid = (
-            np.dtype(np.uint16),
-            ((steps,), (1,) * height, (width,), (channels,)),
-        )
+        self.dtype = np.dtype(np.uint16)
+        self.grid = (steps,), (1,) * height, (width,), (channels,)
 
     def stamp(self) -> str:
         camera = [vars(self.noise), self.offset, self.spikes, self.ceiling]

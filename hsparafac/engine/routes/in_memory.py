@@ -30,8 +30,7 @@ def suits(job: Job) -> bool:
 
 
 def cost(job: Job) -> Cost:
-    cube, recipe = job.cube, job.recipe
-    core = None if recipe.direct else recipe.core
+    cube, recipe, core = job.cube, job.recipe, _core(job)
     equations, working = check_solver_memory(recipe, core or cube.layout.lengths), cube.memory_bytes
     if core is None:
         remedy = 'Fit a compression instead (core="auto"), which streams the cube.'
@@ -44,7 +43,7 @@ def cost(job: Job) -> Cost:
 
 def solve(job: Job) -> Solution:
     cube, recipe = job.cube, job.recipe
-    errors = recipe.solver.standard_errors and (recipe.direct or recipe.core is None)
+    errors = recipe.solver.standard_errors and _core(job) is None
     errors &= not job.sweeps and all(rule.only_sign for rule in recipe.rules)
     fit = partial(fit_loaded, recipe, cube.noise, job.carrier if errors else None)
     with cube.blocks(whole=True) as blocks:
@@ -54,6 +53,10 @@ def solve(job: Job) -> Solution:
             return replace(solution, reads=blocks.reads)
         job = job.knowing(summary.scales, solution.stats.get("scale"))
         return sweep(job, blocks, [solution.outcome.best.factors[1:]], solution)
+
+
+def _core(job: Job) -> list[int] | None:
+    return None if job.recipe.direct else job.recipe.core
 
 
 def _sweeps(job: Job, clipped: bool) -> int | None:

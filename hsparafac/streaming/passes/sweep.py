@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -122,7 +122,11 @@ class _Worker:
         self.model = _Columns(sweep.columns, dtype)
         self.scratch = np.empty((3, sweep.treatment.piece_rows, len(sweep.columns)), dtype)
         self.buffer = np.empty((0, len(sweep.columns)), dtype)
-        self.reference: _Columns | None = self.model if sweep.reference is None else None
+
+    @cached_property
+    def reference(self) -> _Columns:
+        given = self.sweep.reference
+        return self.model if given is None else _Columns(given, self.sweep.treatment.dtype)
 
     def work(
         self, slab: Array, pieces: Iterator[Piece], before: Array | None, sums: SweepSums
@@ -171,9 +175,6 @@ class _Worker:
         return _Part(span, piece, self.sweep.noise.weigh(cues))
 
     def _signal(self, values: Array, weights: Array | None) -> Array:
-        if self.reference is None:
-            assert self.sweep.reference is not None
-            self.reference = _Columns(self.sweep.reference, values.dtype)
         return self.reference.signal(values, weights, self.scratch[0, : len(values)])
 
     def _residuals(self, part: _Part, loadings: Array) -> Residuals:
