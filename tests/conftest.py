@@ -11,6 +11,7 @@ import xarray as xr
 from hypothesis import HealthCheck, settings
 
 import hsparafac
+from hsparafac.kernels.compiled import library
 
 from .helpers import HOSTILE, mock_s3, trilinear
 
@@ -23,6 +24,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(params=["numpy", *library.usable()])
+def form(request, monkeypatch):
+    """The loops in numpy, and in each compiled form that this processor runs."""
+    monkeypatch.setattr(library, "library", lambda: library.usable().get(request.param))
+    return request.param
 
 
 @pytest.fixture(scope="session")

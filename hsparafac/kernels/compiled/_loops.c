@@ -1,5 +1,5 @@
 /* The compiled forms of the loops in loops.py, which says what each does and checks its arguments.
- * The products are in _products.c.
+ * They are for float32, like those of the headers that follow; _float64.c has the others.
  *
  * Needs GCC or Clang. Matrices are C-contiguous. The functions are called through ctypes, which
  * releases the GIL; the module exists so that Python's tools build and find the library.
@@ -10,11 +10,18 @@
 
 #include "_vectors.h"
 
-typedef int32_t mask __attribute__((vector_size(32)));
+#include "_fused.h"
+#include "_products.h"
 
-INLINE vec choose(mask where, vec a, vec b) { return (vec)((where & (mask)a) | (~where & (mask)b)); }
-
-EXPORT int usable(void) { return USABLE; }
+/* The best code that this processor runs: 0 is plain, 1 is AVX2 and 2 is AVX-512. */
+EXPORT int level(void) {
+#if defined(__x86_64__)
+#define HAS __builtin_cpu_supports
+    if (HAS("avx2") && HAS("fma"))
+        return 1 + (HAS("avx512f") && HAS("avx512bw") && HAS("avx512dq") && HAS("avx512vl"));
+#endif
+    return 0;
+}
 
 /* A threshold of NaN matches nothing. */
 INLINE void clean_line(const void *raw, int integer, size width, const float *settings,
@@ -83,7 +90,7 @@ LOOP totals(const float *values, size rows, size width, double *by_row, float *b
         for (size row = 0; row < rows; row++) {
             vec plain = {0}, absolute = {0};
             ALONG(first, least(first + TILE, width), {
-                vec v = load(values + row * width + j, n), a = (vec)((mask)v & INT32_MAX);
+                vec v = load(values + row * width + j, n), a = magnitude(v);
                 plain += v, absolute += a;
                 if (by_column) {
                     store(by_column + j, load(by_column + j, n) + v, n);
@@ -148,11 +155,36 @@ LOOP residuals(const float *values, size rows, size width, const float *weights,
                 });
             }
             sums[1] += sum(squares);
-            if (sum((vec)(far & (mask)all(1))) == 0) sums[0] += sum(squares);
+            if (!any(far)) sums[0] += sum(squares);
             else reweight(out + at + first, new_weights + at + first, end - first, *cutoff, sums);
         }
 }
 
+/* Values that stand `height` times their spectrum's roughness above both their second neighbours.
+ * `found` takes the flat indices, and `count` their number. */
+LOOP screen_spikes(const float *values, size spectra, size width, const float *height,
+                   float *roughness, size *found, size *count) {
+    for (size spectrum = 0; spectrum < spectra; spectrum++) {
+        const float *x = values + spectrum * width;
+        vec steps = {0};
+        mask over = {0};
+        ALONG(1, width, steps += magnitude(load(x + j, n) - load(x + j - 1, n)););
+        const float bar = *height * (roughness[spectrum] = sum(steps) / (width - 1));
+        ALONG(2, width - 2, {
+            const vec v = load(x + j, n);
+            over |= (v - load(x + j - 2, n) > bar) & (v - load(x + j + 2, n) > bar);
+        });
+        const int inside = any(over);
+        for (size j = 0; j < width; j = inside || j != 1 ? j + 1 : width - 2) {
+            const float before = x[j < 2 ? j + 2 : j - 2], after = x[j + 2 < width ? j + 2 : j - 2];
+            if ((x[j] - before > bar) & (x[j] - after > bar)) found[(*count)++] = spectrum * width + j;
+        }
+    }
+}
+
+#define JOINED(a, b) a##b
+#define INIT(name) JOINED(PyInit_, name)
+
 static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "_loops"};
 
-PyMODINIT_FUNC PyInit__loops(void) { return PyModuleDef_Init(&module); }
+PyMODINIT_FUNC INIT(MODULE)(void) { return PyModuleDef_Init(&module); }

@@ -1,13 +1,23 @@
-/* Vectors of 32 bytes, of float32 or, with FLOAT64 defined, of float64. */
+/* Vectors of float32 or, with FLOAT64 defined, of float64, in the compiler's portable notation.
+ *
+ * setup.py builds every file once for each instruction set. TEST_BYTES sets another vector length
+ * for plain code, so that the arithmetic of AVX-512 can be tried on any processor.
+ */
 #include <stdint.h>
 #include <string.h>
 
-#if defined(__x86_64__)
+#if defined(__x86_64__) && defined(AVX512)
+#define TARGET __attribute__((target("avx512f,avx512bw,avx512dq,avx512vl,avx2,fma")))
+#define BYTES 64
+#elif defined(__x86_64__) && defined(AVX2)
 #define TARGET __attribute__((target("avx2,fma")))
-#define USABLE (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+#define BYTES 32
+#elif defined(TEST_BYTES)
+#define TARGET
+#define BYTES TEST_BYTES
 #else
 #define TARGET
-#define USABLE 1
+#define BYTES 16
 #endif
 #define EXPORT __attribute__((visibility("default")))
 #define LOOP EXPORT TARGET void
@@ -15,17 +25,22 @@
 
 #ifdef FLOAT64
 typedef double real;
+typedef int64_t bits;
+#define MAGNITUDE INT64_MAX
 #define NAMED(name) name##_float64
 #else
 typedef float real;
+typedef int32_t bits;
+#define MAGNITUDE INT32_MAX
 #define NAMED(name) name##_float32
 #endif
 
 typedef int64_t size;
-typedef real vec __attribute__((vector_size(32)));
+typedef real vec __attribute__((vector_size(BYTES)));
+typedef bits mask __attribute__((vector_size(BYTES)));
 
 /* TILE columns of a few lines stay in the first-level cache, and bound a float32 sum's length. */
-enum { LANES = 32 / sizeof(real), TILE = 4096 / sizeof(real) };
+enum { LANES = BYTES / sizeof(real), TILE = 4096 / sizeof(real) };
 
 /* Run a statement for each `n` <= LANES columns from `j`; `n` is a constant in all but the last. */
 #define ALONG(first, end, ...)                                  \
@@ -51,18 +66,28 @@ INLINE vec load(const real *from, size n) {
 
 INLINE void store(real *to, vec v, size n) { memcpy(to, &v, n * sizeof(real)); }
 
-#ifdef FLOAT64
-INLINE vec all(real x) { return (vec){x, x, x, x}; }
+INLINE vec all(real x) { return x - (vec){0}; }
 
-INLINE real sum(vec v) { return (v[0] + v[2]) + (v[1] + v[3]); }
-#else
-INLINE vec all(real x) { return (vec){x, x, x, x, x, x, x, x}; }
+INLINE vec choose(mask where, vec a, vec b) { return (vec)((where & (mask)a) | (~where & (mask)b)); }
+
+INLINE vec magnitude(vec v) { return (vec)((mask)v & MAGNITUDE); }
 
 INLINE real sum(vec v) {
-    typedef real half __attribute__((vector_size(16)));
-    half h = (half){v[0], v[1], v[2], v[3]} + (half){v[4], v[5], v[6], v[7]};
-    return (h[0] + h[2]) + (h[1] + h[3]);
-}
+    typedef real part __attribute__((vector_size(16)));
+    union { vec whole; part parts[BYTES / 16]; } each = {v};
+    part p = each.parts[0];
+    for (int at = 1; at < BYTES / 16; at++) p += each.parts[at];
+#ifdef FLOAT64
+    return p[0] + p[1];
+#else
+    return (p[0] + p[2]) + (p[1] + p[3]);
 #endif
+}
+
+INLINE int any(mask where) {
+    bits found = 0;
+    for (int lane = 0; lane < LANES; lane++) found |= where[lane];
+    return found != 0;
+}
 
 #define EACH_OF_4(F) F(0) F(1) F(2) F(3)

@@ -1,25 +1,59 @@
-"""Calls into the C files here, which the installation builds if it finds a C compiler."""
+"""Calls into the C files here, which the installation builds if it finds a C compiler.
+
+There is a library for each instruction set. The plain one tells which the processor can run.
+"""
 
 from __future__ import annotations
 
 import ctypes
 import functools
 import importlib
+import os
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from ...errors import HsparafacError
 from ..algebra import Array
+
+_MODULES = {"plain": "_loops", "avx2": "_loops_avx2", "avx512": "_loops_avx512"}
+NUMPY = "numpy"
+
+
+def _load(name: str) -> ctypes.CDLL:
+    return ctypes.CDLL(importlib.import_module(f"..{_MODULES[name]}", __package__).__file__)
+
+
+@functools.cache
+def usable() -> dict[str, ctypes.CDLL]:
+    """The libraries that are built and that this processor runs, from the slowest."""
+    found = {}
+    with suppress(ImportError, OSError, AttributeError):
+        for name in list(_MODULES)[: _load("plain").level() + 1]:
+            found[name] = _load(name)
+    return found
 
 
 @functools.cache
 def library() -> ctypes.CDLL | None:
-    """The compiled loops, or None if they were not built or this processor cannot run them."""
-    try:
-        found = ctypes.CDLL(importlib.import_module(".._loops", __package__).__file__)
-    except (ImportError, OSError):
-        return None
-    return found if found.usable() else None
+    """The fastest that `HSPARAFAC_LOOPS` allows, or None for numpy."""
+    forms = [NUMPY, *_MODULES]
+    if (most := os.environ.get("HSPARAFAC_LOOPS") or forms[-1]) not in forms:
+        raise HsparafacError(f"HSPARAFAC_LOOPS={most!r} is unknown. Unset it, or use {forms}.")
+    return [None, *usable().values()][: forms.index(most) + 1][-1]
+
+
+def form() -> str:
+    """Which loops are in use: "avx512", "avx2", "plain" or "numpy"."""
+    return next((name for name, own in usable().items() if own is library()), NUMPY)
+
+
+def in_words(name: str) -> str:
+    """A form as users are told it."""
+    if name != NUMPY:
+        return f"compiled ({name})"
+    return "numpy, which is slower; an installation with GCC or Clang at hand compiles them"
 
 
 def takes(*arrays: Array | None, dtype: Any = np.float32) -> bool:

@@ -135,6 +135,25 @@ def rescale(values: Array, by_row: Array | None, by_column: Array | None) -> Non
         values *= by_column
 
 
+def screen_spikes(spectra: Array, height: float) -> tuple[Array, Array]:
+    """The flat indices of values that stand `height` times their spectrum's roughness above both
+    second neighbours, and each roughness: the mean absolute difference of neighbours."""
+    count, width = spectra.shape
+    if takes(spectra) and width > 4:
+        found, number = np.empty(spectra.size, np.int64), np.zeros((), np.int64)
+        roughness, bar = np.empty(count, np.float32), np.array(height, np.float32)
+        call("screen_spikes", spectra, count, width, bar, roughness, found, number)
+        return found[:number].copy(), roughness
+    flat, work = spectra.reshape(-1), np.zeros(spectra.size, spectra.dtype)
+    np.subtract(flat[1:], flat[:-1], out=work[1:])
+    shaped = np.abs(work, out=work).reshape(spectra.shape)
+    roughness = np.dot(shaped, (np.arange(width) > 0) * np.array(1 / (width - 1), spectra.dtype))
+    np.maximum(flat[:-4], flat[4:], out=work[2:-2])
+    shaped[:, :2], shaped[:, -2:] = spectra[:, 2:4], spectra[:, -4:-2]
+    np.subtract(flat, work, out=work)
+    return np.flatnonzero(shaped > height * roughness[:, None]), roughness
+
+
 def _takes_product(values: Array) -> bool:
     return takes(values) or takes(values, dtype=np.float64)
 

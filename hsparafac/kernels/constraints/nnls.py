@@ -2,7 +2,8 @@
 
 Block principal pivoting: guess which unknowns are positive, solve, and exchange those that
 violate the optimality conditions. Rows with the same guess share one matrix inverse, and a
-warm start usually leaves only a few rows for the second round.
+warm start usually leaves only a few rows for the second round. The compiled form solves several
+rows side by side instead.
 """
 
 from __future__ import annotations
@@ -10,10 +11,12 @@ from __future__ import annotations
 import numpy as np
 
 from ..algebra import Array
+from ..compiled.library import call, takes
 
 _BATCH = 65_536
 _FULL_EXCHANGES = 3
 _ALL_PATTERNS = 20_000
+_MOST_COMPILED = 32
 
 
 def nnls(gram: Array, rhs: Array, start: Array | None = None) -> Array:
@@ -22,16 +25,27 @@ def nnls(gram: Array, rhs: Array, start: Array | None = None) -> Array:
     `gram` is positive definite: one matrix for all rows, or one for each. The positive
     entries of `start` are the first guess.
     """
+    if start is not None and not start.any():
+        start = None
+    if takes() and rhs.shape[1] <= _MOST_COMPILED:
+        return _compiled(gram, rhs, start)
     scale = 1 / np.sqrt(np.diagonal(gram, axis1=-2, axis2=-1))
     gram = gram * scale[..., :, None] * scale[..., None, :]
     sides = np.ascontiguousarray((rhs * scale).T)
     if gram.ndim == 2 and len(gram) <= 6 and len(rhs) << len(gram) <= _ALL_PATTERNS:
         return _try_all(gram, sides) * scale
-    cold = start is None or not start.any()
-    free = np.ones(sides.shape, bool) if start is None or cold else (start.T > 0).copy("C")
+    free = np.ones(sides.shape, bool) if start is None else (start.T > 0).copy("C")
     runs = (slice(at, at + _BATCH) for at in range(0, len(rhs), _BATCH))
     parts = [_pivot(gram if gram.ndim == 2 else gram[r], sides[:, r], free[:, r]) for r in runs]
     return (parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)).T * scale
+
+
+def _compiled(gram: Array, rhs: Array, start: Array | None) -> Array:
+    (rows, rank), each, out = rhs.shape, gram.ndim == 3, np.empty(rhs.shape)
+    grams = np.ascontiguousarray(gram, float).reshape(rows if each else 1, rank, rank)
+    guess = None if start is None else np.ascontiguousarray(start, float).reshape(rows, rank)
+    call("nnls", grams, each, np.ascontiguousarray(rhs, float), guess, rows, rank, out)
+    return out
 
 
 def _try_all(gram: Array, sides: Array) -> Array:

@@ -9,12 +9,15 @@ from __future__ import annotations
 import numpy as np
 
 from ..algebra import Array
+from ..compiled.loops import screen_spikes
 
 MIN_CHANNELS = 12
 MIN_STEPS = 3
 
 # Channels that give the baseline. The nearest are left out because a spike may span two.
 _WINDOW = np.array([-5, -4, -3, -2, 2, 3, 4, 5])
+# For normal noise the mean absolute difference of neighbours is this many standard deviations.
+_STEP = 1.13
 
 
 def find_spikes(values: Array, missing: Array | None, threshold: float) -> Array:
@@ -23,18 +26,8 @@ def find_spikes(values: Array, missing: Array | None, threshold: float) -> Array
     `threshold` is the least height of a spike, in standard deviations of the local noise.
     """
     _, steps, channels = values.shape
-    flat, spectra = values.reshape(-1), values.reshape(-1, channels)
-    work = np.zeros_like(flat)
-    np.subtract(flat[1:], flat[:-1], out=work[1:])
-    rough = np.abs(work, out=work).reshape(spectra.shape)
-    # For normal noise the mean absolute difference of neighbours is 1.13 standard deviations.
-    share = np.array(1 / (1.13 * (channels - 1)), values.dtype)
-    noise = np.dot(rough, (np.arange(channels) > 0) * share)
-    np.maximum(flat[:-4], flat[4:], out=work[2:-2])
-    rough[:, :2], rough[:, -2:] = spectra[:, 2:4], spectra[:, -4:-2]
-    np.subtract(flat, work, out=work)
-    screen = min(0.7 * threshold, channels / 4) * noise[:, None]
-    found = np.flatnonzero(rough > screen)
+    spectra = values.reshape(-1, channels)
+    found, roughness = screen_spikes(spectra, min(0.7 * threshold, channels / 4) / _STEP)
     if not len(found):
         return found
 
@@ -53,7 +46,7 @@ def find_spikes(values: Array, missing: Array | None, threshold: float) -> Array
     heights = centre - _median(near)
     steps_apart = np.abs(np.diff(near.reshape(3, -1, 2, 4), axis=3)).reshape(3, -1, 6)
     local = 1.05 * np.nan_to_num(_median(steps_apart))  # robust to a second spike nearby
-    own = noise[spectrum] - 2 * heights[0] / (1.13 * (channels - 1))  # without the spike's share
+    own = (roughness[spectrum] - 2 * heights[0] / (channels - 1)) / _STEP  # less the spike's share
     sigma = np.maximum(np.maximum(local[0], local.mean(axis=0)), own)
     lone = heights[0] > 0.5 * threshold * sigma
     lone &= ~(heights[1:] >= np.maximum(3 * sigma, 0.1 * heights[0])).any(axis=0)

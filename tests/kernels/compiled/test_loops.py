@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hsparafac
-from hsparafac.kernels.compiled import library as compiled
 from hsparafac.kernels.compiled import loops
 
 seeds = st.integers(0, 10**6)
@@ -15,12 +14,7 @@ widths = st.sampled_from([1, 7, 8, 64, 77, 1024, 1029, 2500])
 counts = st.integers(1, 9)
 
 
-@pytest.fixture(autouse=True, params=["compiled", "numpy"])
-def form(request, monkeypatch):
-    if request.param == "numpy":
-        monkeypatch.setattr(compiled, "library", lambda: None)
-    elif compiled.library() is None:
-        pytest.skip("the compiled loops are not built, or need another processor")
+pytestmark = pytest.mark.usefixtures("form")
 
 
 def normal(rng, *shape):
@@ -115,6 +109,17 @@ def test_residuals(cutoff, seed, rows, width, rank, weighted):
     close(1 if new_weights is None else new_weights, weights * factor)
     close(sums[:2], [loss, (distance**2).sum()])
     assert (distance > limit + 1e-5).sum() <= sums[2] <= (distance > limit - 1e-5).sum()
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@given(seeds, heights, st.sampled_from([5, 12, 17, 64, 515]))
+def test_screen_spikes(dtype, seed, rows, width):
+    values = normal(np.random.default_rng(seed), rows, width).astype(dtype) ** 3
+    found, roughness = loops.screen_spikes(values, 1.5)
+    close(roughness, np.abs(np.diff(values)).mean(axis=1))
+    padded = np.pad(values, [(0, 0), (2, 2)], constant_values=-np.inf)
+    heights = values - np.maximum(padded[:, :-4], padded[:, 4:])
+    assert list(found) == list(np.flatnonzero(heights > 1.5 * roughness[:, None]))
 
 
 def test_arguments_of_the_wrong_size_are_refused():

@@ -12,8 +12,8 @@ from hsparafac.kernels.constraints.nnls import nnls
 seeds = st.integers(0, 10**6)
 
 
-@given(st.integers(1, 9), st.sampled_from([1, 30, 200, 3000]), st.booleans(), st.booleans(), seeds)
-def test_nnls_matches_scipy(rank, count, shared, warm, seed):
+@given(st.integers(1, 12), st.sampled_from([1, 30, 201, 3000]), st.booleans(), st.booleans(), seeds)
+def test_nnls_matches_scipy(form, rank, count, shared, warm, seed):
     rng = np.random.default_rng(seed)
     designs = rng.random((1 if shared else count, 12, rank)) * 10.0 ** rng.integers(-3, 3, rank)
     targets = rng.standard_normal((count, 12)) + 0.5

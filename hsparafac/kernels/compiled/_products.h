@@ -1,5 +1,4 @@
-/* The products of loops.py. _products64.c compiles them again for float64. */
-#include "_vectors.h"
+/* The products of loops.py, for either type. */
 
 LOOP NAMED(square_sums)(const real *values, size rows, size width,
         const real *row_weights, const real *column_weights, real *by_row, real *by_column) {

@@ -1,0 +1,7 @@
+/* What is compiled for float64. */
+#define FLOAT64
+#include "_vectors.h"
+
+#include "_fused.h"
+#include "_nnls.h"
+#include "_products.h"

@@ -1,2 +1,0 @@
-#define FLOAT64
-#include "_products.c"
