@@ -16,6 +16,7 @@ from .kernels.algebra import Array, Factors
 from .kernels.constraints.per_mode import FREE, Rule
 from .labels.space import ByMode, Mode, Space
 from .pretreatment import Pretreatment
+from .streaming.spread import LazyRows
 from .summary import Summarised
 
 
@@ -48,6 +49,22 @@ class Workings:
         return [rule.released() for rule in self.rules] or [FREE] * len(self.space.modes)
 
 
+class _Fetched:
+    """The field `factors`. A mode that is `LazyRows` is fetched when the field is first read."""
+
+    def __get__(self, model: Model | None, _: type | None = None) -> Factors:
+        if model is None:
+            raise AttributeError("factors")  # which tells the dataclass that there is no default
+        factors = held_factors(model)
+        for mode, factor in enumerate(factors):
+            if isinstance(factor, LazyRows):
+                factors[mode] = np.asarray(factor)
+        return factors
+
+    def __set__(self, model: Model, factors: Factors) -> None:
+        vars(model)["factors"] = factors
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Model(Summarised):
     """Components and how they were found. Models come from a fit, `load` or `from_tensorly`.
@@ -55,6 +72,7 @@ class Model(Summarised):
     factors: a 2-D array (level, component) for each mode; their outer products sum to the fit.
         Components are ordered by size. The pixel mode, or else the first, is in the data's
         units; the others have unit norm and a positive sum. Levels without data are NaN.
+        Maps that pass the memory budget are fetched when this is first used.
     loss: the residual sum of squares (of the scaled data with Poisson scaling), Q with `sigma`,
         or Huber's loss with `robust`.
     explained: the fraction of the (weighted) sum of squares that the model holds.
@@ -64,7 +82,7 @@ class Model(Summarised):
     warnings: what is doubtful about this result.
     """
 
-    factors: Factors
+    factors: _Fetched = _Fetched()
     loss: float = float("nan")
     explained: float = float("nan")
     converged: bool = True
@@ -80,18 +98,29 @@ class Model(Summarised):
     @property
     def rank(self) -> int:
         """The number of components."""
-        return int(self.factors[0].shape[1])
+        return int(held_factors(self)[0].shape[1])
 
     @property
     def modes(self) -> tuple[Mode, ...]:
         """The modes' names, in the order of `factors`."""
         return tuple(self._workings.space.modes)
 
-    @cached_property
+    @property
     def loadings(self) -> ByMode[xr.DataArray]:
-        """Each mode's loadings with the data's coordinates; the pixel mode's are images."""
+        """Each mode's loadings with the data's coordinates; the pixel mode's are images.
+
+        Maps that pass the memory budget are dask arrays, until `factors` has fetched them.
+        """
+        lazy = any(isinstance(factor, LazyRows) for factor in held_factors(self))
+        return self._label() if lazy else self._labelled
+
+    @cached_property
+    def _labelled(self) -> ByMode[xr.DataArray]:
+        return self._label()
+
+    def _label(self) -> ByMode[xr.DataArray]:
         space = self._workings.space
-        labelled = space.label_all(self.factors)
+        labelled = space.label_all(held_factors(self))
         if "units" in space.attrs:
             labelled[space.carrier].attrs["units"] = space.attrs["units"]
         return labelled
@@ -138,7 +167,7 @@ class Model(Summarised):
         """The whole model as a Dataset, in the layout that `save` writes."""
         own, space = self._workings, self._workings.space
         pack = stored.Packer("model", space, self.pretreatment, own.scales)
-        pack.per_mode("loadings", self.factors)
+        pack.per_mode("loadings", held_factors(self))
         pack.per_mode("standard_error", own.errors)
         pack.per_mode("fixed", [rule.pinned for rule in own.rules])
         for at, rival in enumerate(own.rivals, start=1):
@@ -207,6 +236,11 @@ def workings(model: Model) -> Workings:
     if not isinstance(model, Model):
         raise HsparafacError(f"The first argument must be a Model, not {type(model).__name__}.")
     return model._workings  # noqa: SLF001
+
+
+def held_factors(model: Model) -> list[Any]:
+    """Its factors without fetching any: one may be `LazyRows`, as may its mode's scales."""
+    return vars(model)["factors"]
 
 
 def unpack_model(dataset: xr.Dataset) -> Model:

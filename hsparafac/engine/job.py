@@ -9,6 +9,9 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
 
 from ..kernels.algebra import Array, Factors
 from ..kernels.algebra.products import balance, zero_levels
@@ -17,15 +20,17 @@ from ..kernels.constraints.per_mode import Rule
 from ..kernels.detector.noise import Noise
 from ..kernels.solvers.multi_start import Recipe
 from ..kernels.solvers.outcome import Outcome
-from ..kernels.solvers.stopping import Stop
+from ..kernels.solvers.stopping import Fit, Stop
 from ..streaming.blocks import Blocks
 from ..streaming.checkpoint import Checkpoint
 from ..streaming.layout import Layout
 from ..streaming.resources import memory_budget
 from ..streaming.sources import Source
+from ..streaming.spread import LazyRows
 from ..streaming.staging import staged
 from ..streaming.tally import Summary
 from ..streaming.treatment import Treatment
+from .maps import Maps
 
 # Up to this many values, refining to convergence in memory takes no time worth saving.
 _SMALL = 2**22
@@ -52,8 +57,13 @@ class Cube:
         return 8 * math.prod(self.layout.shape) * (7 if self.uneven else 2)
 
     @property
+    def is_tiny(self) -> bool:
+        """Whether it is small by its shape, whatever the budget."""
+        return math.prod(self.layout.shape) <= _SMALL
+
+    @property
     def is_small(self) -> bool:
-        return math.prod(self.layout.shape) <= _SMALL and self.memory_bytes <= memory_budget()
+        return self.is_tiny and self.memory_bytes <= memory_budget()
 
     def at_noise_scale(self, scale: float | None) -> Cube:
         return replace(self, noise=self.noise.at_scale(scale))
@@ -96,16 +106,21 @@ class Compressed:
 class Start:
     """A model that was fitted earlier, with zero at the levels that were `unknown` to it.
 
-    rows: the rows' loadings, in the data's units.
+    loadings: the rows', as the model holds them.
     factors: the other modes' loadings, in scaled units.
     had_sigma: whether it was fitted with one.
     """
 
-    rows: Array
+    loadings: Array | LazyRows
     factors: Factors
     unknown: list[Array]
     rules: list[Rule]
     had_sigma: bool
+
+    @cached_property
+    def rows(self) -> Array:
+        """The rows' loadings in memory, in the data's units."""
+        return np.nan_to_num(np.asarray(self.loadings))
 
     def balanced(self) -> Factors:
         """The factors with each component's size shared evenly, unless fixed loadings set it."""
@@ -121,6 +136,7 @@ class Job:
     carrier: the mode that holds the components' size, on which standard errors depend.
     sweeps: how many, or None for as many as the data needs; `sweep_stop` ends them.
     start: a model to go on from.
+    whole_product: any compression must be by Eq. 42 over the whole cube, as `compress` does it.
     """
 
     data: Cube | Compressed
@@ -130,6 +146,7 @@ class Job:
     sweeps: int | None
     sweep_stop: Stop
     start: Start | None = None
+    whole_product: bool = False
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
 
     @property
@@ -150,6 +167,9 @@ class Solution:
     core: the shape of the core that was fitted, if the full data was not.
     errors: standard errors, in the data's units.
     margins: a shifted model's profiles before and after the window.
+    maps: each fit's row loadings, if they are with the workers. Its first factor is then their
+        root, and the rows' scales in `seen` are ones.
+    unsettled: the reads of a projection ended before its check was met.
     """
 
     outcome: Outcome
@@ -161,8 +181,11 @@ class Solution:
     core: tuple[int, ...] | None = None
     errors: Factors | None = None
     margins: Array | None = None
+    maps: dict[Fit, Maps] = field(default_factory=dict)
+    unsettled: bool = False
 
     @property
     def factors(self) -> Factors:
         """The best fit's, with zero for the loadings that no data determine."""
-        return zero_levels(self.outcome.best.factors, self.seen.empty)
+        factors, skip = self.outcome.best.factors, int(bool(self.maps))
+        return factors[:skip] + zero_levels(factors[skip:], self.seen.empty[skip:])

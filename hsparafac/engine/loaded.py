@@ -92,6 +92,14 @@ def fit_pilot(recipe: Recipe, noise: Noise, loaded: Loaded) -> Pilot:
     return Pilot(loaded.summary, found.factors[1:], scale, outcome.start_losses, outcome.agreeing)
 
 
+def fit_filling(recipe: Recipe, noise: Noise, loaded: Loaded) -> Pilot:
+    """The recipe's model of a sample, roughly: it fills the gaps, and is a start for sweeps."""
+    if loaded.weights is not None:
+        recipe.solver.check_weights("missing values", True)
+    quick = replace(recipe, starts=min(recipe.starts, 3), stop=Stop(1e-6, 300))
+    return fit_pilot(replace(quick, method="auto", direct=False), noise, loaded)
+
+
 def choose_filling(most: int, loaded: Loaded) -> Pilot:
     """A PARAFAC model to fill missing values, of the rank that best predicts held-out ones."""
     if loaded.weights is None and not loaded.summary.counts.gaps:

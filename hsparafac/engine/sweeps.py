@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import HsparafacError
 from ..kernels.algebra import Factors
+from ..kernels.algebra.matching import agreement
 from ..kernels.algebra.products import khatri_rao, unit_columns
 from ..kernels.blas import single_thread
 from ..kernels.compiled.loops import Measures
@@ -22,9 +23,11 @@ from ..kernels.solvers.problems import Summed
 from ..kernels.solvers.stopping import SWEEPS, Fit, Stop
 from ..streaming.blocks import Blocks, Kept
 from ..streaming.checkpoint import Checkpoint
-from ..streaming.passes.sweep import Sweep, SweepSums
+from ..streaming.passes.sweep import Rows, Sweep, SweepSums
 from ..streaming.tally import Summary, check_total, summarise
 from .job import Job, Seen, Solution
+from .loaded import Pilot
+from .maps import measure_maps
 
 _INNER = Stop(1e-12, 100)
 
@@ -39,6 +42,16 @@ class _Step:
     outliers: int
     summary: Summary | None = None
     total: float = 0.0
+
+
+class _Descent(NamedTuple):
+    """Where sweeps ended. The `fit` lacks the rows, which are `kept`."""
+
+    fit: Fit
+    kept: Kept
+    summary: Summary
+    total: float
+    measures: Measures
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +75,7 @@ class _Sweeper:
 
         return (read() if task.last else self.checkpoint.step(name, _Step, read)), kept
 
-    def descend(self, starts: list[Factors], stop: Stop) -> tuple[Fit, Seen, Measures]:
+    def descend(self, starts: list[Factors], stop: Stop) -> _Descent:
         opening = [self.once(f"start-{n}", s, None, first=True) for n, s in enumerate(starts, 1)]
         best = int(np.argmin([step.loss for step, _ in opening]))
         step, kept = opening[best]
@@ -87,10 +100,36 @@ class _Sweeper:
             step, kept = self.once("last-read", step.factors, kept, last=True)
             history[-1] = step.loss
         assert kept is not None and summary is not None
-        rows = self.blocks.gather(kept)
-        fit = Fit([rows.loadings, *step.factors], step.loss, reason or SWEEPS, history)
-        seen = Seen.of(summary, total, rows.scale, rows.empty)
-        return fit, seen, Measures(step.loss, step.q, step.outliers)
+        fit = Fit(list(step.factors), step.loss, reason or SWEEPS, history)
+        return _Descent(fit, kept, summary, total, Measures(step.loss, step.q, step.outliers))
+
+
+@dataclass(frozen=True, eq=False)
+class _CoreStep:
+    factors: Factors
+
+
+def check_sweeps(job: Job) -> None:
+    """Refuse weights for a compression that no sweep will follow."""
+    if job.cube.noise.weighted and job.sweeps == 0:
+        raise HsparafacError(
+            "sigma and robust act in the sweeps over the full data, so sweeps=0 cannot "
+            'honour them. Use sweeps="auto".'
+        )
+
+
+def sweep_if_needed(job: Job, blocks: Blocks, core: Solution, pilot: Pilot | None) -> Solution:
+    """The fit of a core, followed by the sweeps that are asked for or that weights or gaps need."""
+    summary = core.seen.summary
+    uneven = job.cube.noise.weighted or summary.counts.gaps > 0
+    if not (job.sweeps or (job.sweeps is None and uneven)):
+        return replace(core, reads=blocks.reads)
+    own = _CoreStep(core.outcome.best.factors[1:])
+    starts = [job.checkpoint.step("core", _CoreStep, lambda: own).factors]
+    # The core has seen every row but not the weights; the sample, the other way round.
+    if uneven and pilot and pilot.factors and agreement(starts[0], pilot.factors) < 0.99:
+        starts.append(pilot.factors)
+    return sweep(job.knowing(summary.scales, pilot.scale if pilot else None), blocks, starts, core)
 
 
 def sweep(
@@ -112,8 +151,15 @@ def sweep(
     columns, slab = khatri_rao(sized[0]), treatment.slab_rows()
     base = Sweep(treatment, slab, columns, rule=rules[0], noise=noise, reference=columns)
     sweeper = _Sweeper(blocks, base, rules, job.checkpoint)
-    fit, seen, measures = sweeper.descend(sized, job.sweep_stop)
-    outcome, summary = Outcome([(fit, 1)], [], {"sweeps": len(fit.history)}), seen.summary
+    fit, kept, summary, total, measures = sweeper.descend(sized, job.sweep_stop)
+    maps = dict(earlier.maps) if earlier else {}
+    if rules[0].pinned is None and (maps or not earlier):
+        (maps[fit],), empty = measure_maps(blocks, kept, job.recipe.rank)
+        rows = Rows(maps[fit].root, np.broadcast_to(1.0, empty.shape), empty)
+    else:  # the client has arrays as long as the rows already
+        rows = blocks.gather(kept)
+    fit.factors.insert(0, rows.loadings)
+    outcome = Outcome([(fit, 1)], [], {"sweeps": len(fit.history)})
     if earlier is not None:
         before = earlier.outcome
         outcome.credit(before.start_losses, before.agreeing)
@@ -125,8 +171,8 @@ def sweep(
         summary = replace(summary, below_zero=earlier.seen.summary.below_zero)
     if noise.takes_bounds:
         summary = replace(summary, holes=0)  # the bias that they are a sign of is corrected
-    seen = replace(seen, summary=summary)
-    return Solution(outcome, seen, measures.q, noise.stats(measures), reads=blocks.reads)
+    seen = Seen.of(summary, total, rows.scale, rows.empty)
+    return Solution(outcome, seen, measures.q, noise.stats(measures), reads=blocks.reads, maps=maps)
 
 
 def _of_unit_size(factors: Factors, rules: Sequence[Rule]) -> Factors:

@@ -12,8 +12,17 @@ from ..io.guard import refuse_inputs
 from ..io.origins import origins_of, states_of
 from ..paths import PathLike, is_url, local_path
 from ..pretreatment import settings_of
-from ..streaming.checkpoint import Checkpoint
+from ..streaming.checkpoint import Checkpoint, identified_by
 from .border import Border
+
+# Only the identity of a job on the one-read route has this key.
+ROUTE = "route"
+
+
+def is_by_whole_product(folder: PathLike | None) -> bool:
+    """Whether there is a checkpoint that the one-read route did not write."""
+    names = None if folder is None or is_url(folder) else identified_by(local_path(folder))
+    return names is not None and ROUTE not in names
 
 
 def with_checkpoint(

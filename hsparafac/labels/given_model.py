@@ -13,7 +13,7 @@ from ..errors import HsparafacError
 from ..kernels.algebra import Factors
 from ..kernels.algebra.products import scale_levels
 from ..kernels.constraints.per_mode import Rule
-from ..model import Model, workings
+from ..model import Model, held_factors, workings
 from .border import Border, cube_in
 from .data import Labelled, read_data, same_coordinates
 from .space import Space
@@ -21,7 +21,9 @@ from .space import Space
 
 def scaled_factors(model: Model) -> Factors:
     """The factors in the units that were fitted, zero where a level had no data."""
-    return scale_levels([np.nan_to_num(factor) for factor in model.factors], workings(model).scales)
+    scales = workings(model).scales
+    factors = [np.nan_to_num(factor) for factor in model.factors]
+    return scale_levels(factors, scales and list(map(np.asarray, scales)))
 
 
 def refuse_shifted(model: Model, what: str) -> None:
@@ -81,11 +83,13 @@ def model_in(
         data, model.pretreatment, sigma=sigma, robust=robust, rules=rules, rows=rows
     )
     own = workings(model)
-    scales = border.inward(own.scales)[1:] if cube.treatment.poisson and own.scales else None
+    scaled = cube.treatment.poisson and own.scales
+    scales = list(map(np.asarray, border.inward(scaled)[1:])) if scaled else None
     treatment = replace(cube.treatment, poisson=scales is not None, scales=scales)
-    loadings, *others = border.inward(model.factors)
+    loadings, *others = border.inward(held_factors(model))
+    others = list(map(np.asarray, others))
     start = Start(
-        rows=np.nan_to_num(loadings),
+        loadings=loadings,
         factors=scale_levels([np.nan_to_num(factor) for factor in others], scales),
         unknown=[np.isnan(factor.sum(axis=1)) for factor in others],
         rules=border.inward(own.final_rules),

@@ -10,8 +10,10 @@ import numpy as np
 from ..compression import Compression, contents
 from ..engine.cost import Cost
 from ..engine.job import Job
+from ..engine.routes import one_read
 from ..errors import HsparafacError
 from .border import Border, cube_in
+from .checkpoints import ROUTE, is_by_whole_product
 from .compressions import compression_in
 from .data import need_modes, read_data
 from .options import (
@@ -51,7 +53,9 @@ def parafac_job(data: Any, rank: int, options: Options) -> tuple[Border, Job]:
     # A method that is asked for by name is meant to run on the data itself, where it can.
     direct = is_auto(options.core) and recipe.method != "auto" and (solver.weighs or not weighted)
     recipe = replace(recipe, core=core, direct=direct)
-    return border, border.job(cube, recipe, count, sweep_stop(cube, count, options.tol))
+    job = border.job(cube, recipe, count, sweep_stop(cube, count, options.tol))
+    whole = not is_auto(options.core) or is_by_whole_product(options.checkpoint)
+    return border, replace(job, whole_product=whole)
 
 
 def _compression_job(small: Compression, rank: int, options: Options) -> tuple[Border, Job]:
@@ -97,4 +101,5 @@ def parafac_identity(border: Border, job: Job, settings: dict[str, Any]) -> dict
     """The settings that a checkpoint must share. More sweeps may follow those that it holds."""
     init = border.outward(job.recipe.init) if isinstance(job.recipe.init, list) else job.recipe.init
     keys = ("rank", "method", "core", "starts", "tol", "max_iter", "seed")
-    return {key: settings[key] for key in keys} | {"init": init}
+    route = {ROUTE: "one read"} if one_read.suits(job) else {}
+    return {key: settings[key] for key in keys} | {"init": init} | route

@@ -12,10 +12,13 @@ from ..constraints import describe
 from ..engine.doubts import find_doubts
 from ..engine.job import Job, Solution
 from ..errors import FitWarning, warn
-from ..kernels.algebra import Array, Factors
+from ..kernels.algebra import Array
 from ..kernels.algebra.products import count_parameters, unscale_levels, zero_levels
+from ..kernels.compiled.library import form
 from ..kernels.constraints.scale_sign_order import standardise
+from ..kernels.solvers.stopping import Fit
 from ..model import Model, Rival, Workings
+from ..streaming.spread import Room
 from .border import Border
 
 _RIVALS = 5
@@ -25,22 +28,34 @@ def to_model(border: Border, job: Job, solution: Solution, settings: dict[str, A
     """Undo order and scaling, apply the convention, and issue the warnings."""
     seen, outcome, best = solution.seen, solution.outcome, solution.outcome.best
     rules, empty = border.outward(job.recipe.rules), border.outward(seen.empty)
+    rows, room = border.layout.order[0], Room()
 
-    def presented(factors: Factors) -> tuple[Factors, Array]:
-        found = border.outward(zero_levels(unscale_levels(factors, seen.scales), seen.empty))
-        found, order = standardise(found, [rule.released() for rule in rules], border.space.carrier)
-        return blanked(found), order
+    def presented(fit: Fit) -> tuple[list[Any], Array]:
+        maps = solution.maps.get(fit)
+        skip = int(maps is not None)
+        found = unscale_levels(fit.factors[skip:], seen.scales and seen.scales[skip:])
+        found = ([np.diag(maps.sizes)] if maps else []) + zero_levels(found, seen.empty[skip:])
+        released = [rule.released() for rule in rules]
+        found, order = standardise(border.outward(found), released, border.space.carrier)
+        factors: list[Any] = found
+        if maps is not None:
+            sizes = np.where(maps.sizes, maps.sizes, 1.0)[order]
+            factors[rows] = maps.in_units(order, factors[rows].sum(axis=0) / sizes)
+        return [room.fetched(factor) for factor in blanked(factors)], order
 
-    def blanked(factors: Factors) -> Factors:
+    def blanked(factors: list[Any]) -> list[Any]:
         for factor, mask, rule in zip(factors, empty, rules, strict=True):
-            factor[mask] = np.nan if rule.pinned is None else rule.pinned[mask]
+            if isinstance(factor, np.ndarray):
+                factor[mask] = np.nan if rule.pinned is None else rule.pinned[mask]
         return factors
 
-    factors, order = presented(best.factors)
+    factors, order = presented(best)
     errors = solution.errors and blanked([e[:, order] for e in border.outward(solution.errors)])
+    scales: list[Any] | None = seen.scales and border.outward(seen.scales)
+    if scales and solution.maps:
+        scales[rows] = room.fetched(solution.maps[best].scale())
     others = outcome.solutions[1 : 1 + _RIVALS]
-    rivals = [Rival(presented(fit.factors)[0], float(fit.loss), count) for fit, count in others]
-    scales = seen.scales and border.outward(seen.scales)
+    rivals = [Rival(presented(fit)[0], float(fit.loss), count) for fit, count in others]
     own = Workings(border.space, rules, scales, errors, rivals=rivals)
     parameters = count_parameters(factors)
     if best.shifts is not None and solution.margins is not None:
@@ -79,4 +94,5 @@ def _stats(solution: Solution, parameters: int) -> dict[str, Any]:
         "starts_agreeing": solution.outcome.agreeing,
         **solution.stats,
         "reads": solution.reads,
+        "loops": form(),
     }

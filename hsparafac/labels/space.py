@@ -12,6 +12,7 @@ import xarray as xr
 
 from ..errors import HsparafacError
 from ..kernels.algebra import Array
+from ..streaming.spread import LazyRows
 
 Mode: TypeAlias = str | int
 Modes: TypeAlias = Mapping[Any, Any] | Sequence[Any] | None
@@ -87,11 +88,14 @@ class Space:
             return int(mode) % len(self.modes)
         raise HsparafacError(f"Unknown mode {mode!r}. The modes of this data are {self.names}.")
 
-    def label(self, mode: int, values: Array, last: str | None = "component") -> xr.DataArray:
+    def label(
+        self, mode: int, values: Array | LazyRows, last: str | None = "component"
+    ) -> xr.DataArray:
         """One value, or one line of values, for each level of a mode, with its coordinates."""
         dims = self.modes[self.names[mode]]
         coords: dict[str, Any] = {k: v for k, v in self.coords.items() if set(v.dims) <= set(dims)}
-        shaped = values.reshape(*(self.sizes[dim] for dim in dims), *values.shape[1:])
+        shape = *(self.sizes[dim] for dim in dims), *values.shape[1:]
+        shaped = values.image() if isinstance(values, LazyRows) else values.reshape(shape)
         if values.ndim > 1 and last == "component":
             coords["component"] = np.arange(values.shape[1])
         all_dims = (*dims, last) if values.ndim > 1 else dims

@@ -1,14 +1,16 @@
 """A pass over the cube: each task works through some blocks, their sums combine in a tree, and
-one last task finishes. What a task keeps for each row stays where the task ran.
+one last task finishes. What a task keeps for each row stays where the task ran, on
+disk if need be.
 """
 
 from __future__ import annotations
 
 import math
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import dask
 import numpy as np
@@ -18,11 +20,11 @@ from ..kernels.algebra import Array
 from ..kernels.blas import single_thread
 from .layout import BLOCK_BYTES, Box, Chunks, Layout, boxes_of, merge_chunks
 from .progress import Run
-from .records import Sums, add_all, picked
-from .resources import local_threads, memory_budget, worker_threads
+from .records import Listed, Sums, add_all, joined, picked
+from .resources import active_client, local_threads, memory_budget, worker_threads
 from .sources import Opaque, Source, are_fed, block_bytes, box_shape, fetch, grid_of, parts
+from .spill import keep
 
-Kept: TypeAlias = list[Any]
 Finish: TypeAlias = Callable[[Any], Any]
 
 # A task that reads for itself can take many blocks; one fed by dask holds all of its own at once.
@@ -30,6 +32,17 @@ _READ_TASK_BYTES = 192 * 2**20
 _FED_TASK_BYTES = 48 * 2**20
 _SMALLEST_TASK_BYTES = 4 * 2**20
 _FAN_IN = 4
+# What a task holds for each of its rows while it works, at a usual rank.
+_ROW_BYTES = 256
+# The part of the budget for what one pass keeps. A pass's and its predecessor's exist together.
+KEPT_SHARE = 1 / 5
+
+
+class Kept(NamedTuple):
+    """Each task's named tuple of rows. On a cluster, `again` repeats the passes that made them."""
+
+    parts: list[Any]
+    again: Callable[[], Kept] | None = None
 
 
 @dataclass(eq=False)
@@ -39,6 +52,10 @@ class Block:
     rows: Array
     raw: Array
     companions: dict[str, Array]
+
+    def part(self, rows: Array | slice) -> Block:
+        companions = {name: own[rows] for name, own in self.companions.items()}
+        return Block(self.rows[rows], self.raw[rows], companions)
 
 
 # From some blocks and what an earlier pass kept for them: their sums, and what to keep.
@@ -58,6 +75,7 @@ def plan_blocks(
     chunks = merge_chunks(source.shape, grid, layout.axes[0], itemsize, target)
     count = math.prod(map(len, chunks))
     each = min(_FED_TASK_BYTES, 2 * share) if fed else _READ_TASK_BYTES
+    each = min(each, max(share * layout.row_size * itemsize // _ROW_BYTES, _SMALLEST_TASK_BYTES))
     tasks = min(threads * math.ceil(total / (threads * each)), count)
     edges = np.linspace(0, count, tasks + 1).round().astype(int).tolist()
     return chunks, [range(*pair) for pair in zip(edges[:-1], edges[1:], strict=True)]
@@ -78,6 +96,8 @@ class Blocks:
         self._parts = [parts(each, self.chunks) for each in sources.values()]
         in_memory = all(isinstance(each, np.ndarray) for each in sources.values())
         self._inline = in_memory and len(self.groups) == 1
+        processes = worker_threads() / local_threads()
+        self._room = KEPT_SHARE * memory_budget() * processes / layout.lengths[0]
         self.reads = 0
 
     def read(
@@ -85,26 +105,38 @@ class Blocks:
     ) -> tuple[Any, Kept]:
         """Read the cube once. Returns the tasks' sums, or what `finish` makes of them."""
         self.reads += 1
-        calls = []
-        for at, group in enumerate(self.groups):
-            boxes = self.boxes[group.start : group.stop]
-            call = partial(_over_blocks, task, partial(_blocks, self.layout, self.names, boxes))
-            arguments = [column[index] for index in group for column in self._parts]
-            calls.append((call, state[at] if state else None, *arguments))
-        return self._run(label, calls, finish)
+        sums, kept = self._run(label, self._reading(task, self.groups, state), finish)
+        before = None if state is None else _source_of(state)
+        return sums, _repeatable(kept, lambda: self.read(label, task, None, before and before())[1])
 
-    def revisit(self, label: str, state: Kept, task: Callable[[Any], Sums]) -> Any:
+    def read_rows(self, label: str, rows: Array, use: Callable[[Block], Any]) -> Any:
+        """Call `use` in a task on some rows, in order. Only the blocks that hold them are read."""
+        axes, index = self.layout.axes[0], [np.zeros_like(rows)] * len(self.chunks)
+        along = np.unravel_index(rows, [self.layout.shape[axis] for axis in axes])
+        for axis, places in zip(axes, along, strict=True):
+            index[axis] = np.searchsorted(np.cumsum(self.chunks[axis]), places, "right")
+        wanted = np.unique(np.ravel_multi_index(index, [len(sizes) for sizes in self.chunks]))
+        count = max(math.ceil(len(wanted) / len(self.groups[0])), worker_threads())
+        groups = np.array_split(wanted, 1 if self._inline else min(count, len(wanted)))
+        calls = self._reading(partial(_take, rows), groups, None)
+        return self._run(label, calls, partial(_in_order, self.names, use))[0]
+
+    def revisit(
+        self, label: str, state: Kept, task: Callable[[Any], Sums], finish: Finish | None = None
+    ) -> Any:
         """A sum over what an earlier pass kept, without reading the cube."""
-        return self._run(label, [(partial(_summed, task), kept) for kept in state], None)[0]
+        return self._run(label, [(partial(_summed, task), own) for own in state.parts], finish)[0]
 
     def change(self, label: str, state: Kept, task: Callable[[Any], Any]) -> Kept:
         """What an earlier pass kept, changed where it is."""
-        return self._run(label, [(partial(_changed, task), kept) for kept in state], None)[1]
+        call, before = partial(_changed, task, self._keeper()), _source_of(state)
+        kept = self._run(label, [(call, own) for own in state.parts], None)[1]
+        return _repeatable(kept, lambda: self.change(label, before(), task))
 
     def gather(self, state: Kept, pick: Callable[[Any], Any] | None = None) -> Any:
         """One named tuple for all rows, of those that the tasks kept or that `pick` makes."""
         state = state if pick is None else self.change("Collecting", state, pick)
-        found = state if self._inline else dask.compute(*state, traverse=False)
+        found = state.parts if self._inline else dask.compute(*state.parts, traverse=False)
         first, rows = found[0].value, self.layout.lengths[0]
         whole = type(first)(*(np.empty((rows, *own.shape[1:]), own.dtype) for own in first))
         for group, part in zip(self.groups, found, strict=True):
@@ -115,17 +147,32 @@ class Blocks:
 
     def deal(self, record: tuple[Any, ...]) -> Kept:
         """The inverse of `gather`: each task's rows of a named tuple."""
-        return [Opaque(picked(record, self._rows_of(group))) for group in self.groups]
+        hold = self._keeper()
+        return Kept([hold(picked(record, self._rows_of(group))) for group in self.groups])
+
+    def _keeper(self) -> Callable[[Any], Opaque]:
+        return partial(keep, room=self._room, batch=uuid.uuid4().hex)
+
+    def _reading(
+        self, task: Task, groups: Sequence[Any], state: Kept | None
+    ) -> list[tuple[Any, ...]]:
+        calls, hold = [], self._keeper()
+        for at, group in enumerate(groups):
+            blocks = partial(_blocks, self.layout, self.names, [self.boxes[n] for n in group])
+            arguments = [column[index] for index in group for column in self._parts]
+            call = partial(_over_blocks, task, hold, blocks)
+            calls.append((call, state.parts[at] if state else None, *arguments))
+        return calls
 
     def _rows_of(self, group: range) -> Array:
         return np.concatenate([self.layout.row_numbers(self.boxes[at]) for at in group])
 
     def _run(
         self, label: str, calls: Sequence[tuple[Any, ...]], finish: Finish | None
-    ) -> tuple[Any, Kept]:
+    ) -> tuple[Any, list[Any]]:
         if self._inline:
             sums, kept = calls[0][0](*calls[0][1:]).value
-            return _finished(finish, Opaque(sums)).value, [Opaque(kept)]
+            return _finished(finish, sums).value, [kept]
         name, run = label.split()[0].lower(), Run(label)
         results = [run.task(name, *call) for call in calls]
         level = [run.task("sums", partial(_part, 0), result) for result in results]
@@ -136,6 +183,37 @@ class Blocks:
         last = run.task("finish", partial(_finished, finish), *level)
         with single_thread(), run.persisted([last, *kept], kept) as (total, *kept):
             return total.compute().value, kept
+
+
+def _repeatable(parts: list[Any], again: Callable[[], Kept]) -> Kept:
+    return Kept(parts, None if active_client() is None else again)
+
+
+def _source_of(state: Kept) -> Callable[[], Kept]:
+    """What gives the state once more, without keeping it alive on a cluster."""
+    return state.again or (lambda: state)
+
+
+class _Taken(NamedTuple):
+    rows: Array
+    raw: Array
+    dark: Array | None = None
+    sigma: Array | None = None
+
+
+def _take(rows: Array, blocks: Iterable[Block], _: None) -> tuple[Sums, None]:
+    found = []
+    for block in blocks:
+        own = block.part(np.flatnonzero(np.isin(block.rows, rows, assume_unique=True)))
+        found.append(_Taken(own.rows, own.raw, **own.companions))
+    return Listed(joined(found)), None
+
+
+def _in_order(names: list[str], use: Callable[[Block], Any], sums: Listed) -> Any:
+    taken = sums.record
+    if (np.diff(taken.rows) < 0).any():
+        taken = picked(taken, np.argsort(taken.rows))
+    return use(Block(taken.rows, taken.raw, {name: getattr(taken, name) for name in names}))
 
 
 def _blocks(
@@ -151,24 +229,29 @@ def _blocks(
 
 
 def _over_blocks(
-    task: Task, blocks: Callable[[Any], Iterable[Block]], state: Opaque | None, *found: Any
+    task: Task,
+    hold: Callable[[Any], Opaque],
+    blocks: Callable[[Any], Iterable[Block]],
+    state: Opaque | None,
+    *found: Any,
 ) -> Opaque:
     with single_thread():
-        return Opaque(task(blocks(found), state.value if state else None))
+        sums, kept = task(blocks(found), state.value if state else None)
+    return Opaque((Opaque(sums), hold(kept)))
 
 
 def _summed(task: Callable[[Any], Sums], state: Opaque) -> Opaque:
     with single_thread():
-        return Opaque((task(state.value), None))
+        return Opaque((Opaque(task(state.value)), Opaque(None)))
 
 
-def _changed(task: Callable[[Any], Any], state: Opaque) -> Opaque:
+def _changed(task: Callable[[Any], Any], hold: Callable[[Any], Opaque], state: Opaque) -> Opaque:
     with single_thread():
-        return Opaque((None, task(state.value)))
+        return Opaque((Opaque(None), hold(task(state.value))))
 
 
-def _part(index: int, result: Opaque) -> Opaque:
-    return Opaque(result.value[index])
+def _part(index: int, result: Opaque) -> Any:
+    return result.value[index]
 
 
 def _combined(*results: Opaque) -> Opaque:

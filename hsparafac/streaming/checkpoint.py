@@ -1,7 +1,8 @@
 """Remembering finished passes, so that a killed job resumes.
 
 A checkpoint is a folder with `checkpoint.json` (format version, a fingerprint of data and settings,
-and one of the files behind the data) and one `.npz` file for each finished step. A resumed job runs
+and one of the files behind the data), one `.npz` file for each finished step, and a `.npy` file for
+each field of what the tasks kept, if a later step needs it. A resumed job runs
 from its beginning and takes each step's result from its file. Files appear by renaming, so each is
 whole or absent. The steps' names and their records' fields are part of the format.
 """
@@ -13,8 +14,10 @@ import io
 import json
 import os
 import zipfile
-from collections.abc import Callable, Sequence
-from dataclasses import fields
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, fields
+from itertools import chain
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -22,8 +25,11 @@ import dask.array as da
 import numpy as np
 
 from ..errors import HsparafacError
+from ..kernels.algebra import Array
 from ..paths import flush, flush_folder, writing
+from .blocks import Blocks, Kept
 from .sources import Reader
+from .spread import LazyRows, Spread
 from .tally import Counts, Summary
 
 T = TypeVar("T")
@@ -58,7 +64,7 @@ class Checkpoint:
             with writing(folder):
                 folder.mkdir(parents=True, exist_ok=True)
             content = {"format": FORMAT, "fingerprint": mine, "sources": sources}
-            _write(manifest, json.dumps(content).encode())
+            _write(manifest, [json.dumps(content).encode()])
             return
         try:
             stored = json.loads(manifest.read_bytes())
@@ -101,7 +107,7 @@ class Checkpoint:
         if not path.exists():
             result = run()
             tree = {failure: result is None} if failure else {}
-            _write(path, _packed(tree | ({} if result is None else _tree(result))))
+            _write(path, [_packed(tree | ({} if result is None else _tree(result)))])
             return result
         try:
             with np.load(path, allow_pickle=False) as file:
@@ -110,6 +116,44 @@ class Checkpoint:
             return None if failure and tree[failure] else _record(kind, tree)
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
             raise HsparafacError(f"{path} is damaged. Delete it to repeat that step.") from error
+
+    def store_rows(self, name: str, blocks: Blocks, kept: Kept, line: Any) -> None:
+        """Remember what the tasks kept. `line` is such a named tuple for a single row."""
+        if self.folder is None:
+            return
+        for field, own in zip(line._fields, line, strict=True):
+            rows, header = LazyRows(Spread(blocks, kept), attrgetter(field), own), io.BytesIO()
+            facts = {"descr": own.dtype.str, "fortran_order": False, "shape": rows.shape}
+            np.lib.format.write_array_header_1_0(header, facts)
+            content = chain([header.getvalue()], (run.data for run in rows.runs()))
+            _write(self.folder / f"{name}-{field}.npy", content)
+
+    def load_rows(self, name: str, blocks: Blocks, line: Any) -> Kept:
+        """The inverse of `store_rows`."""
+        assert self.folder is not None
+        files = (_StoredRows(self.folder / f"{name}-{field}.npy") for field in line._fields)
+        return blocks.deal(type(line)(*files))
+
+
+@dataclass(frozen=True)
+class _StoredRows:
+    path: Path
+
+    def __getitem__(self, rows: Any) -> Array:
+        try:
+            return np.asarray(np.load(self.path, mmap_mode="r")[rows])
+        except (OSError, ValueError, IndexError, EOFError) as error:
+            raise HsparafacError(
+                f"{self.path} is damaged. Delete the checkpoint's folder to start over."
+            ) from error
+
+
+def identified_by(folder: Path) -> set[str] | None:
+    """The names in a checkpoint's identity, or None if there is no checkpoint to read."""
+    try:
+        return set(json.loads((folder / _MANIFEST).read_bytes())["fingerprint"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
 
 
 def _tree(record: Any) -> dict[str, Any]:
@@ -158,12 +202,12 @@ def fingerprint(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, default=describe, sort_keys=True).encode()).hexdigest()
 
 
-def _write(path: Path, content: bytes) -> None:
+def _write(path: Path, content: Iterable[Any]) -> None:
     partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
     try:
         with writing(path):
             with partial.open("wb") as file:
-                file.write(content)
+                file.writelines(content)
                 flush(file)
             partial.replace(path)
             flush_folder(path.parent)

@@ -80,6 +80,19 @@ class Layout:
             numbers = (numbers[:, None] * self.shape[axis] + along).ravel()
         return numbers
 
+    def row_span(self, boxes: Sequence[Box]) -> tuple[range, bool]:
+        """From the lowest row of some blocks to the highest, and whether they hold just those rows,
+        in order."""
+        axes = list(self.axes[0])
+        starts = np.array([[box[axis].start for axis in axes] for box in boxes])
+        stops = np.array([[box[axis].stop for axis in axes] for box in boxes])
+        shape = [self.shape[axis] for axis in axes]
+        first, last = (np.ravel_multi_index(tuple(own.T), shape) for own in (starts, stops - 1))
+        whole = (last + 1 - first == (stops - starts).prod(axis=1)).all()
+        return range(first.min(), last.max() + 1), bool(
+            whole and (first[1:] == last[:-1] + 1).all()
+        )
+
 
 def merge_chunks(
     shape: Sequence[int], chunks: Chunks | None, axes: Sequence[int], itemsize: int, target: int

@@ -11,8 +11,9 @@ import numpy as np
 
 from ..errors import HsparafacError
 from ..kernels.algebra import Array
-from ..kernels.algebra.products import khatri_rao, pair_products, unpack_pairs
+from ..kernels.algebra.products import khatri_rao, pair_products, unit_columns, unpack_pairs
 from ..kernels.compiled import loops
+from ..kernels.compiled.fused import Lines, Products, Raw
 from ..kernels.constraints.per_mode import FREE
 from ..kernels.detector.despike import find_spikes
 from ..kernels.detector.noise import Bounds
@@ -81,8 +82,24 @@ class Treater:
             self._scale = reduce(np.multiply.outer, treatment.scales).ravel()
             self._scale = self._scale.astype(treatment.dtype)
         if treatment.fill is not None:
-            self._fill = khatri_rao(treatment.fill)
-            self._fill_pairs = pair_products(self._fill)
+            fill = unit_columns(khatri_rao(treatment.fill))
+            self._fill = np.ascontiguousarray(fill.T, treatment.dtype)
+            self._fill_pairs = np.ascontiguousarray(pair_products(fill).T, treatment.dtype)
+
+    def raw_sums(self, block: Block, lines: Lines) -> tuple[Raw, Products, Array] | None:
+        """Rows that need only their offset taken off, their sums against `lines`, and their scales.
+
+        None for any others, which `pieces` treats. Nothing is tallied, and no column is scaled.
+        """
+        treatment = self.treatment
+        if treatment.makes_gaps or treatment.fill is not None or block.companions:
+            return None
+        raw = Raw(block.raw, treatment.offset, self._limit(block.raw))
+        if not np.isfinite((sums := raw.by_row(lines)).absolute).all():
+            return None
+        if not treatment.poisson:
+            return raw, sums, np.ones(len(block.rows))
+        return raw, sums, poisson_scale(sums.total.astype(float), sums.absolute, treatment.row_size)
 
     def pieces(self, blocks: Iterable[Block]) -> Iterator[Piece]:
         """Every piece in turn. They share one buffer."""
@@ -153,16 +170,19 @@ class Treater:
 
     def _cleaned(self, raw: Array, out: Array) -> Array | None:
         """Fill `out`, and return where values are saturated or carry the missing-value mark."""
-        treatment, limit = self.treatment, None
-        narrow = raw.dtype.kind in "iu" and raw.dtype.itemsize <= 2
-        if narrow and self._tally and treatment.saturation is None:
-            limit = np.iinfo(raw.dtype).max
-            limit = None if limit == treatment.missing else limit
+        treatment, limit = self.treatment, self._limit(raw)
         marks = {"saturation": treatment.saturation, "mark": treatment.missing, "limit": limit}
         missing, counts = loops.clean(raw, out, offset=treatment.offset, **marks)
         marked, saturated, at_limit = map(int, counts)
         Counts(marked, saturated, 0, at_limit).add_to(self._counts)
         return missing
+
+    def _limit(self, raw: Array) -> int | None:
+        """The value that the tally counts as probably clipped."""
+        narrow = raw.dtype.kind in "iu" and raw.dtype.itemsize <= 2
+        if not (narrow and self._tally and self.treatment.saturation is None):
+            return None
+        return None if (limit := np.iinfo(raw.dtype).max) == self.treatment.missing else limit
 
     def _saturated(self, raw: Array, missing: Array) -> tuple[Array, Array]:
         """The gaps' flat indices, and which of them are at the ceiling."""
@@ -199,7 +219,7 @@ class Treater:
         gaps: tuple[Any, Any] = 0, 0
         if missing is not None and (tally or treatment.poisson):
             gaps = loops.count_gaps(missing, scratch)
-        columns = bool(tally and (treatment.poisson or treatment.offset) and not treatment.scales)
+        columns = bool(tally and treatment.tallies_sums)
         by_row, by_column = None, None
         if columns or treatment.poisson:
             by_row, by_column = loops.totals(values, columns, scratch)
@@ -210,11 +230,15 @@ class Treater:
         return poisson_scale(by_row[0], by_row[1], size - gaps[0])
 
     def _impute(self, values: Array, missing: Array) -> None:
-        rows = np.flatnonzero(missing.any(axis=1))
-        gaps, known = missing[rows], values[rows]
-        gram = unpack_pairs(~gaps @ self._fill_pairs, self._fill.shape[1])
-        scores = FREE.solve(gram, known @ self._fill, np.zeros(gram.shape[:2]), pull=1e-4)
-        values[rows] = np.where(gaps, scores @ self._fill.T, known)
+        scratch = np.subtract(
+            np.float32(1), missing.view(np.uint8), out=self.scratch[: len(values)]
+        )
+        gram = unpack_pairs(
+            loops.skinny_product(scratch, self._fill_pairs).astype(float), len(self._fill)
+        )
+        rhs = loops.skinny_product(values, self._fill).astype(float)
+        scores = FREE.solve(gram, rhs, np.zeros(rhs.shape), pull=1e-4).astype(values.dtype)
+        np.copyto(values, np.dot(scores, self._fill, out=scratch), where=missing)
 
 
 def _is_finite(values: Array) -> bool:

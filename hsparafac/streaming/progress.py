@@ -14,7 +14,7 @@ import dask
 from dask.callbacks import Callback
 
 from .. import interrupts
-from .resources import active_client
+from .resources import active_client, own_worker
 
 _PATIENCE = 3.0  # seconds for running tasks to end, so that none writes after the clearing up
 
@@ -86,15 +86,9 @@ def _wanted() -> bool:
 
     Never in a worker's task: following the futures would hold the thread that they need.
     """
-    if _in_task():
+    if own_worker() is not None:
         return False
     setting = dask.config.get("hsparafac.progress", None)
     if setting is not None:
         return bool(setting)
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-
-
-def _in_task() -> bool:
-    with suppress(ValueError):
-        return "distributed" in sys.modules and sys.modules["distributed"].get_worker() is not None
-    return False

@@ -55,3 +55,25 @@ def joined(parts: Sequence[R]) -> R:
 def picked(record: R, rows: Array | slice) -> R:
     """Some rows of a named tuple."""
     return type(record)(*(None if field is None else field[rows] for field in record))
+
+
+def foremost(limit: int, parts: Sequence[R]) -> R:
+    """At most `limit` rows, those of the highest `priority`. Ties go to the lowest in `rows`."""
+    whole = joined(parts)
+    if len(whole.rows) <= limit:
+        return whole
+    return picked(whole, np.lexsort([whole.rows, -whole.priority])[:limit])
+
+
+@dataclass(eq=False)
+class Listed(Sums):
+    """Rows that are joined when they are added, and cut to the `foremost` if there is a limit."""
+
+    record: Any
+    limit: int | None = None
+
+    def add_to(self, total: Self | None) -> Self:
+        if total is None:
+            return self
+        parts = [total.record, self.record]
+        return replace(self, record=foremost(self.limit, parts) if self.limit else joined(parts))

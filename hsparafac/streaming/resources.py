@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import sys
+from contextlib import suppress
 from typing import Any
 
 import dask
-import psutil
 from dask.base import get_scheduler
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes, parse_bytes
@@ -13,7 +14,6 @@ from dask.utils import format_bytes, parse_bytes
 from ..errors import HsparafacError, TooLargeError
 
 _LEAST_BARE_BUDGET = 100_000
-_RAM: int = psutil.virtual_memory().total
 
 
 def active_client() -> Any:
@@ -38,11 +38,31 @@ def local_threads() -> int:
     return worker_threads()
 
 
+def own_worker() -> Any:
+    """The distributed worker whose task is calling, or None."""
+    with suppress(ValueError):
+        return sys.modules["distributed"].get_worker() if "distributed" in sys.modules else None
+    return None
+
+
 def memory_budget() -> int:
-    """Bytes for the arrays of one process: dask's setting `hsparafac.memory`, or half the RAM."""
+    """Bytes for the arrays of any one process. By default, half of the lowest memory limit."""
+    if dask.config.get("hsparafac.memory", None) is None and (client := active_client()):
+        workers = client.scheduler_info(n_workers=-1)["workers"].values()
+        limits = [own["memory_limit"] // 2 for own in workers if own["memory_limit"]]
+        return int(min([client_budget(), *limits]))
+    return client_budget()
+
+
+def client_budget() -> int:
+    """Bytes for this process's arrays: dask's setting `hsparafac.memory`, or half of what the
+    machine, its container and any worker that it belongs to allow."""
     setting = dask.config.get("hsparafac.memory", None)
     if setting is None:
-        return _RAM // 2
+        from distributed.system import memory_limit
+
+        limit = (worker := own_worker()) and worker.memory_manager.memory_limit
+        return int(min(memory_limit(), limit or float("inf"))) // 2
     try:
         budget = int(parse_bytes(setting))
     except (ValueError, TypeError, AttributeError, StopIteration):

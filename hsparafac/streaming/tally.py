@@ -72,6 +72,13 @@ def mode_totals(columns: Array, lengths: tuple[int, ...]) -> list[Array]:
     return [shaped.sum(axis=tuple(other for other in axes if other != axis)) for axis in axes]
 
 
+def level_scales(tally: Tally, lengths: tuple[int, ...]) -> list[Array]:
+    """The Poisson scales of every mode but the rows."""
+    assert tally.total is not None and tally.absolute is not None and tally.observed is not None
+    sums = (mode_totals(own, lengths) for own in (tally.total, tally.absolute, tally.observed))
+    return list(map(poisson_scale, *sums))
+
+
 def summarise(treatment: Treatment, tally: Tally) -> Summary:
     """Refuses data that is too far below zero for Poisson scaling."""
     assert tally.observed is not None
@@ -88,7 +95,7 @@ def summarise(treatment: Treatment, tally: Tally) -> Summary:
                 "is too large: lower it."
             )
         if treatment.scales_pending:
-            scales = list(map(poisson_scale, total, absolute, observed))
+            scales = level_scales(tally, treatment.lengths)
     empty = [seen == 0 for seen in observed]
     return Summary(tally.counts, count, scales, empty, below_zero=below_zero, holes=tally.holes)
 

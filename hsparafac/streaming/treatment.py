@@ -13,6 +13,8 @@ from .resources import local_threads, memory_budget
 # Smaller pieces suit the cache better, but then threads spend their time handing over the GIL.
 PIECE_VALUES = 2**20 - 2**16
 _SLAB_VALUES = 2**22
+# The fused loops take a run of raw rows at once. More rows would cost a float32 sum its digits.
+_RUN_VALUES, _RUN_ROWS = 2**23, 2**13
 
 
 def working_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -48,12 +50,27 @@ class Treatment:
         return self.poisson and self.scales is None
 
     @property
+    def tallies_sums(self) -> bool:
+        """Whether a tally needs each column's sums: for scales, or to judge the offset."""
+        return bool(self.poisson or self.offset) and not self.scales
+
+    @property
+    def row_shape(self) -> tuple[int, int]:
+        return self.row_size // self.lengths[-1], self.lengths[-1]
+
+    @property
     def row_size(self) -> int:
         return int(np.prod(self.lengths))
 
     @property
     def piece_rows(self) -> int:
         return max(PIECE_VALUES // self.row_size, 1)
+
+    def runs(self, rows: int) -> list[slice]:
+        """A block's rows in equal portions for the fused loops."""
+        most = min(max(_RUN_VALUES // self.row_size, 1), _RUN_ROWS)
+        step = -(-rows // -(-rows // most))
+        return [slice(at, at + step) for at in range(0, rows, step)]
 
     def slab_rows(self) -> int:
         """How many treated rows a task holds at once. Only the client knows the budget."""

@@ -18,6 +18,7 @@ DATA_CHECKS: list[Callable[[Seen, Sequence[str | int]], Iterable[Doubt]]] = [
 FIT_CHECKS: list[Callable[[Job, Solution], Iterable[Doubt]]] = [
     core.too_small,
     core.filled_in,
+    core.unsettled,
     convergence.mixed,
     convergence.unfinished,
     convergence.different_minima,

@@ -16,7 +16,6 @@ from ...kernels.algebra.matching import (
 )
 from ...kernels.constraints.per_mode import any_active
 from ...kernels.shifted.fit import ShiftRecipe
-from ...kernels.solvers.multi_start import Recipe
 from ..job import Job, Solution
 from .doubt import Doubt
 
@@ -35,7 +34,7 @@ def unsound(job: Job, solution: Solution) -> Iterator[Doubt]:
     elif solution.seen.total == 0:
         evidence = "The data is zero everywhere after pretreatment, so all loadings are zero."
         yield Doubt("no signal", evidence)
-    elif doubt := _degenerate(factors) or _surplus(solution, factors) or _twins(recipe, factors):
+    elif doubt := _degenerate(factors) or _surplus(job, solution, factors) or _twins(job, factors):
         yield doubt
 
 
@@ -52,8 +51,8 @@ def _degenerate(factors: Factors) -> Doubt | None:
     )
 
 
-def _surplus(solution: Solution, factors: Factors) -> Doubt | None:
-    if not (surplus := np.flatnonzero(_within_noise(solution, factors)).tolist()):
+def _surplus(job: Job, solution: Solution, factors: Factors) -> Doubt | None:
+    if not (surplus := np.flatnonzero(_within_noise(job, solution, factors)).tolist()):
         return None
     return Doubt(
         "surplus",
@@ -64,10 +63,10 @@ def _surplus(solution: Solution, factors: Factors) -> Doubt | None:
     )
 
 
-def _within_noise(solution: Solution, factors: Factors) -> Array:
+def _within_noise(job: Job, solution: Solution, factors: Factors) -> Array:
     """Which components add less than a component fitted to pure noise would."""
-    lengths = np.array([len(factor) for factor in factors])
-    free = solution.seen.summary.observed - sum(factor.size for factor in factors)
+    lengths = np.array(job.data.layout.lengths)
+    free = solution.seen.summary.observed - int(lengths.sum()) * job.recipe.rank
     # The weights are unknown here, so contributions are measured against the whole model.
     gram = np.prod([factor.T @ factor for factor in factors], axis=0)
     share = unique_contributions(factors) / (gram.sum() or 1.0)
@@ -80,8 +79,10 @@ def _within_noise(solution: Solution, factors: Factors) -> Array:
     return share <= limit
 
 
-def _twins(recipe: Recipe, factors: Factors) -> Doubt | None:
-    free = all(rule.pinned is None for rule in recipe.rules) and min(map(len, factors)) > 1
+def _twins(job: Job, factors: Factors) -> Doubt | None:
+    free = (
+        all(rule.pinned is None for rule in job.recipe.rules) and min(job.data.layout.lengths) > 1
+    )
     alike = np.triu(np.abs(cosines(factors, factors)) > 1 - 1e-6, 1).sum(axis=0)
     pairs = np.argwhere(alike >= len(factors) - 2)
     if not (free and len(factors) > 2 and len(pairs)):

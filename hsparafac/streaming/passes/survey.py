@@ -14,7 +14,7 @@ from ...kernels.algebra import Array
 from ..blocks import Block, Blocks
 from ..layout import scatter
 from ..pieces import Treater
-from ..records import Sums, joined, picked
+from ..records import Sums, foremost, picked
 from ..tally import Summary, Tally, summarise
 from ..treatment import Treatment
 
@@ -37,10 +37,7 @@ def _foremost(limit: int, parts: list[_Drawn]) -> _Drawn:
     """The rows of highest priority, at most `limit`."""
     if any(part.weights is not None for part in parts):
         parts = [part.weighted() for part in parts]
-    whole = joined(parts)
-    if len(whole.rows) <= limit:
-        return whole
-    return picked(whole, np.lexsort([whole.rows, -whole.priority])[:limit])
+    return foremost(limit, parts)
 
 
 @dataclass(eq=False)

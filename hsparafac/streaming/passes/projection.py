@@ -1,0 +1,156 @@
+"""One read that projects each row on a few lines, and multiplies its scores back onto the data.
+
+That is a step of subspace iteration. The scores stay with the workers, and the sums hold the data
+projected on the scores' span, including what the lines missed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...kernels.algebra import Array
+from ...kernels.compiled.fused import Lines, Products, Raw
+from ..blocks import Block
+from ..pieces import Treater
+from ..records import Listed, Sums, foremost, joined
+from ..tally import Counts, Tally
+from ..treatment import Treatment
+
+_WORST_VALUES, _WORST_ROWS = 2**20, (16, 512)
+
+
+class Scored(NamedTuple):
+    """What a task keeps: its rows' scores in scaled units, their scales, and which are empty."""
+
+    rows: Array
+    scores: Array
+    scale: Array
+    empty: Array
+
+    @classmethod
+    def line(cls, count: int, dtype: np.dtype[Any]) -> Scored:
+        """The shapes and types of one row's."""
+        return cls(np.zeros((), int), np.zeros(count, dtype), np.zeros(()), np.zeros((), bool))
+
+
+class Worst(NamedTuple):
+    """Rows, times their scales, with the sum of squares that the lines leave as their priority."""
+
+    priority: Array
+    rows: Array
+    values: Array
+
+
+@dataclass(eq=False)
+class ProjectionSums(Sums):
+    """With S the scores and X the rows times their scales: `products` is S.T X, and `gram` S.T S.
+
+    squares: each column's sum of squares in X.
+    gave_up: how many tasks met gaps with nothing to fill them.
+    """
+
+    products: Array | None = None
+    gram: Array | None = None
+    squares: Array | None = None
+    tally: Tally | None = None
+    worst: Listed | None = None
+    gave_up: int = 0
+
+
+def worst_rows(row_size: int) -> int:
+    """How many of the rows that fit worst are kept."""
+    return int(np.clip(_WORST_VALUES // row_size, *_WORST_ROWS))
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """The task. `basis` has orthonormal lines for treated rows whose columns are times `scale`."""
+
+    treatment: Treatment
+    basis: Array
+    scale: Array
+
+    def __call__(self, blocks: Iterable[Block], _: None) -> tuple[ProjectionSums, Scored | None]:
+        worker = _Worker(self)
+        for block in blocks:
+            for part in map(block.part, self.treatment.runs(len(block.rows))):
+                if not (worker.take_raw(part) or worker.take_treated(part)):
+                    return ProjectionSums(gave_up=1), None
+        return worker.finish()
+
+
+class _Worker:
+    def __init__(self, task: Projection) -> None:
+        self.treatment = treatment = task.treatment
+        self.shape = shape = -1, *treatment.row_shape
+        lines, weights = (task.basis * task.scale).reshape(shape), task.scale.reshape(shape[1:])
+        self.lines = Lines(lines, weights**2, treatment.dtype)
+        self.tally, self.sums, self.raw_tally = Tally(), ProjectionSums(), Tally()
+        self.treater = Treater(treatment, self.tally, scale_rows=False)
+        self.kept, self.worst, self.floor = list[Scored](), list[Worst](), -np.inf
+        self.raw_rows, self.limit = 0, worst_rows(treatment.row_size)
+
+    def take_raw(self, block: Block) -> bool:
+        """The quick way, for rows that need only their offset taken off. False for any others."""
+        if (found := self.treater.raw_sums(block, self.lines)) is None:
+            return False
+        raw, rows, scale = found
+        columns = self._add(raw, rows, block.rows, scale, np.zeros(len(scale), bool))
+        counts = Counts(at_limit=int(rows.at_limit.sum()))
+        Tally(None, columns.total, columns.absolute, counts=counts).add_to(self.raw_tally)
+        self.raw_rows += len(scale)
+        return True
+
+    def take_treated(self, block: Block) -> bool:
+        """False if there are gaps that the treatment does not fill."""
+        for piece in self.treater.pieces([block]):
+            empty: Any = np.zeros(len(piece.rows), bool)
+            if piece.missing is not None:
+                if self.treatment.fill is None:
+                    return False
+                empty = piece.missing.all(axis=1)
+            raw = Raw(piece.values.reshape(self.shape))
+            self._add(raw, raw.by_row(self.lines), piece.rows, piece.scale, empty)
+        return True
+
+    def _add(
+        self, raw: Raw, rows: Products, numbers: Array, scale: Array, empty: Array
+    ) -> Products:
+        dtype = self.treatment.dtype
+        with np.errstate(all="ignore"):  # the total's check reports an overflow
+            scores = rows.products * (short := scale.astype(dtype))
+            exact, weights = scores.astype(np.float64), short * short
+            columns = raw.by_column(Lines(scores * short, weights, dtype))
+            gram = np.dot(exact, exact.T)
+            ProjectionSums(columns.products, gram, columns.squares).add_to(self.sums)
+            left = rows.squares * weights - np.einsum("kr,kr->r", scores, scores)
+            self._note_worst(raw, left, numbers, short)
+        narrow = numbers.astype(np.int32) if numbers.max() < 2**31 - 1 else numbers
+        self.kept.append(Scored(narrow, scores.T, scale, empty))
+        return columns
+
+    def _note_worst(self, raw: Raw, left: Array, numbers: Array, scale: Array) -> None:
+        if len(high := np.flatnonzero(left > self.floor)) > self.limit:
+            high = high[np.argsort(-left[high], kind="stable")[: self.limit]]
+        values = raw.values[high].astype(scale.dtype, order="C")
+        values -= raw.offset
+        values *= scale[high, None, None]
+        self.worst.append(Worst(left[high], numbers[high], values))
+        if sum(len(own.rows) for own in self.worst) >= 1.5 * self.limit:
+            self.worst = [foremost(self.limit, self.worst)]
+            self.floor = self.worst[0].priority.min()
+
+    def finish(self) -> tuple[ProjectionSums, Scored]:
+        own = self.raw_tally
+        if own.total is not None and own.absolute is not None:
+            found = Tally(np.full(self.treatment.row_size, self.raw_rows), counts=own.counts)
+            if self.treatment.tallies_sums:
+                found.total, found.absolute = own.total.ravel(), own.absolute.ravel()
+            found.add_to(self.tally)
+        self.sums.tally = self.tally
+        self.sums.worst = Listed(foremost(self.limit, self.worst), self.limit)
+        return self.sums, joined(self.kept)
