@@ -100,6 +100,15 @@ def fit_filling(recipe: Recipe, noise: Noise, loaded: Loaded) -> Pilot:
     return fit_pilot(replace(quick, method="auto", direct=False), noise, loaded)
 
 
+def filled(loaded: Loaded, factors: Factors | None) -> Array:
+    """The rows with a model in their gaps, given the factors of the other modes."""
+    if loaded.weights is None or factors is None:
+        return loaded.values
+    model = [np.zeros((len(loaded.values), factors[0].shape[1])), *factors]
+    model[0] = FREE.solve(*Weighted(loaded.values, loaded.weights).normal(model, 0), model[0], 1e-4)
+    return np.where(loaded.weights > 0, loaded.values, reconstruct(model))
+
+
 def choose_filling(most: int, loaded: Loaded) -> Pilot:
     """A PARAFAC model to fill missing values, of the rank that best predicts held-out ones."""
     if loaded.weights is None and not loaded.summary.counts.gaps:

@@ -20,7 +20,7 @@ from ..streaming.passes import from_scores
 from ..streaming.records import Listed, picked
 from .job import Seen, Solution
 from .maps import measure_maps
-from .projector import Projected
+from .projection_check import Projected
 
 SAMPLE_ROWS = 2**14
 

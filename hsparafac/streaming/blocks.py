@@ -20,7 +20,7 @@ from ..kernels.algebra import Array
 from ..kernels.blas import single_thread
 from .layout import BLOCK_BYTES, Box, Chunks, Layout, boxes_of, merge_chunks
 from .progress import Run
-from .records import Listed, Sums, add_all, joined, picked
+from .records import Sums, add_all, picked
 from .resources import active_client, local_threads, memory_budget, worker_threads
 from .sources import Opaque, Source, are_fed, block_bytes, box_shape, fetch, grid_of, parts
 from .spill import keep
@@ -109,8 +109,8 @@ class Blocks:
         before = None if state is None else _source_of(state)
         return sums, _repeatable(kept, lambda: self.read(label, task, None, before and before())[1])
 
-    def read_rows(self, label: str, rows: Array, use: Callable[[Block], Any]) -> Any:
-        """Call `use` in a task on some rows, in order. Only the blocks that hold them are read."""
+    def read_some(self, label: str, rows: Array, task: Task, finish: Finish | None = None) -> Any:
+        """Like `read` for some rows, in rising order. Only the blocks that hold them are read."""
         axes, index = self.layout.axes[0], [np.zeros_like(rows)] * len(self.chunks)
         along = np.unravel_index(rows, [self.layout.shape[axis] for axis in axes])
         for axis, places in zip(axes, along, strict=True):
@@ -118,8 +118,7 @@ class Blocks:
         wanted = np.unique(np.ravel_multi_index(index, [len(sizes) for sizes in self.chunks]))
         count = max(math.ceil(len(wanted) / len(self.groups[0])), worker_threads())
         groups = np.array_split(wanted, 1 if self._inline else min(count, len(wanted)))
-        calls = self._reading(partial(_take, rows), groups, None)
-        return self._run(label, calls, partial(_in_order, self.names, use))[0]
+        return self._run(label, self._reading(partial(_only, rows, task), groups, None), finish)[0]
 
     def revisit(
         self, label: str, state: Kept, task: Callable[[Any], Sums], finish: Finish | None = None
@@ -194,26 +193,12 @@ def _source_of(state: Kept) -> Callable[[], Kept]:
     return state.again or (lambda: state)
 
 
-class _Taken(NamedTuple):
-    rows: Array
-    raw: Array
-    dark: Array | None = None
-    sigma: Array | None = None
+def _only(rows: Array, task: Task, blocks: Iterable[Block], state: None) -> tuple[Sums | None, Any]:
+    def cut(block: Block) -> Block:
+        at = np.flatnonzero(np.isin(block.rows, rows, assume_unique=True))
+        return block.part(slice(at[0], at[-1] + 1) if at[-1] - at[0] < len(at) else at)
 
-
-def _take(rows: Array, blocks: Iterable[Block], _: None) -> tuple[Sums, None]:
-    found = []
-    for block in blocks:
-        own = block.part(np.flatnonzero(np.isin(block.rows, rows, assume_unique=True)))
-        found.append(_Taken(own.rows, own.raw, **own.companions))
-    return Listed(joined(found)), None
-
-
-def _in_order(names: list[str], use: Callable[[Block], Any], sums: Listed) -> Any:
-    taken = sums.record
-    if (np.diff(taken.rows) < 0).any():
-        taken = picked(taken, np.argsort(taken.rows))
-    return use(Block(taken.rows, taken.raw, {name: getattr(taken, name) for name in names}))
+    return task(map(cut, blocks), state)
 
 
 def _blocks(

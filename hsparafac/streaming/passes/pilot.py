@@ -1,60 +1,90 @@
-"""A pilot: a few rows from a few places. Which ones depends on the shape and the seed alone."""
+"""A pilot: a few runs of rows spread over the cube, with neighbouring rows summed against noise.
+
+Which rows it takes depends on the shape and the seed alone.
+"""
 
 from __future__ import annotations
 
-from functools import reduce
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...kernels.algebra import Array, Factors
-from ...kernels.algebra.products import reconstruct
-from ...kernels.constraints.per_mode import FREE
-from ...kernels.solvers.problems import Weighted
+from ...kernels.algebra import Array
+from ...kernels.blas import single_thread
 from ...kernels.solvers.starts import generator
-from ..blocks import Block
+from ..blocks import Block, Blocks
 from ..pieces import Treater
+from ..records import Listed, Sums, joined
 from ..tally import Tally, level_scales
 from ..treatment import Treatment
-from .survey import Loaded
 
-_VALUES, _ROWS = 2**22, (48, 2**14)
-# A place is a run of rows with this many values, about half a block. A larger cube has more places.
-_PLACE_VALUES, _PLACES, _PLACES_APART = 2**21, (12, 48), 32
-
-
-def count(row_size: int) -> int:
-    """How many rows a pilot has."""
-    return int(np.clip(_VALUES // row_size, *_ROWS))
+_SAMPLE_VALUES, _SAMPLE_ROWS = 2**21, (36, 2**13)
+# A run has about a quarter of a block's values. A larger cube has more runs.
+_RUN_VALUES, _RUNS, _RUNS_APART = 2**20, (12, 36), 64
 
 
-def choose(rows: int, row_size: int, seed: int) -> Array:
-    """The rows' numbers, in order: some from one place in each of equal parts of the cube."""
-    rng, wanted = generator(seed, 5), count(row_size)
-    places = int(np.clip(rows * row_size // (_PLACES_APART * _PLACE_VALUES), *_PLACES))
-    each, part = -(-wanted // places), rows // places
-    if part <= each:
-        return np.arange(rows)
-    length = min(max(_PLACE_VALUES // row_size, each), part)
-    firsts = np.arange(places) * rows // places + rng.integers(part - length + 1, size=places)
-    return np.concatenate([at + np.sort(rng.choice(length, each, replace=False)) for at in firsts])
+class _Bins(NamedTuple):
+    number: Array
+    values: Array
 
 
-def treated(treatment: Treatment, block: Block) -> tuple[Array, Array] | None:
-    """The rows, scaled by their own means, and each column's scale. None if there are gaps."""
-    tally, scale = Tally(), np.ones(treatment.row_size)
-    values, pieces = next(Treater(treatment, tally).slabs([block], len(block.rows)))
-    if any(piece.missing is not None for piece in pieces):
+@dataclass(eq=False)
+class _Sample(Sums):
+    bins: Listed | None = None
+    tally: Tally | None = None
+    gave_up: int = 0
+
+
+def pilot_rows(row_size: int) -> int:
+    """How many sums of rows a pilot has."""
+    return int(np.clip(_SAMPLE_VALUES // row_size, *_SAMPLE_ROWS))
+
+
+def read_pilot(
+    blocks: Blocks, treatment: Treatment, seed: int, use: Callable[[Array, Array], Any]
+) -> Any:
+    """Call `use` in a task on the scaled sample and its columns' scales. None if it has gaps."""
+    total, size = blocks.layout.lengths[0], treatment.row_size
+    runs = min(int(np.clip(total * size // (_RUNS_APART * _RUN_VALUES), *_RUNS)), total)
+    each, part = -(-pilot_rows(size) // runs), total // runs
+    length = min(max(_RUN_VALUES // size, each), part)
+    offsets = generator(seed, 5).integers(part - length + 1, size=runs)
+    rows = np.add.outer(np.arange(runs) * total // runs + offsets, np.arange(length)).ravel()
+    task = partial(_sum_neighbours, treatment, rows, max(length // each, 1))
+    return blocks.read_some("Pilot", rows, task, partial(_finish, treatment, use))
+
+
+def _sum_neighbours(
+    treatment: Treatment, rows: Array, width: int, blocks: Iterable[Block], _: None
+) -> tuple[_Sample, None]:
+    tally, found = Tally(), []
+    for piece in Treater(treatment, tally).pieces(blocks):
+        if piece.missing is not None:
+            return _Sample(gave_up=1), None
+        found.append(_merged(_Bins(np.searchsorted(rows, piece.rows) // width, piece.values)))
+    return _Sample(Listed(joined(found)), tally), None
+
+
+def _merged(bins: _Bins) -> _Bins:
+    """The rows of each number, summed."""
+    order = np.argsort(bins.number, kind="stable")
+    numbers, firsts, counts = np.unique(bins.number[order], return_index=True, return_counts=True)
+    sums = bins.values[order[firsts]]
+    for further in range(1, counts.max()):
+        more = np.flatnonzero(counts > further)
+        sums[more] += bins.values[order[firsts[more] + further]]
+    return _Bins(numbers, sums)
+
+
+def _finish(treatment: Treatment, use: Callable[[Array, Array], Any], sums: _Sample) -> Any:
+    if sums.gave_up or sums.bins is None or sums.tally is None:
         return None
+    values, scale = _merged(sums.bins.record).values, np.ones(treatment.row_size)
     if treatment.scales_pending:
-        scale = reduce(np.multiply.outer, level_scales(tally, treatment.lengths)).ravel()
+        scale = reduce(np.multiply.outer, level_scales(sums.tally, treatment.lengths)).ravel()
         values *= scale.astype(values.dtype)
-    return values.reshape(-1, *treatment.lengths), scale
-
-
-def filled(loaded: Loaded, factors: Factors | None) -> Array:
-    """A survey's sample with a model in its gaps, given the factors of all modes but the rows."""
-    if loaded.weights is None or factors is None:
-        return loaded.values
-    model = [np.zeros((len(loaded.values), factors[0].shape[1])), *factors]
-    model[0] = FREE.solve(*Weighted(loaded.values, loaded.weights).normal(model, 0), model[0], 1e-4)
-    return np.where(loaded.weights > 0, loaded.values, reconstruct(model))
+    with single_thread():
+        return use(values.reshape(-1, *treatment.lengths), scale)

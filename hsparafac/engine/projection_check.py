@@ -1,0 +1,160 @@
+"""What a projection's sums tell: a Tucker model, whether it holds, and better lines if it does not.
+
+Three things call for another read: leading directions that lie partly outside the lines, one that
+is no clearer than noise, and a direction that the worst rows share.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from ..kernels.algebra import Array
+from ..kernels.algebra.subspace import Directions, completed, directions_of, sample_basis, whitening
+from ..kernels.algebra.tucker import Tucker, tucker1
+from ..kernels.blas import single_thread
+from ..kernels.solvers.starts import generator
+from ..streaming.passes.projection import Projection, ProjectionSums
+from ..streaming.tally import Summary, check_total, summarise
+
+# The most that another read may be able to add to a map's cosine with the truth.
+_SHORTFALL = 5e-4
+# In units of the noise's strength: by how much a clear direction passes it, and how little a read
+# adds to a direction that has settled, if it is clear and if it is not.
+_CLEAR, _SETTLED, _STILL_NOISE = 0.25, 0.02, 0.15
+# The part of the weakest component's strength at which a missed direction may be its rival.
+_RIVAL = 0.25
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Trial:
+    """Orthonormal lines for rows whose columns are times `scale`."""
+
+    basis: Array
+    scale: Array
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Projected(Trial):
+    """A read's Tucker model in scaled units, and the lines for another read, unless it `holds`.
+
+    The row basis is the scores times `mixing`, and `bases` are the other modes'.
+    """
+
+    summary: Summary
+    total: float
+    core: Array
+    mixing: Array
+    bases: list[Array]
+    strengths: Array
+    holds: bool
+
+    def tucker(self, rows: Array) -> Tucker:
+        """With `rows` in place of the row basis."""
+        return Tucker(self.core, [rows, *self.bases], [], self.total)
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """Finishes a read. `summary` is a survey's, and `before` has the last read's strengths."""
+
+    task: Projection
+    lengths: tuple[int, ...]
+    sizes: Sequence[int]
+    rank: int
+    summary: Summary | None
+    before: Array | None
+
+    def __call__(self, sums: ProjectionSums) -> Projected | None:
+        with single_thread():
+            return None if sums.gave_up else self._projected(sums)
+
+    @property
+    def _precision(self) -> float:
+        return float(np.finfo(self.task.treatment.dtype).eps)
+
+    def _projected(self, sums: ProjectionSums) -> Projected:
+        assert sums.tally and sums.worst and sums.gram is not None
+        assert sums.products is not None and sums.squares is not None
+        treatment, scale = self.task.treatment, np.ones(self.task.treatment.row_size)
+        summary = self.summary or summarise(treatment, sums.tally)
+        if treatment.scales_pending and summary.scales:
+            scale = reduce(np.multiply.outer, summary.scales).ravel()
+        with np.errstate(all="ignore"):
+            total = check_total(float(sums.squares.ravel() @ scale**2), summary, treatment)
+        whiten = whitening(sums.gram, self._precision)
+        seen = whiten.T @ sums.products.reshape(len(whiten), -1) * scale
+        tucker = tucker1(seen.reshape(-1, *treatment.lengths), self.sizes)
+        own = directions_of(tucker)
+        used = completed(self.task.basis * (self.task.scale / scale), len(seen), generator(0, 7))
+        left = max(total - float(np.vdot(seen, seen)), 0.0)
+        better = self._better(own, used, total, left, sums.worst.record.values, scale)
+        return Projected(
+            basis=used[:0] if better is None else better,
+            scale=scale,
+            summary=summary,
+            total=total,
+            core=tucker.core,
+            mixing=whiten @ tucker.bases[0],
+            bases=tucker.bases[1:],
+            strengths=own.strengths,
+            holds=better is None,
+        )
+
+    def _better(
+        self, own: Directions, used: Array, total: float, left: float, worst: Array, scale: Array
+    ) -> Array | None:
+        """Lines for another read, if one is needed. `left` is the sum of squares not seen."""
+        (count, columns), rows, rank = used.shape, self.lengths[0], self.rank
+        if count >= min(rows, columns) or left <= 100 * self._precision**2 * total:
+            return None
+        variance = left / ((rows - count) * (columns - count))
+        spare = own.strengths[-1] if count > rank else 0.0
+        noise = max(variance * _reach(rows, self.lengths[1:]), spare)
+        # The scores' own noise pulls the directions towards the lines that were used.
+        pull = np.minimum(variance * rows / np.maximum(own.strengths, 1e-300), 0.8)
+        lines = own.lines - pull[:, None] * (own.lines @ used.T @ used)
+        missed = self._shared(worst, scale, np.concatenate([used, lines[:rank]]))
+        weakest = own.strengths[:rank][-1] - noise
+        rivals = missed.lines[missed.strengths > _RIVAL * max(weakest, _CLEAR * noise)]
+        if not (len(rivals) or self._falls_short(own, used, noise)):
+            return None
+        wanted = [lines[:rank], missed.lines[: max(count - rank, 0) // 2], lines[rank:]]
+        return completed(np.concatenate(wanted), count, generator(0, 7))
+
+    def _shared(self, worst: Array, scale: Array, known: Array) -> Directions:
+        """The directions outside the `known` lines for which the worst rows are the worst."""
+        basis = completed(known, min(known.shape), generator(0, 7)).astype(worst.dtype)
+        rest = worst.reshape(len(worst), -1) * scale.astype(worst.dtype)
+        rest -= rest @ basis.T @ basis
+        sizes = [min(size, 4) for size in self.sizes]
+        lines = sample_basis(rest.reshape(-1, *self.lengths[1:]), sizes, generator(0, 8))
+        squares = np.square(rest @ lines.T.astype(rest.dtype), dtype=np.float64)
+        strengths, variance = squares.sum(axis=0), float(np.vdot(rest, rest)) / rest.size
+        clear = strengths > 4 * variance * _reach(len(rest), self.lengths[1:])
+        # A direction that is spread over the worst rows has further rows that were not kept.
+        spread = np.quantile(squares, 0.25, axis=0) > 0.1 * squares.mean(axis=0)
+        return Directions(lines[clear], (strengths * np.where(spread, 10, 1))[clear])
+
+    def _falls_short(self, own: Directions, used: Array, noise: float) -> bool:
+        """Whether better lines would improve the leading directions by enough to matter."""
+        strengths = own.strengths[: self.rank]
+        signal = strengths - noise
+        clear = signal > _CLEAR * noise
+        within = ((own.lines[: self.rank] @ used.T) ** 2).sum(axis=1).clip(1e-12, 1)
+        # A map's noise grows by the squared tangent between its direction and the lines. The
+        # tangent that is seen is too small by the signal's share of the strength.
+        tangents = (1 / within - 1)[clear] * (strengths[clear] / signal[clear]) ** 2
+        crooked = (tangents * noise / (2 * signal[clear])).sum() > _SHORTFALL
+        grown = strengths - (-np.inf if self.before is None else self.before[: self.rank])
+        moving = grown > noise * np.where(clear, _SETTLED, _STILL_NOISE)
+        return bool((crooked and moving[clear].any()) or moving[~clear].any())
+
+
+def _reach(rows: int, lengths: Sequence[int]) -> float:
+    """The strength of a component that is fitted to noise of unit variance."""
+    return (math.sqrt(rows) + math.sqrt(sum(lengths))) ** 2
