@@ -22,7 +22,7 @@ from .job import Seen, Solution
 from .maps import measure_maps
 from .projection_check import Projected
 
-SAMPLE_ROWS = 2**14
+SAMPLE_ROWS = 2**13
 
 
 def fit_scores(blocks: Blocks, scores: Kept, found: Projected, recipe: Recipe) -> Solution:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..compression import Compression, contents
 from ..engine.cost import Cost
-from ..engine.job import Job
+from ..engine.job import Cube, Job
 from ..engine.routes import one_read
 from ..errors import HsparafacError
 from .border import Border, cube_in
@@ -101,5 +101,5 @@ def parafac_identity(border: Border, job: Job, settings: dict[str, Any]) -> dict
     """The settings that a checkpoint must share. More sweeps may follow those that it holds."""
     init = border.outward(job.recipe.init) if isinstance(job.recipe.init, list) else job.recipe.init
     keys = ("rank", "method", "core", "starts", "tol", "max_iter", "seed")
-    route = {ROUTE: "one read"} if one_read.suits(job) else {}
+    route = {ROUTE: "one read"} if isinstance(job.data, Cube) and one_read.suits(job) else {}
     return {key: settings[key] for key in keys} | {"init": init} | route

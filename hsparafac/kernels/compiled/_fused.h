@@ -20,30 +20,70 @@ typedef struct {
 
 typedef vec Tile[GROUP][SPAN / LANES];
 
-INLINE void cast_run(const char *from, size item, size n, real offset, real *restrict to) {
-    if (item == 2) for (size j = 0; j < n; j++) to[j] = ((const uint16_t *)from)[j] - offset;
-    else if (item == 1) for (size j = 0; j < n; j++) to[j] = ((const uint8_t *)from)[j] - offset;
-    else for (size j = 0; j < n; j++) to[j] = ((const real *)from)[j] - offset;
+INLINE real cast(const char *from, size item) {
+    if (item > 2) return *(const real *)from;
+    return item == 2 ? *(const uint16_t *)from : *(const uint8_t *)from;
+}
+
+INLINE vec cast_vector(const char *from, size item) {
+    typedef int32_t whole __attribute__((vector_size(4 * LANES)));
+    if (item > 2) return load((const real *)from, LANES);
+    whole v;
+    for (int lane = 0; lane < LANES; lane++)
+        v[lane] = item == 2 ? ((const uint16_t *)from)[lane] : ((const uint8_t *)from)[lane];
+    return __builtin_convertvector(v, vec);
+}
+
+/* Cast `n` columns of some lines from column `first`. `item` is a constant where this is inlined. */
+INLINE void cast_lines(const Values *v, size item, const size *starts, size lines, size first, size n,
+                       Tile tile) {
+    const char *const raw = v->raw;
+    const real offset = v->offset;
+    const size width = v->width, run_step = v->run_step;
+    size run = first / width, within = first % width;
+    if (width < LANES) {
+        size places[SPAN];
+        for (size j = 0; j < n; j++) {
+            places[j] = run * run_step + within * item;
+            if (++within == width) within = 0, run++;
+        }
+        for (size at = 0; at < lines; at++) {
+            char adjacent[SPAN * sizeof(real)] __attribute__((aligned(8)));
+            for (size j = 0; j < n; j++) memcpy(adjacent + j * item, raw + starts[at] + places[j], item);
+            for (size j = 0; j < n; j++) ((real *)tile[at])[j] = cast(adjacent + j * item, item) - offset;
+        }
+        return;
+    }
+    for (size done = 0, part; done < n; done += part, run++, within = 0) {
+        part = least(width - within, n - done);
+        /* What the next tile will want, or near it. */
+        const size ahead = within + part < width ? part * item
+            : run_step * ((SPAN + width - 1) / width) - within * item;
+        for (size at = 0; at < lines; at++) {
+            const char *from = raw + starts[at] + run * run_step + within * item;
+            real *to = (real *)tile[at] + done;
+#define CAST(j) store(to + (j), cast_vector(from + (j) * item, item) - offset, LANES);
+#define CAST_NEXT(k) CAST(j + k * LANES)
+            size j = 0;
+            for (; j + 4 * LANES <= part; j += 4 * LANES) {
+                for (size byte = 0; byte < 4 * LANES * item; byte += 64)
+                    __builtin_prefetch(from + j * item + ahead + byte, 0, 2);
+                EACH_OF_4(CAST_NEXT)
+            }
+            for (; j + LANES <= part; j += LANES) CAST(j)
+            if (j < part && j) CAST(part - LANES)
+            else for (; j < part; j++) to[j] = cast(from + j * item, item) - offset;
+        }
+    }
 }
 
 /* Fill the tile from a first line and column. Returns how many vectors of a line it has. */
-INLINE size fetch(const Values *v, size line, size first, Tile tile) {
+static TARGET size fetch(const Values *v, size line, size first, Tile tile) {
     const size lines = least(GROUP, v->count - line), n = least(SPAN, v->runs * v->width - first);
     const size vectors = (n + 3 * LANES - 1) / (3 * LANES) * 3;
-    size run = first / v->width, within = first % v->width;
-    for (size done = 0, part; done < n; done += part, run++, within = 0) {
-        part = least(v->width - within, n - done);
-        const char *base = v->raw + run * v->run_step + within * v->item;
-        /* What the next tile will want, or near it. */
-        const size ahead = within + part < v->width ? part * v->item
-            : v->run_step * ((SPAN + v->width - 1) / v->width) - within * v->item;
-        for (size at = 0; at < lines; at++) {
-            const char *from = base + v->starts[line + at];
-            for (size byte = 0; byte < part * v->item; byte += 64)
-                __builtin_prefetch(from + ahead + byte, 0, 2);
-            cast_run(from, v->item, part, v->offset, (real *)tile[at] + done);
-        }
-    }
+    if (v->item == 2) cast_lines(v, 2, v->starts + line, lines, first, n, tile);
+    else if (v->item == 1) cast_lines(v, 1, v->starts + line, lines, first, n, tile);
+    else cast_lines(v, sizeof(real), v->starts + line, lines, first, n, tile);
     for (size at = 0; at < GROUP; at++) {
         const size filled = at < lines ? n : 0;
         if (filled < vectors * LANES)

@@ -6,21 +6,25 @@ typedef vec Matrix[MOST_UNKNOWNS][MOST_UNKNOWNS];
 /* Solve for the free unknowns by LDL'. A zero in place of a pivot's inverse holds one at zero. */
 INLINE void solve_free(size rank, Matrix gram, const vec *side, const mask *free, vec *x) {
     Matrix lower;
-    vec inverse[MOST_UNKNOWNS], line[MOST_UNKNOWNS];
-    for (size i = 0; i < rank; i++) {
-        vec pivot = gram[i][i], y = side[i];
-        for (size j = 0; j < i; j++) {
-            vec entry = gram[i][j];
-            for (size k = 0; k < j; k++) entry -= line[k] * lower[j][k];
-            line[j] = entry, lower[i][j] = entry * inverse[j];
-            pivot -= entry * lower[i][j], y -= lower[i][j] * x[j];
+    vec inverse[MOST_UNKNOWNS];
+    for (size i = 0; i < rank; i++) x[i] = side[i];
+    for (size j = 0; j < rank; j++) {
+        /* Column j, two rows at a time, which keeps two chains of products in flight. */
+        vec line[MOST_UNKNOWNS], pivot = gram[j][j];
+        for (size k = 0; k < j; k++) line[k] = lower[j][k] * inverse[k], pivot -= line[k] * lower[j][k];
+        inverse[j] = choose(free[j] & ~(mask)(pivot <= 0), 1 / pivot, all(0));
+        const vec y = x[j] * inverse[j];
+        for (size i = j + 1; i < rank; i += 2) {
+            const size next = least(i + 1, rank - 1);
+            vec a = gram[i][j], b = gram[next][j];
+            for (size k = 0; k < j; k++) a -= lower[i][k] * line[k], b -= lower[next][k] * line[k];
+            const vec first = x[i] - a * y, second = x[next] - b * y;
+            lower[i][j] = a, lower[next][j] = b, x[i] = first, x[next] = second;
         }
-        inverse[i] = choose(free[i] & ~(mask)(pivot <= 0), 1 / pivot, all(0)), x[i] = y;
     }
-    for (size i = rank - 1; i >= 0; i--) {
-        vec y = x[i] * inverse[i];
-        for (size j = rank - 1; j > i; j--) y -= lower[j][i] * x[j];
-        x[i] = y;
+    for (size j = rank - 1; j >= 0; j--) {
+        const vec found = x[j] *= inverse[j];
+        for (size i = 0; i < j; i++) x[i] -= lower[j][i] * found;
     }
 }
 
@@ -35,9 +39,10 @@ INLINE void pivot(size rank, Matrix gram, const vec *side, mask *free, vec *x) {
         vec errors = {0};
         solve_free(rank, gram, side, free, x);
         for (size i = 0; i < rank; i++) {
-            vec slope = -side[i];
-            for (size j = 0; j < rank; j++) slope += gram[i][j] * x[j];
-            wrong[i] = (mask)(choose(free[i], x[i], slope) < slack);
+            vec slope = -side[i], odd = {0};
+            for (size j = 0; j + 1 < rank; j += 2) slope += gram[i][j] * x[j], odd += gram[i][j + 1] * x[j + 1];
+            if (rank % 2) slope += gram[i][rank - 1] * x[rank - 1];
+            wrong[i] = (mask)(choose(free[i], x[i], slope + odd) < slack);
             errors += choose(wrong[i], all(1), all(0));
         }
         if (!any((mask)(errors > 0))) return;

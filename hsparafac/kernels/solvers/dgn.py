@@ -52,14 +52,23 @@ class Linearisation:
         pairs = zip(self.descent, self.factors, strict=True)
         known = inverses @ np.array([descent.mT @ factor for descent, factor in pairs])
         # system[s,n,a,b,m,d,c] = inverses[n,s,a,c] * grams[n,s,d,b] * without[n,m,s,d,c]
-        outer = np.einsum("nsac,nsdb->snabdc", inverses, self.grams)
-        system = outer[:, :, :, :, None] * self.without.transpose(2, 0, 1, 3, 4)[:, :, None, None]
-        system = system.reshape(starts, size, size)
-        system += np.eye(size)
-        coupled = np.linalg.solve(system, known.swapaxes(0, 1).reshape(starts, size, 1))
+        outer = np.einsum("nsac,nsdb->snabdc", inverses, self.grams, order="C")[:, :, :, :, None]
+        without = self.without.transpose(2, 0, 1, 3, 4)[:, :, None, None]
+        system = np.multiply(outer, without, order="C").reshape(starts, size, size)
+        coupled = _solve_coupled(system, known.swapaxes(0, 1).reshape(starts, size, 1), rank**2)
         mixing = np.einsum("nmsdc,smdc->nsdc", self.without, coupled.reshape(-1, modes, rank, rank))
         sides = [self.descent[n] - self.factors[n] @ mixing[n] for n in range(modes)]
         return [(sides[n] @ inverses[n]).swapaxes(0, 1) for n in range(modes)]
+
+
+def _solve_coupled(system: Array, sides: Array, first: int) -> Array:
+    """Solve (I + system) x = sides. No mode is coupled to itself, so the `first` unknowns, which
+    are one mode's, follow from the others at once."""
+    into, out_of = system[:, :first, first:], system[:, first:, :first]
+    rest = system[:, first:, first:] - out_of @ into
+    np.einsum("sii->si", rest)[...] += 1
+    others = np.linalg.solve(rest, sides[:, first:] - out_of @ sides[:, :first])
+    return np.concatenate([sides[:, :first] - into @ others, others], axis=1)
 
 
 def dgn(problem: Dense, starts: Sequence[Factors], stop: Stop) -> list[Fit]:
