@@ -16,7 +16,7 @@ from .kernels.algebra import Array, Factors
 from .kernels.constraints.per_mode import FREE, Rule
 from .labels.space import ByMode, Mode, Space
 from .pretreatment import Pretreatment
-from .streaming.spread import LazyRows
+from .streaming.lazy_rows import LazyRows
 from .summary import Summarised
 
 

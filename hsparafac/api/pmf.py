@@ -78,6 +78,7 @@ def pmf(
     )
     sweeps = _STEERED_SWEEPS if rotate else max_iter or MAX_SWEEPS
     job = border.job(cube, recipe, None, make_stop(tol, None, Stop(1e-6, sweeps)))
+    job = replace(job, may_sample=not rotate and tol is None and max_iter is None)
     settings = {"model": "pmf", "rank": recipe.rank, "method": method, "rotate": rotate}
     settings |= {"sigma": border.sigma, "robust": border.robust, **search_settings(recipe)}
     return to_model(border, job, choose(job)[0].solve(job), settings)

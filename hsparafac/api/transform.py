@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from ..engine.held import solve_rows
@@ -14,6 +13,7 @@ from ..labels.given_model import match_model, model_in, refuse_shifted
 from ..labels.space import Space
 from ..model import Model, workings
 from ..pretreatment import EMCCDNoise
+from ..streaming.lazy_rows import Room
 
 
 def transform(
@@ -24,6 +24,8 @@ def transform(
     mode: the mode with new levels. By default the pixels; without them, the mode whose length
         differs from the model's, or else the first.
     sigma, robust: by default the model's noise model and Huber's α, if it has them.
+
+    Loadings that pass the memory budget are returned as a dask array.
     """
     space = workings(model).space
     free = _new_mode(space, data) if mode is None else space.index(mode)
@@ -34,11 +36,11 @@ def transform(
     robust = model.settings.get("robust") if robust is None else robust
     _, cube, start = model_in(model, given, sigma=sigma, robust=robust, rows=free)
     scale = None if start.had_sigma else model.stats.get("scale")
-    loadings = solve_rows(cube.at_noise_scale(scale), start)
-    if empty := np.isnan(loadings[:, 0]).sum():
+    loadings, empty = solve_rows(cube.at_noise_scale(scale), start)
+    if empty:
         levels = f"{empty} levels of mode {space.names[free]!r}"
         warn(f"{levels} have no observed value, so their loadings are NaN.", FitWarning)
-    return given.space.label(free, loadings)
+    return given.space.label(free, Room().fetched(loadings))
 
 
 def _new_mode(own: Space, data: Any) -> int:

@@ -10,7 +10,9 @@ import xarray as xr
 from ..errors import HsparafacError
 from ..kernels.algebra import Factors, matching
 from ..kernels.algebra.products import balance
-from ..model import Model, workings
+from ..kernels.algebra.subspace import gram_root
+from ..labels.given_model import factor_products
+from ..model import Model, held_factors, workings
 
 
 def _factors(model: Any) -> Factors:
@@ -70,6 +72,9 @@ def match(model: Any, other: Any, *, modes: Any = None) -> xr.Dataset:
 
 def degeneracy(model: Any) -> float:
     """The lowest congruence between two components. At -0.8 or below they nearly cancel."""
+    if isinstance(model, Model):  # a root of its Gram matrix stands in for each mode
+        grams = (factor_products(factor) for factor in held_factors(model))
+        return matching.most_opposed(list(map(gram_root, grams)))[0]
     return matching.most_opposed(_paired(model, model)[0])[0]
 
 

@@ -35,6 +35,7 @@ def eigenvalues(
     for mode, own in enumerate(small.tucker.eigenvalues):
         # The wide mode is compressed first, then the middle ones, then the rows.
         done = [] if mode == order[-1] else order[1:] if mode == order[0] else order[-1:]
+        done = order[1:] if data.settings["method"] == "projection" else done
         others = math.prod(kept[m] if m in done else lengths[m] for m in order if m != mode)
         typical = variance
         if len(own) >= 2 * kept[mode] and mode == order[0]:

@@ -15,11 +15,18 @@ from ..kernels.algebra import Array
 from ..kernels.algebra.products import balance
 from ..kernels.algebra.tucker import project_all
 from ..labels.border import Border
-from ..labels.given_model import match_model, model_in, refuse_shifted, scaled_factors
+from ..labels.given_model import (
+    factor_products,
+    match_model,
+    model_in,
+    refuse_shifted,
+    scaled_factors,
+)
 from ..labels.space import ByMode, Space
 from ..labels.tables import from_table, matched_sigma
-from ..model import Model, workings
+from ..model import Model, held_factors, workings
 from ..pretreatment import EMCCDNoise
+from ..streaming.lazy_rows import LazyRows
 from ..streaming.passes.residual_sums import ResidualPass, RowModel
 from ..streaming.tally import mode_totals
 
@@ -65,18 +72,28 @@ def core_consistency(model: Model, data: Any) -> float:
         raise HsparafacError(
             "Core consistency says nothing about a two-way model: it is always 100."
         )
-    duals = [np.linalg.pinv(factor).T for factor in scaled_factors(model)]
     if isinstance(data, Compression):
         check_compression(model, data)
-        core = project_all(data.core, contents(data).tucker.project(duals))
+        each = enumerate(contents(data).tucker.bases)
+        core = project_all(data.core, [_projected_dual(model, *pair) for pair in each])
         core[np.diag_indices(model.rank, core.ndim)] -= 1
     else:
-        rows, *others = border.inward(duals)
+        rows, *others = border.inward([np.linalg.pinv(f).T for f in scaled_factors(model)])
         task = ResidualPass(cube.treatment, start.factors, others)
         with cube.blocks() as blocks:
-            state = blocks.deal(RowModel(start.rows, rows))
+            state = blocks.tasks.deal(RowModel(start.rows, rows))
             core = blocks.read("Core consistency", task, state=state)[0].core
     return 100 * (1 - float(np.vdot(core, core)) / model.rank)
+
+
+def _projected_dual(model: Model, mode: int, basis: Any) -> Array:
+    """The transposed pseudo-inverse of a mode's loadings, in its basis."""
+    factor, scales = held_factors(model)[mode], workings(model).scales
+    scale = scales[mode] if scales else np.broadcast_to(1.0, len(factor))
+    if isinstance(factor, LazyRows) or isinstance(basis, LazyRows):
+        inverse = np.linalg.pinv(factor_products(factor, scale), hermitian=True)
+        return factor_products(factor, scale, basis) @ inverse
+    return basis.T @ np.linalg.pinv(np.nan_to_num(factor) * np.asarray(scale)[:, None]).T
 
 
 def residual_sums(model: Model, data: Any, *, sigma: Any = None) -> ByMode[xr.DataArray]:
@@ -103,8 +120,10 @@ def _sums_and_counts(
     else:
         task = ResidualPass(cube.treatment, start.factors)
         with cube.blocks() as blocks:
-            columns, kept = blocks.read("Residuals", task, state=blocks.deal(RowModel(start.rows)))
-            rows = blocks.gather(kept)
+            columns, kept = blocks.read(
+                "Residuals", task, state=blocks.tasks.deal(RowModel(start.rows))
+            )
+            rows = kept.gather()
         sums = border.outward([rows.squares, *mode_totals(columns.squares, lengths)])
         counts = border.outward([rows.seen, *mode_totals(columns.seen, lengths)])
     return _named(space, sums, "residual"), counts

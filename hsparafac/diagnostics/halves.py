@@ -18,7 +18,7 @@ from ..kernels.constraints.per_mode import FREE, scaled_rules
 from ..kernels.solvers.multi_start import Recipe, fit_core
 from ..kernels.solvers.stopping import Stop
 from ..labels.given_model import match_model, refuse_shifted
-from ..model import Model, workings
+from ..model import Model, held_factors, workings
 from .fit import check_compression
 
 
@@ -37,16 +37,24 @@ def split_half(model: Model, data: Any, *, seed: int = 0) -> xr.DataArray:
     small, rows = contents(data), data.settings["order"][0]
     if workings(model).space.lengths != small.space.lengths:
         check_compression(model, data)
-    rules, bases = scaled_rules(workings(model).final_rules, small.scales), list(small.tucker.bases)
-    rules[rows], bases[rows] = FREE, np.eye(bases[rows].shape[1])
+    rules, bases, factors = (
+        workings(model).final_rules,
+        list(small.tucker.bases),
+        held_factors(model)[:],
+    )
+    rules[rows], bases[rows] = FREE, np.eye(size := bases[rows].shape[1])
+    factors[rows], scales = np.zeros((size, model.rank)), small.scales and small.scales[:]
+    if scales:
+        scales[rows] = np.ones(size)
+    rules = scaled_rules(rules, scales)
     seed = checks.count("seed", seed, 0)
     recipe = Recipe(rank=model.rank, rules=rules, stop=Stop(1e-7, 300), starts=3, seed=seed)
-    fits = [scale_levels([np.nan_to_num(factor) for factor in model.factors], small.scales)]
+    fits = [scale_levels([np.nan_to_num(np.asarray(factor)) for factor in factors], scales)]
     with single_thread():
         for core in map(np.ascontiguousarray, small.halves):
             half = Tucker(core, bases, [], float(np.vdot(core, core)))
             fits.append(fit_core(half, recipe).best.factors)
-    own, first, second = (factors[:rows] + factors[rows + 1 :] for factors in fits)
+    own, first, second = (fit[:rows] + fit[rows + 1 :] for fit in fits)
     between = np.abs(matching.congruence(first, second))
     order = matching.assign(np.abs(matching.congruence(own, first)))[1]
     agreement = between[matching.assign(between)][order]

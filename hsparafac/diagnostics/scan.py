@@ -4,22 +4,25 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .. import checks
-from ..api.compress import compress
-from ..api.parafac import parafac
 from ..compression import Compression, contents
 from ..constraints import Constraints
+from ..engine.choose import choose
 from ..errors import FitWarning, HsparafacError
 from ..kernels.algebra.matching import DEGENERATE
+from ..labels.compressions import Ranks, compress_cube, fetch_rows
+from ..labels.options import Options
+from ..labels.parafac_job import parafac_job, parafac_settings
+from ..labels.results import to_model
 from ..labels.space import Modes
 from ..model import Model
 from ..pretreatment import Pretreatment
+from ..streaming.lazy_rows import Room
 from ..summary import html_summary, text_summary
 from .compare import degeneracy
 from .fit import core_consistency
@@ -84,15 +87,18 @@ def rank_scan(
     place to start: look at the loadings of that rank and the next.
     """
     max_rank, starts = checks.count("max_rank", max_rank), checks.count("starts", starts)
+    room, given = Room(), data
     if not isinstance(data, Compression):
-        data = compress(data, max(max_rank + 4, 8), modes=modes, pretreatment=pretreatment)
+        ranks = Ranks(max_rank, checks.count("seed", seed, 0))
+        data = compress_cube(data, max(max_rank + 4, 8), modes, pretreatment, ranks)
     elif modes is not None or pretreatment not in (None, data.pretreatment):
         raise HsparafacError(
             "A compression has its modes and pretreatment already. Give them to `compress`."
         )
-    fit = partial(parafac, constraints=constraints, starts=starts, seed=seed, max_iter=500)
+    options = Options(constraints=constraints, starts=starts, seed=seed, max_iter=500, tol=1e-8)
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # each model keeps its own
-        models = [fit(data, rank, tol=1e-8) for rank in range(1, max_rank + 1)]
+        models = [_fit(data, rank, options, room) for rank in range(1, max_rank + 1)]
+    data = data if given is data else fetch_rows(data, room.fetched)
     losses = np.array([contents(data).tucker.total, *(model.loss for model in models)])
     free = max(models[-1].stats["q_expected"], 1)
     variance = max(losses.min() / free, 1e-9 * losses[0] / free, 1e-300)
@@ -107,6 +113,12 @@ def rank_scan(
     }
     table = pd.DataFrame(columns, pd.RangeIndex(1, max_rank + 1, name="rank"))
     return RankScan(table, *_suggest(table), dict(enumerate(models, 1)), data)
+
+
+def _fit(small: Compression, rank: int, options: Options, room: Room) -> Model:
+    border, job = parafac_job(small, rank, options)
+    route, cost = choose(job)
+    return to_model(border, job, route.solve(job), parafac_settings(border, job, cost), room)
 
 
 def _faults(row: Any) -> list[str]:

@@ -7,10 +7,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
+import numpy as np
+
 from ..kernels.algebra.tucker import Tucker
 from ..kernels.blas import single_thread
 from ..kernels.constraints.per_mode import any_active
 from ..kernels.solvers.multi_start import Recipe, fit_core
+from ..kernels.solvers.stopping import Fit
 from ..streaming.blocks import Blocks
 from ..streaming.checkpoint import Checkpoint
 from ..streaming.passes import sketch
@@ -20,6 +23,7 @@ from ..streaming.passes.cross_product import (
     can_keep_apart,
     read_cross_product,
 )
+from ..streaming.passes.row_basis import RowBasis
 from ..streaming.passes.scores import Reduced, read_scores
 from ..streaming.passes.survey import Loaded, sample_rows, survey
 from ..streaming.resources import check_memory, local_threads
@@ -27,6 +31,8 @@ from . import tucker3
 from .cost import Cost, opening
 from .job import Compressed, Cube, Seen, Solution
 from .loaded import Pilot
+from .maps import Maps
+from .scores_fit import can_sample, fit_scores
 
 
 @dataclass(eq=False)
@@ -118,10 +124,17 @@ def compression_cost(cube: Cube, sizes: Sequence[int], rank: int) -> Cost:
 
 def fit_compressed(found: Compressed, recipe: Recipe) -> Solution:
     """Fit the core, and impose the constraints in data space."""
-    with single_thread():
-        outcome = fit_core(found.tucker, recipe.scaled(found.seen.scales))
+    seen, maps = found.seen, dict[Fit, Maps]()
+    if isinstance(basis := found.tucker.bases[0], RowBasis) and can_sample(recipe):
+        outcome, maps = fit_scores(found, basis, recipe)
+    else:
+        tucker = replace(found.tucker, bases=list(map(np.asarray, found.tucker.bases)))
+        seen = replace(seen, scales=seen.scales and list(map(np.asarray, seen.scales)))
+        with single_thread():
+            outcome = fit_core(tucker, recipe.scaled(seen.scales))
     outcome.best.loss = max(outcome.best.loss, 0.0)
     # Constrained loadings leave the bases, where the core cannot tell how well they fit.
-    rough = any_active(recipe.rules) or found.seen.summary.counts.gaps > 0
+    rough = any_active(recipe.rules) or seen.summary.counts.gaps > 0
     stats: dict[str, float] = {"loss_is_estimate": rough or found.method == "sketch"}
-    return Solution(outcome, found.seen, outcome.best.loss, stats, core=found.tucker.core.shape)
+    shape = found.tucker.core.shape
+    return Solution(outcome, seen, outcome.best.loss, stats, core=shape, maps=maps)

@@ -7,15 +7,19 @@ from functools import partial, reduce
 
 import numpy as np
 
-from ..kernels.algebra import Array, Factors
+from ..kernels.algebra import Factors
 from ..kernels.algebra.products import khatri_rao
 from ..kernels.constraints.per_mode import Rule
 from ..kernels.detector.noise import Noise
 from ..streaming.blocks import Blocks
 from ..streaming.checkpoint import Checkpoint
+from ..streaming.lazy_rows import LazyRows
+from ..streaming.passes.held_rows import solve_held
+from ..streaming.passes.row_basis import row_facts
 from ..streaming.passes.survey import Loaded, sample_rows, survey
 from ..streaming.passes.sweep import Sweep
 from .job import Cube, Start
+from .maps import in_units
 
 
 @dataclass(frozen=True)
@@ -36,13 +40,14 @@ def _measure(noise: Noise, factors: Factors, loaded: Loaded) -> _ScaleStep:
     return _ScaleStep(noise.measure(loaded.values, loaded.weights, factors))
 
 
-def solve_rows(cube: Cube, start: Start) -> Array:
-    """The rows' loadings in the data's units, NaN for those without data. One read."""
+def solve_rows(cube: Cube, start: Start) -> tuple[LazyRows, int]:
+    """The rows' loadings in the data's units, and how many are NaN for lack of data. One read."""
     unknown = reduce(np.logical_or.outer, start.unknown).ravel()
     rule, ignore = Rule(start.rules[0].nonnegative), unknown if unknown.any() else None
     with cube.blocks() as blocks:
         noise = with_noise_scale(cube, blocks, start, Checkpoint()).noise
         task = Sweep(cube.treatment, cube.treatment.slab_rows(), khatri_rao(start.factors))
         task = replace(task, rule=rule, noise=noise, ignore=ignore, last=True)
-        rows = blocks.gather(blocks.read("Transform", task)[1])
-    return np.where(rows.empty[:, None], np.nan, rows.loadings / rows.scale[:, None])
+        kept = blocks.read("Transform", partial(solve_held, task))[1]
+    rank = task.columns.shape[1]
+    return in_units(kept, np.arange(rank), np.ones(rank)), int(row_facts(kept, True).empty.sum())

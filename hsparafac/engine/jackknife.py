@@ -38,7 +38,7 @@ def replicates(cube: Cube, start: Start, noise: Noise, groups: int) -> list[Fact
         else:
             task = ResidualPass(cube.treatment, start.factors, None, groups, noise)
             finish = partial(_refit_from_sums, start.factors, start.rules, len(start.rows))
-            found = blocks.read("Bands", task, finish, blocks.deal(RowModel(start.rows)))[0]
+            found = blocks.read("Bands", task, finish, blocks.tasks.deal(RowModel(start.rows)))[0]
     return [unscale_levels(factors, scales) for factors in found]
 
 

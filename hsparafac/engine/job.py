@@ -24,9 +24,9 @@ from ..kernels.solvers.stopping import Fit, Stop
 from ..streaming.blocks import Blocks
 from ..streaming.checkpoint import Checkpoint
 from ..streaming.layout import Layout
+from ..streaming.lazy_rows import LazyRows
 from ..streaming.resources import memory_budget
 from ..streaming.sources import Source
-from ..streaming.spread import LazyRows
 from ..streaming.staging import staged
 from ..streaming.tally import Summary
 from ..streaming.treatment import Treatment
@@ -78,12 +78,17 @@ class Cube:
 
 @dataclass(frozen=True, eq=False)
 class Seen:
-    """What reading found. `total` is the weighted sum of squares; `empty` marks unseen levels."""
+    """What reading found. `total` is the weighted sum of squares; `empty` marks unseen levels.
+
+    scales: the rows' may be lazy.
+    unsettled: a projection's reads ended before its check was met.
+    """
 
     summary: Summary
     total: float
     scales: list[Array] | None
     empty: list[Array]
+    unsettled: bool = False
 
     @classmethod
     def of(cls, summary: Summary, total: float, row_scale: Array, empty_rows: Array) -> Seen:
@@ -93,7 +98,10 @@ class Seen:
 
 @dataclass(frozen=True, eq=False)
 class Compressed:
-    """A cube's core and bases, in scaled units, with the `method` that found them."""
+    """A cube's core and bases, in scaled units, with the `method` that found them.
+
+    The rows' basis may be a `RowBasis`.
+    """
 
     layout: Layout
     tucker: Tucker
@@ -135,6 +143,7 @@ class Job:
     names: the modes', for messages.
     carrier: the mode that holds the components' size, on which standard errors depend.
     sweeps: how many, or None for as many as the data needs; `sweep_stop` ends them.
+    may_sample: sweeps to convergence may take place on a sample of the rows.
     start: a model to go on from.
     whole_product: any compression must be by Eq. 42 over the whole cube, as `compress` does it.
     """
@@ -145,6 +154,7 @@ class Job:
     carrier: int
     sweeps: int | None
     sweep_stop: Stop
+    may_sample: bool = False
     start: Start | None = None
     whole_product: bool = False
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
@@ -167,9 +177,7 @@ class Solution:
     core: the shape of the core that was fitted, if the full data was not.
     errors: standard errors, in the data's units.
     margins: a shifted model's profiles before and after the window.
-    maps: each fit's row loadings, if they are with the workers. Its first factor is then their
-        root, and the rows' scales in `seen` are ones.
-    unsettled: the reads of a projection ended before its check was met.
+    maps: each fit's row loadings, if they are with the workers. Its first factor is their root.
     """
 
     outcome: Outcome
@@ -182,7 +190,6 @@ class Solution:
     errors: Factors | None = None
     margins: Array | None = None
     maps: dict[Fit, Maps] = field(default_factory=dict)
-    unsettled: bool = False
 
     @property
     def factors(self) -> Factors:

@@ -44,6 +44,7 @@ class Pilot:
     scale: float | None = None
     start_losses: Sequence[float] = ()
     starts_agreeing: int = 1
+    rows: Sequence[int] = ()
 
 
 def fit_loaded(recipe: Recipe, noise: Noise, carrier: int | None, loaded: Loaded) -> Solution:
@@ -89,7 +90,8 @@ def fit_pilot(recipe: Recipe, noise: Noise, loaded: Loaded) -> Pilot:
     """A quick fit of a sample."""
     found = fit_loaded(replace(recipe, stop=recipe.stop.loosened(1e-6)), noise, None, loaded)
     scale, outcome = found.stats.get("scale"), found.outcome
-    return Pilot(loaded.summary, found.factors[1:], scale, outcome.start_losses, outcome.agreeing)
+    starts = outcome.start_losses, outcome.agreeing
+    return Pilot(loaded.summary, found.factors[1:], scale, *starts, loaded.rows.tolist())
 
 
 def fit_filling(recipe: Recipe, noise: Noise, loaded: Loaded) -> Pilot:

@@ -4,18 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from operator import attrgetter
 
 import numpy as np
 
 from ..kernels.algebra import Array
 from ..kernels.algebra.subspace import gram_root
-from ..streaming.blocks import Blocks, Kept
+from ..streaming.lazy_rows import LazyRows
 from ..streaming.passes.sweep import Rows
-from ..streaming.records import Sums, add_all, picked
-from ..streaming.spread import LazyRows, Spread
-
-_RUN = 2**14
+from ..streaming.records import Sums, add_all, in_runs
+from ..streaming.tasks import Kept
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,18 +23,15 @@ class Maps:
     sizes: their norms in the data's units, with the signs of their sums.
     """
 
-    spread: Spread
+    kept: Kept
     columns: Array
     root: Array
     sizes: Array
 
-    def in_units(self, order: Array, multipliers: Array) -> LazyRows:
-        """In the data's units and in another order, with NaN for the rows without data."""
-        pick = partial(_in_units, self.columns[order], multipliers)
-        return LazyRows(self.spread, pick, np.zeros(len(order)))
 
-    def scale(self) -> LazyRows:
-        return LazyRows(self.spread, attrgetter("scale"), np.zeros(()))
+def in_units(kept: Kept, columns: Array, multipliers: Array) -> LazyRows:
+    """Some columns of kept loadings in the data's units, with NaN for the rows without data."""
+    return LazyRows(kept, partial(_in_units, columns, multipliers), np.zeros(len(columns)))
 
 
 @dataclass(eq=False)
@@ -45,17 +39,14 @@ class _Moments(Sums):
     gram: Array
     squares: Array
     total: Array
-    empty: int
 
 
-def measure_maps(blocks: Blocks, kept: Kept, rank: int) -> tuple[list[Maps], Array]:
-    """The maps of the models whose loadings the tasks keep side by side, and the empty rows."""
-    sums, spread = blocks.revisit("Maps", kept, _moments), Spread(blocks, kept)
+def measure_maps(kept: Kept, rank: int) -> list[Maps]:
+    """The maps of the models whose loadings the tasks keep side by side."""
+    sums = kept.revisit("Maps", _moments)
     sizes = np.where(sums.total < 0, -1.0, 1.0) * np.sqrt(sums.squares)
     each = np.arange(len(sizes)).reshape(-1, rank)
-    maps = [Maps(spread, own, gram_root(sums.gram[np.ix_(own, own)]), sizes[own]) for own in each]
-    empty = LazyRows(spread, attrgetter("empty"), np.zeros((), bool))
-    return maps, np.asarray(empty) if sums.empty else np.broadcast_to(False, empty.shape)
+    return [Maps(kept, own, gram_root(sums.gram[np.ix_(own, own)]), sizes[own]) for own in each]
 
 
 def _moments(rows: Rows) -> _Moments:
@@ -63,10 +54,9 @@ def _moments(rows: Rows) -> _Moments:
         lines = np.where(own.empty, 0.0, own.loadings.T) if own.empty.any() else own.loadings.T
         gram, inverse = np.dot(lines, lines.T), 1 / own.scale
         squares = np.dot(lines * lines, inverse * inverse)
-        return _Moments(gram, squares, np.dot(lines, inverse), int(own.empty.sum()))
+        return _Moments(gram, squares, np.dot(lines, inverse))
 
-    starts = range(0, len(rows.scale), _RUN)
-    return add_all(of(picked(rows, slice(at, at + _RUN))) for at in starts)
+    return add_all(of(own) for _, own in in_runs(rows))
 
 
 def _in_units(columns: Array, multipliers: Array, rows: Rows) -> Array:

@@ -9,17 +9,17 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 
 from ..kernels.algebra import Array
 from ..kernels.algebra.subspace import Directions, completed, directions_of, sample_basis, whitening
-from ..kernels.algebra.tucker import Tucker, tucker1
+from ..kernels.algebra.tucker import Tucker, project_all, tucker1
 from ..kernels.blas import single_thread
 from ..kernels.solvers.starts import generator
 from ..streaming.passes.projection import Projection, ProjectionSums
 from ..streaming.tally import Summary, check_total, summarise
+from ..streaming.treatment import column_scale
 
 # The most that another read may be able to add to a map's cosine with the truth.
 _SHORTFALL = 5e-4
@@ -50,12 +50,9 @@ class Projected(Trial):
     core: Array
     mixing: Array
     bases: list[Array]
-    strengths: Array
+    eigenvalues: list[Array]
+    halves: Array | None
     holds: bool
-
-    def tucker(self, rows: Array) -> Tucker:
-        """With `rows` in place of the row basis."""
-        return Tucker(self.core, [rows, *self.bases], [], self.total)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,14 +80,17 @@ class Check:
         treatment, scale = self.task.treatment, np.ones(self.task.treatment.row_size)
         summary = self.summary or summarise(treatment, sums.tally)
         if treatment.scales_pending and summary.scales:
-            scale = reduce(np.multiply.outer, summary.scales).ravel()
+            scale = column_scale(summary.scales)
         with np.errstate(all="ignore"):
             total = check_total(float(sums.squares.ravel() @ scale**2), summary, treatment)
-        whiten = whitening(sums.gram, self._precision)
-        seen = whiten.T @ sums.products.reshape(len(whiten), -1) * scale
+        count = len(self.task.basis)
+        products = sums.products.reshape(-1, count, len(scale)) * scale
+        grams = np.einsum("hihj->hij", sums.gram.reshape(len(products), count, -1, count))
+        whiten = whitening(grams.sum(axis=0), self._precision)
+        seen = whiten.T @ products.sum(axis=0)
         tucker = tucker1(seen.reshape(-1, *treatment.lengths), self.sizes)
         own = directions_of(tucker)
-        used = completed(self.task.basis * (self.task.scale / scale), len(seen), generator(0, 7))
+        used = completed(self.task.basis * (self.task.scale / scale), count, generator(0, 7))
         left = max(total - float(np.vdot(seen, seen)), 0.0)
         better = self._better(own, used, total, left, sums.worst.record.values, scale)
         return Projected(
@@ -101,9 +101,17 @@ class Check:
             core=tucker.core,
             mixing=whiten @ tucker.bases[0],
             bases=tucker.bases[1:],
-            strengths=own.strengths,
+            eigenvalues=tucker.eigenvalues,
+            halves=self._halves(products, grams, tucker) if self.task.halves else None,
             holds=better is None,
         )
+
+    def _halves(self, products: Array, grams: Array, tucker: Tucker) -> Array:
+        """Each half's core, in a row basis of its own."""
+        bases, shape = [np.eye(len(grams[0])), *tucker.bases[1:]], (-1, *self.lengths[1:])
+        each = zip(grams, products, strict=True)
+        seen = (whitening(gram, self._precision).T @ own for gram, own in each)
+        return np.array([project_all(own.reshape(shape), bases) for own in seen])
 
     def _better(
         self, own: Directions, used: Array, total: float, left: float, worst: Array, scale: Array

@@ -6,29 +6,34 @@ workers, times a small matrix.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..kernels.algebra import Array
-from ..kernels.algebra.subspace import (
-    sample_basis,
-)
+from ..kernels.algebra.subspace import sample_basis
+from ..kernels.algebra.tucker import Tucker
 from ..kernels.blas import single_thread
 from ..kernels.solvers.starts import generator
-from ..streaming.blocks import Blocks, Kept
+from ..streaming.blocks import Blocks
 from ..streaming.checkpoint import Checkpoint
 from ..streaming.passes.pilot import read_pilot
-from ..streaming.passes.projection import Projection, Scored
+from ..streaming.passes.projection import Projection
+from ..streaming.passes.row_basis import RowBasis, Scores, row_facts
 from ..streaming.passes.survey import Loaded, sample_rows, survey
 from ..streaming.tally import Summary
+from ..streaming.tasks import Kept
 from ..streaming.treatment import Treatment
-from .job import Cube
+from .job import Compressed, Cube, Seen
 from .loaded import Pilot, filled
 from .projection_check import Check, Projected, Trial
 
+# The sums have a few numbers for each column of a row, which with more columns outweigh a block.
+_MOST_COLUMNS = 2**18
 MAX_READS = 6
 
 
@@ -39,9 +44,19 @@ class Surveyed(Pilot):
     basis: Array
 
 
+def can_project(cube: Cube) -> bool:
+    """By the shape alone, so that the budget and the workers cannot change a result."""
+    return not cube.is_tiny and cube.layout.row_size <= _MOST_COLUMNS
+
+
+def projected_sizes(sizes: Sequence[int]) -> list[int]:
+    """The core's, with no more lines than the other modes' bases can tell apart."""
+    return [min(sizes[0], math.prod(sizes[1:])), *sizes[1:]]
+
+
 @dataclass(eq=False)
 class Projector:
-    """`sizes` are the core's, of which `rank` directions matter.
+    """`sizes` are the core's, of which `rank` directions matter. `halves` adds each half's core.
 
     With gaps or weights, a survey is the pilot: `use_sample` gives the model that fills the gaps.
     """
@@ -49,56 +64,61 @@ class Projector:
     cube: Cube
     blocks: Blocks
     sizes: Sequence[int]
+    use_sample: Callable[[Loaded], Pilot]
+    _: KW_ONLY
     rank: int
     seed: int
-    use_sample: Callable[[Loaded], Pilot]
-    checkpoint: Checkpoint
+    halves: bool = False
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
 
-    def run(self) -> tuple[Projected, Kept, Pilot | None]:
-        """The last read's model and scores, and the survey's pilot if there was one."""
-        treatment, step = self.cube.treatment, self.checkpoint
+    def run(self) -> tuple[Compressed, Pilot | None]:
+        treatment, self.sizes = self.cube.treatment, projected_sizes(self.sizes)
         if not self.cube.uneven:
             use = partial(_first_trial, self.sizes, self.seed)
             read = partial(read_pilot, self.blocks, treatment, self.seed, use)
-            trial = step.attempt("pilot", Trial, read, "gaps")
+            trial = self.checkpoint.attempt("pilot", Trial, read, "gaps")
             if trial and (found := self._iterate("projection", treatment, trial, None)):
-                return *found, None
-        survey_use = partial(_surveyed, self.use_sample, self.sizes, self.seed)
-        look = partial(survey, self.blocks, treatment, sample_rows(treatment.row_size), survey_use)
-        pilot = step.step("survey", Surveyed, look)
+                return found, None
+        fit = partial(_surveyed, self.use_sample, self.sizes, self.seed)
+        look = partial(survey, self.blocks, treatment, sample_rows(treatment.row_size), fit)
+        pilot = self.checkpoint.step("survey", Surveyed, look)
         treatment = replace(treatment, scales=pilot.summary.scales, fill=pilot.factors)
         trial = Trial(basis=pilot.basis, scale=np.ones(treatment.row_size))
         found = self._iterate("filled-projection", treatment, trial, pilot.summary)
         assert found is not None
-        return *found, pilot
+        return found, pilot
 
     def _iterate(
         self, name: str, treatment: Treatment, trial: Trial, summary: Summary | None
-    ) -> tuple[Projected, Kept] | None:
-        """None if there are gaps that the treatment does not fill."""
+    ) -> Compressed | None:
+        """Read until the check holds. None if there are gaps that the treatment does not fill."""
+        layout, scores = self.cube.layout, list[Kept]()
+        line = Scores(*map(np.asarray, (0, np.zeros(self.sizes[0], treatment.dtype), 1.0, False)))
         before: Array | None = None
-        scores: Kept | None
-        line = Scored.line(self.sizes[0], treatment.dtype)
 
-        def read(task: Projection, check: Check, last: bool) -> Projected | None:
-            nonlocal scores
-            found, scores = self.blocks.read("Projecting", task, check)
+        def read(check: Check, last: bool) -> Projected | None:
+            found, kept = self.blocks.read("Projecting", check.task, check)
             if found and (found.holds or last):
-                self.checkpoint.store_rows("scores", self.blocks, scores, line)
+                scores.append(kept)
+                self.checkpoint.store_rows("scores", kept, line)
             return found
 
         for count in range(1, MAX_READS + 1):
-            scores = None
-            task = Projection(treatment, trial.basis, trial.scale)
-            check = Check(task, self.blocks.layout.lengths, self.sizes, self.rank, summary, before)
-            run = partial(read, task, check, count == MAX_READS)
-            if not (found := self.checkpoint.attempt(f"{name}-{count}", Projected, run, "gaps")):
-                return None
-            if found.holds:
+            task = Projection(treatment, trial.basis, trial.scale, self.halves)
+            check = Check(task, layout.lengths, self.sizes, self.rank, summary, before)
+            run = partial(read, check, count == MAX_READS)
+            found = self.checkpoint.attempt(f"{name}-{count}", Projected, run, "gaps")
+            if found is None or found.holds:
                 break
-            trial, before = found, found.strengths
-        assert found is not None
-        return found, scores or self.checkpoint.load_rows("scores", self.blocks, line)
+            trial, before = found, found.eigenvalues[0]
+        if found is None:
+            return None
+        kept = scores[0] if scores else self.checkpoint.load_rows("scores", self.blocks.tasks, line)
+        bases: list[Any] = [RowBasis.of(kept, found.mixing), *found.bases]
+        tucker = Tucker(found.core, bases, found.eigenvalues, found.total)
+        seen = Seen.of(found.summary, found.total, *row_facts(kept, found.summary.counts.gaps > 0))
+        seen = replace(seen, unsettled=not found.holds)
+        return Compressed(layout, tucker, found.halves, seen, "projection")
 
 
 def _first_trial(sizes: Sequence[int], seed: int, sample: Array, scale: Array) -> Trial:

@@ -11,7 +11,6 @@ import numpy as np
 
 from ..errors import HsparafacError
 from ..kernels.algebra import Factors
-from ..kernels.algebra.matching import agreement
 from ..kernels.algebra.products import khatri_rao, unit_columns
 from ..kernels.blas import single_thread
 from ..kernels.compiled.loops import Measures
@@ -20,16 +19,20 @@ from ..kernels.solvers.accelerate import Anderson, flatten, unflatten
 from ..kernels.solvers.als import als
 from ..kernels.solvers.outcome import Outcome
 from ..kernels.solvers.problems import Summed
-from ..kernels.solvers.stopping import SWEEPS, Fit, Stop
-from ..streaming.blocks import Blocks, Kept
+from ..kernels.solvers.stopping import STILL, SWEEPS, Fit, Stop
+from ..streaming.blocks import Blocks
 from ..streaming.checkpoint import Checkpoint
+from ..streaming.passes.row_basis import row_facts
 from ..streaming.passes.sweep import Rows, Sweep, SweepSums
 from ..streaming.tally import Summary, check_total, summarise
+from ..streaming.tasks import Kept
 from .job import Job, Seen, Solution
-from .loaded import Pilot
 from .maps import measure_maps
 
 _INNER = Stop(1e-12, 100)
+_ON_SAMPLE = 1e-6
+# One less the cosine between a loading before and after a sweep, up to which it is still.
+_STILL = 3e-4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -48,7 +51,7 @@ class _Descent(NamedTuple):
     """Where sweeps ended. The `fit` lacks the rows, which are `kept`."""
 
     fit: Fit
-    kept: Kept
+    kept: Kept | None
     summary: Summary
     total: float
     measures: Measures
@@ -75,7 +78,7 @@ class _Sweeper:
 
         return (read() if task.last else self.checkpoint.step(name, _Step, read)), kept
 
-    def descend(self, starts: list[Factors], stop: Stop) -> _Descent:
+    def descend(self, starts: list[Factors], stop: Stop, until_still: bool = False) -> _Descent:
         opening = [self.once(f"start-{n}", s, None, first=True) for n, s in enumerate(starts, 1)]
         best = int(np.argmin([step.loss for step, _ in opening]))
         step, kept = opening[best]
@@ -83,7 +86,8 @@ class _Sweeper:
         summary, total, accelerator = step.summary, step.total, Anderson()
         # float32 products leave rounding of this size in the residuals.
         rounding = total * (50 if self.base.treatment.dtype == np.float32 else 1)
-        history, trial, reason, calm, accepted = [step.loss], starts[best], None, 0, True
+        history, trial, calm, accepted = [step.loss], starts[best], 0, True
+        reason = STILL if until_still and _is_still(trial, step.factors) else None
         while reason is None and len(history) < stop.max_iter:
             factors = step.factors
             proposal = accelerator.propose(flatten(trial), flatten(factors)) if accepted else None
@@ -96,50 +100,22 @@ class _Sweeper:
             else:
                 accelerator.reject()
             history.append(step.loss)
-        if self.base.noise.iterative or kept is None:
-            step, kept = self.once("last-read", step.factors, kept, last=True)
-            history[-1] = step.loss
-        assert kept is not None and summary is not None
+        assert summary is not None
         fit = Fit(list(step.factors), step.loss, reason or SWEEPS, history)
         return _Descent(fit, kept, summary, total, Measures(step.loss, step.q, step.outliers))
 
-
-@dataclass(frozen=True, eq=False)
-class _CoreStep:
-    factors: Factors
-
-
-def check_sweeps(job: Job) -> None:
-    """Refuse weights for a compression that no sweep will follow."""
-    if job.cube.noise.weighted and job.sweeps == 0:
-        raise HsparafacError(
-            "sigma and robust act in the sweeps over the full data, so sweeps=0 cannot "
-            'honour them. Use sweeps="auto".'
-        )
+    def measured(self, found: _Descent) -> _Descent:
+        """With the rows and the loss of the final factors, by one more read if that is needed."""
+        if found.kept and (found.fit.reason == STILL or not self.base.noise.iterative):
+            return found
+        step, kept = self.once("last-read", found.fit.factors, found.kept, last=True)
+        found.fit.history[-1] = found.fit.loss = step.loss
+        return found._replace(kept=kept, measures=Measures(step.loss, step.q, step.outliers))
 
 
-def sweep_if_needed(job: Job, blocks: Blocks, core: Solution, pilot: Pilot | None) -> Solution:
-    """The fit of a core, followed by the sweeps that are asked for or that weights or gaps need."""
-    summary = core.seen.summary
-    uneven = job.cube.noise.weighted or summary.counts.gaps > 0
-    if not (job.sweeps or (job.sweeps is None and uneven)):
-        return replace(core, reads=blocks.reads)
-    own = _CoreStep(core.outcome.best.factors[1:])
-    starts = [job.checkpoint.step("core", _CoreStep, lambda: own).factors]
-    # The core has seen every row but not the weights; the sample, the other way round.
-    if uneven and pilot and pilot.factors and agreement(starts[0], pilot.factors) < 0.99:
-        starts.append(pilot.factors)
-    return sweep(job.knowing(summary.scales, pilot.scale if pilot else None), blocks, starts, core)
-
-
-def sweep(
-    job: Job, blocks: Blocks, starts: Sequence[Factors], earlier: Solution | None = None
-) -> Solution:
-    """Sweep from the best of `starts`, which hold every mode but the rows, in scaled units.
-
-    Each start costs a read. Under iterative noise a sweep knows only an upper bound of the loss
-    after its update, so one more read measures the returned model.
-    """
+def _prepared(
+    job: Job, blocks: Blocks, starts: Sequence[Factors]
+) -> tuple[_Sweeper, list[Factors]]:
     treatment, noise, rules = job.cube.treatment, job.cube.noise, job.recipe.final_rules
     if rules[0].shape is not None:
         raise HsparafacError(
@@ -150,14 +126,39 @@ def sweep(
     sized = [_of_unit_size(start, rules) for start in starts]
     columns, slab = khatri_rao(sized[0]), treatment.slab_rows()
     base = Sweep(treatment, slab, columns, rule=rules[0], noise=noise, reference=columns)
-    sweeper = _Sweeper(blocks, base, rules, job.checkpoint)
-    fit, kept, summary, total, measures = sweeper.descend(sized, job.sweep_stop)
+    return _Sweeper(blocks, base, rules, job.checkpoint), sized
+
+
+def converge(job: Job, blocks: Blocks, starts: Sequence[Factors]) -> Factors:
+    """Like `sweep`, for the other modes' factors alone."""
+    sweeper, sized = _prepared(job, blocks, starts)
+    return sweeper.descend(sized, job.sweep_stop.loosened(_ON_SAMPLE)).fit.factors
+
+
+def sweep(
+    job: Job,
+    blocks: Blocks,
+    starts: Sequence[Factors],
+    earlier: Solution | None = None,
+    until_still: bool = False,
+) -> Solution:
+    """Sweep from the best of `starts`, which hold every mode but the rows, in scaled units.
+
+    Each start costs a read. Under iterative noise a sweep knows only an upper bound of the loss
+    after its update, so one more read measures the returned model. With `until_still`, the first
+    read is the last if it hardly turns the start, and that bound is then the loss.
+    """
+    (sweeper, sized), noise = _prepared(job, blocks, starts), job.cube.noise
+    fit, kept, summary, total, measures = sweeper.measured(
+        sweeper.descend(sized, job.sweep_stop, until_still)
+    )
+    assert kept is not None
     maps = dict(earlier.maps) if earlier else {}
-    if rules[0].pinned is None and (maps or not earlier):
-        (maps[fit],), empty = measure_maps(blocks, kept, job.recipe.rank)
-        rows = Rows(maps[fit].root, np.broadcast_to(1.0, empty.shape), empty)
+    if sweeper.rules[0].pinned is None and (maps or not earlier):
+        (maps[fit],) = measure_maps(kept, job.recipe.rank)
+        rows = Rows(maps[fit].root, *row_facts(kept, noise.weighted or summary.counts.gaps > 0))
     else:  # the client has arrays as long as the rows already
-        rows = blocks.gather(kept)
+        rows = kept.gather()
     fit.factors.insert(0, rows.loadings)
     outcome = Outcome([(fit, 1)], [], {"sweeps": len(fit.history)})
     if earlier is not None:
@@ -172,7 +173,15 @@ def sweep(
     if noise.takes_bounds:
         summary = replace(summary, holes=0)  # the bias that they are a sign of is corrected
     seen = Seen.of(summary, total, rows.scale, rows.empty)
-    return Solution(outcome, seen, measures.q, noise.stats(measures), reads=blocks.reads, maps=maps)
+    stats = noise.stats(measures)
+    if fit.reason == STILL and noise.iterative:
+        stats["loss_is_estimate"] = True
+    return Solution(outcome, seen, measures.q, stats, reads=blocks.reads, maps=maps)
+
+
+def _is_still(before: Factors, after: Factors) -> bool:
+    each = zip(map(unit_columns, before), map(unit_columns, after), strict=True)
+    return all((((old - new) ** 2).sum(axis=0) / 2 <= _STILL).all() for old, new in each)
 
 
 def _of_unit_size(factors: Factors, rules: Sequence[Rule]) -> Factors:
@@ -207,4 +216,9 @@ def _update(task: Sweep, factors: Factors, rules: Sequence[Rule], sums: SweepSum
     with single_thread():
         problem = Summed(factors, step.loss, sums.pulls, grams, sums.grams is not None)
         fit = als(problem, factors, rules, _INNER)
-    return replace(step, factors=fit.factors, loss=max(fit.loss, 0.0), q=max(fit.loss, 0.0))
+    return replace(
+        step,
+        factors=fit.factors,
+        loss=max(fit.loss, 0.0),
+        q=max(step.q + fit.loss - step.loss, 0.0),
+    )

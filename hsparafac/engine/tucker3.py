@@ -36,7 +36,7 @@ def improve(blocks: Blocks, treatment: Treatment, start: Reduced, total: float) 
         (core, bases, whiten), kept = blocks.read(f"Tucker3 {count + 1}", task, finish)
         if before - (total - np.vdot(core, core)) <= _TOL * before + 1e-7 * total:
             break
-    basis, mixing = orthonormal(blocks.gather(kept).loadings @ whiten)
+    basis, mixing = orthonormal(kept.gather().loadings @ whiten)
     halves = start.halves
     for mode, (old, new) in enumerate(zip(start.bases[1:], bases, strict=True), start=2):
         halves = multiply_mode(halves, old.T @ new, mode)

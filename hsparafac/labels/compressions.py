@@ -1,22 +1,74 @@
-"""A compression on its way out of the engine, and back in."""
+"""A cube's way to a compression, and a compression's way back into the engine."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import __version__
 from ..compression import Compression, Contents, contents
+from ..engine.compression import Compressor
 from ..engine.doubts import data_doubts
 from ..engine.job import Compressed, Seen
+from ..engine.loaded import choose_filling
+from ..engine.projector import Projector, can_project
 from ..errors import FitWarning, warn
+from ..pretreatment import Pretreatment
 from ..streaming.layout import Layout
 from ..streaming.tally import Counts, Summary
-from .border import Border
+from .border import Border, cube_in
+from .data import need_modes, read_data
+from .options import core_sizes
+from .space import Modes
 
 
-def to_compression(border: Border, found: Compressed, stats: dict[str, int]) -> Compression:
+class Ranks(NamedTuple):
+    """Fits of up to this rank, from this seed."""
+
+    most: int
+    seed: int
+
+
+def compress_cube(
+    data: Any, size: Any, modes: Modes, pretreatment: Pretreatment | None, method: str | Ranks
+) -> Compression:
+    """Compress by one of `compress`'s methods, or else in the quickest way that serves some ranks.
+
+    The rows' basis and scales may be lazy.
+    """
+    given = read_data(data, modes)
+    need_modes(given.space, 3, "compress")
+    border, cube = cube_in(given, pretreatment)
+    sizes = border.inward(core_sizes(size, given.space, None, "size"))
+    fill = partial(choose_filling, max(sizes))
+    with cube.blocks() as blocks:
+        if isinstance(method, Ranks) and can_project(cube):
+            rank, seed = method
+            found, pilot = Projector(
+                cube, blocks, sizes, fill, rank=rank, seed=seed, halves=True
+            ).run()
+        else:
+            name = method if isinstance(method, str) else "auto"
+            found, pilot = Compressor(cube, blocks, sizes, fill).run(name)
+    stats = {"reads": blocks.reads}
+    if found.seen.summary.counts.gaps and pilot and pilot.factors:
+        stats["filling_rank"] = pilot.factors[0].shape[1]
+    return _to_compression(border, found, stats)
+
+
+def fetch_rows(small: Compression, fetch: Callable[[Any], Any]) -> Compression:
+    """The compression with `fetch` applied to its bases and scales, of which one may be lazy."""
+    own = contents(small)
+    tucker = replace(own.tucker, bases=list(map(fetch, own.tucker.bases)))
+    scales = own.scales and list(map(fetch, own.scales))
+    return replace(small, _contents=replace(own, tucker=tucker, scales=scales))
+
+
+def _to_compression(border: Border, found: Compressed, stats: dict[str, int]) -> Compression:
     """The public form, in the user's mode order. Its warnings are issued."""
     order, seen = border.layout.order, found.seen
     back = np.argsort(order)
@@ -35,9 +87,11 @@ def to_compression(border: Border, found: Compressed, stats: dict[str, int]) -> 
 
 
 def compression_in(small: Compression, sizes: Sequence[int]) -> tuple[Border, Compressed]:
-    """The inverse of `to_compression`, cut down to `sizes`."""
+    """A compression as the engine takes it, cut down to `sizes`."""
     own, stats, pre = contents(small), small.stats, small.pretreatment
     layout = Layout.choose(tuple(own.space.sizes.values()), own.space.axes)
+    if layout.order[0] != small.settings["order"][0]:  # only the engine's rows can be lazy
+        own = contents(fetch_rows(small, np.asarray))
     border = Border(space=own.space, layout=layout, pretreatment=pre, warnings=small.warnings)
     tucker = own.tucker.truncated(sizes).turned(layout.order)
     counts = Counts(stats["missing"], stats["saturated"], stats["spikes"])

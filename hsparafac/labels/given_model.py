@@ -10,10 +10,11 @@ import numpy as np
 
 from ..engine.job import Cube, Start
 from ..errors import HsparafacError
-from ..kernels.algebra import Factors
+from ..kernels.algebra import Array, Factors
 from ..kernels.algebra.products import scale_levels
 from ..kernels.constraints.per_mode import Rule
 from ..model import Model, held_factors, workings
+from ..streaming.lazy_rows import side_by_side
 from .border import Border, cube_in
 from .data import Labelled, read_data, same_coordinates
 from .space import Space
@@ -24,6 +25,19 @@ def scaled_factors(model: Model) -> Factors:
     scales = workings(model).scales
     factors = [np.nan_to_num(factor) for factor in model.factors]
     return scale_levels(factors, scales and list(map(np.asarray, scales)))
+
+
+def factor_products(factor: Any, scale: Any = None, other: Any = None) -> Array:
+    """`other.T` times a factor with its rows scaled and NaN as zero, or else its Gram matrix.
+
+    What is lazy passes through the client in runs, and stays lazy.
+    """
+    scale = np.broadcast_to(1.0, len(factor)) if scale is None else scale
+    total: Any = 0.0
+    for rows, by, *left in side_by_side(factor, scale, *([] if other is None else [other])):
+        scaled = np.nan_to_num(rows) * by[:, None]
+        total += (left[0] if left else scaled).T @ scaled
+    return total
 
 
 def refuse_shifted(model: Model, what: str) -> None:

@@ -55,7 +55,9 @@ def parafac_job(data: Any, rank: int, options: Options) -> tuple[Border, Job]:
     recipe = replace(recipe, core=core, direct=direct)
     job = border.job(cube, recipe, count, sweep_stop(cube, count, options.tol))
     whole = not is_auto(options.core) or is_by_whole_product(options.checkpoint)
-    return border, replace(job, whole_product=whole)
+    return border, replace(
+        job, whole_product=whole, may_sample=count is None and options.tol is None
+    )
 
 
 def _compression_job(small: Compression, rank: int, options: Options) -> tuple[Border, Job]:

@@ -11,6 +11,7 @@ from .. import __version__
 from ..constraints import describe
 from ..engine.doubts import find_doubts
 from ..engine.job import Job, Solution
+from ..engine.maps import in_units
 from ..errors import FitWarning, warn
 from ..kernels.algebra import Array
 from ..kernels.algebra.products import count_parameters, unscale_levels, zero_levels
@@ -18,17 +19,22 @@ from ..kernels.compiled.library import form
 from ..kernels.constraints.scale_sign_order import standardise
 from ..kernels.solvers.stopping import Fit
 from ..model import Model, Rival, Workings
-from ..streaming.spread import Room
+from ..streaming.lazy_rows import Room
 from .border import Border
 
 _RIVALS = 5
 
 
-def to_model(border: Border, job: Job, solution: Solution, settings: dict[str, Any]) -> Model:
-    """Undo order and scaling, apply the convention, and issue the warnings."""
+def to_model(
+    border: Border, job: Job, solution: Solution, settings: dict[str, Any], room: Room | None = None
+) -> Model:
+    """Undo order and scaling, apply the convention, and issue the warnings.
+
+    Maps are fetched as far as there is `room`.
+    """
     seen, outcome, best = solution.seen, solution.outcome, solution.outcome.best
     rules, empty = border.outward(job.recipe.rules), border.outward(seen.empty)
-    rows, room = border.layout.order[0], Room()
+    rows, room = border.layout.order[0], room or Room()
 
     def presented(fit: Fit) -> tuple[list[Any], Array]:
         maps = solution.maps.get(fit)
@@ -40,7 +46,9 @@ def to_model(border: Border, job: Job, solution: Solution, settings: dict[str, A
         factors: list[Any] = found
         if maps is not None:
             sizes = np.where(maps.sizes, maps.sizes, 1.0)[order]
-            factors[rows] = maps.in_units(order, factors[rows].sum(axis=0) / sizes)
+            factors[rows] = in_units(
+                maps.kept, maps.columns[order], factors[rows].sum(axis=0) / sizes
+            )
         return [room.fetched(factor) for factor in blanked(factors)], order
 
     def blanked(factors: list[Any]) -> list[Any]:
@@ -51,9 +59,7 @@ def to_model(border: Border, job: Job, solution: Solution, settings: dict[str, A
 
     factors, order = presented(best)
     errors = solution.errors and blanked([e[:, order] for e in border.outward(solution.errors)])
-    scales: list[Any] | None = seen.scales and border.outward(seen.scales)
-    if scales and solution.maps:
-        scales[rows] = room.fetched(solution.maps[best].scale())
+    scales = seen.scales and [room.fetched(scale) for scale in border.outward(seen.scales)]
     others = outcome.solutions[1 : 1 + _RIVALS]
     rivals = [Rival(presented(fit)[0], float(fit.loss), count) for fit, count in others]
     own = Workings(border.space, rules, scales, errors, rivals=rivals)

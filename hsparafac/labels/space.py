@@ -12,7 +12,7 @@ import xarray as xr
 
 from ..errors import HsparafacError
 from ..kernels.algebra import Array
-from ..streaming.spread import LazyRows
+from ..streaming.lazy_rows import LazyRows
 
 Mode: TypeAlias = str | int
 Modes: TypeAlias = Mapping[Any, Any] | Sequence[Any] | None

@@ -1,48 +1,29 @@
-"""A pass over the cube: each task works through some blocks, their sums combine in a tree, and
-one last task finishes. What a task keeps for each row stays where the task ran, on
-disk if need be.
-"""
+"""A cube cut into blocks, and a read of it: each task works through some blocks."""
 
 from __future__ import annotations
 
 import math
-import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
-import dask
 import numpy as np
 
 from ..interrupts import poll
 from ..kernels.algebra import Array
-from ..kernels.blas import single_thread
 from .layout import BLOCK_BYTES, Box, Chunks, Layout, boxes_of, merge_chunks
-from .progress import Run
-from .records import Sums, add_all, picked
-from .resources import active_client, local_threads, memory_budget, worker_threads
+from .records import Sums
+from .resources import local_threads, memory_budget, worker_threads
 from .sources import Opaque, Source, are_fed, block_bytes, box_shape, fetch, grid_of, parts
-from .spill import keep
-
-Finish: TypeAlias = Callable[[Any], Any]
+from .tasks import Finish, Kept, Tasks
 
 # A task that reads for itself can take many blocks; one fed by dask holds all of its own at once.
 _READ_TASK_BYTES = 192 * 2**20
 _FED_TASK_BYTES = 48 * 2**20
 _SMALLEST_TASK_BYTES = 4 * 2**20
-_FAN_IN = 4
 # What a task holds for each of its rows while it works, at a usual rank.
 _ROW_BYTES = 256
-# The part of the budget for what one pass keeps. A pass's and its predecessor's exist together.
-KEPT_SHARE = 1 / 5
-
-
-class Kept(NamedTuple):
-    """Each task's named tuple of rows. On a cluster, `again` repeats the passes that made them."""
-
-    parts: list[Any]
-    again: Callable[[], Kept] | None = None
 
 
 @dataclass(eq=False)
@@ -89,25 +70,24 @@ class Blocks:
     ) -> None:
         sources = {"": source, **companions}
         self.layout, self.names = layout, list(companions)
-        self.chunks, self.groups = plan_blocks(source, layout, are_fed(*sources.values()))
-        self.boxes = boxes_of(self.chunks)
-        if one_task:
-            self.groups = [range(len(self.boxes))]
+        self.chunks, groups = plan_blocks(source, layout, are_fed(*sources.values()))
+        self._boxes = boxes_of(self.chunks)
+        self._groups = [range(len(self._boxes))] if one_task else groups
         self._parts = [parts(each, self.chunks) for each in sources.values()]
         in_memory = all(isinstance(each, np.ndarray) for each in sources.values())
-        self._inline = in_memory and len(self.groups) == 1
-        processes = worker_threads() / local_threads()
-        self._room = KEPT_SHARE * memory_budget() * processes / layout.lengths[0]
-        self.reads = 0
+        boxes = [self._boxes[group.start : group.stop] for group in self._groups]
+        self.tasks, self.reads = Tasks(layout, boxes, in_memory and len(boxes) == 1), 0
 
     def read(
         self, label: str, task: Task, finish: Finish | None = None, state: Kept | None = None
     ) -> tuple[Any, Kept]:
         """Read the cube once. Returns the tasks' sums, or what `finish` makes of them."""
         self.reads += 1
-        sums, kept = self._run(label, self._reading(task, self.groups, state), finish)
-        before = None if state is None else _source_of(state)
-        return sums, _repeatable(kept, lambda: self.read(label, task, None, before and before())[1])
+        sums, kept = self.tasks.run(label, self._calls(task, self._groups, state), finish)
+        before = state and state.source()
+        return sums, Kept(
+            self.tasks, kept, lambda: self.read(label, task, None, before and before())[1]
+        )
 
     def read_some(self, label: str, rows: Array, task: Task, finish: Finish | None = None) -> Any:
         """Like `read` for some rows, in rising order. Only the blocks that hold them are read."""
@@ -116,81 +96,19 @@ class Blocks:
         for axis, places in zip(axes, along, strict=True):
             index[axis] = np.searchsorted(np.cumsum(self.chunks[axis]), places, "right")
         wanted = np.unique(np.ravel_multi_index(index, [len(sizes) for sizes in self.chunks]))
-        count = max(math.ceil(len(wanted) / len(self.groups[0])), worker_threads())
-        groups = np.array_split(wanted, 1 if self._inline else min(count, len(wanted)))
-        return self._run(label, self._reading(partial(_only, rows, task), groups, None), finish)[0]
+        count = max(math.ceil(len(wanted) / len(self._groups[0])), worker_threads())
+        groups = np.array_split(wanted, 1 if self.tasks.inline else min(count, len(wanted)))
+        return self.tasks.run(label, self._calls(partial(_only, rows, task), groups, None), finish)[
+            0
+        ]
 
-    def revisit(
-        self, label: str, state: Kept, task: Callable[[Any], Sums], finish: Finish | None = None
-    ) -> Any:
-        """A sum over what an earlier pass kept, without reading the cube."""
-        return self._run(label, [(partial(_summed, task), own) for own in state.parts], finish)[0]
-
-    def change(self, label: str, state: Kept, task: Callable[[Any], Any]) -> Kept:
-        """What an earlier pass kept, changed where it is."""
-        call, before = partial(_changed, task, self._keeper()), _source_of(state)
-        kept = self._run(label, [(call, own) for own in state.parts], None)[1]
-        return _repeatable(kept, lambda: self.change(label, before(), task))
-
-    def gather(self, state: Kept, pick: Callable[[Any], Any] | None = None) -> Any:
-        """One named tuple for all rows, of those that the tasks kept or that `pick` makes."""
-        state = state if pick is None else self.change("Collecting", state, pick)
-        found = state.parts if self._inline else dask.compute(*state.parts, traverse=False)
-        first, rows = found[0].value, self.layout.lengths[0]
-        whole = type(first)(*(np.empty((rows, *own.shape[1:]), own.dtype) for own in first))
-        for group, part in zip(self.groups, found, strict=True):
-            index = self._rows_of(group)
-            for out, own in zip(whole, part.value, strict=True):
-                out[index] = own
-        return whole
-
-    def deal(self, record: tuple[Any, ...]) -> Kept:
-        """The inverse of `gather`: each task's rows of a named tuple."""
-        hold = self._keeper()
-        return Kept([hold(picked(record, self._rows_of(group))) for group in self.groups])
-
-    def _keeper(self) -> Callable[[Any], Opaque]:
-        return partial(keep, room=self._room, batch=uuid.uuid4().hex)
-
-    def _reading(
-        self, task: Task, groups: Sequence[Any], state: Kept | None
-    ) -> list[tuple[Any, ...]]:
-        calls, hold = [], self._keeper()
-        for at, group in enumerate(groups):
-            blocks = partial(_blocks, self.layout, self.names, [self.boxes[n] for n in group])
-            arguments = [column[index] for index in group for column in self._parts]
-            call = partial(_over_blocks, task, hold, blocks)
-            calls.append((call, state.parts[at] if state else None, *arguments))
+    def _calls(self, task: Task, groups: Sequence[Any], state: Kept | None) -> list[Any]:
+        calls, states = [], state.parts if state else [None] * len(groups)
+        for group, own in zip(groups, states, strict=True):
+            blocks = partial(_blocks, self.layout, self.names, [self._boxes[at] for at in group])
+            arguments = [column[at] for at in group for column in self._parts]
+            calls.append((partial(_over_blocks, task, blocks), own, *arguments))
         return calls
-
-    def _rows_of(self, group: range) -> Array:
-        return np.concatenate([self.layout.row_numbers(self.boxes[at]) for at in group])
-
-    def _run(
-        self, label: str, calls: Sequence[tuple[Any, ...]], finish: Finish | None
-    ) -> tuple[Any, list[Any]]:
-        if self._inline:
-            sums, kept = calls[0][0](*calls[0][1:]).value
-            return _finished(finish, sums).value, [kept]
-        name, run = label.split()[0].lower(), Run(label)
-        results = [run.task(name, *call) for call in calls]
-        level = [run.task("sums", partial(_part, 0), result) for result in results]
-        kept = [run.task("kept", partial(_part, 1), result) for result in results]
-        while len(level) > _FAN_IN:
-            steps = range(0, len(level), _FAN_IN)
-            level = [run.task("combine", _combined, *level[at : at + _FAN_IN]) for at in steps]
-        last = run.task("finish", partial(_finished, finish), *level)
-        with single_thread(), run.persisted([last, *kept], kept) as (total, *kept):
-            return total.compute().value, kept
-
-
-def _repeatable(parts: list[Any], again: Callable[[], Kept]) -> Kept:
-    return Kept(parts, None if active_client() is None else again)
-
-
-def _source_of(state: Kept) -> Callable[[], Kept]:
-    """What gives the state once more, without keeping it alive on a cluster."""
-    return state.again or (lambda: state)
 
 
 def _only(rows: Array, task: Task, blocks: Iterable[Block], state: None) -> tuple[Sums | None, Any]:
@@ -214,35 +132,6 @@ def _blocks(
 
 
 def _over_blocks(
-    task: Task,
-    hold: Callable[[Any], Opaque],
-    blocks: Callable[[Any], Iterable[Block]],
-    state: Opaque | None,
-    *found: Any,
-) -> Opaque:
-    with single_thread():
-        sums, kept = task(blocks(found), state.value if state else None)
-    return Opaque((Opaque(sums), hold(kept)))
-
-
-def _summed(task: Callable[[Any], Sums], state: Opaque) -> Opaque:
-    with single_thread():
-        return Opaque((Opaque(task(state.value)), Opaque(None)))
-
-
-def _changed(task: Callable[[Any], Any], hold: Callable[[Any], Opaque], state: Opaque) -> Opaque:
-    with single_thread():
-        return Opaque((Opaque(None), hold(task(state.value))))
-
-
-def _part(index: int, result: Opaque) -> Any:
-    return result.value[index]
-
-
-def _combined(*results: Opaque) -> Opaque:
-    return Opaque(results[0].value and add_all(result.value for result in results))
-
-
-def _finished(finish: Finish | None, *results: Opaque) -> Opaque:
-    total = _combined(*results)
-    return total if finish is None else Opaque(finish(total.value))
+    task: Task, blocks: Callable[[Any], Iterable[Block]], state: Opaque | None, *found: Any
+) -> tuple[Sums | None, Any]:
+    return task(blocks(found), state.value if state else None)

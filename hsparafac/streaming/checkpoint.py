@@ -17,7 +17,6 @@ import zipfile
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields
 from itertools import chain
-from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -27,10 +26,10 @@ import numpy as np
 from ..errors import HsparafacError
 from ..kernels.algebra import Array
 from ..paths import flush, flush_folder, writing
-from .blocks import Blocks, Kept
+from .lazy_rows import LazyRows
 from .sources import Reader
-from .spread import LazyRows, Spread
 from .tally import Counts, Summary
+from .tasks import Kept, Tasks
 
 T = TypeVar("T")
 
@@ -117,22 +116,22 @@ class Checkpoint:
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
             raise HsparafacError(f"{path} is damaged. Delete it to repeat that step.") from error
 
-    def store_rows(self, name: str, blocks: Blocks, kept: Kept, line: Any) -> None:
+    def store_rows(self, name: str, kept: Kept, line: Any) -> None:
         """Remember what the tasks kept. `line` is such a named tuple for a single row."""
         if self.folder is None:
             return
         for field, own in zip(line._fields, line, strict=True):
-            rows, header = LazyRows(Spread(blocks, kept), attrgetter(field), own), io.BytesIO()
+            rows, header = LazyRows.field(kept, field, own), io.BytesIO()
             facts = {"descr": own.dtype.str, "fortran_order": False, "shape": rows.shape}
             np.lib.format.write_array_header_1_0(header, facts)
             content = chain([header.getvalue()], (run.data for run in rows.runs()))
             _write(self.folder / f"{name}-{field}.npy", content)
 
-    def load_rows(self, name: str, blocks: Blocks, line: Any) -> Kept:
+    def load_rows(self, name: str, tasks: Tasks, line: Any) -> Kept:
         """The inverse of `store_rows`."""
         assert self.folder is not None
         files = (_StoredRows(self.folder / f"{name}-{field}.npy") for field in line._fields)
-        return blocks.deal(type(line)(*files))
+        return tasks.deal(type(line)(*files))
 
 
 @dataclass(frozen=True)

@@ -125,6 +125,11 @@ def scatter(rows: Array) -> Array:
     return ((rows + 1) * 0.6180339887498949) % 1.0
 
 
+def first_half(rows: Array) -> Array:
+    """Which rows are in the first of two interleaved halves."""
+    return scatter(rows) < 0.5
+
+
 def regular(length: int, size: int) -> tuple[int, ...]:
     """Chunks of `size` and the remainder."""
     return (size,) * (length // size) + ((length % size,) if length % size else ())

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -77,10 +77,7 @@ class Treater:
         self._scale_rows = scale_rows and treatment.poisson
         self._unchanged = not (treatment.offset or treatment.poisson or treatment.makes_gaps)
         self.scratch = np.empty((treatment.piece_rows, treatment.row_size), treatment.dtype)
-        self._scale = None
-        if treatment.scales is not None:
-            self._scale = reduce(np.multiply.outer, treatment.scales).ravel()
-            self._scale = self._scale.astype(treatment.dtype)
+        self._scale = treatment.column_scale().astype(treatment.dtype) if treatment.scales else None
         if treatment.fill is not None:
             fill = unit_columns(khatri_rao(treatment.fill))
             self._fill = np.ascontiguousarray(fill.T, treatment.dtype)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar
 
@@ -77,3 +77,9 @@ class Listed(Sums):
             return self
         parts = [total.record, self.record]
         return replace(self, record=foremost(self.limit, parts) if self.limit else joined(parts))
+
+
+def in_runs(record: R, rows: int = 2**14) -> Iterator[tuple[slice, R]]:
+    """A named tuple a cache-sized part at a time, with each part's place."""
+    places = (slice(at, at + rows) for at in range(0, len(record[0]), rows))
+    return ((place, picked(record, place)) for place in places)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,11 @@ PIECE_VALUES = 2**20 - 2**16
 _SLAB_VALUES = 2**22
 # The fused loops take a run of raw rows at once. More rows would cost a float32 sum its digits.
 _RUN_VALUES, _RUN_ROWS = 2**23, 2**13
+
+
+def column_scale(scales: list[Array]) -> Array:
+    """The multiplier of each column of a row, from those of the other modes' levels."""
+    return reduce(np.multiply.outer, scales).ravel()
 
 
 def working_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -65,6 +71,10 @@ class Treatment:
     @property
     def piece_rows(self) -> int:
         return max(PIECE_VALUES // self.row_size, 1)
+
+    def column_scale(self) -> Array:
+        """Each column's multiplier, as far as it is known."""
+        return column_scale(self.scales) if self.scales else np.ones(self.row_size)
 
     def runs(self, rows: int) -> list[slice]:
         """A block's rows in equal portions for the fused loops."""

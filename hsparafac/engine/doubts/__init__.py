@@ -14,11 +14,11 @@ DATA_CHECKS: list[Callable[[Seen, Sequence[str | int]], Iterable[Doubt]]] = [
     data.below_zero,
     data.at_limit,
     data.clipped_by_noise,
+    data.unsettled,
 ]
 FIT_CHECKS: list[Callable[[Job, Solution], Iterable[Doubt]]] = [
     core.too_small,
     core.filled_in,
-    core.unsettled,
     convergence.mixed,
     convergence.unfinished,
     convergence.different_minima,

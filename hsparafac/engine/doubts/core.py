@@ -31,14 +31,3 @@ def filled_in(job: Job, solution: Solution) -> Iterator[Doubt]:
             "compression, so this fit is approximate.",
             "`refine(model, cube)` fits the observed values alone.",
         )
-
-
-def unsettled(job: Job, solution: Solution) -> Iterator[Doubt]:
-    if solution.unsettled:
-        yield Doubt(
-            "unsettled projection",
-            f"After {solution.reads} reads the weakest components were still changing, so they "
-            "stand barely above the noise.",
-            f"Try a lower rank, or core={max(2 * job.recipe.rank, 8)}, which compresses from the "
-            "whole cube's cross-product.",
-        )

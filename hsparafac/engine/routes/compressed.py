@@ -6,9 +6,9 @@ from functools import partial
 
 from ..compression import Compressor, compression_cost, fit_compressed
 from ..cost import Cost, check_solver_memory
+from ..finishing import check_sweeps, sweep_if_needed
 from ..job import Job, Solution
 from ..loaded import fit_filling
-from ..sweeps import check_sweeps, sweep_if_needed
 
 
 def suits(job: Job) -> bool:

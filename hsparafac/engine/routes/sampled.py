@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
+
+from ...kernels.algebra import Array
+from ...kernels.solvers.starts import generator
 from ...streaming.passes.survey import sample_rows, survey
 from ..cost import Cost, opening
+from ..finishing import sweep_from_sample, then_sampled_sweeps
 from ..job import Job, Solution
 from ..loaded import Pilot, fit_pilot
-from ..sweeps import sweep
 
 
 def suits(job: Job) -> bool:
@@ -16,7 +21,7 @@ def suits(job: Job) -> bool:
 
 
 def cost(job: Job) -> Cost:
-    return opening(job.cube).then_survey(job.cube).then_sweeps(job.cube, job.sweeps)
+    return then_sampled_sweeps(opening(job.cube).then_survey(job.cube), job, job.sweeps)
 
 
 def solve(job: Job) -> Solution:
@@ -25,6 +30,14 @@ def solve(job: Job) -> Solution:
         fit = partial(fit_pilot, job.recipe, cube.noise)
         pilot: Pilot = survey(blocks, cube.treatment, sample_rows(cube.layout.row_size), fit)
         assert pilot.factors is not None
-        solution = sweep(job.knowing(pilot.summary.scales, pilot.scale), blocks, [pilot.factors])
+        draw = partial(_draw, pilot.rows, cube.layout.lengths[0])
+        job = job.knowing(pilot.summary.scales, pilot.scale)
+        solution = sweep_from_sample(job, blocks, [pilot.factors], None, draw)
     solution.outcome.credit(pilot.start_losses, pilot.starts_agreeing)
     return solution
+
+
+def _draw(surveyed: Sequence[int], rows: int, count: int) -> Array:
+    """One row from each of equal runs, and the survey's, which may alone hold a component."""
+    firsts = np.arange(count) * rows // count
+    return np.union1d(surveyed, firsts + generator(0, 9).integers(rows // count, size=count))

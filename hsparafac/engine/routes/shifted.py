@@ -95,7 +95,7 @@ def _sweep(job: Job, blocks: Blocks, recipe: ShiftRecipe, factors: Factors) -> t
         factors, reason = smooth.factors, stop.reason(history[-1], smooth.loss, 100 * total)
         history.append(smooth.loss)
     assert kept is not None
-    levels, history = blocks.gather(kept), [*history[1:], plain.loss]
+    levels, history = kept.gather(), [*history[1:], plain.loss]
     factors = [levels.weights, *plain.factors]
     return Fit(factors, plain.loss, reason or SWEEPS, history, levels.shifts), total
 

@@ -53,17 +53,21 @@ class _Bounded(Weights):
     bounds: Array
     precision: Array
 
+    iterative = True
+
     def residuals(self, values: Array, loadings: Array, lines: Array, buffers: Array) -> Residuals:
         """A clipped value's loss is -2 log(chance of clipping).
 
         Its residual is the one expected given clipping, so that a least-squares step cannot raise
         the loss.
         """
+        assert self.base is not None
+        self.base[self.places] = 0  # the last call's precision, set in place to spare a copy
         pulls, weights, (loss, q, outliers) = super().residuals(values, loadings, lines, buffers)
-        buffers[1] = weights
+        assert weights is not None
         fitted = np.einsum("ir,ri->i", loadings[self.places[0]], lines[:, self.places[1]])
         short = (self.bounds - fitted) * self.precision
         pulls[self.places] = np.sqrt(2 / np.pi) / erfcx(short / np.sqrt(2)) * self.precision
-        buffers[1][self.places] = self.precision**2
+        weights[self.places] = self.precision**2
         loss += float(-2 * log_ndtr(-short).sum())
-        return Residuals(pulls, buffers[1], Measures(loss, q, outliers))
+        return Residuals(pulls, weights, Measures(loss, q, outliers))

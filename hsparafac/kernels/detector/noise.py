@@ -52,6 +52,11 @@ class Weights:
     base: Array | None
     cutoff: float | None = None
 
+    @property
+    def iterative(self) -> bool:
+        """Whether they depend on the residuals."""
+        return self.cutoff is not None
+
     def residuals(self, values: Array, loadings: Array, lines: Array, buffers: Array) -> Residuals:
         return loops.residuals(values, self.base, loadings, lines, buffers, cutoff=self.cutoff)
 

@@ -12,6 +12,7 @@ EXACT = "the fit is exact to rounding"
 GRADIENT = "the gradient vanished"
 NO_DESCENT = "no step lowers the loss"
 DIRECT = "a direct method does not iterate"
+STILL = "a sweep no longer turned the loadings"
 MAX_ITER = "max_iter was reached"
 SWEEPS = "the number of sweeps was reached"
 

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from ..blocks import Block, Blocks
 from ..pieces import Treater
 from ..records import Listed, Sums, joined
 from ..tally import Tally, level_scales
-from ..treatment import Treatment
+from ..treatment import Treatment, column_scale
 
 _SAMPLE_VALUES, _SAMPLE_ROWS = 2**21, (36, 2**13)
 # A run has about a quarter of a block's values. A larger cube has more runs.
@@ -84,7 +84,7 @@ def _finish(treatment: Treatment, use: Callable[[Array, Array], Any], sums: _Sam
         return None
     values, scale = _merged(sums.bins.record).values, np.ones(treatment.row_size)
     if treatment.scales_pending:
-        scale = reduce(np.multiply.outer, level_scales(sums.tally, treatment.lengths)).ravel()
+        scale = column_scale(level_scales(sums.tally, treatment.lengths))
         values *= scale.astype(values.dtype)
     with single_thread():
         return use(values.reshape(-1, *treatment.lengths), scale)

@@ -8,33 +8,21 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...kernels.algebra import Array
 from ...kernels.compiled.fused import Lines, Products, Raw
 from ..blocks import Block
+from ..layout import first_half
 from ..pieces import Treater
 from ..records import Listed, Sums, foremost, joined
 from ..tally import Counts, Tally
 from ..treatment import Treatment
+from .row_basis import Scores
 
 _WORST_VALUES, _WORST_ROWS = 2**20, (16, 512)
-
-
-class Scored(NamedTuple):
-    """What a task keeps: its rows' scores in scaled units, their scales, and which are empty."""
-
-    rows: Array
-    scores: Array
-    scale: Array
-    empty: Array
-
-    @classmethod
-    def line(cls, count: int, dtype: np.dtype[Any]) -> Scored:
-        """The shapes and types of one row's."""
-        return cls(np.zeros((), int), np.zeros(count, dtype), np.zeros(()), np.zeros((), bool))
 
 
 class Worst(NamedTuple):
@@ -48,6 +36,8 @@ class Worst(NamedTuple):
 @dataclass(eq=False)
 class ProjectionSums(Sums):
     """With S the scores and X the rows times their scales: `products` is S.T X, and `gram` S.T S.
+
+    S has each score twice if halves are kept apart, with zeros in the other half's rows.
 
     squares: each column's sum of squares in X.
     gave_up: how many tasks met gaps with nothing to fill them.
@@ -68,13 +58,17 @@ def worst_rows(row_size: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """The task. `basis` has orthonormal lines for treated rows whose columns are times `scale`."""
+    """The task. `basis` has orthonormal lines for treated rows whose columns are times `scale`.
+
+    With `halves`, the sums are kept apart for two interleaved halves of the rows.
+    """
 
     treatment: Treatment
     basis: Array
     scale: Array
+    halves: bool = False
 
-    def __call__(self, blocks: Iterable[Block], _: None) -> tuple[ProjectionSums, Scored | None]:
+    def __call__(self, blocks: Iterable[Block], _: None) -> tuple[ProjectionSums, Scores | None]:
         worker = _Worker(self)
         for block in blocks:
             for part in map(block.part, self.treatment.runs(len(block.rows))):
@@ -85,13 +79,13 @@ class Projection:
 
 class _Worker:
     def __init__(self, task: Projection) -> None:
-        self.treatment = treatment = task.treatment
+        self.treatment, self.halves = (treatment := task.treatment), task.halves
         self.shape = shape = -1, *treatment.row_shape
         lines, weights = (task.basis * task.scale).reshape(shape), task.scale.reshape(shape[1:])
         self.lines = Lines(lines, weights**2, treatment.dtype)
         self.tally, self.sums, self.raw_tally = Tally(), ProjectionSums(), Tally()
         self.treater = Treater(treatment, self.tally, scale_rows=False)
-        self.kept, self.worst, self.floor = list[Scored](), list[Worst](), -np.inf
+        self.kept, self.worst, self.floor = list[Scores](), list[Worst](), -np.inf
         self.raw_rows, self.limit = 0, worst_rows(treatment.row_size)
 
     def take_raw(self, block: Block) -> bool:
@@ -99,7 +93,7 @@ class _Worker:
         if (found := self.treater.raw_sums(block, self.lines)) is None:
             return False
         raw, rows, scale = found
-        columns = self._add(raw, rows, block.rows, scale, np.zeros(len(scale), bool))
+        columns = self._add(raw, rows, block.rows, scale, None)
         counts = Counts(at_limit=int(rows.at_limit.sum()))
         Tally(None, columns.total, columns.absolute, counts=counts).add_to(self.raw_tally)
         self.raw_rows += len(scale)
@@ -108,29 +102,27 @@ class _Worker:
     def take_treated(self, block: Block) -> bool:
         """False if there are gaps that the treatment does not fill."""
         for piece in self.treater.pieces([block]):
-            empty: Any = np.zeros(len(piece.rows), bool)
-            if piece.missing is not None:
-                if self.treatment.fill is None:
-                    return False
-                empty = piece.missing.all(axis=1)
+            if piece.missing is not None and self.treatment.fill is None:
+                return False
             raw = Raw(piece.values.reshape(self.shape))
-            self._add(raw, raw.by_row(self.lines), piece.rows, piece.scale, empty)
+            self._add(raw, raw.by_row(self.lines), piece.rows, piece.scale, piece.missing)
         return True
 
     def _add(
-        self, raw: Raw, rows: Products, numbers: Array, scale: Array, empty: Array
+        self, raw: Raw, rows: Products, numbers: Array, scale: Array, missing: Array | None
     ) -> Products:
         dtype = self.treatment.dtype
         with np.errstate(all="ignore"):  # the total's check reports an overflow
             scores = rows.products * (short := scale.astype(dtype))
-            exact, weights = scores.astype(np.float64), short * short
-            columns = raw.by_column(Lines(scores * short, weights, dtype))
-            gram = np.dot(exact, exact.T)
+            apart, weights = scores, short * short
+            if self.halves:
+                apart = np.concatenate([scores * (half := first_half(numbers)), scores * ~half])
+            columns = raw.by_column(Lines(apart * short, weights, dtype))
+            gram = np.dot(exact := apart.astype(np.float64), exact.T)
             ProjectionSums(columns.products, gram, columns.squares).add_to(self.sums)
             left = rows.squares * weights - np.einsum("kr,kr->r", scores, scores)
             self._note_worst(raw, left, numbers, short)
-        narrow = numbers.astype(np.int32) if numbers.max() < 2**31 - 1 else numbers
-        self.kept.append(Scored(narrow, scores.T, scale, empty))
+        self.kept.append(Scores.of(numbers, scores.T, scale, missing))
         return columns
 
     def _note_worst(self, raw: Raw, left: Array, numbers: Array, scale: Array) -> None:
@@ -144,7 +136,7 @@ class _Worker:
             self.worst = [foremost(self.limit, self.worst)]
             self.floor = self.worst[0].priority.min()
 
-    def finish(self) -> tuple[ProjectionSums, Scored]:
+    def finish(self) -> tuple[ProjectionSums, Scores]:
         own = self.raw_tally
         if own.total is not None and own.absolute is not None:
             found = Tally(np.full(self.treatment.row_size, self.raw_rows), counts=own.counts)

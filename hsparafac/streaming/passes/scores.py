@@ -1,7 +1,7 @@
 """The second read of Tucker1 (Van Benthem & Keenan 2008, Eqs. 43-50).
 
-It projects each spectrum on the wide mode's basis. The other bases come from these scores, which
-stay with the workers.
+It projects each spectrum on the wide mode's basis. The other bases come from these scores, (row,
+middle modes..., vector), which stay with the workers.
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -19,23 +19,17 @@ from ...kernels.algebra import Array
 from ...kernels.algebra.products import fix_signs, leading_eigenvectors, multiply_mode, unfold
 from ...kernels.algebra.tucker import mode_basis
 from ...kernels.compiled.loops import skinny_product
-from ..blocks import Block, Blocks, Kept
-from ..layout import scatter
+from ..blocks import Block, Blocks
+from ..layout import first_half
 from ..pieces import Treater
-from ..records import Sums, add_all, joined, picked
+from ..records import Sums, add_all, in_runs, joined
+from ..resources import client_budget
+from ..tasks import Kept
 from ..treatment import Treatment
 from .cross_product import WideBasis
+from .row_basis import RowBasis, Scores, row_facts
 
-_SHORT_SIDE = 2048
-
-
-class Scores(NamedTuple):
-    """A task's rows in the wide mode's basis: (row, middle modes..., vector)."""
-
-    values: Array
-    scale: Array
-    empty: Array
-    half: Array
+_SHORT_SIDE, _ALWAYS_FITS = 2048, 2**24
 
 
 @dataclass(eq=False)
@@ -46,6 +40,8 @@ class _Gram(Sums):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Reduced:
     """The core, with every mode's basis and eigenvalues.
+
+    The rows' basis and scales are lazy if they would pass the client's budget.
 
     halves: the cores of two interleaved halves of the rows, each in a row basis of its own.
     total: the data's sum of squares, if it is this read that found it.
@@ -65,7 +61,7 @@ def read_scores(
 ) -> Reduced:
     """Compress to `sizes`, given the wide mode's basis."""
     scores = blocks.read("Second read", Projector(treatment, wide))[1]
-    return reduce_scores(blocks, scores, wide, sizes)
+    return reduce_scores(scores, wide, sizes)
 
 
 class Projector:
@@ -94,17 +90,13 @@ class Projector:
             scores *= scale
             if own := self.inspect(spectra, scale, scores, treater.scratch[:rows]):
                 sums = own.add_to(sums)
-            empty = np.zeros(rows, bool) if piece.missing is None else piece.missing.min(axis=1)
-            half = scatter(piece.rows) < 0.5
-            parts.append(Scores(scores.reshape(shape), piece.scale, empty, half))
+            parts.append(Scores.of(piece.rows, scores.reshape(shape), piece.scale, piece.missing))
         return sums, joined(parts)
 
 
 def _slices(scores: Scores) -> Iterable[Scores]:
     """The scores in float64, a cache-sized part at a time."""
-    step = max(2**17 // scores.values[0].size, 1)
-    for at in range(0, len(scores.values), step):
-        part = picked(scores, slice(at, at + step))
+    for _, part in in_runs(scores, max(2**17 // scores.values[0].size, 1)):
         yield part._replace(values=part.values.astype(np.float64))
 
 
@@ -124,8 +116,8 @@ def _short_side(bases: Sequence[Array], scores: Scores) -> _Gram:
     """Eq. 47's cross-product, for each half of the rows."""
 
     def of(part: Scores) -> _Gram:
-        matrix = _reduced(bases, part.values)
-        return _Gram(np.array([rows.T @ rows for rows in (matrix[part.half], matrix[~part.half])]))
+        matrix, half = _reduced(bases, part.values), first_half(part.rows)
+        return _Gram(np.array([rows.T @ rows for rows in (matrix[half], matrix[~half])]))
 
     return add_all(map(of, _slices(scores)))
 
@@ -144,26 +136,34 @@ def _leading_root(gram: Array, count: int) -> Array:
     return (fix_signs(vectors) * np.sqrt(np.maximum(values, 0.0))).T[::-1]
 
 
-def reduce_scores(blocks: Blocks, scores: Kept, wide: WideBasis, sizes: Sequence[int]) -> Reduced:
+def reduce_scores(scores: Kept, wide: WideBasis, sizes: Sequence[int]) -> Reduced:
     """Eqs. 45-50. The middle modes go first, which keeps the rows' short side short."""
     assert wide.eigenvalues is not None
     middle = []
     for mode in range(1, len(sizes) - 1):
-        gram = blocks.revisit("Bases", scores, partial(_mode_gram, mode))
+        gram = scores.revisit("Bases", partial(_mode_gram, mode))
         middle.append(leading_eigenvectors(gram.matrix, sizes[mode]))
     bases = [basis for _, basis in middle]
     shape = [*(basis.shape[1] for basis in bases), wide.basis.shape[1]]
-    if math.prod(shape) <= min(blocks.layout.lengths[0], _SHORT_SIDE):
-        grams = blocks.revisit("Bases", scores, partial(_short_side, bases)).matrix
+    rows: Any
+    if math.prod(shape) <= min(length := scores.tasks.layout.lengths[0], _SHORT_SIDE):
+        grams = scores.revisit("Bases", partial(_short_side, bases)).matrix
         eigenvalues, vectors = leading_eigenvectors(grams.sum(axis=0), sizes[0])  # Eq. 47
         halves = [_leading_root(gram, sizes[0]) for gram in grams]
-        rows = blocks.gather(scores, partial(_row_vectors, bases, vectors))
-        basis, mixing = orthonormal(rows.values)  # Eq. 48
+        kept = scores.change("Collecting", partial(_row_vectors, bases, vectors))
+        if fits_client(length, sizes[0]):
+            basis, mixing = orthonormal((rows := kept.gather()).values)  # Eq. 48
+        else:
+            rows, (basis, mixing) = (
+                row_facts(kept, wide.summary.counts.gaps > 0),
+                _lazy_basis(kept, eigenvalues[: vectors.shape[1]]),
+            )
         core = mixing @ vectors.T
     else:
-        rows = blocks.gather(scores, partial(_row_vectors, bases, None))
+        rows = scores.change("Collecting", partial(_row_vectors, bases, None)).gather()
         eigenvalues, basis = mode_basis(rows.values, 0, sizes[0])  # Eq. 45
-        core, parts = basis.T @ rows.values, (rows.values[rows.half], rows.values[~rows.half])
+        core, chosen = basis.T @ rows.values, first_half(rows.rows)
+        parts = rows.values[chosen], rows.values[~chosen]
         halves = [mode_basis(part, 0, sizes[0])[1].T @ part for part in parts]
     padded = [np.pad(half, [(0, len(core) - len(half)), (0, 0)]) for half in halves]
     return Reduced(
@@ -174,6 +174,21 @@ def reduce_scores(blocks: Blocks, scores: Kept, wide: WideBasis, sizes: Sequence
         row_scale=rows.scale,
         empty_rows=rows.empty,
     )
+
+
+def client_bytes(rows: int, size: int) -> int:
+    """What a row basis of `size` vectors and a fit to it take in the client."""
+    return 8 * rows * 5 * size
+
+
+def fits_client(rows: int, size: int) -> bool:
+    return client_bytes(rows, size) <= max(client_budget() // 2, _ALWAYS_FITS)
+
+
+def _lazy_basis(kept: Kept, eigenvalues: Array) -> tuple[Any, Array]:
+    """Eq. 48 where the scores are, and the matrix that takes the basis back to them."""
+    roots = np.sqrt(np.where(eigenvalues > 1e-14 * eigenvalues[0], eigenvalues, 0.0))
+    return RowBasis.of(kept, np.diag(1 / np.where(roots > 0, roots, np.inf))), np.diag(roots)
 
 
 def orthonormal(vectors: Array) -> tuple[Array, Array]:

@@ -27,7 +27,8 @@ from ..records import Sums
 from ..tally import Tally, check_total, summarise
 from ..treatment import Treatment
 from .cross_product import Cross, WideBasis
-from .scores import Projector, Reduced, Scores, reduce_scores
+from .row_basis import Scores
+from .scores import Projector, Reduced, reduce_scores
 
 _DEFAULT_WIDTH = 800
 _ROWS, _STEPS, _BATCH = 6, 6, 512
@@ -155,9 +156,9 @@ def read_checked_scores(
     left, singular, right = np.linalg.svd(check.product @ whiten, full_matrices=False)
     basis = fix_signs(left[:, :size])
     mixing = whiten @ (right[:size].T * singular[:size]) @ (left[:, :size].T @ basis)
-    scores = blocks.change("Correcting", scores, partial(_mixed, mixing))
+    scores = scores.change("Correcting", partial(_mixed, mixing))
     wide = WideBasis(trial.summary, basis, singular**2)
-    return replace(reduce_scores(blocks, scores, wide, sizes), total=total)
+    return replace(reduce_scores(scores, wide, sizes), total=total)
 
 
 def _mixed(mixing: Array, scores: Scores) -> Scores:

@@ -136,10 +136,13 @@ class _Worker:
             self.buffer = np.empty_like(slab)
         loadings = np.zeros((len(slab), self.model.rank)) if before is None else before
         parts: list[_Part] = []
-        equations, at = [], 0
+        equations, empty, at = [], np.zeros(len(slab), bool), 0
         for piece in pieces:
             span = slice(at, at := at + len(piece.rows))
             parts.append(self._weighed(span, piece))
+            weights = parts[-1].weights.base
+            if weights is not None and (piece.missing is not None or piece.sigma is not None):
+                empty[span] = row_sums(weights) == 0
             equations.append(self._equations(parts[-1], before))
         rule = self.sweep.rule
         if rule.pinned is not None:
@@ -150,15 +153,15 @@ class _Worker:
         # Without earlier loadings the outliers are not known yet: reweight until they are.
         unsettled = before is None and self.sweep.noise.iterative
         for _ in range(_FIRST_REWEIGHTINGS if unsettled else 0):
-            equations = [self._equations(part, loadings) for part in parts]
+            each = zip(parts, equations, strict=True)
+            equations = [
+                self._equations(p, loadings) if p.weights.iterative else e for p, e in each
+            ]
             loadings, old = self._solve(rule, equations, loadings), loadings
             if np.abs(loadings - old).max() <= 1e-4 * np.abs(loadings).max():
                 break
-        empty, own = np.zeros(len(slab), bool), None
+        own = None
         for part in parts:
-            piece, weights = part.piece, part.weights.base
-            if weights is not None and (piece.missing is not None or piece.sigma is not None):
-                empty[part.span] = row_sums(weights) == 0
             found = self._sums(part, loadings[part.span])
             own = found if own is None else found.add_to(own)  # still in the working precision
         assert own is not None

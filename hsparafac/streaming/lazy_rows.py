@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import dask
@@ -13,42 +14,36 @@ import dask.array as da
 import numpy as np
 
 from ..kernels.algebra import Array
-from .blocks import Blocks, Kept
 from .layout import BLOCK_BYTES, Box, Chunks, Layout, boxes_of, merge_chunks
 from .records import picked
-from .resources import active_client, client_budget, worker_threads
+from .resources import client_budget
 from .sources import Opaque, box_shape
+from .tasks import Kept
 
+# The part of the client's budget for a result's rows.
 CLIENT_SHARE = 1 / 4
-_ALWAYS_FETCHED = 2**20
-
-
-class Spread:
-    """What the tasks of a pass kept."""
-
-    def __init__(self, blocks: Blocks, kept: Kept) -> None:
-        self.layout, self._kept, self._client = blocks.layout, kept, active_client()
-        self.boxes = [blocks.boxes[group.start : group.stop] for group in blocks.groups]
-        self.spans = [self.layout.row_span(boxes) for boxes in self.boxes]
-
-    def parts(self) -> list[Any]:
-        """Each task's. Those of a cluster that is no longer in use are worked out again."""
-        if self._kept.again and active_client() is not self._client:
-            self._kept, self._client = self._kept.again(), active_client()
-        return self._kept.parts
+_ALWAYS_FETCHED, _RUNS_AT_ONCE = 2**20, 4
 
 
 @dataclass(frozen=True, eq=False)
 class LazyRows:
     """What `pick` makes of the kept rows: for each an array of `line`'s shape and type."""
 
-    spread: Spread
+    kept: Kept
     pick: Callable[[Any], Array]
     line: Array
 
+    @classmethod
+    def field(cls, kept: Kept, name: str, line: Any) -> LazyRows:
+        """One field as it is kept. `line` is like one row's."""
+        return LazyRows(kept, attrgetter(name), np.asarray(line))
+
+    def __len__(self) -> int:
+        return self.kept.tasks.layout.lengths[0]
+
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.spread.layout.lengths[0], *self.line.shape
+        return len(self), *self.line.shape
 
     @property
     def ndim(self) -> int:
@@ -62,38 +57,36 @@ class LazyRows:
     def nbytes(self) -> int:
         return self.size * self.line.itemsize
 
-    def _chunks(self) -> tuple[Chunks, list[Any]]:
+    def _chunks(self, row_bytes: int) -> tuple[Chunks, list[Any]]:
         """Runs of rows that are boxes of the image, and a task for each."""
-        layout, parts = self.spread.layout, self.spread.parts()
-        shape = [layout.shape[axis] for axis in layout.axes[0]]
-        target = min(BLOCK_BYTES, client_budget() // 32)
-        chunks = merge_chunks(shape, None, range(len(shape)), self.line.nbytes, target)
-        task, tasks, end = partial(dask.delayed, pure=False, traverse=False), [], 0
+        tasks, parts = self.kept.tasks, self.kept.parts
+        shape = [tasks.layout.shape[axis] for axis in tasks.layout.axes[0]]
+        target = min(2 * BLOCK_BYTES, max(client_budget() // 64, 2**16))
+        chunks = merge_chunks(shape, None, range(len(shape)), row_bytes, target)
+        task, runs, end = partial(dask.delayed, pure=False, traverse=False), [], 0
         for own in map(box_shape, boxes_of(chunks)):
             rows = range(end, end := end + math.prod(own))
             pieces = [
-                task(partial(_cut, layout, boxes, rows, self.pick), name="cut")(part)
-                for boxes, (span, _), part in zip(
-                    self.spread.boxes, self.spread.spans, parts, strict=True
-                )
+                task(partial(_cut, tasks.layout, boxes, rows, self.pick), name="cut")(part)
+                for boxes, (span, _), part in zip(tasks.boxes, tasks.spans, parts, strict=True)
                 if span.start < rows.stop and rows.start < span.stop
             ]
-            tasks.append(task(partial(_assembled, own, self.line), name="rows")(*pieces))
-        return chunks, tasks
+            runs.append(task(partial(_assembled, own, self.line), name="rows")(*pieces))
+        return chunks, runs
 
     def image(self) -> da.Array:
         """As a dask array, with the rows' own dimensions."""
-        chunks, tasks = self._chunks()
+        chunks, runs = self._chunks(self.line.nbytes)
         grid = np.empty([*map(len, chunks), *[1] * self.line.ndim], object)
-        for index, box, task in zip(np.ndindex(grid.shape), boxes_of(chunks), tasks, strict=True):
-            grid[index] = da.from_delayed(task, box_shape(box) + self.line.shape, self.line.dtype)
+        for index, box, run in zip(np.ndindex(grid.shape), boxes_of(chunks), runs, strict=True):
+            grid[index] = da.from_delayed(run, box_shape(box) + self.line.shape, self.line.dtype)
         return da.block(grid.tolist())
 
-    def runs(self) -> Iterator[Array]:
-        """The rows in order, a few megabytes at a time."""
-        tasks, step = self._chunks()[1], min(2 * worker_threads(), 4)
-        for at in range(0, len(tasks), step):
-            for run in dask.compute(*tasks[at : at + step], traverse=False):
+    def runs(self, row_bytes: int | None = None) -> Iterator[Array]:
+        """The rows in order, a few megabytes at a time. The same `row_bytes` give the same runs."""
+        runs = self._chunks(row_bytes or self.line.nbytes)[1]
+        for at in range(0, len(runs), _RUNS_AT_ONCE):
+            for run in dask.compute(*runs[at : at + _RUNS_AT_ONCE], traverse=False):
                 yield run.reshape(-1, *self.line.shape)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
@@ -106,14 +99,25 @@ class LazyRows:
         return np.asarray, (np.asarray(self),)
 
 
+def side_by_side(*arrays: Array | LazyRows) -> Iterator[list[Array]]:
+    """The same run of rows of each array in turn."""
+    row_bytes, end = sum(array.nbytes for array in arrays) // len(arrays[0]), 0
+    lazy = {at: own.runs(row_bytes) for at, own in enumerate(arrays) if isinstance(own, LazyRows)}
+    if not lazy:
+        yield list(map(np.asarray, arrays))
+    for runs in zip(*lazy.values(), strict=True):
+        rows, found = slice(end, end := end + len(runs[0])), dict(zip(lazy, runs, strict=True))
+        yield [found[n] if isinstance(a, LazyRows) else a[rows] for n, a in enumerate(arrays)]
+
+
 class Room:
-    """The part of the client's budget for one result's rows."""
+    """What is left of the client's budget for a result's rows."""
 
     def __init__(self) -> None:
         self.left = CLIENT_SHARE * client_budget()
 
-    def fetched(self, rows: Array | LazyRows) -> Array | LazyRows:
-        """The rows in memory if they still fit, and otherwise as they are."""
+    def fetched(self, rows: Any) -> Any:
+        """Lazy rows in memory, if they still fit. Anything else stays as it is."""
         if not isinstance(rows, LazyRows) or rows.nbytes > max(self.left, _ALWAYS_FETCHED):
             return rows
         self.left -= rows.nbytes

@@ -1,0 +1,141 @@
+"""The tasks of a pass. Their sums combine in a tree, and one last task finishes.
+
+What a task keeps for each row stays where the task ran, on disk if need be.
+"""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any, TypeAlias
+
+import dask
+import numpy as np
+
+from ..kernels.algebra import Array
+from ..kernels.blas import single_thread
+from .layout import Box, Layout
+from .progress import Run
+from .records import Sums, add_all, picked
+from .resources import active_client, local_threads, memory_budget, worker_threads
+from .sources import Opaque
+from .spill import keep
+
+Finish: TypeAlias = Callable[[Any], Any]
+# The work of one task: it returns its sums, and a named tuple with a line for each of its rows.
+Work: TypeAlias = Callable[..., tuple[Sums | None, Any]]
+
+# The part of the budget for what one pass keeps. A pass's and its predecessor's exist together.
+KEPT_SHARE = 1 / 5
+_FAN_IN = 4
+
+
+class Tasks:
+    """`boxes` has each task's blocks. With `inline`, the only task is a plain call."""
+
+    def __init__(self, layout: Layout, boxes: list[list[Box]], inline: bool) -> None:
+        self.layout, self.boxes, self.inline = layout, boxes, inline
+        processes = worker_threads() / local_threads()
+        self._room = KEPT_SHARE * memory_budget() * processes / layout.lengths[0]
+
+    @cached_property
+    def spans(self) -> list[tuple[range, bool]]:
+        return [self.layout.row_span(own) for own in self.boxes]
+
+    def rows_of(self, task: int) -> Array:
+        return np.concatenate([self.layout.row_numbers(box) for box in self.boxes[task]])
+
+    def deal(self, record: tuple[Any, ...]) -> Kept:
+        """The inverse of `Kept.gather`: each task's rows of a named tuple."""
+        each, batch = map(self.rows_of, range(len(self.boxes))), uuid.uuid4().hex
+        return Kept(self, [keep(picked(record, rows), self._room, batch) for rows in each])
+
+    def run(
+        self, label: str, calls: Sequence[tuple[Any, ...]], finish: Finish | None
+    ) -> tuple[Any, list[Any]]:
+        """Each call is some work and its arguments. Returns the sums, or what `finish` makes of
+        them, and what the tasks keep."""
+        hold = partial(keep, room=self._room, batch=uuid.uuid4().hex)
+        if self.inline:
+            sums, kept = _worked(hold, *calls[0]).value
+            return _finished(finish, sums).value, [kept]
+        name, run = label.split()[0].lower(), Run(label)
+        results = [run.task(name, partial(_worked, hold, work), *given) for work, *given in calls]
+        level = [run.task("sums", partial(_part, 0), result) for result in results]
+        kept = [run.task("kept", partial(_part, 1), result) for result in results]
+        while len(level) > _FAN_IN:
+            steps = range(0, len(level), _FAN_IN)
+            level = [run.task("combine", _combined, *level[at : at + _FAN_IN]) for at in steps]
+        last = run.task("finish", partial(_finished, finish), *level)
+        with single_thread(), run.persisted([last, *kept], kept) as (total, *kept):
+            return total.compute().value, kept
+
+
+class Kept:
+    """What the tasks of a pass keep. `again` repeats the passes that made it."""
+
+    def __init__(
+        self, tasks: Tasks, parts: list[Any], again: Callable[[], Kept] | None = None
+    ) -> None:
+        self.tasks, self._parts, self._client = tasks, parts, active_client()
+        self._again = None if self._client is None else again
+
+    @property
+    def parts(self) -> list[Any]:
+        """Each task's. Those on a cluster that is no longer in use are worked out again."""
+        if self._again and active_client() is not self._client:
+            self._parts, self._client = self._again().parts, active_client()
+        return self._parts
+
+    def source(self) -> Callable[[], Kept]:
+        """What gives this once more, without keeping it alive on a cluster."""
+        return self._again or (lambda: self)
+
+    def revisit(self, label: str, task: Callable[[Any], Sums], finish: Finish | None = None) -> Any:
+        """A sum over it, without reading the cube."""
+        return self.tasks.run(label, [(partial(_summed, task), p) for p in self.parts], finish)[0]
+
+    def change(self, label: str, task: Callable[[Any], Any]) -> Kept:
+        """It, changed where it is."""
+        parts = self.tasks.run(label, [(partial(_changed, task), p) for p in self.parts], None)[1]
+        before = self.source()
+        return Kept(self.tasks, parts, lambda: before().change(label, task))
+
+    def gather(self) -> Any:
+        """One named tuple for all rows, in the client."""
+        found = self.parts if self.tasks.inline else dask.compute(*self.parts, traverse=False)
+        first, rows = found[0].value, self.tasks.layout.lengths[0]
+        whole = type(first)(*(np.empty((rows, *own.shape[1:]), own.dtype) for own in first))
+        for at, part in enumerate(found):
+            index = self.tasks.rows_of(at)
+            for out, own in zip(whole, part.value, strict=True):
+                out[index] = own
+        return whole
+
+
+def _worked(hold: Callable[[Any], Opaque], work: Work, *arguments: Any) -> Opaque:
+    with single_thread():
+        sums, kept = work(*arguments)
+    return Opaque((Opaque(sums), hold(kept)))
+
+
+def _summed(task: Callable[[Any], Sums], state: Opaque) -> tuple[Sums, None]:
+    return task(state.value), None
+
+
+def _changed(task: Callable[[Any], Any], state: Opaque) -> tuple[None, Any]:
+    return None, task(state.value)
+
+
+def _part(index: int, result: Opaque) -> Any:
+    return result.value[index]
+
+
+def _combined(*results: Opaque) -> Opaque:
+    return Opaque(results[0].value and add_all(result.value for result in results))
+
+
+def _finished(finish: Finish | None, *results: Opaque) -> Opaque:
+    total = _combined(*results)
+    return total if finish is None else Opaque(finish(total.value))
