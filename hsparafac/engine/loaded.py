@@ -33,6 +33,8 @@ from .job import Seen, Solution
 
 # Below this many values BLAS threads cost more than they gain.
 _THREADED = 2**21
+# For a filling: if it may be the start of sweeps over the cube, and if a larger sample comes first.
+FINE, ROUGH = Stop(1e-6, 300), Stop(1e-4, 100)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,11 +96,11 @@ def fit_pilot(recipe: Recipe, noise: Noise, loaded: Loaded) -> Pilot:
     return Pilot(loaded.summary, found.factors[1:], scale, *starts, loaded.rows.tolist())
 
 
-def fit_filling(recipe: Recipe, noise: Noise, loaded: Loaded) -> Pilot:
+def fit_filling(recipe: Recipe, noise: Noise, stop: Stop, loaded: Loaded) -> Pilot:
     """The recipe's model of a sample, roughly: it fills the gaps, and is a start for sweeps."""
     if loaded.weights is not None:
         recipe.solver.check_weights("missing values", True)
-    quick = replace(recipe, starts=min(recipe.starts, 3), stop=Stop(1e-6, 300))
+    quick = replace(recipe, starts=min(recipe.starts, 3), stop=stop)
     return fit_pilot(replace(quick, method="auto", direct=False), noise, loaded)
 
 

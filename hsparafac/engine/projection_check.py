@@ -21,8 +21,9 @@ from ..streaming.passes.projection import Projection, ProjectionSums
 from ..streaming.tally import Summary, check_total, summarise
 from ..streaming.treatment import column_scale
 
-# The most that another read may be able to add to a map's cosine with the truth.
-_SHORTFALL = 5e-4
+# The most that another read may be able to add to a map's cosine with the truth: if the fit
+# is final, and if it is only the start of sweeps.
+_SHORTFALL, _SHORTFALL_OF_START = 5e-4, 2e-2
 # In units of the noise's strength: by how much a clear direction passes it, and how little a read
 # adds to a direction that has settled, if it is clear and if it is not.
 _CLEAR, _SETTLED, _STILL_NOISE = 0.25, 0.02, 0.15
@@ -65,6 +66,7 @@ class Check:
     rank: int
     summary: Summary | None
     before: Array | None
+    is_start: bool
 
     def __call__(self, sums: ProjectionSums) -> Projected | None:
         with single_thread():
@@ -157,7 +159,9 @@ class Check:
         # A map's noise grows by the squared tangent between its direction and the lines. The
         # tangent that is seen is too small by the signal's share of the strength.
         tangents = (1 / within - 1)[clear] * (strengths[clear] / signal[clear]) ** 2
-        crooked = (tangents * noise / (2 * signal[clear])).sum() > _SHORTFALL
+        crooked = (tangents * noise / (2 * signal[clear])).sum() > (
+            _SHORTFALL_OF_START if self.is_start else _SHORTFALL
+        )
         grown = strengths - (-np.inf if self.before is None else self.before[: self.rank])
         moving = grown > noise * np.where(clear, _SETTLED, _STILL_NOISE)
         return bool((crooked and moving[clear].any()) or moving[~clear].any())

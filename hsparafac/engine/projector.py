@@ -59,6 +59,7 @@ class Projector:
     """`sizes` are the core's, of which `rank` directions matter. `halves` adds each half's core.
 
     With gaps or weights, a survey is the pilot: `use_sample` gives the model that fills the gaps.
+    If `sweeps_follow` in that case, the check is less strict.
     """
 
     cube: Cube
@@ -69,6 +70,7 @@ class Projector:
     rank: int
     seed: int
     halves: bool = False
+    sweeps_follow: bool = False
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
 
     def run(self) -> tuple[Compressed, Pilot | None]:
@@ -95,6 +97,11 @@ class Projector:
         layout, scores = self.cube.layout, list[Kept]()
         line = Scores(*map(np.asarray, (0, np.zeros(self.sizes[0], treatment.dtype), 1.0, False)))
         before: Array | None = None
+        is_start = (
+            self.sweeps_follow
+            and summary is not None
+            and (self.cube.noise.weighted or summary.counts.gaps > 0)
+        )
 
         def read(check: Check, last: bool) -> Projected | None:
             found, kept = self.blocks.read("Projecting", check.task, check)
@@ -105,7 +112,7 @@ class Projector:
 
         for count in range(1, MAX_READS + 1):
             task = Projection(treatment, trial.basis, trial.scale, self.halves)
-            check = Check(task, layout.lengths, self.sizes, self.rank, summary, before)
+            check = Check(task, layout.lengths, self.sizes, self.rank, summary, before, is_start)
             run = partial(read, check, count == MAX_READS)
             found = self.checkpoint.attempt(f"{name}-{count}", Projected, run, "gaps")
             if found is None or found.holds:

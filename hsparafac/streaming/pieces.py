@@ -227,15 +227,18 @@ class Treater:
         return poisson_scale(by_row[0], by_row[1], size - gaps[0])
 
     def _impute(self, values: Array, missing: Array) -> None:
-        scratch = np.subtract(
+        """Fit each row's observed values, and put the fit in its gaps."""
+        observed = np.subtract(
             np.float32(1), missing.view(np.uint8), out=self.scratch[: len(values)]
         )
-        gram = unpack_pairs(
-            loops.skinny_product(scratch, self._fill_pairs).astype(float), len(self._fill)
-        )
+        pairs = loops.skinny_product(observed, self._fill_pairs).astype(float)
         rhs = loops.skinny_product(values, self._fill).astype(float)
-        scores = FREE.solve(gram, rhs, np.zeros(rhs.shape), pull=1e-4).astype(values.dtype)
-        np.copyto(values, np.dot(scores, self._fill, out=scratch), where=missing)
+        scores = FREE.solve(
+            unpack_pairs(pairs, len(self._fill)), rhs, np.zeros(rhs.shape), pull=1e-4
+        )
+        fitted = np.dot(scores.astype(values.dtype), self._fill, out=observed)
+        gaps = np.flatnonzero(missing)
+        values.ravel()[gaps] = fitted.ravel()[gaps]
 
 
 def _is_finite(values: Array) -> bool:

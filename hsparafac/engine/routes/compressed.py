@@ -8,7 +8,7 @@ from ..compression import Compressor, compression_cost, fit_compressed
 from ..cost import Cost, check_solver_memory
 from ..finishing import check_sweeps, sweep_if_needed
 from ..job import Job, Solution
-from ..loaded import fit_filling
+from ..loaded import FINE, fit_filling
 
 
 def suits(job: Job) -> bool:
@@ -28,6 +28,6 @@ def solve(job: Job) -> Solution:
     cube, recipe = job.cube, job.recipe
     assert recipe.core is not None
     with cube.blocks() as blocks:
-        use = partial(fit_filling, recipe, cube.noise)
+        use = partial(fit_filling, recipe, cube.noise, FINE)
         found, pilot = Compressor(cube, blocks, recipe.core, use, job.checkpoint).run("auto")
         return sweep_if_needed(job, blocks, fit_compressed(found, recipe), pilot)

@@ -8,9 +8,9 @@ from typing import Any
 
 from ..compression import fit_compressed
 from ..cost import Cost, check_solver_memory, opening
-from ..finishing import check_sweeps, sweep_if_needed, then_sampled_sweeps
+from ..finishing import check_sweeps, sample_size, sweep_if_needed, then_sampled_sweeps
 from ..job import Job, Solution
-from ..loaded import fit_filling
+from ..loaded import FINE, ROUGH, fit_filling
 from ..projector import Projector, can_project, projected_sizes
 from ..scores_fit import can_sample
 
@@ -36,7 +36,7 @@ def solve(job: Job) -> Solution:
     cube, recipe = job.cube, job.recipe
     assert recipe.core is not None
     with cube.blocks() as blocks:
-        use = partial(fit_filling, recipe, cube.noise)
+        use = partial(fit_filling, recipe, cube.noise, ROUGH if sample_size(job) else FINE)
         found, pilot = Projector(
             cube,
             blocks,
@@ -44,6 +44,7 @@ def solve(job: Job) -> Solution:
             use,
             rank=recipe.rank,
             seed=recipe.seed,
+            sweeps_follow=job.sweeps is None,
             checkpoint=job.checkpoint,
         ).run()
         basis: Any = found.tucker.bases[0]

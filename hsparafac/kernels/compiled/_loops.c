@@ -160,25 +160,45 @@ LOOP residuals(const float *values, size rows, size width, const float *weights,
         }
 }
 
-/* Values that stand `height` times their spectrum's roughness above both their second neighbours.
- * `found` takes the flat indices, and `count` their number. */
+LOOP over_variance(const float *weights, const float *signal, size count, const float *line,
+                   float *out) {
+    const vec slope = all(line[0]), floor = all(line[1]);
+    ALONG(0, count, {
+        const vec s = load(signal + j, n), w = weights ? load(weights + j, n) : all(1);
+        store(out + j, w / (slope * choose(s < 0, all(0), s) + floor), n);
+    });
+}
+
+INLINE void note_spikes(const float *x, size first, size end, size width, float bar, size origin,
+                        size *found, size *count) {
+    for (size j = first; j < end; j++) {
+        const float before = x[j < 2 ? j + 2 : j - 2], after = x[j + 2 < width ? j + 2 : j - 2];
+        if ((x[j] - before > bar) & (x[j] - after > bar)) found[(*count)++] = origin + j;
+    }
+}
+
+/* `found` takes the flat indices, and `count` their number. A STRIP is searched only if it has one. */
 LOOP screen_spikes(const float *values, size spectra, size width, const float *height,
                    float *roughness, size *found, size *count) {
-    for (size spectrum = 0; spectrum < spectra; spectrum++) {
-        const float *x = values + spectrum * width;
+    for (size origin = 0; origin < spectra * width; origin += width) {
+        const float *x = values + origin;
         vec steps = {0};
-        mask over = {0};
-        ALONG(1, width, steps += magnitude(load(x + j, n) - load(x + j - 1, n)););
-        const float bar = *height * (roughness[spectrum] = sum(steps) / (width - 1));
-        ALONG(2, width - 2, {
-            const vec v = load(x + j, n);
-            over |= (v - load(x + j - 2, n) > bar) & (v - load(x + j + 2, n) > bar);
-        });
-        const int inside = any(over);
-        for (size j = 0; j < width; j = inside || j != 1 ? j + 1 : width - 2) {
-            const float before = x[j < 2 ? j + 2 : j - 2], after = x[j + 2 < width ? j + 2 : j - 2];
-            if ((x[j] - before > bar) & (x[j] - after > bar)) found[(*count)++] = spectrum * width + j;
+        size j = 1;
+        for (; j + LANES <= width; j += LANES) steps += magnitude(load(x + j, LANES) - load(x + j - 1, LANES));
+        float total = sum(steps);
+        for (; j < width; j++) total += fabsf(x[j] - x[j - 1]);
+        const float bar = *height * (*roughness++ = total / (width - 1));
+        note_spikes(x, 0, 2, width, bar, origin, found, count);
+        for (j = 2; j + LANES <= width - 2;) {
+            const size first = j;
+            mask over = {0};
+            for (; j + LANES <= least(first + STRIP, width - 2); j += LANES) {
+                const vec v = load(x + j, LANES);
+                over |= (v - load(x + j - 2, LANES) > bar) & (v - load(x + j + 2, LANES) > bar);
+            }
+            if (any(over)) note_spikes(x, first, j, width, bar, origin, found, count);
         }
+        note_spikes(x, j, width, width, bar, origin, found, count);
     }
 }
 

@@ -85,9 +85,11 @@ INLINE real sum(vec v) {
 }
 
 INLINE int any(mask where) {
-    bits found = 0;
-    for (int lane = 0; lane < LANES; lane++) found |= where[lane];
-    return found != 0;
+    typedef uint64_t part __attribute__((vector_size(16)));
+    union { mask whole; part parts[BYTES / 16]; } each = {where};
+    part p = each.parts[0];
+    for (int at = 1; at < BYTES / 16; at++) p |= each.parts[at];
+    return (p[0] | p[1]) != 0;
 }
 
 #define EACH_OF_4(F) F(0) F(1) F(2) F(3)

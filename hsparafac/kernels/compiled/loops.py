@@ -135,6 +135,24 @@ def rescale(values: Array, by_row: Array | None, by_column: Array | None) -> Non
         values *= by_column
 
 
+def over_variance(
+    weights: Array | None, signal: Array, slope: float, floor: float, out: Array
+) -> Array:
+    """The weights divided by `slope` times the signal's positive part plus `floor`.
+
+    `signal` may be overwritten, and `out` may be either array.
+    """
+    if takes(weights, signal, out):
+        given = None if weights is None else weights.reshape(signal.shape)
+        line = np.array([slope, floor], np.float32)
+        call("over_variance", given, signal, signal.size, line, out.reshape(signal.shape))
+        return out
+    np.maximum(signal, 0.0, out=signal)
+    signal *= slope
+    signal += floor
+    return np.divide(1 if weights is None else weights, signal, out=out)
+
+
 def screen_spikes(spectra: Array, height: float) -> tuple[Array, Array]:
     """The flat indices of values that stand `height` times their spectrum's roughness above both
     second neighbours, and each roughness: the mean absolute difference of neighbours."""

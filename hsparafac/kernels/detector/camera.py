@@ -8,6 +8,7 @@ import numpy as np
 
 from ..algebra import Array
 from ..algebra.products import reconstruct
+from ..compiled.loops import over_variance
 from ..solvers.multi_start import Recipe
 from .noise import Cues, Known, Noise, Settled, Weights
 
@@ -26,16 +27,10 @@ class Camera(Noise):
         return noise if known.camera is None else cls(*known.camera)
 
     def variance(self, signal: Array) -> Array:
-        """Overwrites `signal`."""
-        np.clip(signal, 0.0, None, out=signal)
-        signal *= self.slope
-        signal += self.floor
-        return signal
+        return self.slope * np.maximum(signal, 0.0) + self.floor
 
     def weigh(self, cues: Cues) -> Weights:
-        variance = self.variance(cues.signal())
-        weights = 1 if cues.weights is None else cues.weights
-        return Weights(np.multiply(weights, np.reciprocal(variance, out=variance), out=cues.out))
+        return Weights(over_variance(cues.weights, cues.signal(), self.slope, self.floor, cues.out))
 
     def search(self, values: Array, weights: Array | None, recipe: Recipe, loss: Noise) -> Settled:
         outcome = recipe.solve(self.problem(values, weights))

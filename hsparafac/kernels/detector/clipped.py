@@ -12,9 +12,8 @@ import numpy as np
 from scipy.special import erfcx, log_ndtr
 
 from ..algebra import Array
-from ..compiled.loops import Measures, Residuals
 from .camera import Camera
-from .noise import Cues, Known, Noise, Weights
+from .noise import Cues, Extra, Known, Noise, Weights
 
 # In standard deviations. A signal further above the ceiling is always clipped, which biases
 # nothing; a clipped value whose signal is further below it is a spike. Both stay missing.
@@ -36,7 +35,7 @@ class Clipped(Camera):
             return super().weigh(cues)
         signal, (index, bounds) = cues.signal(), cues.clipped()
         expected = signal.ravel()[index]
-        precision = self.variance(expected.copy()) ** -0.5
+        precision = self.variance(expected) ** -0.5
         near = np.abs(bounds - expected) * precision < _REACH
         weights = super().weigh(cues._replace(signal=lambda: signal))
         if not near.any():
@@ -53,21 +52,13 @@ class _Bounded(Weights):
     bounds: Array
     precision: Array
 
-    iterative = True
-
-    def residuals(self, values: Array, loadings: Array, lines: Array, buffers: Array) -> Residuals:
+    def extra(self, loadings: Array, lines: Array) -> Extra:
         """A clipped value's loss is -2 log(chance of clipping).
 
         Its residual is the one expected given clipping, so that a least-squares step cannot raise
         the loss.
         """
-        assert self.base is not None
-        self.base[self.places] = 0  # the last call's precision, set in place to spare a copy
-        pulls, weights, (loss, q, outliers) = super().residuals(values, loadings, lines, buffers)
-        assert weights is not None
         fitted = np.einsum("ir,ri->i", loadings[self.places[0]], lines[:, self.places[1]])
         short = (self.bounds - fitted) * self.precision
-        pulls[self.places] = np.sqrt(2 / np.pi) / erfcx(short / np.sqrt(2)) * self.precision
-        weights[self.places] = self.precision**2
-        loss += float(-2 * log_ndtr(-short).sum())
-        return Residuals(pulls, weights, Measures(loss, q, outliers))
+        pulls = np.sqrt(2 / np.pi) / erfcx(short / np.sqrt(2)) * self.precision
+        return Extra(*self.places, self.precision**2, pulls, float(-2 * log_ndtr(-short).sum()))

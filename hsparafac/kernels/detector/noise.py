@@ -45,6 +45,16 @@ class Cues(NamedTuple):
     clipped: Callable[[], Bounds] | None
 
 
+class Extra(NamedTuple):
+    """Single values of a piece, by rising row: their weights and weighted residuals, and loss."""
+
+    rows: Array
+    columns: Array
+    weights: Array
+    pulls: Array
+    loss: float
+
+
 @dataclass(frozen=True, eq=False)
 class Weights:
     """A piece's weights, and the distance beyond which its residuals count linearly."""
@@ -52,10 +62,9 @@ class Weights:
     base: Array | None
     cutoff: float | None = None
 
-    @property
-    def iterative(self) -> bool:
-        """Whether they depend on the residuals."""
-        return self.cutoff is not None
+    def extra(self, loadings: Array, lines: Array) -> Extra | None:
+        """A few values that `base` leaves out, as least squares should take them at this model."""
+        return None
 
     def residuals(self, values: Array, loadings: Array, lines: Array, buffers: Array) -> Residuals:
         return loops.residuals(values, self.base, loadings, lines, buffers, cutoff=self.cutoff)

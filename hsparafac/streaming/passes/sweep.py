@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from ..tally import Tally
 from ..treatment import Treatment
 
 _FIRST_REWEIGHTINGS = 20
+_Equations: TypeAlias = tuple[Array | None, Array]
 
 
 class Rows(NamedTuple):
@@ -149,15 +150,14 @@ class _Worker:
             rule = rule.at_rows(np.concatenate([part.piece.rows for part in parts]))
         scale = np.concatenate([part.piece.scale for part in parts])
         rule = rule.scaled(scale)
-        loadings = self._solve(rule, equations, loadings)
+        loadings = self._solve(rule, self._with_extra(parts, equations, before), loadings)
         # Without earlier loadings the outliers are not known yet: reweight until they are.
         unsettled = before is None and self.sweep.noise.iterative
         for _ in range(_FIRST_REWEIGHTINGS if unsettled else 0):
-            each = zip(parts, equations, strict=True)
-            equations = [
-                self._equations(p, loadings) if p.weights.iterative else e for p, e in each
-            ]
-            loadings, old = self._solve(rule, equations, loadings), loadings
+            if parts[0].weights.cutoff is not None:
+                equations = [self._equations(part, loadings) for part in parts]
+            whole = self._with_extra(parts, equations, loadings)
+            loadings, old = self._solve(rule, whole, loadings), loadings
             if np.abs(loadings - old).max() <= 1e-4 * np.abs(loadings).max():
                 break
         own = None
@@ -184,7 +184,7 @@ class _Worker:
         buffers = self.scratch[:, : len(loadings)]
         return part.weights.residuals(part.piece.values, loadings, self.model.lines, buffers)
 
-    def _equations(self, part: _Part, known: Array | None) -> tuple[Array | None, Array]:
+    def _equations(self, part: _Part, known: Array | None) -> _Equations:
         """Each row's Gram matrix (None if they are all the model's) and right-hand side."""
         values, weights = part.piece.values, part.weights.base
         if weights is None and (known is None or not self.sweep.noise.iterative):
@@ -200,7 +200,28 @@ class _Worker:
         rhs = skinny_product(weighted, self.model.lines) + (grams @ loadings[:, :, None])[:, :, 0]
         return None if weights is None else grams, rhs
 
-    def _solve(self, rule: Rule, equations: list[tuple[Array | None, Array]], now: Array) -> Array:
+    def _with_extra(
+        self, parts: list[_Part], equations: list[_Equations], known: Array | None
+    ) -> list[_Equations]:
+        """With the single values that the noise adds, once there are loadings to judge them by."""
+        found = []
+        for part, (grams, rhs) in zip(parts, equations, strict=True):
+            if known is not None and (
+                extra := part.weights.extra(known[part.span], self.model.lines)
+            ):
+                assert grams is not None
+                columns = self.model.lines.T[extra.columns].astype(np.float64)
+                fitted = np.einsum("ir,ir->i", known[part.span][extra.rows], columns)
+                rows, firsts = np.unique(extra.rows, return_index=True)
+                grams, rhs = grams.astype(np.float64), rhs.astype(np.float64)
+                pairs = np.add.reduceat(pair_products(columns) * extra.weights[:, None], firsts)
+                grams[rows] += unpack_pairs(pairs, self.model.rank)
+                pulls = extra.pulls + extra.weights * fitted
+                rhs[rows] += np.add.reduceat(columns * pulls[:, None], firsts)
+            found.append((grams, rhs))
+        return found
+
+    def _solve(self, rule: Rule, equations: list[_Equations], now: Array) -> Array:
         rhs = np.concatenate([rhs for _, rhs in equations], dtype=np.float64)
         if all(grams is None for grams, _ in equations):
             return rule.solve(self.model.gram, rhs, now)
@@ -215,6 +236,13 @@ class _Worker:
             total = float(row_products(scaled, values).sum())
         pulls, weights, measures = self._residuals(part, loadings)
         sums = SweepSums(*measures, total=total)
+        if extra := part.weights.extra(loadings, self.model.lines):
+            assert weights is not None  # this is their last use, so they can be written to
+            pulls[extra.rows, extra.columns], weights[extra.rows, extra.columns] = (
+                extra.pulls,
+                extra.weights,
+            )
+            sums.loss += extra.loss
         if not self.sweep.last:
             sums.pulls = transposed_product(loadings.astype(values.dtype), pulls)
             if weights is None:

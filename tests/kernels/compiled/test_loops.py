@@ -122,6 +122,14 @@ def test_screen_spikes(dtype, seed, rows, width):
     assert list(found) == list(np.flatnonzero(heights > 1.5 * roughness[:, None]))
 
 
+@given(seeds, heights, widths, st.booleans())
+def test_over_variance(seed, rows, width, weighted):
+    rng = np.random.default_rng(seed)
+    signal, weights = normal(rng, rows, width), normal(rng, rows, width) ** 2
+    expected = (weights if weighted else 1) / (3 * signal.clip(0).astype(float) + 0.5)
+    close(loops.over_variance(weights if weighted else None, signal, 3, 0.5, weights), expected)
+
+
 def test_arguments_of_the_wrong_size_are_refused():
     values = np.ones((4, 100), np.float32)
     with pytest.raises(ValueError):
