@@ -116,6 +116,7 @@ def info(**values: Any) -> None:
 
     from ..io.describe import describe, strict_json
     from ..io.stored import kind_of
+    from ..kernels.compiled.library import form, in_words
     from ..labels.data import space_of
 
     kind = kind_of(values["sources"][0]) if len(values["sources"]) == 1 else None
@@ -126,7 +127,7 @@ def info(**values: Any) -> None:
         facts |= {name: getattr(result, name) for name in names if hasattr(result, name)}
         click.echo(json.dumps(strict_json(facts), indent=2) if values["as_json"] else result)
         return
-    found = describe(options.open_data(values))
+    found: dict[str, Any] = {**describe(options.open_data(values)), "loops": form()}
     if values["as_json"]:
         click.echo(json.dumps(strict_json(found), indent=2))
         return
@@ -136,6 +137,7 @@ def info(**values: Any) -> None:
         "type": found["dtype"],
         "size": format_bytes(found["bytes"]),
         "chunks": " × ".join(map(str, found["chunks"] or ["none (any part reads directly)"])),
+        "loops": in_words(found["loops"]),
     }
     for name, axis in found["coords"].items():
         ends = (axis["first"], axis["last"])

@@ -17,6 +17,7 @@ _SEARCHES = ["auto", "exhaustive", "two-stage", "one-at-a-time"]
 
 def _deliver(result: Any, values: options.Values) -> None:
     """Save, then print. The warnings have been printed already."""
+    from ..kernels.compiled.library import NUMPY, in_words
     from ..summary import facts_of, text_summary
 
     if values["output"]:
@@ -24,6 +25,8 @@ def _deliver(result: Any, values: options.Values) -> None:
     title, facts = facts_of(result)
     counts = ("missing", "saturated", "spikes", "outliers", "reads")
     facts |= {name: result.stats.get(name) for name in counts}
+    if result.stats.get("loops") == NUMPY:
+        facts["loops"] = in_words(NUMPY)
     if result.settings.get("sigma"):
         names = {"q": "Q", "q_robust": "robust Q", "q_expected": "expected Q"}
         facts |= {names[key]: f"{result.stats[key]:.8g}" for key in names if key in result.stats}

@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-import dask.array as da
 import numpy as np
 
 from ..errors import HsparafacError
@@ -18,9 +17,7 @@ from ..kernels.algebra.matching import agreement
 from ..streaming.blocks import Blocks
 from ..streaming.checkpoint import Checkpoint
 from ..streaming.layout import Layout
-from ..streaming.passes.some_rows import read_rows
-from ..streaming.resources import active_client, worker_threads
-from ..streaming.sources import Source
+from ..streaming.passes.some_rows import as_source, read_rows
 from .cost import Cost
 from .job import Cube, Job, Solution
 from .loaded import Pilot
@@ -107,14 +104,8 @@ def _sample(cube: Cube, blocks: Blocks, rows: Array) -> Cube:
     """Some rows as a cube in memory: the workers', if there are any."""
     found = read_rows(blocks, np.unique(rows))
     shape = len(found.rows), *cube.treatment.lengths
-
-    def held(values: Array) -> Source:
-        if active_client() is None:
-            return values.reshape(shape)
-        chunks = {0: -(-shape[0] // (2 * worker_threads()))}
-        return da.from_array(values.reshape(shape), chunks, name=False).persist()
-
     modes = tuple(range(len(shape)))
     layout = Layout(shape, tuple((mode,) for mode in modes), modes)
-    companions = {name: held(own) for name, own in found.companions.items()}
-    return replace(cube, source=held(found.raw), layout=layout, companions=companions)
+    companions = {name: as_source(own.reshape(shape)) for name, own in found.companions.items()}
+    source = as_source(found.raw.reshape(shape))
+    return replace(cube, source=source, layout=layout, companions=companions)

@@ -24,6 +24,7 @@ from .decoding import decoded_label, inert
 from .formats import signature
 from .hierarchy import KIND as KIND
 from .hierarchy import Hierarchy, dimension_names, listed_coordinates
+from .large_variables import in_order, set_aside, write_large
 from .output import missing, new_store
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
@@ -104,7 +105,7 @@ class Packer(_Names):
             self.add("dark", dark.dims, dark.values)
 
     def add(self, name: str, dims: Sequence[Hashable], values: Any) -> None:
-        self.variables[name] = xr.Variable(dims, np.asarray(values))
+        self.variables[name] = xr.Variable(dims, values)
 
     def per_mode(
         self, prefix: str, arrays: Sequence[Array | None] | None, last: Sequence[str] | None = None
@@ -112,7 +113,7 @@ class Packer(_Names):
         for mode, array in enumerate(arrays or ()):
             if array is not None:
                 labelled = self.space.label(mode, array, last[mode] if last else "component")
-                self.add(self.name(prefix, mode), labelled.dims, labelled.values)
+                self.add(self.name(prefix, mode), labelled.dims, labelled.data)
 
     def dataset(self, meta: dict[str, Any]) -> xr.Dataset:
         space = self.space
@@ -160,15 +161,20 @@ def _digest(dataset: xr.Dataset) -> str:
     """Zarr reads a lost chunk as zeros or NaN, so the values are checked as a whole."""
     digest = hashlib.sha256()
     for name in sorted(map(str, dataset.data_vars)):
-        values = np.ascontiguousarray(dataset[name].values, "<f8")
-        digest.update(name.encode() + np.where(np.isnan(values), np.inf, values + 0.0).tobytes())
+        digest.update(name.encode())
+        for part in in_order(dataset[name].data):
+            values = np.ascontiguousarray(part, "<f8")
+            digest.update(np.where(np.isnan(values), np.inf, values + 0.0).data)
     return digest.hexdigest()
 
 
 def zarr_entries(
     dataset: xr.Dataset, extend: Callable[[zarr.Group], None] | None = None
 ) -> dict[str, bytes]:
-    """The keys and contents of a zarr store that holds `dataset`, and what `extend` adds to it."""
+    """The keys and contents of a zarr store that holds `dataset`, and what `extend` adds to it.
+
+    Of a lazy variable it has the metadata alone.
+    """
     entries: dict[str, Any] = {}
     store = MemoryStore(entries)
     with warnings.catch_warnings():
@@ -176,7 +182,7 @@ def zarr_entries(
         fills = {name: {"fill_value": lost_value(c.dtype)} for name, c in dataset.coords.items()}
         try:
             form: Any = {"zarr_format": 3, "consolidated": False, "write_empty_chunks": True}
-            dataset.to_zarr(store, mode="w", encoding=fills, **form)
+            dataset.to_zarr(store, mode="w", encoding=fills, compute=False, **form)
         except (ValueError, TypeError, KeyError) as error:
             raise HsparafacError(
                 f"A coordinate or one of its attributes cannot be stored ({error}). Change or "
@@ -191,7 +197,8 @@ def zarr_entries(
 def write(dataset: xr.Dataset, path: PathLike, overwrite: bool, inputs: Sequence[str]) -> None:
     """Save a result that was made from `inputs`."""
     with new_store(path, overwrite, inputs) as store:
-        store.finish(zarr_entries(dataset))
+        small, large = set_aside(dataset)
+        store.finish(zarr_entries(small), write_large(store, large))
 
 
 def kind_of(path: PathLike) -> str | None:

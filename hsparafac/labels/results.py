@@ -15,11 +15,11 @@ from ..engine.maps import in_units
 from ..errors import FitWarning, warn
 from ..kernels.algebra import Array
 from ..kernels.algebra.products import count_parameters, unscale_levels, zero_levels
-from ..kernels.compiled.library import form
 from ..kernels.constraints.scale_sign_order import standardise
 from ..kernels.solvers.stopping import Fit
 from ..model import Model, Rival, Workings
 from ..streaming.lazy_rows import Room
+from ..streaming.resources import loops_in_use
 from .border import Border
 
 _RIVALS = 5
@@ -100,5 +100,5 @@ def _stats(solution: Solution, parameters: int) -> dict[str, Any]:
         "starts_agreeing": solution.outcome.agreeing,
         **solution.stats,
         "reads": solution.reads,
-        "loops": form(),
+        "loops": loops_in_use(),
     }

@@ -12,6 +12,7 @@ from dask.system import CPU_COUNT
 from dask.utils import format_bytes, parse_bytes
 
 from ..errors import HsparafacError, TooLargeError
+from ..kernels.compiled import library
 
 _LEAST_BARE_BUDGET = 100_000
 
@@ -36,6 +37,13 @@ def local_threads() -> int:
     if (client := active_client()) is not None:
         return max(client.nthreads().values(), default=1)
     return worker_threads()
+
+
+def loops_in_use() -> str:
+    """The slowest form of the loops among the processes that run tasks."""
+    client = active_client()
+    forms = list(client.run(library.form).values()) if client else []
+    return min(forms or [library.form()], key=library.FORMS.index)
 
 
 def own_worker() -> Any:

@@ -19,6 +19,7 @@ from ..algebra import Array
 
 _MODULES = {"plain": "_loops", "avx2": "_loops_avx2", "avx512": "_loops_avx512"}
 NUMPY = "numpy"
+FORMS = [NUMPY, *_MODULES]
 
 
 def _load(name: str) -> ctypes.CDLL:
@@ -38,10 +39,9 @@ def usable() -> dict[str, ctypes.CDLL]:
 @functools.cache
 def library() -> ctypes.CDLL | None:
     """The fastest that `HSPARAFAC_LOOPS` allows, or None for numpy."""
-    forms = [NUMPY, *_MODULES]
-    if (most := os.environ.get("HSPARAFAC_LOOPS") or forms[-1]) not in forms:
-        raise HsparafacError(f"HSPARAFAC_LOOPS={most!r} is unknown. Unset it, or use {forms}.")
-    return [None, *usable().values()][: forms.index(most) + 1][-1]
+    if (most := os.environ.get("HSPARAFAC_LOOPS") or FORMS[-1]) not in FORMS:
+        raise HsparafacError(f"HSPARAFAC_LOOPS={most!r} is unknown. Unset it, or use {FORMS}.")
+    return [None, *usable().values()][: FORMS.index(most) + 1][-1]
 
 
 def form() -> str:
@@ -53,7 +53,7 @@ def in_words(name: str) -> str:
     """A form as users are told it."""
     if name != NUMPY:
         return f"compiled ({name})"
-    return "numpy, which is slower; an installation with GCC or Clang at hand compiles them"
+    return "numpy, which is slower; install where GCC or Clang is at hand to compile them"
 
 
 def takes(*arrays: Array | None, dtype: Any = np.float32) -> bool:

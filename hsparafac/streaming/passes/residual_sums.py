@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels.algebra import Array, Factors
-from ...kernels.algebra.products import khatri_rao
+from ...kernels.algebra.products import column_norms, khatri_rao, multiply_mode, unit_columns
+from ...kernels.compiled.loops import count_gaps, residuals, skinny_product, square_sums
 from ...kernels.detector.noise import EVEN, Noise
 from ..blocks import Block
 from ..layout import scatter
@@ -72,33 +73,50 @@ class ResidualPass:
 
     def __call__(self, blocks: Iterable[Block], state: RowModel) -> tuple[ResidualSums, Misfit]:
         treater, sums, kept, at = Treater(self.treatment), None, [], 0
-        columns = khatri_rao(self.factors)
-        by_group = np.zeros((self.groups, *columns.T.shape))
+        dtype, size = self.treatment.dtype, self.treatment.row_size
+        # Unit columns, since float32 cannot hold one mode huge and another tiny.
+        norms = column_norms(columns := khatri_rao(self.factors))
+        lines = np.ascontiguousarray(unit_columns(columns).T, dtype)
+        buffers = np.empty((3, self.treatment.piece_rows, size), dtype)
+        by_group = np.zeros((self.groups, *lines.shape))
         for piece in treater.pieces(blocks):
-            own = picked(state, slice(at, at := at + len(piece.rows)))
-            loadings = own.loadings * piece.scale[:, None]
-            errors = piece.values - loadings @ columns.T
-            weights = piece.weights(treater.scratch[: len(errors)])
-            pulls = errors if weights is None else errors * weights
-            squares = pulls * errors
-            seen = np.ones(errors.shape, bool) if weights is None else weights > 0
-            kept.append(Misfit(squares.sum(axis=1), seen.sum(axis=1)))
-            found = ResidualSums(squares.sum(axis=0), seen.sum(axis=0))
+            own = picked(state, slice(at, at := at + (rows := len(piece.rows))))
+            loadings, room = own.loadings * piece.scale[:, None], buffers[:, :rows]
+            errors = residuals(piece.values, None, loadings * norms, lines, room, cutoff=None).pulls
+            weights = piece.weights(treater.scratch[:rows])
+            seen = None if weights is None else weights > 0
+            rooted = errors if weights is None else errors * np.sqrt(weights)
+            squares = square_sums(rooted, np.ones(rows, dtype), np.ones(size), room[1])
+            counts = (
+                (np.full(rows, size), np.full(size, rows))
+                if seen is None
+                else count_gaps(seen, room[1])
+            )
+            kept.append(Misfit(squares[0].astype(np.float64), counts[0].astype(np.int64)))
+            found = ResidualSums(squares[1], counts[1])
             if self.duals is not None and own.duals is not None:
-                small = (errors * seen).reshape(len(errors), *self.treatment.lengths)
-                for dual in self.duals:
-                    small = np.tensordot(small, dual, (1, 0))
+                small = self._in_duals(self.duals, errors if seen is None else errors * seen)
                 found.core = np.tensordot(own.duals.T, small, 1)
             if self.groups:
-                weights = seen * 1.0 if weights is None else weights
-                pulls, weights = self.noise.influence(squares, pulls, weights)
+                weights = np.ones_like(errors) if weights is None else weights
+                pulls, weights = self.noise.influence(rooted**2, errors * weights, weights)
                 group = (scatter(piece.rows) * self.groups).astype(int)
                 for number in np.unique(group):
                     by_group[number] += loadings[group == number].T @ pulls[group == number]
-                size = (loadings**2).sum(axis=1)
-                found.groups = GroupSums(loadings.T @ loadings, size @ weights, size.sum())
+                sizes = (loadings**2).sum(axis=1)
+                found.groups = GroupSums(loadings.T @ loadings, sizes @ weights, sizes.sum())
             sums = found.add_to(sums)
         assert sums is not None
         if sums.groups:
             sums.groups.pulls = by_group
         return sums, joined(kept)
+
+    def _in_duals(self, duals: Factors, errors: Array) -> Array:
+        """Each row's errors projected on the duals, the wide mode's first."""
+        *middle, wide = duals
+        lines = np.ascontiguousarray(unit_columns(wide).T, errors.dtype)
+        small = skinny_product(errors.reshape(-1, len(wide)), lines) * column_norms(wide)
+        small = small.reshape(len(errors), *self.treatment.lengths[:-1], -1)
+        for mode, dual in enumerate(middle, start=1):
+            small = multiply_mode(small, dual, mode)
+        return small

@@ -5,11 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import dask.array as da
 import numpy as np
 
 from ...kernels.algebra import Array
 from ..blocks import Block, Blocks
 from ..records import Listed, joined, picked
+from ..resources import active_client, worker_threads
+from ..sources import Source
 
 
 class _Taken(NamedTuple):
@@ -26,6 +29,13 @@ def read_rows(blocks: Blocks, rows: Array) -> Block:
     if (np.diff(taken.rows) < 0).any():
         taken = picked(taken, np.argsort(taken.rows))
     return Block(taken.rows, taken.raw, {name: getattr(taken, name) for name in blocks.names})
+
+
+def as_source(rows: Array) -> Source:
+    """Rows that passes will read again and again: in the workers' memory, if there are any."""
+    if active_client() is None:
+        return rows
+    return da.from_array(rows, {0: -(-len(rows) // (2 * worker_threads()))}, name=False).persist()
 
 
 def _take(blocks: Iterable[Block], _: None) -> tuple[Listed, None]:
