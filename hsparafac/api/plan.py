@@ -12,7 +12,13 @@ from ..engine.choose import choose
 from ..kernels.compiled.library import in_words
 from ..labels.options import Options
 from ..labels.parafac_job import parafac_job
-from ..streaming.resources import loops_in_use, memory_budget
+from ..streaming.resources import (
+    active_client,
+    loops_in_use,
+    memory_budget,
+    threads_within,
+    worker_threads,
+)
 from ..summary import text_summary
 
 
@@ -56,5 +62,6 @@ def plan(data: Any, rank: int, **options: Any) -> Plan:
     repeated if its check finds that the pilot missed something.
     """
     cost = choose(parafac_job(data, rank, Options(**options))[1])[1]
-    peak = psutil.Process().memory_info().rss + int(cost.held + cost.working)
-    return Plan(list(cost.steps), cost.reads, cost.sweeps, cost.blocks, cost.threads, peak)
+    peak = psutil.Process().memory_info().rss + cost.peak
+    threads = worker_threads() if active_client() else threads_within(cost.task_bytes or 1)
+    return Plan(list(cost.steps), cost.reads, cost.sweeps, cost.blocks, threads, peak)

@@ -23,8 +23,8 @@ from ..streaming.passes.cross_product import (
     can_keep_apart,
     read_cross_product,
 )
-from ..streaming.passes.row_basis import RowBasis
-from ..streaming.passes.scores import Reduced, read_scores
+from ..streaming.passes.row_basis import RowBasis, row_facts
+from ..streaming.passes.scores import Reduced, fits_client, read_scores
 from ..streaming.passes.survey import Loaded, sample_rows, survey
 from ..streaming.resources import check_memory, local_threads
 from . import tucker3
@@ -110,14 +110,14 @@ def compression_cost(cube: Cube, sizes: Sequence[int], rank: int) -> Cost:
     cost, lengths, sketched = opening(cube), cube.layout.lengths, _is_sketched(cube, "auto")
     if surveyed := _is_surveyed(cube, sketched):
         cost = cost.then_survey(cube, fitted=cube.uneven)
-    threads, item = local_threads(), cube.treatment.dtype.itemsize
+    item = cube.treatment.dtype.itemsize
     apart = cube.treatment.poisson and not (surveyed or sketched)
     cross = apart_bytes(lengths[1:]) if apart else 8 * lengths[-1] ** 2
-    # Up to four partial sums wait at each level of the tree.
-    waiting = 1 + 1.5 * max(math.log(cost.tasks, 4) - 1, 0)
-    first = cross * (min(cost.tasks, 4 + threads) * item / 8 + waiting)
-    scores = item * math.prod(lengths[:-1]) * sizes[-1] * threads / cost.threads
-    second = scores + 8 * lengths[0] * (3 * sizes[0] + 4 * rank)
+    first = cross * (cost.waiting(item / 8) + 1)
+    scores, vectors = cost.kept(math.prod(lengths[1:-1]) * sizes[-1], item), sizes[0]
+    second = scores + 8 * lengths[0] * (3 * vectors + 4 * rank)
+    if not fits_client(lengths[0], vectors):
+        second = max(scores + cost.kept(vectors), cost.maps(rank, cost.kept(vectors)))
     step = f"compress ({'sketch' if sketched else 'tucker1'}) to {cube.layout.in_words(sizes)}"
     return replace(cost, core=sizes).then(step, 2, max(first, second))
 
@@ -127,6 +127,9 @@ def fit_compressed(found: Compressed, recipe: Recipe) -> Solution:
     seen, maps = found.seen, dict[Fit, Maps]()
     if isinstance(basis := found.tucker.bases[0], RowBasis) and can_sample(recipe):
         outcome, maps = fit_scores(found, basis, recipe)
+        if seen.scales:  # the maps hold the rows' scales too, so the scores can go
+            scale = row_facts(maps[outcome.best].kept, False).scale
+            seen = replace(seen, scales=[scale, *seen.scales[1:]])
     else:
         tucker = replace(found.tucker, bases=list(map(np.asarray, found.tucker.bases)))
         seen = replace(seen, scales=seen.scales and list(map(np.asarray, seen.scales)))

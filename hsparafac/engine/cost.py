@@ -7,13 +7,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from ..kernels.solvers.multi_start import Recipe
-from ..streaming.blocks import plan_blocks
-from ..streaming.layout import largest_bytes
+from ..streaming.blocks import plan_blocks, raw_bytes
+from ..streaming.lazy_rows import Room
 from ..streaming.passes.survey import sample_rows
-from ..streaming.resources import check_memory, local_threads, worker_threads
-from ..streaming.sources import Reader, are_fed
+from ..streaming.resources import check_memory, local_threads, threads_within, worker_threads
+from ..streaming.sources import are_fed
 from ..streaming.staging import needs_staging
-from .job import Cube
+from ..streaming.tasks import kept_room
+from .job import Cube, Job
+
+# The bytes of a kept row's number, scale and mark of emptiness.
+_ROW_FACTS = 13
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,7 +26,7 @@ class Cost:
 
     reads: of the cube, not counting sweeps whose number is open.
     sweeps: None if they go on to convergence.
-    held, working: the bytes of the blocks that are being read, and of the hungriest step.
+    task_bytes, working: of the blocks that a task is reading, and of the hungriest step.
     core: the sizes of the compression that is fitted.
     """
 
@@ -30,11 +34,35 @@ class Cost:
     reads: int = 0
     sweeps: int | None = 0
     blocks: int = 0
-    tasks: int = 0
-    threads: int = 1
-    held: float = 0
+    tasks: int = 1
+    rows: int = 1
+    task_bytes: float = 0
     working: float = 0
     core: Sequence[int] | None = None
+
+    @property
+    def at_once(self) -> int:
+        """How many tasks one process runs together."""
+        return min(threads_within(self.task_bytes or 1), self.tasks)
+
+    @property
+    def peak(self) -> int:
+        return int(self.at_once * self.task_bytes + self.working)
+
+    def waiting(self, size: float = 1) -> float:
+        """How many sums wait in the tree, with a task's own counted as `size` of a combined one."""
+        return min(self.tasks, 4 + self.at_once) * size + 1.5 * max(math.log(self.tasks, 4) - 1, 0)
+
+    def kept(self, numbers: int, itemsize: int = 8) -> float:
+        """The bytes in one process if a pass keeps so many numbers for each row."""
+        size = numbers * itemsize + _ROW_FACTS
+        share = local_threads() / worker_threads() * (size <= kept_room(self.rows))
+        return size * self.rows * max(share, 2 * self.at_once / self.tasks)
+
+    def maps(self, rank: int, beside: float) -> float:
+        """The bytes of the rows' loadings: `beside` what they come from, and then in the model."""
+        fetched = 8 * (rank + 1) * self.rows
+        return self.kept(rank) + max(beside, fetched * (fetched <= Room().left))
 
     def then(self, step: str, reads: int = 0, working: float = 0) -> Cost:
         """With one more step. Freed memory is reused, not returned to the system."""
@@ -45,24 +73,23 @@ class Cost:
         size = cube.layout.row_size
         return self.then("survey", 1, 8 * 10 * sample_rows(size) * size * fitted)
 
-    def then_sweeps(self, cube: Cube, count: int | None) -> Cost:
+    def then_sweeps(self, job: Job, count: int | None) -> Cost:
         if count == 0:
             return self
-        return replace(self.then("sweeps", (count or 0) + cube.noise.iterative), sweeps=count)
+        reads, rank = (count or 0) + job.cube.noise.iterative, job.recipe.rank
+        cost = self.then("sweeps", reads, self.maps(rank, self.kept(rank)))
+        return replace(cost, sweeps=count)
 
 
 def opening(cube: Cube, whole: bool = False) -> Cost:
     """The cost of `cube.blocks(whole)`."""
-    source, treatment, rows = cube.source, cube.treatment, cube.layout.lengths[0]
+    source = cube.source
     staging = not whole and needs_staging(source, cube.layout.axes[0])
     fed = are_fed(*cube.companions.values()) or (are_fed(source) and not staging)
     chunks, groups = plan_blocks(source, cube.layout, fed, staging)
-    raw = 2 * len(groups[0]) if fed else 2.5 if isinstance(source, Reader) else 0
-    slab, piece = min(treatment.slab_rows(), rows), min(treatment.piece_rows, rows)
-    treated = (2 * slab + 3 * piece if cube.uneven else slab + piece) * treatment.row_size
-    each = raw * largest_bytes(chunks, source.dtype.itemsize) + treated * treatment.dtype.itemsize
-    blocks, held = math.prod(map(len, chunks)), 0 if whole else local_threads() * each
-    cost = Cost(blocks=blocks, tasks=len(groups), threads=worker_threads(), held=held)
+    each = 0 if whole else raw_bytes(source, chunks, groups, fed) + cube.treated_bytes
+    blocks, rows = math.prod(map(len, chunks)), cube.layout.lengths[0]
+    cost = Cost(blocks=blocks, tasks=len(groups), rows=rows, task_bytes=each)
     return cost.then("stage in a temporary store", 1) if staging else cost
 
 

@@ -53,10 +53,10 @@ def sample_size(job: Job) -> int:
 def then_sampled_sweeps(cost: Cost, job: Job, count: int | None) -> Cost:
     """The cost with that of `sweep_from_sample`."""
     if count is not None or not (size := sample_size(job)):
-        return cost.then_sweeps(job.cube, count)
+        return cost.then_sweeps(job, count)
     row_bytes = sum(own.dtype.itemsize for own in [job.cube.source, *job.cube.companions.values()])
     cost = cost.then("converge on a sample", 1, 2 * size * job.cube.layout.row_size * row_bytes)
-    return replace(cost.then("sweeps"), sweeps=None)
+    return replace(cost.then_sweeps(job, None), reads=cost.reads)
 
 
 def sweep_if_needed(

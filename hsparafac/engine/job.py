@@ -57,6 +57,14 @@ class Cube:
         return 8 * math.prod(self.layout.shape) * (7 if self.uneven else 2)
 
     @property
+    def treated_bytes(self) -> int:
+        """What a task holds of treated values."""
+        own, rows = self.treatment, self.layout.lengths[0]
+        slab, piece = min(own.slab_rows(), rows), min(own.piece_rows, rows)
+        held = 2 * slab + 3 * piece if self.uneven else slab + piece
+        return held * own.row_size * own.dtype.itemsize
+
+    @property
     def is_tiny(self) -> bool:
         """Whether it is small by its shape, whatever the budget."""
         return math.prod(self.layout.shape) <= _SMALL
@@ -73,7 +81,7 @@ class Cube:
         """Its blocks, staged if its chunking needs that; with `whole`, all for a single task."""
         stage = nullcontext(self.source) if whole else staged(self.source, self.layout.axes[0])
         with stage as source:
-            yield Blocks(source, self.layout, self.companions, whole)
+            yield Blocks(source, self.layout, self.companions, self.treated_bytes, whole)
 
 
 @dataclass(frozen=True, eq=False)

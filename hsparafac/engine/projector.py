@@ -22,7 +22,7 @@ from ..kernels.solvers.starts import generator
 from ..streaming.blocks import Blocks
 from ..streaming.checkpoint import Checkpoint
 from ..streaming.passes.pilot import read_pilot
-from ..streaming.passes.projection import Projection
+from ..streaming.passes.projection import Projection, projection_bytes
 from ..streaming.passes.row_basis import RowBasis, Scores, row_facts
 from ..streaming.passes.survey import Loaded, sample_rows, survey
 from ..streaming.tally import Summary
@@ -104,7 +104,8 @@ class Projector:
         )
 
         def read(check: Check, last: bool) -> Projected | None:
-            found, kept = self.blocks.read("Projecting", check.task, check)
+            more = projection_bytes(treatment, self.sizes[0])
+            found, kept = self.blocks.read("Projecting", check.task, check, None, more)
             if found and (found.holds or last):
                 scores.append(kept)
                 self.checkpoint.store_rows("scores", kept, line)

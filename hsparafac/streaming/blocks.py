@@ -12,10 +12,10 @@ import numpy as np
 
 from ..interrupts import poll
 from ..kernels.algebra import Array
-from .layout import BLOCK_BYTES, Box, Chunks, Layout, boxes_of, merge_chunks
+from .layout import BLOCK_BYTES, Box, Chunks, Layout, boxes_of, largest_bytes, merge_chunks
 from .records import Sums
 from .resources import local_threads, memory_budget, worker_threads
-from .sources import Opaque, Source, are_fed, block_bytes, box_shape, fetch, grid_of, parts
+from .sources import Opaque, Reader, Source, are_fed, block_bytes, box_shape, fetch, grid_of, parts
 from .tasks import Finish, Kept, Tasks
 
 # A task that reads for itself can take many blocks; one fed by dask holds all of its own at once.
@@ -62,15 +62,30 @@ def plan_blocks(
     return chunks, [range(*pair) for pair in zip(edges[:-1], edges[1:], strict=True)]
 
 
+def raw_bytes(source: Source, chunks: Chunks, groups: list[range], fed: bool) -> float:
+    """What a task holds of the stored values."""
+    blocks = 2 * len(groups[0]) if fed else 2.5 if isinstance(source, Reader) else 0
+    return blocks * largest_bytes(chunks, source.dtype.itemsize)
+
+
 class Blocks:
-    """A cube cut into blocks. Companions (a dark frame, sigma) are cut the same way."""
+    """A cube cut into blocks. Companions (a dark frame, sigma) are cut the same way.
+
+    A task holds `treated` bytes beside its raw values.
+    """
 
     def __init__(
-        self, source: Source, layout: Layout, companions: Mapping[str, Source], one_task: bool
+        self,
+        source: Source,
+        layout: Layout,
+        companions: Mapping[str, Source],
+        treated: float,
+        one_task: bool,
     ) -> None:
         sources = {"": source, **companions}
         self.layout, self.names = layout, list(companions)
-        self.chunks, groups = plan_blocks(source, layout, are_fed(*sources.values()))
+        self.chunks, groups = plan_blocks(source, layout, fed := are_fed(*sources.values()))
+        self._task_bytes = raw_bytes(source, self.chunks, groups, fed) + treated
         self._boxes = boxes_of(self.chunks)
         self._groups = [range(len(self._boxes))] if one_task else groups
         self._parts = [parts(each, self.chunks) for each in sources.values()]
@@ -79,15 +94,25 @@ class Blocks:
         self.tasks, self.reads = Tasks(layout, boxes, in_memory and len(boxes) == 1), 0
 
     def read(
-        self, label: str, task: Task, finish: Finish | None = None, state: Kept | None = None
+        self,
+        label: str,
+        task: Task,
+        finish: Finish | None = None,
+        state: Kept | None = None,
+        more_bytes: float = 0,
     ) -> tuple[Any, Kept]:
-        """Read the cube once. Returns the tasks' sums, or what `finish` makes of them."""
+        """Read the cube once. Returns the tasks' sums, or what `finish` makes of them.
+
+        `more_bytes` are what a task holds of its own.
+        """
         self.reads += 1
-        sums, kept = self.tasks.run(label, self._calls(task, self._groups, state), finish)
-        before = state and state.source()
-        return sums, Kept(
-            self.tasks, kept, lambda: self.read(label, task, None, before and before())[1]
-        )
+        calls, before = self._calls(task, self._groups, state), state and state.source()
+
+        def again() -> Kept:
+            return self.read(label, task, None, before and before(), more_bytes)[1]
+
+        sums, kept = self.tasks.run(label, calls, finish, self._task_bytes + more_bytes)
+        return sums, Kept(self.tasks, kept, again)
 
     def read_some(self, label: str, rows: Array, task: Task, finish: Finish | None = None) -> Any:
         """Like `read` for some rows, in rising order. Only the blocks that hold them are read."""
@@ -98,9 +123,8 @@ class Blocks:
         wanted = np.unique(np.ravel_multi_index(index, [len(sizes) for sizes in self.chunks]))
         count = max(math.ceil(len(wanted) / len(self._groups[0])), worker_threads())
         groups = np.array_split(wanted, 1 if self.tasks.inline else min(count, len(wanted)))
-        return self.tasks.run(label, self._calls(partial(_only, rows, task), groups, None), finish)[
-            0
-        ]
+        calls = self._calls(partial(_only, rows, task), groups, None)
+        return self.tasks.run(label, calls, finish, self._task_bytes)[0]
 
     def _calls(self, task: Task, groups: Sequence[Any], state: Kept | None) -> list[Any]:
         calls, states = [], state.parts if state else [None] * len(groups)

@@ -61,7 +61,7 @@ class LazyRows:
         """Runs of rows that are boxes of the image, and a task for each."""
         tasks, parts = self.kept.tasks, self.kept.parts
         shape = [tasks.layout.shape[axis] for axis in tasks.layout.axes[0]]
-        target = min(2 * BLOCK_BYTES, max(client_budget() // 64, 2**16))
+        target = min(BLOCK_BYTES, max(client_budget() // 64, 2**16))
         chunks = merge_chunks(shape, None, range(len(shape)), row_bytes, target)
         task, runs, end = partial(dask.delayed, pure=False, traverse=False), [], 0
         for own in map(box_shape, boxes_of(chunks)):

@@ -39,9 +39,7 @@ class Piece:
     def weights(self, out: Array) -> Array | None:
         """Zero where missing, otherwise 1/sigma^2 or one. None if all are one."""
         if self.sigma is None:
-            if self.missing is None:
-                return None
-            return np.subtract(np.float32(1), self.missing.view(np.uint8), out=out)
+            return None if self.missing is None else loops.observed(self.missing, out)
         np.copyto(out.reshape(self.sigma.shape), self.sigma, casting="unsafe")
         if self.missing is not None:
             np.putmask(out, self.missing, np.inf)
@@ -140,12 +138,8 @@ class Treater:
     def _treat(self, block: Block, part: slice, out: Array) -> Piece:
         treatment, raw = self.treatment, block.raw[part]
         shaped = out.reshape(raw.shape)
-        missing, clipped = self._cleaned(raw, out), None
-        if missing is not None and treatment.saturation is not None:
-            clipped = partial(self._bounds, block, part, missing)
-            if self._tally:
-                index, high = self._saturated(raw, missing)
-                self._tally.holes += int(((np.diff(index) == 2) & high[:-1] & high[1:]).sum())
+        missing, high = self._cleaned(raw, out)
+        clipped = partial(self._bounds, block, part, high) if len(high) else None
         if "dark" in block.companions:
             np.subtract(shaped, block.companions["dark"][part], out=shaped, casting="unsafe")
             if missing is not None:
@@ -165,14 +159,16 @@ class Treater:
         sigma = block.companions["sigma"][part] if "sigma" in block.companions else None
         return Piece(block.rows[part], out, missing, scale, sigma=sigma, clipped=clipped)
 
-    def _cleaned(self, raw: Array, out: Array) -> Array | None:
-        """Fill `out`, and return where values are saturated or carry the missing-value mark."""
+    def _cleaned(self, raw: Array, out: Array) -> tuple[Array | None, Array]:
+        """Fill `out`. Returns its gaps, and the flat indices of those that are saturated."""
         treatment, limit = self.treatment, self._limit(raw)
         marks = {"saturation": treatment.saturation, "mark": treatment.missing, "limit": limit}
-        missing, counts = loops.clean(raw, out, offset=treatment.offset, **marks)
-        marked, saturated, at_limit = map(int, counts)
-        Counts(marked, saturated, 0, at_limit).add_to(self._counts)
-        return missing
+        missing, high, marked, at_limit = loops.clean(raw, out, offset=treatment.offset, **marks)
+        Counts(marked, len(high), 0, at_limit).add_to(self._counts)
+        if self._tally and missing is not None:
+            between = high[:-1][np.diff(high) == 2] + 1
+            self._tally.holes += int((~missing.ravel()[between]).sum())
+        return missing, high
 
     def _limit(self, raw: Array) -> int | None:
         """The value that the tally counts as probably clipped."""
@@ -181,20 +177,14 @@ class Treater:
             return None
         return None if (limit := np.iinfo(raw.dtype).max) == self.treatment.missing else limit
 
-    def _saturated(self, raw: Array, missing: Array) -> tuple[Array, Array]:
-        """The gaps' flat indices, and which of them are at the ceiling."""
-        index = np.flatnonzero(missing)
-        return index, raw[np.unravel_index(index, raw.shape)] >= self.treatment.saturation
-
-    def _bounds(self, block: Block, part: slice, missing: Array) -> Bounds:
+    def _bounds(self, block: Block, part: slice, high: Array) -> Bounds:
         raw, ceiling = block.raw[part], self.treatment.saturation
         assert ceiling is not None
-        index, high = self._saturated(raw, missing)
         least = np.ceil(ceiling) - 0.5 if raw.dtype.kind in "iu" else ceiling  # before rounding
-        bounds = np.full(high.sum(), least - self.treatment.offset)
+        bounds = np.full(len(high), least - self.treatment.offset)
         if "dark" in block.companions:
-            bounds -= block.companions["dark"][part][np.unravel_index(index[high], raw.shape)]
-        return index[high], bounds
+            bounds -= block.companions["dark"][part][np.unravel_index(high, raw.shape)]
+        return high, bounds
 
     def _with_nan(self, values: Array, missing: Array | None) -> Array | None:
         if _is_finite(values):
@@ -228,9 +218,7 @@ class Treater:
 
     def _impute(self, values: Array, missing: Array) -> None:
         """Fit each row's observed values, and put the fit in its gaps."""
-        observed = np.subtract(
-            np.float32(1), missing.view(np.uint8), out=self.scratch[: len(values)]
-        )
+        observed = loops.observed(missing, self.scratch[: len(values)])
         pairs = loops.skinny_product(observed, self._fill_pairs).astype(float)
         rhs = loops.skinny_product(values, self._fill).astype(float)
         scores = FREE.solve(

@@ -14,16 +14,21 @@ import dask
 from dask.callbacks import Callback
 
 from .. import interrupts
-from .resources import active_client, own_worker
+from .resources import active_client, local_threads, own_worker, threads_within
 
 _PATIENCE = 3.0  # seconds for running tasks to end, so that none writes after the clearing up
 
 
 class Run:
-    """Tasks that are started together, and stopped together on an error or an interrupt."""
+    """Tasks that are started together, and stopped together on an error or an interrupt.
 
-    def __init__(self, label: str) -> None:
+    Each takes about `task_bytes` while it runs.
+    """
+
+    def __init__(self, label: str, task_bytes: float = 1) -> None:
         self.label, self._name = label, uuid.uuid4().hex
+        threads = threads_within(task_bytes)
+        self._options: Any = {"num_workers": threads} if threads < local_threads() else {}
 
     def task(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
         """A delayed call."""
@@ -39,20 +44,20 @@ class Run:
     def persisted(self, tasks: Sequence[Any], counted: Sequence[Any]) -> Iterator[tuple[Any, ...]]:
         """`dask.persist(*tasks)`, with a bar that advances as the `counted` among them finish."""
         client, keys, started = active_client(), {task.key for task in counted}, ()
+        start: Any = functools.partial(dask.persist, *tasks, traverse=False, **self._options)
         try:
             if not _wanted():
-                started = dask.persist(*tasks, traverse=False)
+                started = start()
             elif client is None:
                 with self._bar(len(keys)) as bar:
                     # As an argument, since a `with Callback()` would reach other threads' runs.
                     advance = (None, None, None, lambda key, *_: bar.update(key in keys), None)
-                    callbacks = [advance, *Callback.active]
-                    started = dask.persist(*tasks, traverse=False, callbacks=callbacks)
+                    started = start(callbacks=[advance, *Callback.active])
             else:
                 from distributed import as_completed, futures_of
 
                 with self._bar(len(keys)) as bar:
-                    started = dask.persist(*tasks, traverse=False)
+                    started = start()
                     for future in as_completed(futures_of(list(started))):
                         bar.update(future.key in keys)
             yield started

@@ -39,6 +39,16 @@ def local_threads() -> int:
     return worker_threads()
 
 
+def threads_within(task_bytes: float) -> int:
+    """How many tasks of this size one process runs at once: as many as take half of the budget.
+
+    A cluster's workers run as many as they have threads.
+    """
+    if active_client() is not None:
+        return local_threads()
+    return int(max(min(local_threads(), memory_budget() / 2 / task_bytes), 1))
+
+
 def loops_in_use() -> str:
     """The slowest form of the loops among the processes that run tasks."""
     client = active_client()

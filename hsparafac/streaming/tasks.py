@@ -27,8 +27,13 @@ Finish: TypeAlias = Callable[[Any], Any]
 Work: TypeAlias = Callable[..., tuple[Sums | None, Any]]
 
 # The part of the budget for what one pass keeps. A pass's and its predecessor's exist together.
-KEPT_SHARE = 1 / 5
+_KEPT_SHARE = 1 / 5
 _FAN_IN = 4
+
+
+def kept_room(rows: int) -> float:
+    """The most bytes for each of so many rows that a pass keeps in memory."""
+    return _KEPT_SHARE * memory_budget() * worker_threads() / local_threads() / rows
 
 
 class Tasks:
@@ -36,8 +41,7 @@ class Tasks:
 
     def __init__(self, layout: Layout, boxes: list[list[Box]], inline: bool) -> None:
         self.layout, self.boxes, self.inline = layout, boxes, inline
-        processes = worker_threads() / local_threads()
-        self._room = KEPT_SHARE * memory_budget() * processes / layout.lengths[0]
+        self._room = kept_room(layout.lengths[0])
 
     @cached_property
     def spans(self) -> list[tuple[range, bool]]:
@@ -52,15 +56,15 @@ class Tasks:
         return Kept(self, [keep(picked(record, rows), self._room, batch) for rows in each])
 
     def run(
-        self, label: str, calls: Sequence[tuple[Any, ...]], finish: Finish | None
+        self, label: str, calls: Sequence[tuple[Any, ...]], finish: Finish | None, size: float = 1
     ) -> tuple[Any, list[Any]]:
-        """Each call is some work and its arguments. Returns the sums, or what `finish` makes of
-        them, and what the tasks keep."""
+        """Each call is some work of `size` bytes and its arguments. Returns the sums, or what
+        `finish` makes of them, and what the tasks keep."""
         hold = partial(keep, room=self._room, batch=uuid.uuid4().hex)
         if self.inline:
             sums, kept = _worked(hold, *calls[0]).value
             return _finished(finish, sums).value, [kept]
-        name, run = label.split()[0].lower(), Run(label)
+        name, run = label.split()[0].lower(), Run(label, size)
         results = [run.task(name, partial(_worked, hold, work), *given) for work, *given in calls]
         level = [run.task("sums", partial(_part, 0), result) for result in results]
         kept = [run.task("kept", partial(_part, 1), result) for result in results]

@@ -21,7 +21,7 @@ def cost(job: Job) -> Cost:
     check_sweeps(job)
     check_solver_memory(recipe, sizes)
     cost = compression_cost(cube, sizes, recipe.rank).then(f"fit the core ({recipe.method})")
-    return cost.then_sweeps(cube, job.sweeps if cube.uneven else job.sweeps or 0)
+    return cost.then_sweeps(job, job.sweeps if cube.uneven else job.sweeps or 0)
 
 
 def solve(job: Job) -> Solution:

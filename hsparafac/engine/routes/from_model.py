@@ -17,7 +17,7 @@ def suits(job: Job) -> bool:
 def cost(job: Job) -> Cost:
     cost = opening(cube := job.cube)
     cost = cost.then_survey(cube) if cube.noise.lacks_scale else cost
-    return cost.then_sweeps(cube, job.sweeps)
+    return cost.then_sweeps(job, job.sweeps)
 
 
 def solve(job: Job) -> Solution:

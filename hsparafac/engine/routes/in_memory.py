@@ -38,7 +38,7 @@ def cost(job: Job) -> Cost:
     cost = replace(opening(cube, whole=True), core=core).then("read into memory", 1)
     own_copies = core is None and recipe.solver.standard_errors  # its equations count the data
     cost = cost.then(f"fit ({recipe.method})", 0, equations if own_copies else working)
-    return cost.then_sweeps(cube, _sweeps(job, clipped=True))
+    return cost.then_sweeps(job, _sweeps(job, clipped=True))
 
 
 def solve(job: Job) -> Solution:

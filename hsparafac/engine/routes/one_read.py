@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from ...streaming.passes.projection import projection_bytes
 from ..compression import fit_compressed
 from ..cost import Cost, check_solver_memory, opening
 from ..finishing import check_sweeps, sample_size, sweep_if_needed, then_sampled_sweeps
@@ -25,10 +26,14 @@ def cost(job: Job) -> Cost:
     assert recipe.core is not None
     check_sweeps(job)
     check_solver_memory(recipe, sizes := projected_sizes(recipe.core))
-    cost = opening(cube)
+    cost, own = opening(cube), projection_bytes(cube.treatment, sizes[0])
+    cost = replace(cost, core=recipe.core, task_bytes=cost.task_bytes + own)
     cost = cost.then_survey(cube) if cube.uneven else cost.then("pilot")
-    cost = replace(cost, core=recipe.core).then(f"project to {cube.layout.in_words(sizes)}", 1)
-    cost = cost.then(f"fit the core ({recipe.method})").then("solve the maps")
+    scores = cost.kept(sizes[0], cube.treatment.dtype.itemsize)
+    sums = own * (1 + max(cost.waiting() - cost.at_once, 0) / 3)
+    cost = cost.then(f"project to {cube.layout.in_words(sizes)}", 1, scores + sums)
+    cost = cost.then(f"fit the core ({recipe.method})")
+    cost = cost.then("solve the maps", 0, cost.maps(recipe.rank, scores))
     return then_sampled_sweeps(cost, job, job.sweeps if cube.uneven else job.sweeps or 0)
 
 

@@ -36,7 +36,7 @@ def cost(job: Job) -> Cost:
     working = 40 * limit * cube.layout.row_size
     check_memory(working, "Comparing the starts", "Crop or bin the other modes.")
     cost = opening(cube, whole).then("compare the starts", 1, working)
-    return cost.then_sweeps(cube, 0 if whole else None)
+    return cost.then_sweeps(job, 0 if whole else None)
 
 
 def solve(job: Job) -> Solution:

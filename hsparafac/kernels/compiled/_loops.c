@@ -12,6 +12,7 @@
 
 #include "_fused.h"
 #include "_products.h"
+#include "_spikes.h"
 
 /* The best code that this processor runs: 0 is plain, 1 is AVX2 and 2 is AVX-512. */
 EXPORT int level(void) {
@@ -23,39 +24,47 @@ EXPORT int level(void) {
     return 0;
 }
 
-/* A threshold of NaN matches nothing. */
-INLINE void clean_line(const void *raw, int integer, size width, const float *settings,
-                       float *restrict out, uint8_t *restrict missing, size *counts) {
+/* A threshold of NaN matches nothing. The saturated values' places, from `origin`, join `high`. */
+INLINE void clean_line(const void *raw, int integer, size width, const float *settings, size origin,
+                       float *restrict out, uint8_t *restrict missing, size *high, size *counts) {
     const float offset = settings[0], saturation = settings[1], mark = settings[2];
     const float limit = settings[3];
     int32_t saturated = 0, marked = 0, at_limit = 0;
+#define VALUE (integer ? ((const uint16_t *)raw)[j] : ((const float *)raw)[j])
     for (size j = 0; j < width; j++) {
-        float v = integer ? ((const uint16_t *)raw)[j] : ((const float *)raw)[j];
-        int32_t high = missing && v >= saturation, gone = missing && (v == mark) & !high;
-        saturated += high, marked += gone, at_limit += v == limit;
-        if (missing) missing[j] = high | gone;
-        out[j] = high | gone ? 0 : v - offset;
+        float v = VALUE;
+        int32_t over = missing && v >= saturation, gone = missing && (v == mark) & !over;
+        saturated += over, marked += gone, at_limit += v == limit;
+        if (missing) missing[origin + j] = over | gone;
+        out[origin + j] = over | gone ? 0 : v - offset;
     }
-    counts[0] += marked, counts[1] += saturated, counts[2] += at_limit;
+    for (size j = 0; saturated; j++)
+        if (VALUE >= saturation) high[counts[1]++] = origin + j, saturated--;
+    counts[0] += marked, counts[2] += at_limit;
 }
 
 LOOP clean(const char *raw, size integer, size rows, size levels, size width, size row_step,
-           size level_step, const float *settings, float *out, uint8_t *missing, size *counts) {
+           size level_step, const float *settings, float *out, uint8_t *missing, size *high,
+           size *counts) {
+#define CLEAN(integer, missing) \
+    clean_line(line, integer, width, settings, origin, out, missing, high, counts)
     for (size row = 0; row < rows; row++)
         for (size level = 0; level < levels; level++) {
             const char *line = raw + row * row_step + level * level_step;
-            size at = (row * levels + level) * width;
-            if (integer && missing) clean_line(line, 1, width, settings, out + at, missing + at, counts);
-            else if (integer) clean_line(line, 1, width, settings, out + at, NULL, counts);
-            else if (missing) clean_line(line, 0, width, settings, out + at, missing + at, counts);
-            else clean_line(line, 0, width, settings, out + at, NULL, counts);
+            const size origin = (row * levels + level) * width;
+            if (integer && missing) CLEAN(1, missing);
+            else if (integer) CLEAN(1, NULL);
+            else if (missing) CLEAN(0, missing);
+            else CLEAN(0, NULL);
         }
 }
 
-enum { STRIP = 64 };
+LOOP observed(const uint8_t *restrict missing, size count, float *restrict out) {
+    for (size j = 0; j < count; j++) out[j] = 1 - missing[j];
+}
 
-/* Rows are adjacent in `raw`, so it is turned a STRIP of columns at a time while the next is fetched.
- * An `item` of 2 bytes is uint16, which becomes float32; float32 and float64 stay as they are. */
+/* Rows are adjacent in `raw`, so a STRIP of columns is turned while the next is fetched. An `item`
+ * of 2 bytes is uint16, which becomes float32; float32 and float64 stay as they are. */
 LOOP turn(const char *raw, size item, size rows, size levels, size width, size level_step,
           size column_step, void *out) {
 #define TURN(From, To) \
@@ -167,39 +176,6 @@ LOOP over_variance(const float *weights, const float *signal, size count, const 
         const vec s = load(signal + j, n), w = weights ? load(weights + j, n) : all(1);
         store(out + j, w / (slope * choose(s < 0, all(0), s) + floor), n);
     });
-}
-
-INLINE void note_spikes(const float *x, size first, size end, size width, float bar, size origin,
-                        size *found, size *count) {
-    for (size j = first; j < end; j++) {
-        const float before = x[j < 2 ? j + 2 : j - 2], after = x[j + 2 < width ? j + 2 : j - 2];
-        if ((x[j] - before > bar) & (x[j] - after > bar)) found[(*count)++] = origin + j;
-    }
-}
-
-/* `found` takes the flat indices, and `count` their number. A STRIP is searched only if it has one. */
-LOOP screen_spikes(const float *values, size spectra, size width, const float *height,
-                   float *roughness, size *found, size *count) {
-    for (size origin = 0; origin < spectra * width; origin += width) {
-        const float *x = values + origin;
-        vec steps = {0};
-        size j = 1;
-        for (; j + LANES <= width; j += LANES) steps += magnitude(load(x + j, LANES) - load(x + j - 1, LANES));
-        float total = sum(steps);
-        for (; j < width; j++) total += fabsf(x[j] - x[j - 1]);
-        const float bar = *height * (*roughness++ = total / (width - 1));
-        note_spikes(x, 0, 2, width, bar, origin, found, count);
-        for (j = 2; j + LANES <= width - 2;) {
-            const size first = j;
-            mask over = {0};
-            for (; j + LANES <= least(first + STRIP, width - 2); j += LANES) {
-                const vec v = load(x + j, LANES);
-                over |= (v - load(x + j - 2, LANES) > bar) & (v - load(x + j + 2, LANES) > bar);
-            }
-            if (any(over)) note_spikes(x, first, j, width, bar, origin, found, count);
-        }
-        note_spikes(x, j, width, width, bar, origin, found, count);
-    }
 }
 
 #define JOINED(a, b) a##b

@@ -40,7 +40,7 @@ typedef real vec __attribute__((vector_size(BYTES)));
 typedef bits mask __attribute__((vector_size(BYTES)));
 
 /* TILE columns of a few lines stay in the first-level cache, and bound a float32 sum's length. */
-enum { LANES = BYTES / sizeof(real), TILE = 4096 / sizeof(real) };
+enum { LANES = BYTES / sizeof(real), TILE = 4096 / sizeof(real), STRIP = 64 };
 
 /* Run a statement for each `n` <= LANES columns from `j`; `n` is a constant in all but the last. */
 #define ALONG(first, end, ...)                                  \

@@ -43,6 +43,15 @@ def _packed(like: Array, array: Array | None, *shape: int) -> Array | None:
     return None if array is None else np.ascontiguousarray(array, like.dtype).reshape(shape)
 
 
+class Cleaned(NamedTuple):
+    """Any gaps, the flat indices of the `saturated` values, and how many others are `marked`."""
+
+    missing: Array | None
+    saturated: Array
+    marked: int
+    at_limit: int
+
+
 def clean(
     raw: Array,
     out: Array,
@@ -51,33 +60,45 @@ def clean(
     saturation: float | None,
     mark: float | None,
     limit: float | None,
-) -> tuple[Array | None, Array]:
-    """Cast `raw` (row, middle, wide) into `out`, less the offset and with zero in the gaps.
-
-    Returns any gaps, and how many values equal `mark`, reach `saturation` and equal `limit`.
-    """
-    shaped, counts = out.reshape(raw.shape), np.zeros(3, np.int64)
-    missing = None if saturation is None and mark is None else np.zeros(out.shape, bool)
+) -> Cleaned:
+    """Cast `raw` (row, middle, wide) into `out`, less the offset and with zero in the gaps: the
+    values that reach `saturation` or equal `mark`. Those that equal `limit` are only counted."""
+    shaped, high, marked, at_limit = out.reshape(raw.shape), np.empty(0, np.int64), 0, 0
+    missing = None if saturation is None and mark is None else np.empty(out.shape, bool)
     direct = raw.dtype in (np.uint16, np.float32) and raw.strides[2] == raw.itemsize
     if direct and raw.flags.aligned and takes(out):
         settings = np.array([offset, saturation, mark, limit], np.float32)  # None becomes NaN
-        layout = raw.dtype == np.uint16, *raw.shape, *raw.strides[:2]
-        call("clean", raw, *layout, settings, out, missing, counts)
-        return missing if counts[:2].any() else None, counts
+        layout, counts = (
+            (raw.dtype == np.uint16, *raw.shape, *raw.strides[:2]),
+            np.zeros(3, np.int64),
+        )
+        high = high if saturation is None else np.empty(out.size, np.int64)
+        call("clean", raw, *layout, settings, out, missing, high, counts)
+        marked, count, at_limit = counts.tolist()
+        return Cleaned(missing if marked or count else None, high[:count].copy(), marked, at_limit)
     _cast(raw, shaped)
-    if saturation is not None:
-        counts[1] = np.count_nonzero(np.greater_equal(out, saturation, out=missing))
-    if mark is not None and missing is not None:
-        missing |= out == mark
-        counts[0] = np.count_nonzero(missing) - counts[1]
+    if missing is not None:
+        np.greater_equal(out, np.nan if saturation is None else saturation, out=missing)
+        high = np.flatnonzero(missing)
+        if mark is not None:
+            missing |= out == mark
+            marked = int(np.count_nonzero(missing)) - len(high)
     if limit is not None and out.max() >= limit:
-        counts[2] = np.count_nonzero(out == limit)
+        at_limit = int(np.count_nonzero(out == limit))
     if offset:
         out -= offset
-    if missing is None or not counts[:2].any():
-        return None, counts
+    if missing is None or not (marked or len(high)):
+        return Cleaned(None, high, 0, at_limit)
     out.ravel()[np.flatnonzero(missing)] = 0
-    return missing, counts
+    return Cleaned(missing, high, marked, at_limit)
+
+
+def observed(missing: Array, out: Array) -> Array:
+    """`out` with zero in the gaps and one elsewhere."""
+    if takes(out) and takes(missing, dtype=bool):
+        call("observed", missing, missing.size, out.reshape(missing.shape))
+        return out
+    return np.subtract(np.float32(1), missing.view(np.uint8), out=out)
 
 
 def _cast(raw: Array, out: Array) -> None:
@@ -151,25 +172,6 @@ def over_variance(
     signal *= slope
     signal += floor
     return np.divide(1 if weights is None else weights, signal, out=out)
-
-
-def screen_spikes(spectra: Array, height: float) -> tuple[Array, Array]:
-    """The flat indices of values that stand `height` times their spectrum's roughness above both
-    second neighbours, and each roughness: the mean absolute difference of neighbours."""
-    count, width = spectra.shape
-    if takes(spectra) and width > 4:
-        found, number = np.empty(spectra.size, np.int64), np.zeros((), np.int64)
-        roughness, bar = np.empty(count, np.float32), np.array(height, np.float32)
-        call("screen_spikes", spectra, count, width, bar, roughness, found, number)
-        return found[:number].copy(), roughness
-    flat, work = spectra.reshape(-1), np.zeros(spectra.size, spectra.dtype)
-    np.subtract(flat[1:], flat[:-1], out=work[1:])
-    shaped = np.abs(work, out=work).reshape(spectra.shape)
-    roughness = np.dot(shaped, (np.arange(width) > 0) * np.array(1 / (width - 1), spectra.dtype))
-    np.maximum(flat[:-4], flat[4:], out=work[2:-2])
-    shaped[:, :2], shaped[:, -2:] = spectra[:, 2:4], spectra[:, -4:-2]
-    np.subtract(flat, work, out=work)
-    return np.flatnonzero(shaped > height * roughness[:, None]), roughness
 
 
 def _takes_product(values: Array) -> bool:

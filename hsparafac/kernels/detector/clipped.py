@@ -9,7 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import erfcx, log_ndtr
+from scipy.special import erfcx
 
 from ..algebra import Array
 from .camera import Camera
@@ -59,6 +59,9 @@ class _Bounded(Weights):
         the loss.
         """
         fitted = np.einsum("ir,ri->i", loadings[self.places[0]], lines[:, self.places[1]])
-        short = (self.bounds - fitted) * self.precision
-        pulls = np.sqrt(2 / np.pi) / erfcx(short / np.sqrt(2)) * self.precision
-        return Extra(*self.places, self.precision**2, pulls, float(-2 * log_ndtr(-short).sum()))
+        # A signal further above its bound adds nothing, and `erfcx` would overflow.
+        short = np.maximum((self.bounds - fitted) * self.precision, -20.0)
+        tail = erfcx(short / np.sqrt(2))
+        pulls = np.sqrt(2 / np.pi) / tail * self.precision
+        loss = float((short**2 - 2 * np.log(tail / 2)).sum())
+        return Extra(*self.places, self.precision**2, pulls, loss)

@@ -38,7 +38,7 @@ class _Sample(Sums):
     gave_up: int = 0
 
 
-def pilot_rows(row_size: int) -> int:
+def _pilot_rows(row_size: int) -> int:
     """How many sums of rows a pilot has."""
     return int(np.clip(_SAMPLE_VALUES // row_size, *_SAMPLE_ROWS))
 
@@ -49,7 +49,7 @@ def read_pilot(
     """Call `use` in a task on the scaled sample and its columns' scales. None if it has gaps."""
     total, size = blocks.layout.lengths[0], treatment.row_size
     runs = min(int(np.clip(total * size // (_RUNS_APART * _RUN_VALUES), *_RUNS)), total)
-    each, part = -(-pilot_rows(size) // runs), total // runs
+    each, part = -(-_pilot_rows(size) // runs), total // runs
     length = min(max(_RUN_VALUES // size, each), part)
     offsets = generator(seed, 5).integers(part - length + 1, size=runs)
     rows = np.add.outer(np.arange(runs) * total // runs + offsets, np.arange(length)).ravel()

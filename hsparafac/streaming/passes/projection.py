@@ -51,9 +51,15 @@ class ProjectionSums(Sums):
     gave_up: int = 0
 
 
-def worst_rows(row_size: int) -> int:
+def _worst_rows(row_size: int) -> int:
     """How many of the rows that fit worst are kept."""
     return int(np.clip(_WORST_VALUES // row_size, *_WORST_ROWS))
+
+
+def projection_bytes(treatment: Treatment, lines: int) -> int:
+    """What a task holds of lines, sums and worst rows."""
+    size = treatment.row_size
+    return size * (32 * lines + 3 * _worst_rows(size) * treatment.dtype.itemsize)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +92,7 @@ class _Worker:
         self.tally, self.sums, self.raw_tally = Tally(), ProjectionSums(), Tally()
         self.treater = Treater(treatment, self.tally, scale_rows=False)
         self.kept, self.worst, self.floor = list[Scores](), list[Worst](), -np.inf
-        self.raw_rows, self.limit = 0, worst_rows(treatment.row_size)
+        self.raw_rows, self.limit = 0, _worst_rows(treatment.row_size)
 
     def take_raw(self, block: Block) -> bool:
         """The quick way, for rows that need only their offset taken off. False for any others."""

@@ -154,10 +154,8 @@ def reduce_scores(scores: Kept, wide: WideBasis, sizes: Sequence[int]) -> Reduce
         if fits_client(length, sizes[0]):
             basis, mixing = orthonormal((rows := kept.gather()).values)  # Eq. 48
         else:
-            rows, (basis, mixing) = (
-                row_facts(kept, wide.summary.counts.gaps > 0),
-                _lazy_basis(kept, eigenvalues[: vectors.shape[1]]),
-            )
+            rows = row_facts(kept, wide.summary.counts.gaps > 0)
+            basis, mixing = _lazy_basis(kept, eigenvalues[: vectors.shape[1]])
         core = mixing @ vectors.T
     else:
         rows = scores.change("Collecting", partial(_row_vectors, bases, None)).gather()
@@ -176,13 +174,9 @@ def reduce_scores(scores: Kept, wide: WideBasis, sizes: Sequence[int]) -> Reduce
     )
 
 
-def client_bytes(rows: int, size: int) -> int:
-    """What a row basis of `size` vectors and a fit to it take in the client."""
-    return 8 * rows * 5 * size
-
-
 def fits_client(rows: int, size: int) -> bool:
-    return client_bytes(rows, size) <= max(client_budget() // 2, _ALWAYS_FITS)
+    """Whether a row basis of `size` vectors and a fit to it have room in the client."""
+    return 8 * rows * 5 * size <= max(client_budget() // 2, _ALWAYS_FITS)
 
 
 def _lazy_basis(kept: Kept, eigenvalues: Array) -> tuple[Any, Array]:

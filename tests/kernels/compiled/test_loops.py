@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hsparafac
-from hsparafac.kernels.compiled import loops
+from hsparafac.kernels.compiled import loops, spikes
 
 seeds = st.integers(0, 10**6)
 heights = st.integers(1, 11)
@@ -37,12 +37,14 @@ def test_clean(dtype, seed, rows, width, order, saturate, mark, backwards):
     high, marked = (flat >= 17.5) & saturate, (flat == 18 - 15 * (seed % 2)) & mark
     room = np.full((rows + 2, 3 * width), -1, "f8" if dtype == "f8" else "f4")
     ceiling, value = 17.5 if saturate else None, 18 - 15 * (seed % 2) if mark else None
-    missing, found = loops.clean(
+    missing, saturated, *counts = loops.clean(
         raw, room[1:-1], offset=2.5, saturation=ceiling, mark=value, limit=19
     )
     assert np.array_equal(room[1:-1], np.where(high | marked, 0, flat - 2.5))
     assert (room[[0, -1]] == -1).all()
-    assert list(found) == [(marked & ~high).sum(), high.sum(), (flat == 19).sum()]
+    assert counts == [(marked & ~high).sum(), (flat == 19).sum()]
+    assert np.array_equal(saturated, np.flatnonzero(high))
+    assert np.array_equal(loops.observed(high, room[1:-1]), ~high)
     assert np.array_equal(missing, high | marked) if (high | marked).any() else missing is None
 
 
@@ -115,11 +117,25 @@ def test_residuals(cutoff, seed, rows, width, rank, weighted):
 @given(seeds, heights, st.sampled_from([5, 12, 17, 64, 515]))
 def test_screen_spikes(dtype, seed, rows, width):
     values = normal(np.random.default_rng(seed), rows, width).astype(dtype) ** 3
-    found, roughness = loops.screen_spikes(values, 1.5)
+    found, roughness = spikes.screen_spikes(values, 1.5)
     close(roughness, np.abs(np.diff(values)).mean(axis=1))
     padded = np.pad(values, [(0, 0), (2, 2)], constant_values=-np.inf)
     heights = values - np.maximum(padded[:, :-4], padded[:, 4:])
     assert list(found) == list(np.flatnonzero(heights > 1.5 * roughness[:, None]))
+
+
+@pytest.mark.filterwarnings("ignore:All-NaN")
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@given(seeds, heights, st.sampled_from([17, 64]), st.sampled_from([0, 0.2, 0.9]))
+def test_peak_heights(dtype, seed, rows, width, share):
+    rng = np.random.default_rng(seed)
+    values, missing = rng.poisson(3, (rows, width)).astype(dtype), rng.random((rows, width)) < share
+    row, channel = rng.integers(rows, size=30), rng.integers(5, width - 5, size=30)
+    found = spikes.peak_heights(values, missing if share else None, row * width + channel)
+    seen = np.where(missing, np.nan, values)
+    near = seen[row[:, None, None], channel[:, None, None] + [[-5, -4, -3, -2], [2, 3, 4, 5]]]
+    np.testing.assert_array_equal(found[0], seen[row, channel] - np.nanmedian(near, axis=(1, 2)))
+    np.testing.assert_array_equal(found[1], np.nanmedian(np.abs(np.diff(near)), axis=(1, 2)))
 
 
 @given(seeds, heights, widths, st.booleans())
