@@ -89,14 +89,12 @@ class Seen:
     """What reading found. `total` is the weighted sum of squares; `empty` marks unseen levels.
 
     scales: the rows' may be lazy.
-    unsettled: a projection's reads ended before its check was met.
     """
 
     summary: Summary
     total: float
     scales: list[Array] | None
     empty: list[Array]
-    unsettled: bool = False
 
     @classmethod
     def of(cls, summary: Summary, total: float, row_scale: Array, empty_rows: Array) -> Seen:

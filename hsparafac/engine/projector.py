@@ -28,13 +28,18 @@ from ..streaming.passes.survey import Loaded, sample_rows, survey
 from ..streaming.tally import Summary
 from ..streaming.tasks import Kept
 from ..streaming.treatment import Treatment
+from .compression import Compressor
 from .job import Compressed, Cube, Seen
 from .loaded import Pilot, filled
 from .projection_check import Check, Projected, Trial
 
 # The sums have a few numbers for each column of a row, which with more columns outweigh a block.
 _MOST_COLUMNS = 2**18
-MAX_READS = 6
+_MOST_READS = 4
+
+
+class _Unsettled(Exception):
+    """The reads ended with a direction still moving, as one does that is hardly above noise."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -59,7 +64,8 @@ class Projector:
     """`sizes` are the core's, of which `rank` directions matter. `halves` adds each half's core.
 
     With gaps or weights, a survey is the pilot: `use_sample` gives the model that fills the gaps.
-    If `sweeps_follow` in that case, the check is less strict.
+    If `sweeps_follow` in that case, the check is less strict. If it does not hold after a few
+    reads, the cube is compressed by Eq. 42, which needs no start.
     """
 
     cube: Cube
@@ -74,14 +80,21 @@ class Projector:
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
 
     def run(self) -> tuple[Compressed, Pilot | None]:
-        treatment, self.sizes = self.cube.treatment, projected_sizes(self.sizes)
+        try:
+            return self._project()
+        except _Unsettled:
+            whole = Compressor(self.cube, self.blocks, self.sizes, self.use_sample, self.checkpoint)
+            return whole.run("auto")
+
+    def _project(self) -> tuple[Compressed, Pilot | None]:
+        treatment, sizes = self.cube.treatment, projected_sizes(self.sizes)
         if not self.cube.uneven:
-            use = partial(_first_trial, self.sizes, self.seed)
+            use = partial(_first_trial, sizes, self.seed)
             read = partial(read_pilot, self.blocks, treatment, self.seed, use)
             trial = self.checkpoint.attempt("pilot", Trial, read, "gaps")
             if trial and (found := self._iterate("projection", treatment, trial, None)):
                 return found, None
-        fit = partial(_surveyed, self.use_sample, self.sizes, self.seed)
+        fit = partial(_surveyed, self.use_sample, sizes, self.seed)
         look = partial(survey, self.blocks, treatment, sample_rows(treatment.row_size), fit)
         pilot = self.checkpoint.step("survey", Surveyed, look)
         treatment = replace(treatment, scales=pilot.summary.scales, fill=pilot.factors)
@@ -94,38 +107,35 @@ class Projector:
         self, name: str, treatment: Treatment, trial: Trial, summary: Summary | None
     ) -> Compressed | None:
         """Read until the check holds. None if there are gaps that the treatment does not fill."""
-        layout, scores = self.cube.layout, list[Kept]()
-        line = Scores(*map(np.asarray, (0, np.zeros(self.sizes[0], treatment.dtype), 1.0, False)))
-        before: Array | None = None
-        is_start = (
-            self.sweeps_follow
-            and summary is not None
-            and (self.cube.noise.weighted or summary.counts.gaps > 0)
-        )
+        layout, sizes, scores = self.cube.layout, projected_sizes(self.sizes), list[Kept]()
+        line = Scores(*map(np.asarray, (0, np.zeros(sizes[0], treatment.dtype), 1.0, False)))
+        uneven = summary is not None and (self.cube.noise.weighted or summary.counts.gaps > 0)
+        is_start, more = self.sweeps_follow and uneven, projection_bytes(treatment, sizes[0])
 
-        def read(check: Check, last: bool) -> Projected | None:
-            more = projection_bytes(treatment, self.sizes[0])
+        def read(check: Check) -> Projected | None:
             found, kept = self.blocks.read("Projecting", check.task, check, None, more)
-            if found and (found.holds or last):
+            if found and found.holds:
                 scores.append(kept)
                 self.checkpoint.store_rows("scores", kept, line)
             return found
 
-        for count in range(1, MAX_READS + 1):
+        before: Array | None = None
+        for count in range(1, _MOST_READS + 1):
             task = Projection(treatment, trial.basis, trial.scale, self.halves)
-            check = Check(task, layout.lengths, self.sizes, self.rank, summary, before, is_start)
-            run = partial(read, check, count == MAX_READS)
-            found = self.checkpoint.attempt(f"{name}-{count}", Projected, run, "gaps")
-            if found is None or found.holds:
+            run = partial(
+                read, Check(task, layout.lengths, sizes, self.rank, summary, before, is_start)
+            )
+            if not (found := self.checkpoint.attempt(f"{name}-{count}", Projected, run, "gaps")):
+                return None
+            if found.holds:
                 break
             trial, before = found, found.eigenvalues[0]
-        if found is None:
-            return None
+        else:
+            raise _Unsettled
         kept = scores[0] if scores else self.checkpoint.load_rows("scores", self.blocks.tasks, line)
         bases: list[Any] = [RowBasis.of(kept, found.mixing), *found.bases]
         tucker = Tucker(found.core, bases, found.eigenvalues, found.total)
         seen = Seen.of(found.summary, found.total, *row_facts(kept, found.summary.counts.gaps > 0))
-        seen = replace(seen, unsettled=not found.holds)
         return Compressed(layout, tucker, found.halves, seen, "projection")
 
 

@@ -14,7 +14,6 @@ DATA_CHECKS: list[Callable[[Seen, Sequence[str | int]], Iterable[Doubt]]] = [
     data.below_zero,
     data.at_limit,
     data.clipped_by_noise,
-    data.unsettled,
 ]
 FIT_CHECKS: list[Callable[[Job, Solution], Iterable[Doubt]]] = [
     core.too_small,

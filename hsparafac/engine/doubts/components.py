@@ -80,9 +80,8 @@ def _within_noise(job: Job, solution: Solution, factors: Factors) -> Array:
 
 
 def _twins(job: Job, factors: Factors) -> Doubt | None:
-    free = (
-        all(rule.pinned is None for rule in job.recipe.rules) and min(job.data.layout.lengths) > 1
-    )
+    unpinned = all(rule.pinned is None for rule in job.recipe.rules)
+    free = unpinned and min(job.data.layout.lengths) > 1
     alike = np.triu(np.abs(cosines(factors, factors)) > 1 - 1e-6, 1).sum(axis=0)
     pairs = np.argwhere(alike >= len(factors) - 2)
     if not (free and len(factors) > 2 and len(pairs)):

@@ -52,14 +52,3 @@ def clipped_by_noise(seen: Seen, _: Sequence[str | int]) -> Iterator[Doubt]:
             "Fit or refine with sigma=EMCCDNoise(gain, read_noise), which counts them as lower "
             "bounds.",
         )
-
-
-def unsettled(seen: Seen, _: Sequence[str | int]) -> Iterator[Doubt]:
-    if seen.unsettled:
-        yield Doubt(
-            "unsettled",
-            "The weakest components were still changing from read to read, so they stand barely "
-            "above the noise.",
-            "Try a lower rank; or `compress`, or a number for `core`, which use the whole cube's "
-            "cross-product.",
-        )

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from ...streaming.passes.projection import projection_bytes
+from ...streaming.passes.row_basis import RowBasis
 from ..compression import fit_compressed
 from ..cost import Cost, check_solver_memory, opening
 from ..finishing import check_sweeps, sample_size, sweep_if_needed, then_sampled_sweeps
@@ -52,5 +52,6 @@ def solve(job: Job) -> Solution:
             sweeps_follow=job.sweeps is None,
             checkpoint=job.checkpoint,
         ).run()
-        basis: Any = found.tucker.bases[0]
-        return sweep_if_needed(job, blocks, fit_compressed(found, recipe), pilot, basis.draw_rows)
+        basis = found.tucker.bases[0]
+        draw = basis.draw_rows if isinstance(basis, RowBasis) else None
+        return sweep_if_needed(job, blocks, fit_compressed(found, recipe), pilot, draw)
