@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from .. import checks
-from ..api.compress import compress
 from ..compression import Compression, contents
 from ..kernels.algebra import matching
 from ..kernels.algebra.products import scale_levels
@@ -17,6 +16,7 @@ from ..kernels.blas import single_thread
 from ..kernels.constraints.per_mode import FREE, scaled_rules
 from ..kernels.solvers.multi_start import Recipe, fit_core
 from ..kernels.solvers.stopping import Stop
+from ..labels.compressions import Ranks, compress_cube
 from ..labels.given_model import match_model, refuse_shifted
 from ..model import Model, held_factors, workings
 from .fit import check_compression
@@ -27,27 +27,24 @@ def split_half(model: Model, data: Any, *, seed: int = 0) -> xr.DataArray:
 
     The longest mode is split into interleaved halves, and the congruence of their other modes'
     loadings is returned. Above 0.95 a component is reproducible; one that fits noise is not.
-    `data` is a compression, or a cube that is compressed (two reads).
+    `data` is a compression, or a cube that is compressed as for a fit.
     """
+    seed = checks.count("seed", seed, 0)
     if not isinstance(data, Compression):
         cube, space = match_model(model, data)
-        size = max(2 * model.rank, 8)
-        data = compress(cube, size, modes=space.modes, pretreatment=model.pretreatment)
+        size, ranks = max(2 * model.rank, 8), Ranks(model.rank, seed)
+        data = compress_cube(cube, size, space.modes, model.pretreatment, ranks)
     refuse_shifted(model, "split_half")
     small, rows = contents(data), data.settings["order"][0]
     if workings(model).space.lengths != small.space.lengths:
         check_compression(model, data)
-    rules, bases, factors = (
-        workings(model).final_rules,
-        list(small.tucker.bases),
-        held_factors(model)[:],
-    )
+    rules, bases = workings(model).final_rules, list(small.tucker.bases)
+    factors = list(held_factors(model))
     rules[rows], bases[rows] = FREE, np.eye(size := bases[rows].shape[1])
     factors[rows], scales = np.zeros((size, model.rank)), small.scales and small.scales[:]
     if scales:
         scales[rows] = np.ones(size)
     rules = scaled_rules(rules, scales)
-    seed = checks.count("seed", seed, 0)
     recipe = Recipe(rank=model.rank, rules=rules, stop=Stop(1e-7, 300), starts=3, seed=seed)
     fits = [scale_levels([np.nan_to_num(np.asarray(factor)) for factor in factors], scales)]
     with single_thread():

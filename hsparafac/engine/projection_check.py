@@ -128,10 +128,16 @@ class Check:
         # The scores' own noise pulls the directions towards the lines that were used.
         pull = np.minimum(variance * rows / np.maximum(own.strengths, 1e-300), 0.8)
         lines = own.lines - pull[:, None] * (own.lines @ used.T @ used)
+        strengths = own.strengths[:rank]
+        clear = strengths - noise > _CLEAR * noise
+        grown = strengths - (-np.inf if self.before is None else self.before[:rank])
+        # Noise with heavy tails always has a worse row to offer, so a read must have paid.
+        if not (moving := grown > noise * np.where(clear, _SETTLED, _STILL_NOISE)).any():
+            return None
         missed = self._shared(worst, scale, np.concatenate([used, lines[:rank]]))
-        weakest = own.strengths[:rank][-1] - noise
-        rivals = missed.lines[missed.strengths > _RIVAL * max(weakest, _CLEAR * noise)]
-        if not (len(rivals) or self._falls_short(own, used, noise)):
+        rivals = missed.strengths > _RIVAL * max(strengths[-1] - noise, _CLEAR * noise)
+        crooked = moving[clear].any() and self._falls_short(own, clear, used, noise)
+        if not (rivals.any() or crooked or moving[~clear].any()):
             return None
         wanted = [lines[:rank], missed.lines[: max(count - rank, 0) // 2], lines[rank:]]
         return completed(np.concatenate(wanted), count, generator(0, 7))
@@ -150,21 +156,15 @@ class Check:
         spread = np.quantile(squares, 0.25, axis=0) > 0.1 * squares.mean(axis=0)
         return Directions(lines[clear], (strengths * np.where(spread, 10, 1))[clear])
 
-    def _falls_short(self, own: Directions, used: Array, noise: float) -> bool:
-        """Whether better lines would improve the leading directions by enough to matter."""
-        strengths = own.strengths[: self.rank]
-        signal = strengths - noise
-        clear = signal > _CLEAR * noise
-        within = ((own.lines[: self.rank] @ used.T) ** 2).sum(axis=1).clip(1e-12, 1)
+    def _falls_short(self, own: Directions, clear: Array, used: Array, noise: float) -> bool:
+        """Whether better lines would improve the `clear` directions by enough to matter."""
+        lines, strengths = (field[: self.rank][clear] for field in own)
+        within, signal = ((lines @ used.T) ** 2).sum(axis=1).clip(1e-12, 1), strengths - noise
         # A map's noise grows by the squared tangent between its direction and the lines. The
         # tangent that is seen is too small by the signal's share of the strength.
-        tangents = (1 / within - 1)[clear] * (strengths[clear] / signal[clear]) ** 2
-        crooked = (tangents * noise / (2 * signal[clear])).sum() > (
-            _SHORTFALL_OF_START if self.is_start else _SHORTFALL
-        )
-        grown = strengths - (-np.inf if self.before is None else self.before[: self.rank])
-        moving = grown > noise * np.where(clear, _SETTLED, _STILL_NOISE)
-        return bool((crooked and moving[clear].any()) or moving[~clear].any())
+        tangents = (1 / within - 1) * (strengths / signal) ** 2
+        most = _SHORTFALL_OF_START if self.is_start else _SHORTFALL
+        return bool((tangents * noise / (2 * signal)).sum() > most)
 
 
 def _reach(rows: int, lengths: Sequence[int]) -> float:

@@ -33,7 +33,8 @@ class Run:
     def task(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
         """A delayed call."""
         own = interrupts.Interruptible(self._name, function)
-        return dask.delayed(own, name=name, pure=False, traverse=False)(*arguments)
+        key = f"{name}-{uuid.uuid4().hex}"  # else dask prints the function, arrays and all
+        return dask.delayed(own, name=name, traverse=False)(*arguments, dask_key_name=key)
 
     def compute(self, tasks: Sequence[Any]) -> None:
         """Run tasks for what they write."""

@@ -11,6 +11,7 @@ from typing import Any
 
 import dask
 
+from ..errors import HsparafacError
 from ..paths import writing
 from .sources import Opaque
 
@@ -20,7 +21,14 @@ class _File:
 
     def __init__(self) -> None:
         folder = dask.config.get("temporary-directory", None)
-        self.file, self.lock = tempfile.TemporaryFile(dir=folder), threading.Lock()  # noqa: SIM115
+        try:
+            self.file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+        except (FileNotFoundError, NotADirectoryError, PermissionError) as error:
+            raise HsparafacError(
+                f"What passes the memory budget cannot go to {folder} ({error.strerror}). Set "
+                "dask's temporary-directory to a folder that can be written, or raise the budget."
+            ) from error
+        self.lock = threading.Lock()
         weakref.finalize(self, self.file.close)
 
 

@@ -91,6 +91,17 @@ def test_fit_takes_weights_a_dark_and_a_start(store, model):
     assert "expected Q" in output
 
 
+def test_info_a_dry_run_and_a_fit_tell_which_loops_run(form, store, here):
+    words, fit = (
+        "numpy, which is slower" if form == "numpy" else f"({form})",
+        ["fit", store, *MAIN_JOB],
+    )
+    assert words in run("info", store) and words in run(*fit, "--dry-run")
+    assert json.loads(run("info", store, "--json"))["loops"] == form
+    assert (words in run(*fit, "-o", "m.zarr")) == (form == "numpy")
+    assert hsparafac.load("m.zarr").stats["loops"] == form
+
+
 def test_info_reads_no_data(tmp_path, monkeypatch):
     path = writers.sif(tmp_path, np.ones((6, 1, 4)))
     monkeypatch.setattr("hsparafac.io.strided.Strided.read", None)
