@@ -19,11 +19,12 @@ NAMES = ("speed", "scale", "files", "solvers", "two_way", "evidence")
 @click.option(
     "--work", type=click.Path(path_type=Path), help="Keep the simulated cubes here (up to 25 GB)."
 )
-def main(name: str, quick: bool, work: Path | None) -> None:
+@click.option("--only", multiple=True, help="One table of speed or scale, by its name in the docs.")
+def main(name: str, quick: bool, work: Path | None, only: tuple[str, ...]) -> None:
     """Run one benchmark and write its tables into docs/."""
     with tempfile.TemporaryDirectory(prefix="hsparafac-benchmarks-") as folder:
         (work := work or Path(folder)).mkdir(parents=True, exist_ok=True)
-        importlib.import_module(f"benchmarks.{name}").main(Run(work.resolve(), quick))
+        importlib.import_module(f"benchmarks.{name}").main(Run(work.resolve(), quick, only))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What the benchmarks share: their cubes, the floor, timing, child processes and tables."""
+"""What the benchmarks share: their cubes, the bare read, timing, child processes and tables."""
 
 from __future__ import annotations
 
@@ -32,10 +32,14 @@ MAIN_JOB: dict[str, Any] = {"constraints": "nonnegative", "pretreatment": POISSO
 
 @dataclass(frozen=True)
 class Run:
-    """`work` keeps the simulated cubes between runs. A quick run only shows that the code works."""
+    """`work` keeps the simulated cubes between runs. A quick run only shows that the code works.
+
+    only: the tables to measure, if not all.
+    """
 
     work: Path
     quick: bool
+    only: tuple[str, ...] = ()
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
@@ -82,17 +86,6 @@ def bare_read(path: Path) -> Callable[[], None]:
     return lambda: on_all_cores(
         lambda index: array.blocks[index].size, np.ndindex(array.cdata_shape)
     )
-
-
-def bare_product(values: Any) -> Callable[[], None]:
-    """Cast all spectra, already in memory, to float32 and form their cross-product."""
-    spectra = values.reshape(-1, values.shape[-1])
-
-    def product(at: int) -> int:
-        part = spectra[at : at + 4096].astype(np.float32)
-        return int((part.T @ part).size)
-
-    return lambda: on_all_cores(product, range(0, len(spectra), 4096))
 
 
 def peak_megabytes() -> float:
@@ -172,3 +165,11 @@ def publish(run: Run, command: str, name: str, text: str) -> None:
         before, found, rest = page.read_text("utf-8").partition(start)
         if found:
             page.write_text(before + start + text + end + rest.partition(end.strip())[2], "utf-8")
+
+
+def publish_each(run: Run, command: str, parts: dict[str, Callable[[Run], str]]) -> None:
+    """Measure and publish the tables that are asked for."""
+    if unknown := set(run.only) - set(parts):
+        raise SystemExit(f"{command} has the tables {list(parts)}, not {sorted(unknown)}.")
+    for name in run.only or parts:
+        publish(run, command, name, parts[name](run))

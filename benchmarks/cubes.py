@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 import xarray as xr
+import zarr
 from scipy.ndimage import gaussian_filter, zoom
 
 import hsparafac
@@ -112,6 +113,34 @@ def damaged(run: Run) -> Case:
     )
     options = {**MAIN_JOB, "pretreatment": treated, "sigma": made.noise}
     return Case(path, made.truth.factors, options)
+
+
+def repeated(run: Run, case: Case, times: int) -> Case:
+    """The case with its whole chunks hard-linked `times` over along y, which takes no disk."""
+    source = zarr.open_array(case.path / "cube", mode="r")
+    dims, shape = source.metadata.dimension_names, list(source.shape)
+    y, height = dims.index("y"), shape[dims.index("y")]
+    whole = height // source.chunks[y]
+    shape[y] = times * whole * source.chunks[y]
+    array = zarr.create_group(path := run.work / "repeated.zarr", overwrite=True).create_array(
+        "cube",
+        shape=shape,
+        dtype=source.dtype,
+        chunks=source.chunks,
+        compressors=source.compressors,
+        dimension_names=dims,
+    )
+    for index in np.ndindex(array.cdata_shape):
+        own = *index[:y], index[y] % whole, *index[y + 1 :]
+        (link := path / "cube" / array.metadata.encode_chunk_key(index)).parent.mkdir(
+            parents=True, exist_ok=True
+        )
+        link.hardlink_to(case.path / "cube" / source.metadata.encode_chunk_key(own))
+    truth = list(case.truth)
+    maps = int(np.argmax([len(factor) for factor in truth]))
+    pixels = len(truth[maps]) // height * whole * source.chunks[y]
+    truth[maps] = np.tile(truth[maps][:pixels], (times, 1))
+    return Case(path, truth, case.options)
 
 
 def _counts(rank: int, peak: float, sizes: dict[str, int], **more: Any) -> Any:

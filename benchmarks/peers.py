@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import io
+import os
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -33,17 +34,17 @@ def loss_of(cube: Any, weights: Any, factors: Any) -> float:
     )
 
 
-def _in_rounds(cube: Any, advance: Any, goal: float) -> Progress:
+def _in_rounds(cube: Any, advance: Any, goal: float, limit: float) -> Progress:
     """Only the peer's own iterations are timed, not the loading or the measuring of its loss."""
     seconds, state, loss = 0.0, None, np.inf
     yield seconds, loss
-    while loss > goal:
+    while loss > goal and seconds < limit:
         spent, (state, weights, factors) = timed(lambda state=state: advance(state))
         seconds, loss = seconds + spent, loss_of(cube, weights, factors)
         yield seconds, loss
 
 
-def tensorly_hals(path: Path, goal: float) -> Progress:
+def tensorly_hals(path: Path, goal: float, limit: float) -> Progress:
     from tensorly.decomposition import non_negative_parafac_hals
 
     def advance(state: Any) -> Any:
@@ -53,10 +54,10 @@ def tensorly_hals(path: Path, goal: float) -> Progress:
         return state, *state
 
     cube = scaled_cube(path)
-    yield from _in_rounds(cube, advance, goal)
+    yield from _in_rounds(cube, advance, goal, limit)
 
 
-def pyttb_als(path: Path, goal: float) -> Progress:
+def pyttb_als(path: Path, goal: float, limit: float) -> Progress:
     import pyttb
 
     def advance(state: Any) -> Any:
@@ -69,11 +70,28 @@ def pyttb_als(path: Path, goal: float) -> Progress:
     np.random.seed(0)
     cube = scaled_cube(path)
     tensor = pyttb.tensor(cube)
-    yield from _in_rounds(cube, advance, goal)
+    yield from _in_rounds(cube, advance, goal, limit)
 
 
-def tensorly_tucker(path: Path, goal: float) -> Progress:
-    """`tucker` with its randomised SVD, then `parafac` on the core."""
+def genten_als(path: Path, goal: float, limit: float) -> Progress:
+    os.environ.setdefault("OMP_PROC_BIND", "spread")  # as GenTen asks
+    os.environ.setdefault("OMP_PLACES", "threads")
+    import pygenten
+
+    def advance(state: Any) -> Any:
+        start = {"seed": 1} if state is None else {"init": state}
+        state = pygenten.cp_als(tensor, **options, **start)[0]
+        return state, np.array(state.weights), [np.array(state[mode]) for mode in range(3)]
+
+    options = {"rank": 4, "maxiters": 20, "tol": 0, "printitn": 0}
+    options["mttkrp_method"] = pygenten.MttkrpPhan
+    cube = scaled_cube(path)
+    tensor = pygenten.Tensor(np.asfortranarray(cube))
+    yield from _in_rounds(cube, advance, goal, limit)
+
+
+def tensorly_tucker(path: Path, goal: float, limit: float) -> Progress:
+    """`tucker` with its randomised SVD, then `parafac` on the core. It runs to its end."""
     from tensorly.decomposition import parafac, tucker
 
     cube = scaled_cube(path)

@@ -1,89 +1,106 @@
-"""Ten times the reference cube, one worker against two, and a damaged cube."""
+"""Larger cubes in the same memory, fits on a cluster, and what damage does to a fit."""
 
 from __future__ import annotations
 
+import math
+import time
 from functools import partial
-from pathlib import Path
 from typing import Any
 
+import dask
 import numpy as np
+import zarr
 from distributed import Client, LocalCluster
+from distributed.deploy.subprocess import SubprocessCluster
 
 import hsparafac
 
-from .common import (
-    MAIN_JOB,
-    POISSON,
-    Run,
-    in_child,
-    met,
-    peak_megabytes,
-    publish,
-    side_by_side,
-    table,
-    timed,
-)
+from .bare_reads import fit, fresh_fit
+from .common import POISSON, Run, bare_read, met, publish_each, side_by_side, table, timed
+from .cubes import CUBES, Case, reference, repeated
 from .designs import worst_cosine
-from .speed import fit
 
 
-def _planned_and_measured(path: Path) -> Any:
-    predicted = hsparafac.plan(path, 4, sweeps=0, **MAIN_JOB).peak_bytes / 1e6
-    seconds = timed(partial(fit, path))[0]
-    yield seconds, peak_megabytes(), predicted
+def _size(case: Case) -> int:
+    return zarr.open_array(case.path / "cube", mode="r").nbytes
 
 
 def sizes(run: Run) -> str:
     steps, height, width, channels = run.shape
-    paths = run.simulated(), run.simulated((steps, 5 * height, 2 * width, channels))
-    found = np.array(
-        [
-            [in_child(_planned_and_measured, path)[0] for path in paths]
-            for _ in range(min(run.rounds, 3))
-        ]
-    )
-    seconds, peaks, predicted = (
-        found[..., 0].min(axis=0),
-        found[..., 1].max(axis=0),
-        found[..., 2].mean(axis=0),
-    )
-    on_workers = []
-    for count in (1, 2):
-        cluster = LocalCluster(
-            n_workers=count, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    small, large = reference(run), reference(run, (steps, 5 * height, 2 * width, channels))
+    times = side_by_side(run.rounds, small=partial(fit, small), large=partial(fit, large))
+    rows, ratio = [], times["large"] / times["small"]
+
+    def measure(name: str, case: Case, memory: str | None = None) -> float:
+        read, found = timed(bare_read(case.path))[0], fresh_fit(run, case, memory)
+        rows.append(
+            (
+                f"{name}, {_size(case) / 1e9:.3g} GB",
+                memory or "default",
+                f"{found.seconds:.0f} s",
+                f"{found.seconds / read:.1f}",
+                f"{found.peak:.0f}",
+                f"{found.planned / found.peak - 1:+.0%}",
+                f"{found.match:.4f}",
+            )
         )
-        with cluster, Client(cluster):
-            on_workers.append(side_by_side(min(run.rounds, 3), fit=partial(fit, paths[0]))["fit"])
-    off = predicted / peaks - 1
-    rows = [
-        (
-            "Time at ten times the size",
-            "≤ 12 ×",
-            f"{seconds[1] / seconds[0]:.1f} × ({seconds[0]:.1f} s, {seconds[1]:.1f} s)",
-            met(seconds[1] <= 12 * seconds[0]),
-        ),
-        (
-            "Peak memory at both sizes",
-            "≤ 1 GB",
-            f"{peaks[0]:.0f} MB, {peaks[1]:.0f} MB",
-            met(peaks.max() <= 1000),
-        ),
-        (
-            "The dry run's prediction",
-            "within 30 %",
-            f"{off[0]:+.0%}, {off[1]:+.0%}",
-            met(abs(off).max() <= 0.3),
-        ),
-        (
-            "Two workers of one thread against one",
-            "",
-            "{:.2f} × as fast ({:.1f} s, {:.1f} s)".format(
-                on_workers[0] / on_workers[1], *on_workers[::-1]
-            ),
-            "",
-        ),
-    ]
-    return table(("Main job", "Target", "Measured", "Met"), rows)
+        return found.peak
+
+    peak = measure("Ten times the reference", large)
+    copies = 3 if run.quick else math.ceil(100e9 / _size(repeated(run, small, 1)))
+    measure("The reference, hard-linked", repeated(run, small, copies), "1GB")
+    measure("Confocal", confocal := CUBES["Confocal"](run), "200MB")
+    measure("Confocal, hard-linked", repeated(run, confocal, 5), "200MB")
+    header = "Cube", "`--memory`", "Time", "Bare reads", "Peak MB", "Plan", "Match"
+    return (
+        f"{table(header, rows)}\n\nTen times the reference cube takes {ratio:.1f} times its time. "
+        f"Within the targets of 10.5 times and 500 MB: {met(ratio <= 10.5 and peak <= 500)}."
+    )
+
+
+def _on(client: Client, case: Case) -> Any:
+    with dask.config.set(scheduler=client):
+        return fit(case)
+
+
+def cluster(run: Run) -> str:
+    two: Any = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
+    confocal, rows = CUBES["Confocal"](run), []
+    with (
+        LocalCluster(**two, dashboard_address=None) as own,
+        Client(own, set_as_default=False) as client,
+    ):
+        for name, case in {"reference": reference(run), "confocal": confocal}.items():
+            calls = {"threads": partial(fit, case), "workers": partial(_on, client, case)}
+            with dask.config.set(num_workers=2):
+                times = side_by_side(run.rounds + 1, **calls)
+            ratio = times["workers"] / times["threads"]
+            work = f"Two worker processes against two threads, {name} cube"
+            rows.append((work, "≤ 1.2 ×", f"{ratio:.2f} ×", met(ratio <= 1.2)))
+        together = _client_share(run, client, confocal)
+    with (
+        SubprocessCluster(**two, dashboard_address="127.0.0.1:0") as own,
+        Client(own, set_as_default=False) as client,
+    ):
+        share = _client_share(run, client, confocal)
+    work = "The client's share of the confocal fit's CPU time"
+    rows.append((work, "≤ 10 %", f"{100 * share:.1f} %", met(share <= 0.1)))
+    rows.append(("The same with the scheduler in its process", "", f"{100 * together:.1f} %", ""))
+    return table(("Work", "Target", "Measured", "Met"), rows)
+
+
+def _client_share(run: Run, client: Client, case: Case) -> float:
+    """Of its own and the workers' time, over several fits."""
+
+    def clocks() -> Any:
+        return np.array([time.process_time(), *client.run(time.process_time).values()])
+
+    client.wait_for_workers(2)
+    timed(call := partial(_on, client, case))
+    before = clocks()
+    side_by_side(run.rounds, fit=call)
+    spent = clocks() - before
+    return float(spent[0] / spent.sum())
 
 
 def damage(run: Run) -> str:
@@ -98,7 +115,7 @@ def damage(run: Run) -> str:
             clean["wavelength"][[run.shape[3] * n // 512 for n in (40, 150, 400)]]
         )
         hsparafac.convert(spiked.where(alive, 0).astype(np.uint16), path)
-    rows = []
+    rows, case = [], reference(run)
     treated = hsparafac.Pretreatment(
         offset=100, scaling="poisson", saturation=ceiling, despike=True, missing=0
     )
@@ -113,7 +130,7 @@ def damage(run: Run) -> str:
         },
     }
     for name, options in fits.items():
-        seconds, model = timed(partial(fit, path, **options))
+        seconds, model = timed(partial(fit, case._replace(path=path), **options))
         counts = ", ".join(
             f"{model.stats[key] / clean.size:.4%} {key}"
             for key in ("saturated", "spikes", "missing")
@@ -129,7 +146,7 @@ def damage(run: Run) -> str:
                 len(model.warnings),
             )
         )
-    start = fit(run.simulated())
+    start = fit(case)
     three, converged = (
         hsparafac.refine(start, clean, sweeps=count, tol=0).loss for count in (3, 15)
     )
@@ -144,5 +161,4 @@ def damage(run: Run) -> str:
 
 
 def main(run: Run) -> None:
-    publish(run, "scale", "scale", sizes(run))
-    publish(run, "scale", "damage", damage(run))
+    publish_each(run, "scale", {"scale": sizes, "cluster": cluster, "damage": damage})

@@ -1,40 +1,27 @@
-"""The speed targets, side by side in one run. A full run takes about 40 minutes on two cores."""
+"""The speed targets, side by side. A full run takes about an hour on two cores."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-import dask
 import numpy as np
 import scipy.io
 import xarray as xr
-import zarr
 
 import hsparafac
 
-from . import designs, peers
-from .common import (
-    MAIN_JOB,
-    POISSON,
-    SHARED,
-    Run,
-    bare_product,
-    bare_read,
-    in_child,
-    measured_call,
-    met,
-    publish,
-    side_by_side,
-    table,
-    timed,
-)
+from . import bare_reads, designs, peers
+from .common import POISSON, SHARED, Run, in_child, met, publish_each, side_by_side, table, timed
+from .cubes import reference
 
 Rows = Iterator[tuple[str, str, str, str]]
 
-_PEER_LIMIT = 150
+# After so many times our time a peer is stopped, having met the target.
+_PEER_TARGET = 300
 # Van Benthem & Keenan's Table I: shape, rank, and their ratio.
 _TABLE_1 = (
     ((20, 1000, 1500), 5, 28.69),
@@ -42,91 +29,6 @@ _TABLE_1 = (
     ((20, 1000, 1500), 15, 15.15),
     ((350, 350, 350), 15, 46.75),
 )
-
-
-def fit(path: Path, **options: Any) -> Any:
-    return hsparafac.parafac(hsparafac.open_cube(path), 4, **{"sweeps": 0, **MAIN_JOB, **options})
-
-
-def against_the_floor(run: Run) -> Rows:
-    path = run.simulated()
-    cube, model = hsparafac.open_cube(path), fit(path)
-    hsparafac.compress(cube, 8, pretreatment=POISSON).save(
-        saved := run.work / "small.zarr", overwrite=True
-    )
-    values = cube.values
-    holed = hsparafac.Pretreatment(
-        offset=100, scaling="poisson", saturation=np.quantile(values[:, ::7], 0.995)
-    )
-    gappy = timed(lambda: fit(path, pretreatment=holed))[1]
-    times = side_by_side(
-        run.rounds,
-        read=bare_read(path),
-        product=bare_product(values),
-        fit=lambda: fit(path),
-        rank=lambda: hsparafac.parafac(hsparafac.load(saved), 3, constraints="nonnegative"),
-        same=lambda: hsparafac.parafac(hsparafac.load(saved), 4, constraints="nonnegative"),
-        sweep=lambda: hsparafac.refine(model, cube, sweeps=1),
-        one=lambda: hsparafac.refine(gappy, cube, sweeps=1, robust=4),
-        five=lambda: hsparafac.refine(gappy, cube, sweeps=5, robust=4, tol=0),
-    )
-    read, floor = times["read"], 2 * times["read"] + times["product"]
-    yield (
-        "Floor",
-        "",
-        f"{floor:.2f} s: bare read {read:.2f} s, cross-product {times['product']:.2f} s",
-        "",
-    )
-    cosine = designs.worst_cosine(hsparafac.simulate(run.shape).truth, model)
-    yield (
-        "Reference cube: rank 4, Poisson scaling, non-negative",
-        "≤ 1.5 × floor",
-        f"{times['fit'] / floor:.2f} × ({times['fit']:.2f} s)",
-        met(times["fit"] <= 1.5 * floor),
-    )
-    yield "Its lowest cosine with the truth", "≥ 0.997", f"{cosine:.4f}", met(cosine >= 0.997)
-    peak = in_child(measured_call, "parafac", (path, 4), {"sweeps": 0, **MAIN_JOB})[0][1]
-    yield "Its peak memory, whole process", "≤ 500 MB", f"{peak:.0f} MB", met(peak <= 500)
-    ratios = times["rank"] / floor, times["same"] / floor
-    yield (
-        "Ranks 3 and 4 from a saved compression, non-negative",
-        "≤ 0.25 × floor",
-        "{:.2f} ×, {:.2f} ×".format(*ratios),
-        met(max(ratios) <= 0.25),
-    )
-    yield (
-        "One sweep",
-        "≤ 2.5 bare reads",
-        f"{times['sweep'] / read:.2f}",
-        met(times["sweep"] <= 2.5 * read),
-    )
-    each = (times["five"] - times["one"]) / 4 / read
-    whole = (
-        f"a call for just one, with its scale estimate and final loss: {times['one'] / read:.1f}"
-    )
-    yield (
-        "Each sweep with gaps and Huber weights",
-        "≤ 6 bare reads",
-        f"{each:.2f} ({whole})",
-        met(each <= 6),
-    )
-    layouts = {
-        "One chunk a frame": ((1, *run.shape[1:]), zarr.open_array(path / "cube").compressors),
-        "zarr's default codec": (cube.data.chunksize, "auto"),
-    }
-    for name, (chunks, codecs) in layouts.items():
-        other = run.work / "other.zarr"
-        zarr.create_group(other, overwrite=True).create_array(
-            "cube", data=values, chunks=chunks, compressors=codecs, dimension_names=cube.dims
-        )
-        own = side_by_side(
-            min(run.rounds, 3),
-            read=bare_read(other),
-            product=bare_product(values),
-            fit=partial(fit, other),
-        )
-        ratio = own["fit"] / (2 * own["read"] + own["product"])
-        yield name, "≤ 2.5 × its floor", f"{ratio:.2f} × ({own['fit']:.2f} s)", met(ratio <= 2.5)
 
 
 def sketch(run: Run) -> Rows:
@@ -159,25 +61,6 @@ def sketch(run: Run) -> Rows:
             f"{ratio:.2f} × ({times['sketch']:.2f} s); {cosine:.4f}",
             met(ratio <= target and cosine >= 0.999) if target else "",
         )
-
-
-def workers(run: Run) -> Rows:
-    from distributed import Client, LocalCluster
-
-    path = run.simulated()
-    cluster = LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-    )
-    with cluster, Client(cluster, set_as_default=False) as client:
-
-        def on_workers() -> None:
-            with dask.config.set(scheduler=client):
-                fit(path)
-
-        on_workers()
-        times = side_by_side(run.rounds, threads=lambda: fit(path), workers=on_workers)
-    ratio = times["workers"] / times["threads"]
-    yield "Two worker processes against threads", "≤ 1.3 ×", f"{ratio:.2f} ×", met(ratio <= 1.3)
 
 
 def small_arrays(run: Run) -> Rows:
@@ -264,34 +147,35 @@ def the_papers_ratios(run: Run) -> Rows:
     yield "Their 1000-iteration run", "≥ 60 ×", result, met(not found or found[0] >= 60 * fast)
 
 
-def against_peers(run: Run) -> Rows:
-    path = run.simulated()
+def against_peers(run: Run) -> str:
+    case, rows = reference(run), []
     contests = (
-        ("TensorLy's HALS in memory", peers.tensorly_hals, "nonnegative", 100),
-        ("pyttb's ALS in memory, against our unconstrained fit", peers.pyttb_als, None, 100),
-        ("TensorLy's `tucker`, then `parafac`", peers.tensorly_tucker, "nonnegative", 25),
+        ("TensorLy's HALS", peers.tensorly_hals, "nonnegative"),
+        ("pyttb's ALS", peers.pyttb_als, None),
+        ("GenTen's ALS with `MttkrpPhan`", peers.genten_als, None),
+        ("TensorLy's `tucker`, then `parafac`", peers.tensorly_tucker, None),
     )
-    for name, peer, constraints, target in contests:
-        ours, model = min(
-            (timed(partial(fit, path, constraints=constraints)) for _ in range(3)),
-            key=lambda pair: pair[0],
-        )
-        loss = float(hsparafac.diagnostics.residual_sums(model, path)["time"].sum())
-        limit = (20 if run.quick else _PEER_LIMIT) * ours
-        seconds, theirs = in_child(peer, path, loss * (1 + 1e-6), limit=limit)[-1]
-        done = theirs <= loss * (1 + 1e-6) or (peer is peers.tensorly_tucker and seconds > 0)
-        losses = f"its loss {theirs:.7g}{'' if done else ' when stopped'}, ours {loss:.7g}"
-        found = f"{'' if done else '> '}{seconds / ours:.0f} × ({losses})"
-        yield name, f"≥ {target} × faster", found, met(seconds >= target * ours)
+    for name, peer, constraints in contests:
+        if peer is peers.genten_als and not find_spec("pygenten"):  # it has wheels for Linux alone
+            continue
+        call = partial(bare_reads.fit, case, constraints=constraints)
+        ours, model = min((timed(call) for _ in range(run.rounds)), key=lambda pair: pair[0])
+        loss = float(hsparafac.diagnostics.residual_sums(model, case.path)["time"].sum())
+        limit, goal = (10 if run.quick else _PEER_TARGET) * ours, loss * (1 + 1e-6)
+        seconds, theirs = in_child(peer, case.path, goal, limit)[-1]
+        done = theirs <= goal or peer is peers.tensorly_tucker
+        ratio = f"{'' if done else '> '}{seconds / ours:.0f} ×"
+        kept = met(seconds >= _PEER_TARGET * ours)
+        rows.append((name, ratio, f"{theirs:.7g}", f"{loss:.7g}", kept))
+        print(*rows[-1], sep=" | ", flush=True)
+    return table(("Peer", f"Its time (≥ {_PEER_TARGET} ×)", "Its loss", "Our loss", "Met"), rows)
 
 
-PARTS = (against_the_floor, sketch, workers, small_arrays, the_papers_ratios, against_peers)
+def other_methods(run: Run) -> str:
+    rows = [row for part in (sketch, small_arrays, the_papers_ratios) for row in part(run)]
+    return table(("Work", "Target", "Measured", "Met"), rows)
 
 
 def main(run: Run) -> None:
-    rows = []
-    for part in PARTS:
-        for row in part(run):
-            rows.append((*row[:3], "" if run.quick else row[3]))
-            print(" | ".join(rows[-1]), flush=True)
-    publish(run, "speed", "speed", table(("Work", "Target", "Measured", "Met"), rows))
+    parts = {"cubes": bare_reads.cubes, "calls": bare_reads.calls, "peers": against_peers}
+    publish_each(run, "speed", parts | {"methods": other_methods})

@@ -41,15 +41,16 @@ class _Moments(Sums):
     total: Array
 
 
-def measure_maps(kept: Kept, rank: int) -> list[Maps]:
+def maps_of(sums: _Moments, kept: Kept, rank: int) -> list[Maps]:
     """The maps of the models whose loadings the tasks keep side by side."""
-    sums = kept.revisit("Maps", _moments)
     sizes = np.where(sums.total < 0, -1.0, 1.0) * np.sqrt(sums.squares)
     each = np.arange(len(sizes)).reshape(-1, rank)
     return [Maps(kept, own, gram_root(sums.gram[np.ix_(own, own)]), sizes[own]) for own in each]
 
 
-def _moments(rows: Rows) -> _Moments:
+def moments(rows: Rows) -> _Moments:
+    """One task's part of the sums that `maps_of` takes."""
+
     def of(own: Rows) -> _Moments:
         lines = np.where(own.empty, 0.0, own.loadings.T) if own.empty.any() else own.loadings.T
         gram, inverse = np.dot(lines, lines.T), 1 / own.scale

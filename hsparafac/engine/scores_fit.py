@@ -19,7 +19,7 @@ from ..kernels.solvers.stopping import Fit
 from ..streaming.passes.row_basis import RowBasis, solve_rows
 from ..streaming.records import Listed, picked
 from .job import Compressed
-from .maps import Maps, measure_maps
+from .maps import Maps, maps_of, moments
 
 SAMPLE_ROWS = 2**13
 
@@ -38,8 +38,8 @@ def fit_scores(
     outcome = basis.sample("Fitting", SAMPLE_ROWS, partial(_fit_sample, tucker, scales, recipe))
     fits, blank = [fit for fit, _ in outcome.solutions], np.zeros((len(basis.mixing), recipe.rank))
     equations = [Expanded(tucker).normal([blank, *fit.factors[1:]], 0) for fit in fits]
-    kept = basis.kept.change("Maps", partial(solve_rows, recipe.rules[0], equations))
-    maps = measure_maps(kept, recipe.rank)
+    solve = partial(solve_rows, recipe.rules[0], equations)
+    maps = maps_of(*basis.kept.change("Maps", solve, moments), recipe.rank)
     for fit, own, (gram, _) in zip(fits, maps, equations, strict=True):
         # At their optimum, constrained or not, the rows explain their model's sum of squares.
         loss = max(tucker.total - float(np.vdot(gram, own.root.T @ own.root)), 0.0)

@@ -27,7 +27,7 @@ from ..streaming.passes.sweep import Rows, Sweep, SweepSums
 from ..streaming.tally import Summary, check_total, summarise
 from ..streaming.tasks import Kept
 from .job import Job, Seen, Solution
-from .maps import measure_maps
+from .maps import maps_of, moments
 
 _INNER = Stop(1e-12, 100)
 _ON_SAMPLE = 1e-6
@@ -155,7 +155,7 @@ def sweep(
     assert kept is not None
     maps = dict(earlier.maps) if earlier else {}
     if sweeper.rules[0].pinned is None and (maps or not earlier):
-        (maps[fit],) = measure_maps(kept, job.recipe.rank)
+        (maps[fit],) = maps_of(kept.revisit("Maps", moments), kept, job.recipe.rank)
         rows = Rows(maps[fit].root, *row_facts(kept, noise.weighted or summary.counts.gaps > 0))
     else:  # the client has arrays as long as the rows already
         rows = kept.gather()

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..kernels.algebra import Array
 from .layout import BLOCK_BYTES, Box, Chunks, Layout, boxes_of, merge_chunks
+from .progress import fetched
 from .records import picked
 from .resources import client_budget
 from .sources import Opaque, box_shape
@@ -86,13 +87,13 @@ class LazyRows:
         """The rows in order, a few megabytes at a time. The same `row_bytes` give the same runs."""
         runs = self._chunks(row_bytes or self.line.nbytes)[1]
         for at in range(0, len(runs), _RUNS_AT_ONCE):
-            for run in dask.compute(*runs[at : at + _RUNS_AT_ONCE], traverse=False):
+            for run in fetched(runs[at : at + _RUNS_AT_ONCE]):
                 yield run.reshape(-1, *self.line.shape)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        whole, end = np.empty(self.shape, dtype or self.line.dtype), 0
-        for run in self.runs():
-            whole[end : (end := end + len(run))] = run
+        whole = np.empty(self.shape, dtype or self.line.dtype)
+        for place, values in self.kept.fetch(self.pick, self.nbytes):
+            whole[place] = values
         return whole
 
     def __reduce__(self) -> tuple[Any, ...]:

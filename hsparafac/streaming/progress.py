@@ -27,8 +27,10 @@ class Run:
 
     def __init__(self, label: str, task_bytes: float = 1) -> None:
         self.label, self._name = label, uuid.uuid4().hex
-        threads = threads_within(task_bytes)
-        self._options: Any = {"num_workers": threads} if threads < local_threads() else {}
+        threads = 0 if active_client() else threads_within(task_bytes)
+        self._options: Any = (
+            {"num_workers": threads} if threads and threads < local_threads() else {}
+        )
 
     def task(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
         """A delayed call."""
@@ -72,6 +74,23 @@ class Run:
 
     def _bar(self, total: int) -> Any:
         return _tqdm()(total=total, desc=self.label, unit="part", leave=False)
+
+
+def fetched(tasks: Sequence[Any]) -> tuple[Any, ...]:
+    """The tasks' values. A local cluster's workers hand them over without the scheduler."""
+    cluster = getattr(active_client(), "cluster", None)
+    is_local = cluster is not None and isinstance(cluster, sys.modules["distributed"].LocalCluster)
+    options: Any = {"direct": True} if is_local else {}
+    return dask.compute(*tasks, traverse=False, **options)
+
+
+def result_of(task: Any) -> Any:
+    """The value of a persisted task, without another graph for a cluster's scheduler."""
+    if active_client() is None or own_worker():  # `compute` frees a worker's thread meanwhile
+        return task.compute()
+    from distributed import futures_of
+
+    return futures_of(task)[0].result()
 
 
 async def _abandon_on_worker(run: str) -> None:

@@ -6,19 +6,19 @@ What a task keeps for each row stays where the task ran, on disk if need be.
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any, TypeAlias
 
-import dask
 import numpy as np
 
 from ..kernels.algebra import Array
 from ..kernels.blas import single_thread
+from .allocator import retaining
 from .layout import Box, Layout
-from .progress import Run
+from .progress import Run, fetched, result_of
 from .records import Sums, add_all, picked
-from .resources import active_client, local_threads, memory_budget, worker_threads
+from .resources import active_client, client_budget, local_threads, memory_budget, worker_threads
 from .sources import Opaque
 from .spill import keep
 
@@ -28,7 +28,7 @@ Work: TypeAlias = Callable[..., tuple[Sums | None, Any]]
 
 # The part of the budget for what one pass keeps. A pass's and its predecessor's exist together.
 _KEPT_SHARE = 1 / 5
-_FAN_IN = 4
+_FAN_IN, _FETCHED = 4, 2**25
 
 
 def kept_room(rows: int) -> float:
@@ -73,7 +73,7 @@ class Tasks:
             level = [run.task("combine", _combined, *level[at : at + _FAN_IN]) for at in steps]
         last = run.task("finish", partial(_finished, finish), *level)
         with single_thread(), run.persisted([last, *kept], kept) as (total, *kept):
-            return total.compute().value, kept
+            return result_of(total).value, kept
 
 
 class Kept:
@@ -100,26 +100,38 @@ class Kept:
         """A sum over it, without reading the cube."""
         return self.tasks.run(label, [(partial(_summed, task), p) for p in self.parts], finish)[0]
 
-    def change(self, label: str, task: Callable[[Any], Any]) -> Kept:
-        """It, changed where it is."""
-        parts = self.tasks.run(label, [(partial(_changed, task), p) for p in self.parts], None)[1]
-        before = self.source()
-        return Kept(self.tasks, parts, lambda: before().change(label, task))
+    def change(
+        self, label: str, task: Callable[[Any], Any], measure: Callable[[Any], Sums] | None = None
+    ) -> tuple[Any, Kept]:
+        """It, changed where it is, after the sums that `measure` takes of the result."""
+        calls = [(partial(_changed, task, measure), part) for part in self.parts]
+        (sums, parts), before = self.tasks.run(label, calls, None), self.source()
+        return sums, Kept(self.tasks, parts, lambda: before().change(label, task)[1])
+
+    def fetch(self, pick: Callable[[Any], Any], size: float) -> Iterator[tuple[Any, Any]]:
+        """Each task's place among the rows, and what `pick` makes of its own. All that is `size`
+        bytes, and comes to the client a part at a time."""
+        tasks, parts, run = self.tasks, self.parts, Run("Fetching")
+        step = max(int(len(parts) * min(client_budget() / 16, _FETCHED) / max(size, 1)), 1)
+        for first in range(0, len(parts), step):
+            calls = [run.task("pick", partial(_picked, pick), p) for p in parts[first:][:step]]
+            found = [_picked(pick, *parts)] if tasks.inline else fetched(calls)
+            for at, own in enumerate(found, first):
+                span, in_order = tasks.spans[at]
+                yield slice(span.start, span.stop) if in_order else tasks.rows_of(at), own.value
 
     def gather(self) -> Any:
         """One named tuple for all rows, in the client."""
-        found = self.parts if self.tasks.inline else dask.compute(*self.parts, traverse=False)
-        first, rows = found[0].value, self.tasks.layout.lengths[0]
-        whole = type(first)(*(np.empty((rows, *own.shape[1:]), own.dtype) for own in first))
-        for at, part in enumerate(found):
-            index = self.tasks.rows_of(at)
-            for out, own in zip(whole, part.value, strict=True):
-                out[index] = own
+        whole, rows = None, self.tasks.layout.lengths[0]
+        for place, part in self.fetch(_itself, 0):
+            whole = whole or type(part)(*(np.empty((rows, *a.shape[1:]), a.dtype) for a in part))
+            for out, own in zip(whole, part, strict=True):
+                out[place] = own
         return whole
 
 
 def _worked(hold: Callable[[Any], Opaque], work: Work, *arguments: Any) -> Opaque:
-    with single_thread():
+    with single_thread(), retaining():
         sums, kept = work(*arguments)
     return Opaque((Opaque(sums), hold(kept)))
 
@@ -128,8 +140,18 @@ def _summed(task: Callable[[Any], Sums], state: Opaque) -> tuple[Sums, None]:
     return task(state.value), None
 
 
-def _changed(task: Callable[[Any], Any], state: Opaque) -> tuple[None, Any]:
-    return None, task(state.value)
+def _changed(task: Callable[[Any], Any], measure: Any, state: Opaque) -> tuple[Sums | None, Any]:
+    changed = task(state.value)
+    return measure and measure(changed), changed
+
+
+def _picked(pick: Callable[[Any], Any], state: Opaque) -> Opaque:
+    with single_thread(), retaining():
+        return Opaque(pick(state.value))
+
+
+def _itself(record: Any) -> Any:
+    return record
 
 
 def _part(index: int, result: Opaque) -> Any:
@@ -141,5 +163,6 @@ def _combined(*results: Opaque) -> Opaque:
 
 
 def _finished(finish: Finish | None, *results: Opaque) -> Opaque:
-    total = _combined(*results)
-    return total if finish is None else Opaque(finish(total.value))
+    with retaining():
+        total = _combined(*results)
+        return total if finish is None else Opaque(finish(total.value))

@@ -150,7 +150,7 @@ def reduce_scores(scores: Kept, wide: WideBasis, sizes: Sequence[int]) -> Reduce
         grams = scores.revisit("Bases", partial(_short_side, bases)).matrix
         eigenvalues, vectors = leading_eigenvectors(grams.sum(axis=0), sizes[0])  # Eq. 47
         halves = [_leading_root(gram, sizes[0]) for gram in grams]
-        kept = scores.change("Collecting", partial(_row_vectors, bases, vectors))
+        kept = scores.change("Collecting", partial(_row_vectors, bases, vectors))[1]
         if fits_client(length, sizes[0]):
             basis, mixing = orthonormal((rows := kept.gather()).values)  # Eq. 48
         else:
@@ -158,7 +158,7 @@ def reduce_scores(scores: Kept, wide: WideBasis, sizes: Sequence[int]) -> Reduce
             basis, mixing = _lazy_basis(kept, eigenvalues[: vectors.shape[1]])
         core = mixing @ vectors.T
     else:
-        rows = scores.change("Collecting", partial(_row_vectors, bases, None)).gather()
+        rows = scores.change("Collecting", partial(_row_vectors, bases, None))[1].gather()
         eigenvalues, basis = mode_basis(rows.values, 0, sizes[0])  # Eq. 45
         core, chosen = basis.T @ rows.values, first_half(rows.rows)
         parts = rows.values[chosen], rows.values[~chosen]

@@ -156,7 +156,7 @@ def read_checked_scores(
     left, singular, right = np.linalg.svd(check.product @ whiten, full_matrices=False)
     basis = fix_signs(left[:, :size])
     mixing = whiten @ (right[:size].T * singular[:size]) @ (left[:, :size].T @ basis)
-    scores = scores.change("Correcting", partial(_mixed, mixing))
+    scores = scores.change("Correcting", partial(_mixed, mixing))[1]
     wide = WideBasis(trial.summary, basis, singular**2)
     return replace(reduce_scores(scores, wide, sizes), total=total)
 

@@ -1,0 +1,51 @@
+"""Keeping freed memory for the length of a task.
+
+A nanny starts its worker with MALLOC_TRIM_THRESHOLD_, under which glibc hands every freed block
+back to the system. Faulting the next block's pages in then takes as long as decoding it.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import os
+import platform
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from .resources import own_worker
+
+# mallopt's numbers for the free bytes that are handed back, and for the size that is mapped alone.
+_TRIM, _MMAP = -1, -3
+_RETAINING = {_TRIM: 2**27, _MMAP: 2**25}
+_LOCK, _running = threading.Lock(), 0
+
+
+@functools.cache
+def _usual() -> dict[int, int]:
+    """The settings that this process was started with, or none if they are not a nanny's."""
+    trim, mmap = (os.environ.get(f"MALLOC_{name}_THRESHOLD_", "") for name in ("TRIM", "MMAP"))
+    known = platform.libc_ver()[0] == "glibc" and trim.isdigit() and not mmap
+    return {_TRIM: int(trim), _MMAP: 2**17} if known else {}
+
+
+@contextmanager
+def retaining() -> Iterator[None]:
+    """The worker's own settings return when the last such task has ended."""
+    if not ((worker := own_worker()) and worker.nanny and _usual()):
+        yield
+        return
+    _count(1)
+    try:
+        yield
+    finally:
+        _count(-1)
+
+
+def _count(change: int) -> None:
+    global _running
+    with _LOCK:
+        _running += change
+        for setting in (_RETAINING if _running else _usual()).items():
+            ctypes.CDLL(None).mallopt(*setting)
