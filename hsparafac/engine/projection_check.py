@@ -1,7 +1,8 @@
 """What a projection's sums tell: a Tucker model, whether it holds, and better lines if it does not.
 
 Three things call for another read: leading directions that lie partly outside the lines, one that
-is no clearer than noise, and a direction that the worst rows share.
+is no clearer than noise, and a direction that the worst rows share. No read helps a direction that
+is buried among outliers, since those fill the spare lines.
 """
 
 from __future__ import annotations
@@ -29,6 +30,9 @@ _SHORTFALL, _SHORTFALL_OF_START = 5e-4, 2e-2
 _CLEAR, _SETTLED, _STILL_NOISE = 0.25, 0.02, 0.15
 # The part of the weakest component's strength at which a missed direction may be its rival.
 _RIVAL = 0.25
+# Spare directions this much stronger than even noise are outliers, and hide any below the second
+# multiple of themselves.
+_UNEVEN, _HIDDEN = 2.0, 3.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -44,6 +48,7 @@ class Projected(Trial):
     """A read's Tucker model in scaled units, and the lines for another read, unless it `holds`.
 
     The row basis is the scores times `mixing`, and `bases` are the other modes'.
+    buried: a leading direction is no stronger than outliers are.
     """
 
     summary: Summary
@@ -54,6 +59,7 @@ class Projected(Trial):
     eigenvalues: list[Array]
     halves: Array | None
     holds: bool
+    buried: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,8 +99,10 @@ class Check:
         tucker = tucker1(seen.reshape(-1, *treatment.lengths), self.sizes)
         own = directions_of(tucker)
         used = completed(self.task.basis * (self.task.scale / scale), count, generator(0, 7))
-        left = max(total - float(np.vdot(seen, seen)), 0.0)
-        better = self._better(own, used, total, left, sums.worst.record.values, scale)
+        better, buried = None, False
+        if variance := self._variance(total, float(np.vdot(seen, seen))):
+            better = self._better(own, used, variance, sums.worst.record.values, scale)
+            buried = self._is_buried(own.strengths, variance)
         return Projected(
             basis=used[:0] if better is None else better,
             scale=scale,
@@ -105,7 +113,8 @@ class Check:
             bases=tucker.bases[1:],
             eigenvalues=tucker.eigenvalues,
             halves=self._halves(products, grams, tucker) if self.task.halves else None,
-            holds=better is None,
+            holds=better is None and not buried,
+            buried=buried and (better is None or self.before is not None),
         )
 
     def _halves(self, products: Array, grams: Array, tucker: Tucker) -> Array:
@@ -115,14 +124,25 @@ class Check:
         seen = (whitening(gram, self._precision).T @ own for gram, own in each)
         return np.array([project_all(own.reshape(shape), bases) for own in seen])
 
+    def _variance(self, total: float, seen: float) -> float:
+        """Of what the lines leave. Zero if they leave nothing but rounding."""
+        count, columns = self.task.basis.shape
+        free = max(self.lengths[0] - count, 0) * (columns - count)
+        exact = not free or total - seen <= 100 * self._precision**2 * total
+        return 0.0 if exact else (total - seen) / free
+
+    def _is_buried(self, strengths: Array, variance: float) -> bool:
+        if self.is_start or len(strengths) <= self.rank:
+            return False
+        spare = np.median(strengths[self.rank :])
+        uneven = spare > _UNEVEN * variance * _reach(self.lengths[0], self.lengths[1:])
+        return bool(uneven and strengths[self.rank - 1] < _HIDDEN * spare)
+
     def _better(
-        self, own: Directions, used: Array, total: float, left: float, worst: Array, scale: Array
+        self, own: Directions, used: Array, variance: float, worst: Array, scale: Array
     ) -> Array | None:
-        """Lines for another read, if one is needed. `left` is the sum of squares not seen."""
-        (count, columns), rows, rank = used.shape, self.lengths[0], self.rank
-        if count >= min(rows, columns) or left <= 100 * self._precision**2 * total:
-            return None
-        variance = left / ((rows - count) * (columns - count))
+        """Lines for another read, if one is needed."""
+        count, rows, rank = len(used), self.lengths[0], self.rank
         spare = own.strengths[-1] if count > rank else 0.0
         noise = max(variance * _reach(rows, self.lengths[1:]), spare)
         # The scores' own noise pulls the directions towards the lines that were used.

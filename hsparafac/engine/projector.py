@@ -39,7 +39,7 @@ _MOST_READS = 4
 
 
 class _Unsettled(Exception):
-    """The reads ended with a direction still moving, as one does that is hardly above noise."""
+    """The reads cannot vouch for a direction, which is hardly above the noise or its outliers."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -129,6 +129,8 @@ class Projector:
                 return None
             if found.holds:
                 break
+            if found.buried:
+                raise _Unsettled
             trial, before = found, found.eigenvalues[0]
         else:
             raise _Unsettled

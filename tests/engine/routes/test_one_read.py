@@ -152,6 +152,18 @@ def test_a_projection_that_does_not_settle_gives_way_to_eq_42(monkeypatch):
 
 
 @doubtful
+@pytest.mark.parametrize("seed", range(3))
+def test_a_dye_among_single_photons_that_scaling_magnifies_is_left_to_eq_42(seed):
+    truth = list(
+        Counts({"time": 100, "y": 15, "x": 20, "wavelength": 200}, 1, 0.1).factors().values()
+    )
+    truth[-1] = truth[-1] ** 8
+    array = np.random.default_rng(seed).poisson(outer(truth)).astype(np.uint16)
+    model, whole = (hsparafac.parafac(array, 1, core=core, **COUNTS_JOB) for core in ("auto", 8))
+    assert match(model, truth) > match(whole, truth) - 0.001
+
+
+@doubtful
 def test_a_damaged_cube_converges_on_a_sample_as_on_all_of_it(monkeypatch):
     monkeypatch.setattr(finishing, "_SAMPLE_VALUES", 2**20)
     shape = 10, 84, 84, 64
