@@ -19,7 +19,7 @@ NAMES = ("speed", "scale", "files", "solvers", "two_way", "evidence")
 @click.option(
     "--work", type=click.Path(path_type=Path), help="Keep the simulated cubes here (up to 25 GB)."
 )
-@click.option("--only", multiple=True, help="One table of speed or scale, by its name in the docs.")
+@click.option("--only", multiple=True, help="A table of speed, scale or evidence, by name.")
 def main(name: str, quick: bool, work: Path | None, only: tuple[str, ...]) -> None:
     """Run one benchmark and write its tables into docs/."""
     with tempfile.TemporaryDirectory(prefix="hsparafac-benchmarks-") as folder:

@@ -12,7 +12,7 @@ import hsparafac
 from hsparafac import diagnostics, plot
 
 from . import designs
-from .common import DOCS, MAIN_JOB, SHARED, Run, publish, table, timed
+from .common import DOCS, MAIN_JOB, SHARED, Run, publish_each, table, timed
 
 
 def save(run: Run, figure: Any, name: str) -> None:
@@ -192,5 +192,4 @@ def five_dyes(run: Run) -> str:
 def main(run: Run) -> None:
     warnings.simplefilter("ignore", hsparafac.FitWarning)
     parts = [reference_scan, coverage] + [dorrit, leica, five_dyes] * (SHARED / "data").is_dir()
-    for part in parts:
-        publish(run, "evidence", part.__name__, part(run))
+    publish_each(run, "evidence", {part.__name__: part for part in parts})

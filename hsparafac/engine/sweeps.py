@@ -97,6 +97,7 @@ class _Sweeper:
                 verdict = stop.reason(step.loss, min(new.loss, step.loss), rounding)
                 calm = calm + 1 if verdict else 0
                 step, kept, reason = new, new_kept, verdict if calm == 2 else None
+                reason = STILL if until_still and _is_still(trial, step.factors) else reason
             else:
                 accelerator.reject()
             history.append(step.loss)
@@ -145,8 +146,8 @@ def sweep(
     """Sweep from the best of `starts`, which hold every mode but the rows, in scaled units.
 
     Each start costs a read. Under iterative noise a sweep knows only an upper bound of the loss
-    after its update, so one more read measures the returned model. With `until_still`, the first
-    read is the last if it hardly turns the start, and that bound is then the loss.
+    after its update, so one more read measures the returned model. With `until_still`, a read
+    that hardly turns the loadings is the last, and that bound is then the loss.
     """
     (sweeper, sized), noise = _prepared(job, blocks, starts), job.cube.noise
     fit, kept, summary, total, measures = sweeper.measured(

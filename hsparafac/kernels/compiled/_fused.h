@@ -1,12 +1,12 @@
-/* The loops of fused.py, for either type: cast, offset, products and sums in one visit of raw values.
+/* The loops of fused.py, for either type: cast, offset, products and sums in one visit.
  *
  * The values are `count` lines. Each begins `starts[line]` bytes into `raw`, and has `runs` runs of
  * `width` adjacent values, `run_step` bytes apart. A GROUP of lines is cast a SPAN of columns at a
  * time into the first-level cache, with zeros past the ends, so no product has an edge to mind.
  *
- * `few` has `rank` lines, a multiple of four, and then a line of weights. They are `step` apart, and
- * padded with zeros to a multiple of 48. After the products come SUMS sums: of the values, of their
- * magnitudes, of their weighted squares, and of those that equal the limit.
+ * `few` has `rank` lines, a multiple of four, and then a line of weights. They are `step` apart,
+ * and padded with zeros to a multiple of 48. After the products come SUMS sums: of the values, of
+ * their magnitudes, of their weighted squares, and of those that equal the limit.
  */
 enum { GROUP = 12, SPAN = 1536 / sizeof(real), SUMS = 4, MOST_LINES = 64 };
 
@@ -34,9 +34,9 @@ INLINE vec cast_vector(const char *from, size item) {
     return __builtin_convertvector(v, vec);
 }
 
-/* Cast `n` columns of some lines from column `first`. `item` is a constant where this is inlined. */
-INLINE void cast_lines(const Values *v, size item, const size *starts, size lines, size first, size n,
-                       Tile tile) {
+/* Cast `n` columns of some lines from column `first`. `item` is a constant once inlined. */
+INLINE void cast_lines(const Values *v, size item, const size *starts, size lines, size first,
+                       size n, Tile tile) {
     const char *const raw = v->raw;
     const real offset = v->offset;
     const size width = v->width, run_step = v->run_step;
@@ -49,8 +49,10 @@ INLINE void cast_lines(const Values *v, size item, const size *starts, size line
         }
         for (size at = 0; at < lines; at++) {
             char adjacent[SPAN * sizeof(real)] __attribute__((aligned(8)));
-            for (size j = 0; j < n; j++) memcpy(adjacent + j * item, raw + starts[at] + places[j], item);
-            for (size j = 0; j < n; j++) ((real *)tile[at])[j] = cast(adjacent + j * item, item) - offset;
+            for (size j = 0; j < n; j++)
+                memcpy(adjacent + j * item, raw + starts[at] + places[j], item);
+            for (size j = 0; j < n; j++)
+                ((real *)tile[at])[j] = cast(adjacent + j * item, item) - offset;
         }
         return;
     }
@@ -144,7 +146,7 @@ static TARGET void along(const Values *v, const real *few, size rank, size step,
 
 INLINE void add_to(real *to, vec v) { store(to, load(to, LANES) + v, LANES); }
 
-/* Sum across the lines, onto `out` of (rank + SUMS, column), whose lines are padded like `few`'s. */
+/* Sum across the lines, onto `out` of (rank + SUMS, column), which is padded like `few`. */
 static TARGET void across(const Values *v, const real *few, size rank, size step, real *out,
                           size out_step) {
     const vec limit = all(v->limit);

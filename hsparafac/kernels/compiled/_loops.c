@@ -125,7 +125,7 @@ INLINE void reweight(float *pulls, float *weights, size width, float cutoff, dou
     const vec limit = all(cutoff), one = all(1);
     vec loss = {0}, outliers = {0};
     ALONG(0, width, {
-        vec pull = load(pulls + j, n), w = load(weights + j, n), distance;
+        vec pull = load(pulls + j, n), w = load(weights + j, n), distance = {0};
         vec square = pull / choose(w > 0, w, one) * pull;
         mask far = square > limit * limit;
         for (int k = 0; k < LANES; k++) distance[k] = sqrtf(square[k]);

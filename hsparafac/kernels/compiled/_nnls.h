@@ -11,7 +11,8 @@ INLINE void solve_free(size rank, Matrix gram, const vec *side, const mask *free
     for (size j = 0; j < rank; j++) {
         /* Column j, two rows at a time, which keeps two chains of products in flight. */
         vec line[MOST_UNKNOWNS], pivot = gram[j][j];
-        for (size k = 0; k < j; k++) line[k] = lower[j][k] * inverse[k], pivot -= line[k] * lower[j][k];
+        for (size k = 0; k < j; k++)
+            line[k] = lower[j][k] * inverse[k], pivot -= line[k] * lower[j][k];
         inverse[j] = choose(free[j] & ~(mask)(pivot <= 0), 1 / pivot, all(0));
         const vec y = x[j] * inverse[j];
         for (size i = j + 1; i < rank; i += 2) {
@@ -40,7 +41,8 @@ INLINE void pivot(size rank, Matrix gram, const vec *side, mask *free, vec *x) {
         solve_free(rank, gram, side, free, x);
         for (size i = 0; i < rank; i++) {
             vec slope = -side[i], odd = {0};
-            for (size j = 0; j + 1 < rank; j += 2) slope += gram[i][j] * x[j], odd += gram[i][j + 1] * x[j + 1];
+            for (size j = 0; j + 1 < rank; j += 2)
+                slope += gram[i][j] * x[j], odd += gram[i][j + 1] * x[j + 1];
             if (rank % 2) slope += gram[i][rank - 1] * x[rank - 1];
             wrong[i] = (mask)(choose(free[i], x[i], slope + odd) < slack);
             errors += choose(wrong[i], all(1), all(0));
@@ -65,7 +67,7 @@ INLINE void nnls_rows(size rank, const real *grams, size each, const real *rhs, 
         size at[LANES];
         for (int lane = 0; lane < LANES; lane++) at[lane] = least(first + lane, rows - 1) * rank;
 #define GATHER(to, expression) \
-    { vec v; for (int lane = 0; lane < LANES; lane++) v[lane] = expression; to = v; }
+    { vec v = {0}; for (int lane = 0; lane < LANES; lane++) v[lane] = expression; to = v; }
         for (size i = 0; i < rank && (each || !first); i++) {
             GATHER(scale[i], 1 / __builtin_sqrt(grams[(each * at[lane] + i) * rank + i]))
             for (size j = 0; j <= i; j++) {
@@ -90,6 +92,7 @@ INLINE void nnls_rows(size rank, const real *grams, size each, const real *rhs, 
 /* `each` is 1 if every row has a Gram matrix of its own. Small ranks get unrolled code. */
 LOOP nnls(const real *grams, size each, const real *rhs, const real *start, size rows, size rank,
           real *out) {
-#define OF_RANK(less) if (rank == less + 2) nnls_rows(less + 2, grams, each, rhs, start, rows, out); else
+#define OF_RANK(less) \
+    if (rank == less + 2) nnls_rows(less + 2, grams, each, rhs, start, rows, out); else
     EACH_OF_4(OF_RANK) nnls_rows(rank, grams, each, rhs, start, rows, out);
 }

@@ -1,7 +1,6 @@
 /* Vectors of float32 or, with FLOAT64 defined, of float64, in the compiler's portable notation.
  *
- * setup.py builds every file once for each instruction set. TEST_BYTES sets another vector length
- * for plain code, so that the arithmetic of AVX-512 can be tried on any processor.
+ * setup.py builds every file once for each instruction set. Plain code is SSE2 or ARM's NEON.
  */
 #include <stdint.h>
 #include <string.h>
@@ -12,9 +11,6 @@
 #elif defined(__x86_64__) && defined(AVX2)
 #define TARGET __attribute__((target("avx2,fma")))
 #define BYTES 32
-#elif defined(TEST_BYTES)
-#define TARGET
-#define BYTES TEST_BYTES
 #else
 #define TARGET
 #define BYTES 16
@@ -68,7 +64,9 @@ INLINE void store(real *to, vec v, size n) { memcpy(to, &v, n * sizeof(real)); }
 
 INLINE vec all(real x) { return x - (vec){0}; }
 
-INLINE vec choose(mask where, vec a, vec b) { return (vec)((where & (mask)a) | (~where & (mask)b)); }
+INLINE vec choose(mask where, vec a, vec b) {
+    return (vec)((where & (mask)a) | (~where & (mask)b));
+}
 
 INLINE vec magnitude(vec v) { return (vec)((mask)v & MAGNITUDE); }
 

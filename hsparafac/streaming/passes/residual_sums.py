@@ -10,7 +10,13 @@ import numpy as np
 
 from ...kernels.algebra import Array, Factors
 from ...kernels.algebra.products import column_norms, khatri_rao, multiply_mode, unit_columns
-from ...kernels.compiled.loops import count_gaps, residuals, skinny_product, square_sums
+from ...kernels.compiled.loops import (
+    count_gaps,
+    residuals,
+    skinny_product,
+    square_sums,
+    transposed_product,
+)
 from ...kernels.detector.noise import EVEN, Noise
 from ..blocks import Block
 from ..layout import scatter
@@ -102,9 +108,11 @@ class ResidualPass:
                 pulls, weights = self.noise.influence(rooted**2, errors * weights, weights)
                 group = (scatter(piece.rows) * self.groups).astype(int)
                 for number in np.unique(group):
-                    by_group[number] += loadings[group == number].T @ pulls[group == number]
+                    few = loadings[chosen := group == number].astype(dtype)
+                    by_group[number] += transposed_product(few, pulls[chosen])
                 sizes = (loadings**2).sum(axis=1)
-                found.groups = GroupSums(loadings.T @ loadings, sizes @ weights, sizes.sum())
+                mean = np.dot((sizes / (sizes.sum() or 1)).astype(dtype), weights).astype(float)
+                found.groups = GroupSums(loadings.T @ loadings, mean * sizes.sum(), sizes.sum())
             sums = found.add_to(sums)
         assert sums is not None
         if sums.groups:
