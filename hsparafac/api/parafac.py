@@ -45,6 +45,7 @@ def parafac(
     constraints: "nonnegative", "unimodal", "decreasing" or an object such as `Fixed`, for all
         modes or in a mapping from mode to one or a list of them.
     core: the size of the compression that is fitted first, or None to fit the data directly.
+        "auto" compresses a large cube in one read; a size does so as `compress` does, in two.
     sweeps: passes over the full data after that. "auto" goes to convergence for a small array
         and where weights or gaps need it, and otherwise takes none.
     sigma: each value's standard deviation, in any shape that broadcasts, or `EMCCDNoise`.

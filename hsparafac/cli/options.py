@@ -102,7 +102,7 @@ running: Any = group(
         metavar="ADDRESS",
         help="A dask scheduler: tcp://host:8786, or its JSON file.",
     ),
-    option("--memory", metavar="SIZE", help="The budget for arrays, such as 4GB."),
+    option("--memory", metavar="SIZE", help="The budget for one process, such as 4GB."),
 )
 
 
