@@ -38,7 +38,8 @@ def test_a_route(monkeypatch):
     )
     monkeypatch.setattr(choose, "ROUTES", [route, *choose.ROUTES])
     assert hsparafac.plan(ARRAY, 2).route == ["my own way"]
-    assert hsparafac.parafac(ARRAY, 2).stats["mine"] and hsparafac.pmf(ARRAY[:, 0], 2).stats["mine"]
+    assert hsparafac.parafac(ARRAY, 2).stats["mine"]
+    assert hsparafac.pmf(ARRAY[:, 0], 2, starts=1).stats["mine"]  # several can tie as rotations
     assert "mine" not in hsparafac.parafac(ARRAY, 1).stats
 
 

@@ -49,7 +49,7 @@ def to_model(
             factors[rows] = in_units(
                 maps.kept, maps.columns[order], factors[rows].sum(axis=0) / sizes
             )
-        return [room.fetched(factor) for factor in blanked(factors)], order
+        return blanked(factors), order
 
     def blanked(factors: list[Any]) -> list[Any]:
         for factor, mask, rule in zip(factors, empty, rules, strict=True):
@@ -59,9 +59,10 @@ def to_model(
 
     factors, order = presented(best)
     errors = solution.errors and blanked([e[:, order] for e in border.outward(solution.errors)])
-    scales = seen.scales and [room.fetched(scale) for scale in border.outward(seen.scales)]
+    scales = seen.scales and border.outward(seen.scales)
     others = outcome.solutions[1 : 1 + _RIVALS]
     rivals = [Rival(presented(fit)[0], float(fit.loss), count) for fit, count in others]
+    room.fetch_within(factors, scales or [], *(rival.factors for rival in rivals))
     own = Workings(border.space, rules, scales, errors, rivals=rivals)
     parameters = count_parameters(factors)
     if best.shifts is not None and solution.margins is not None:

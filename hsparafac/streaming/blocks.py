@@ -124,7 +124,7 @@ class Blocks:
         count = max(math.ceil(len(wanted) / len(self._groups[0])), worker_threads())
         groups = np.array_split(wanted, 1 if self.tasks.inline else min(count, len(wanted)))
         calls = self._calls(partial(_only, rows, task), groups, None)
-        return self.tasks.run(label, calls, finish, self._task_bytes)[0]
+        return self.tasks.sum(label, calls, finish, self._task_bytes)
 
     def _calls(self, task: Task, groups: Sequence[Any], state: Kept | None) -> list[Any]:
         calls, states = [], state.parts if state else [None] * len(groups)

@@ -19,7 +19,7 @@ from .progress import fetched
 from .records import picked
 from .resources import client_budget
 from .sources import Opaque, box_shape
-from .tasks import Kept
+from .tasks import Kept, fetch
 
 # The part of the client's budget for a result's rows.
 CLIENT_SHARE = 1 / 4
@@ -91,10 +91,7 @@ class LazyRows:
                 yield run.reshape(-1, *self.line.shape)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        whole = np.empty(self.shape, dtype or self.line.dtype)
-        for place, values in self.kept.fetch(self.pick, self.nbytes):
-            whole[place] = values
-        return whole
+        return np.asarray(_in_memory([self])[0], dtype)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return np.asarray, (np.asarray(self),)
@@ -119,10 +116,28 @@ class Room:
 
     def fetched(self, rows: Any) -> Any:
         """Lazy rows in memory, if they still fit. Anything else stays as it is."""
-        if not isinstance(rows, LazyRows) or rows.nbytes > max(self.left, _ALWAYS_FETCHED):
-            return rows
-        self.left -= rows.nbytes
-        return np.asarray(rows)
+        self.fetch_within(own := [rows])
+        return own[0]
+
+    def fetch_within(self, *lists: list[Any]) -> None:
+        """`fetched` for the lists' items, in place. They come together, and the first go first."""
+        places = []
+        for own in lists:
+            for at, rows in enumerate(own):
+                if isinstance(rows, LazyRows) and rows.nbytes <= max(self.left, _ALWAYS_FETCHED):
+                    self.left -= rows.nbytes
+                    places.append((own, at))
+        found = _in_memory([own[at] for own, at in places]) if places else []
+        for (own, at), array in zip(places, found, strict=True):
+            own[at] = array
+
+
+def _in_memory(arrays: Sequence[LazyRows]) -> list[Array]:
+    found = [np.empty(own.shape, own.line.dtype) for own in arrays]
+    size = sum(own.nbytes for own in arrays)
+    for number, place, values in fetch([(own.kept, own.pick) for own in arrays], size):
+        found[number][place] = values
+    return found
 
 
 def _cut(

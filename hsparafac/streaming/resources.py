@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import sys
+import time
+import weakref
 from contextlib import suppress
 from typing import Any
 
@@ -15,6 +17,9 @@ from ..errors import HsparafacError, TooLargeError
 from ..kernels.compiled import library
 
 _LEAST_BARE_BUDGET = 100_000
+# A fit asks about a cluster's workers dozens of times, so an answer is kept for so many seconds.
+_FRESH = 0.5
+_WORKERS = weakref.WeakKeyDictionary[Any, tuple[float, list[dict[str, Any]]]]()
 
 
 def active_client() -> Any:
@@ -23,10 +28,18 @@ def active_client() -> Any:
     return client if hasattr(client, "nthreads") else None
 
 
+def _of_workers(client: Any, fact: str) -> list[int]:
+    asked, workers = _WORKERS.get(client, (0.0, []))
+    if not workers or time.monotonic() - asked > _FRESH:
+        workers = list(client.scheduler_info(n_workers=-1)["workers"].values())
+        _WORKERS[client] = time.monotonic(), workers
+    return [own[fact] for own in workers]
+
+
 def worker_threads() -> int:
     """How many tasks run at once."""
     if (client := active_client()) is not None:
-        return max(sum(client.nthreads().values()), 1)
+        return max(sum(_of_workers(client, "nthreads")), 1)
     if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
         return 1
     return int(dask.config.get("num_workers", None) or CPU_COUNT)
@@ -35,7 +48,7 @@ def worker_threads() -> int:
 def local_threads() -> int:
     """How many tasks share one process's memory."""
     if (client := active_client()) is not None:
-        return max(client.nthreads().values(), default=1)
+        return max(_of_workers(client, "nthreads"), default=1)
     return worker_threads()
 
 
@@ -66,8 +79,7 @@ def own_worker() -> Any:
 def memory_budget() -> int:
     """Bytes for the arrays of any one process. By default, half of the lowest memory limit."""
     if dask.config.get("hsparafac.memory", None) is None and (client := active_client()):
-        workers = client.scheduler_info(n_workers=-1)["workers"].values()
-        limits = [own["memory_limit"] // 2 for own in workers if own["memory_limit"]]
+        limits = [limit // 2 for limit in _of_workers(client, "memory_limit") if limit]
         return int(min([client_budget(), *limits]))
     return client_budget()
 

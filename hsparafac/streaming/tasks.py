@@ -50,6 +50,11 @@ class Tasks:
     def rows_of(self, task: int) -> Array:
         return np.concatenate([self.layout.row_numbers(box) for box in self.boxes[task]])
 
+    def place_of(self, task: int) -> Array | slice:
+        """Its rows, as a slice where that is possible."""
+        span, in_order = self.spans[task]
+        return slice(span.start, span.stop) if in_order else self.rows_of(task)
+
     def deal(self, record: tuple[Any, ...]) -> Kept:
         """The inverse of `Kept.gather`: each task's rows of a named tuple."""
         each, batch = map(self.rows_of, range(len(self.boxes))), uuid.uuid4().hex
@@ -64,8 +69,7 @@ class Tasks:
         if self.inline:
             sums, kept = _worked(hold, *calls[0]).value
             return _finished(finish, sums).value, [kept]
-        name, run = label.split()[0].lower(), Run(label, size)
-        results = [run.task(name, partial(_worked, hold, work), *given) for work, *given in calls]
+        results = _started(run := Run(label, size), partial(_worked, hold), calls)
         level = [run.task("sums", partial(_part, 0), result) for result in results]
         kept = [run.task("kept", partial(_part, 1), result) for result in results]
         while len(level) > _FAN_IN:
@@ -74,6 +78,17 @@ class Tasks:
         last = run.task("finish", partial(_finished, finish), *level)
         with single_thread(), run.persisted([last, *kept], kept) as (total, *kept):
             return result_of(total).value, kept
+
+    def sum(
+        self, label: str, calls: Sequence[tuple[Any, ...]], finish: Finish | None, size: float = 1
+    ) -> Any:
+        """`run` for work that keeps nothing. A few tasks then spare a cluster a round of others."""
+        if self.inline or len(calls) > _FAN_IN:
+            return self.run(label, calls, finish, size)[0]
+        sums = _started(run := Run(label, size), _sums_alone, calls)
+        last = run.task("finish", partial(_finished, finish), *sums)
+        with single_thread(), run.persisted([last, *sums], sums) as (total, *_):
+            return result_of(total).value
 
 
 class Kept:
@@ -98,7 +113,7 @@ class Kept:
 
     def revisit(self, label: str, task: Callable[[Any], Sums], finish: Finish | None = None) -> Any:
         """A sum over it, without reading the cube."""
-        return self.tasks.run(label, [(partial(_summed, task), p) for p in self.parts], finish)[0]
+        return self.tasks.sum(label, [(partial(_summed, task), p) for p in self.parts], finish)
 
     def change(
         self, label: str, task: Callable[[Any], Any], measure: Callable[[Any], Sums] | None = None
@@ -108,26 +123,43 @@ class Kept:
         (sums, parts), before = self.tasks.run(label, calls, None), self.source()
         return sums, Kept(self.tasks, parts, lambda: before().change(label, task)[1])
 
-    def fetch(self, pick: Callable[[Any], Any], size: float) -> Iterator[tuple[Any, Any]]:
-        """Each task's place among the rows, and what `pick` makes of its own. All that is `size`
-        bytes, and comes to the client a part at a time."""
-        tasks, parts, run = self.tasks, self.parts, Run("Fetching")
-        step = max(int(len(parts) * min(client_budget() / 16, _FETCHED) / max(size, 1)), 1)
-        for first in range(0, len(parts), step):
-            calls = [run.task("pick", partial(_picked, pick), p) for p in parts[first:][:step]]
-            found = [_picked(pick, *parts)] if tasks.inline else fetched(calls)
-            for at, own in enumerate(found, first):
-                span, in_order = tasks.spans[at]
-                yield slice(span.start, span.stop) if in_order else tasks.rows_of(at), own.value
-
     def gather(self) -> Any:
         """One named tuple for all rows, in the client."""
         whole, rows = None, self.tasks.layout.lengths[0]
-        for place, part in self.fetch(_itself, 0):
+        for _, place, part in fetch([(self, _itself)], 0):
             whole = whole or type(part)(*(np.empty((rows, *a.shape[1:]), a.dtype) for a in part))
             for out, own in zip(whole, part, strict=True):
                 out[place] = own
         return whole
+
+
+def fetch(
+    wanted: Sequence[tuple[Kept, Callable[[Any], Any]]], size: float
+) -> Iterator[tuple[int, Any, Any]]:
+    """What some functions make of what is kept: the pair's number, a task's place among the rows,
+    and its values. All that is `size` bytes, and comes to the client a part at a time."""
+    run = Run("Fetching")
+    each = [
+        (number, kept.tasks, at, partial(_picked, pick), part)
+        for number, (kept, pick) in enumerate(wanted)
+        for at, part in enumerate(kept.parts)
+    ]
+    inline = all(kept.tasks.inline for kept, _ in wanted)
+    step = max(int(len(each) * min(client_budget() / 16, _FETCHED) / max(size, 1)), 1)
+    for some in (each[first : first + step] for first in range(0, len(each), step)):
+        calls = [pick(part) if inline else run.task("pick", pick, part) for *_, pick, part in some]
+        found = calls if inline else fetched(calls)
+        for (number, tasks, at, *_), own in zip(some, found, strict=True):
+            yield number, tasks.place_of(at), own.value
+
+
+def _started(run: Run, how: Callable[..., Opaque], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+    name = run.label.split()[0].lower()
+    return [run.task(name, partial(how, work), *given) for work, *given in calls]
+
+
+def _sums_alone(work: Work, *arguments: Any) -> Opaque:
+    return _part(0, _worked(Opaque, work, *arguments))
 
 
 def _worked(hold: Callable[[Any], Opaque], work: Work, *arguments: Any) -> Opaque:
