@@ -32,7 +32,7 @@ from .cost import Cost, opening
 from .job import Compressed, Cube, Seen, Solution
 from .loaded import Pilot
 from .maps import Maps
-from .scores_fit import can_sample, fit_scores
+from .scores_fit import fit_scores, follows_scores, is_long
 
 
 @dataclass(eq=False)
@@ -105,8 +105,8 @@ def _is_surveyed(cube: Cube, sketched: bool) -> bool:
     return cube.uneven or (late and not can_keep_apart(cube.treatment.lengths))
 
 
-def compression_cost(cube: Cube, sizes: Sequence[int], rank: int) -> Cost:
-    """By the default method, with room for the rows' loadings at `rank`."""
+def compression_cost(cube: Cube, sizes: Sequence[int], recipe: Recipe) -> Cost:
+    """By the default method, and with the fit of the core."""
     cost, lengths, sketched = opening(cube), cube.layout.lengths, _is_sketched(cube, "auto")
     if surveyed := _is_surveyed(cube, sketched):
         cost = cost.then_survey(cube, fitted=cube.uneven)
@@ -115,18 +115,28 @@ def compression_cost(cube: Cube, sizes: Sequence[int], rank: int) -> Cost:
     cross = apart_bytes(lengths[1:]) if apart else 8 * lengths[-1] ** 2
     first = cross * (cost.waiting(item / 8) + 1)
     scores, vectors = cost.kept(math.prod(lengths[1:-1]) * sizes[-1], item), sizes[0]
-    second = scores + 8 * lengths[0] * (3 * vectors + 4 * rank)
-    if not fits_client(lengths[0], vectors):
-        second = max(scores + cost.kept(vectors), cost.maps(rank, cost.kept(vectors)))
+    if fits_client(lengths[0], vectors) or not follows_scores(recipe):
+        second = scores + 8 * lengths[0] * 3 * vectors + core_fit_bytes(cost, recipe, 4)
+    else:
+        second = max(scores + cost.kept(vectors), cost.maps(recipe.rank, cost.kept(vectors)))
     step = f"compress ({'sketch' if sketched else 'tucker1'}) to {cube.layout.in_words(sizes)}"
-    return replace(cost, core=sizes).then(step, 2, max(first, second))
+    cost = replace(cost, core=sizes).then(step, 2, max(first, second))
+    return cost.then(f"fit the core ({recipe.method})")
+
+
+def core_fit_bytes(cost: Cost, recipe: Recipe, copies: int) -> float:
+    """For a basis in memory. If every row iterates, there are so many `copies` of the loadings."""
+    if is_long(cost.rows, recipe):
+        return 8 * cost.rows + cost.maps(recipe.rank, 0)
+    return 8 * cost.rows * copies * recipe.rank
 
 
 def fit_compressed(found: Compressed, recipe: Recipe) -> Solution:
     """Fit the core, and impose the constraints in data space."""
     seen, maps = found.seen, dict[Fit, Maps]()
-    if isinstance(basis := found.tucker.bases[0], RowBasis) and can_sample(recipe):
-        outcome, maps = fit_scores(found, basis, recipe)
+    lazy = isinstance(basis := found.tucker.bases[0], RowBasis)
+    if (lazy and follows_scores(recipe)) or is_long(len(basis), recipe):
+        outcome, maps = fit_scores(found, recipe)
         if seen.scales:  # the maps hold the rows' scales too, so the scores can go
             scale = row_facts(maps[outcome.best].kept, False).scale
             seen = replace(seen, scales=[scale, *seen.scales[1:]])

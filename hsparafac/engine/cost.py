@@ -61,8 +61,9 @@ class Cost:
 
     def maps(self, rank: int, beside: float) -> float:
         """The bytes of the rows' loadings: `beside` what they come from, and then in the model."""
-        fetched = 8 * (rank + 1) * self.rows
-        return self.kept(rank) + max(beside, fetched * (fetched <= Room().left))
+        sizes, room = [8 * count * self.rows for count in (0, 1, rank, rank + 1)], Room().left
+        fetched = max(size for size in sizes if size <= room)  # of the maps and their scales
+        return self.kept(rank) + max(beside, fetched)
 
     def then(self, step: str, reads: int = 0, working: float = 0) -> Cost:
         """With one more step. Freed memory is reused, not returned to the system."""

@@ -1,5 +1,5 @@
-"""The fit of a compression whose row basis is with the workers: the other modes on a sample of its
-rows, and then every row once. Nothing as long as the rows comes to the client."""
+"""The fit of a compression whose row basis is long or with the workers: the other modes on a sample
+of its rows, and then every row once, where it is."""
 
 from __future__ import annotations
 
@@ -12,41 +12,79 @@ from ..kernels.algebra import Array
 from ..kernels.algebra.products import multiply_mode
 from ..kernels.algebra.tucker import Tucker
 from ..kernels.blas import single_thread
+from ..kernels.constraints.per_mode import Rule, any_active
 from ..kernels.solvers.multi_start import Recipe, fit_core
 from ..kernels.solvers.outcome import Outcome
 from ..kernels.solvers.problems import Expanded
 from ..kernels.solvers.stopping import Fit
-from ..streaming.passes.row_basis import RowBasis, solve_rows
+from ..streaming.passes.row_basis import RowBasis, Scores, solve_rows
 from ..streaming.records import Listed, picked
+from ..streaming.tasks import in_client
 from .job import Compressed
 from .maps import Maps, maps_of, moments
 
-SAMPLE_ROWS = 2**13
+SAMPLE_ROWS, _MOST_ITERATED = 2**13, 2**17
 
 
-def can_sample(recipe: Recipe) -> bool:
-    """Whether each row's loadings follow from its own scores by least squares."""
-    return recipe.solver.least_squares and recipe.rules[0].only_sign and not recipe.temporary
+def follows_scores(recipe: Recipe) -> bool:
+    """Whether each row's loadings follow from its own scores."""
+    return recipe.rules[0].only_sign and (recipe.solver.least_squares or not _needs_rows(recipe))
 
 
-def fit_scores(
-    found: Compressed, basis: RowBasis, recipe: Recipe
-) -> tuple[Outcome, dict[Fit, Maps]]:
+def is_long(rows: int, recipe: Recipe) -> bool:
+    """Whether a basis in memory is fitted here too, since iterating on every row would be slow."""
+    return rows > _MOST_ITERATED and follows_scores(recipe)
+
+
+def _needs_rows(recipe: Recipe) -> bool:
+    """Constraints and a given start act in data space. Otherwise the core alone is fitted."""
+    return any_active(recipe.rules) or isinstance(recipe.init, list)
+
+
+def fit_scores(found: Compressed, recipe: Recipe) -> tuple[Outcome, dict[Fit, Maps]]:
     """The outcome has the root of each fit's maps in their place."""
+    basis, rank = _row_basis(found), recipe.rank
     tucker = replace(found.tucker, bases=[basis.mixing, *found.tucker.bases[1:]])
-    scales = found.seen.scales and found.seen.scales[1:]
-    outcome = basis.sample("Fitting", SAMPLE_ROWS, partial(_fit_sample, tucker, scales, recipe))
-    fits, blank = [fit for fit, _ in outcome.solutions], np.zeros((len(basis.mixing), recipe.rank))
-    equations = [Expanded(tucker).normal([blank, *fit.factors[1:]], 0) for fit in fits]
-    solve = partial(solve_rows, recipe.rules[0], equations)
-    maps = maps_of(*basis.kept.change("Maps", solve, moments), recipe.rank)
+    if sampled := _needs_rows(recipe):
+        scales = found.seen.scales and found.seen.scales[1:]
+        finish = partial(_fit_sample, tucker, scales, recipe)
+        outcome = basis.sample("Fitting", SAMPLE_ROWS, finish)
+    else:
+        with single_thread():
+            outcome = fit_core(tucker, recipe)
+
+    def equations_of(fit: Fit) -> tuple[Array, Array]:
+        if not sampled:  # the first factor takes scores to loadings already
+            return np.eye(rank), fit.factors[0]
+        return Expanded(tucker).normal([np.zeros((len(basis.mixing), rank)), *fit.factors[1:]], 0)
+
+    fits = [fit for fit, _ in outcome.solutions]
+    equations = list(map(equations_of, fits))
+    solve = partial(solve_rows, _final_rule(recipe, outcome.best), equations)
+    maps = maps_of(*basis.kept.change("Maps", solve, moments), rank)
     for fit, own, (gram, _) in zip(fits, maps, equations, strict=True):
-        # At their optimum, constrained or not, the rows explain their model's sum of squares.
-        loss = max(tucker.total - float(np.vdot(gram, own.root.T @ own.root)), 0.0)
-        fit.history = [earlier - fit.loss + loss for earlier in fit.history]
-        fit.factors[0], fit.loss = own.root, loss
+        fit.factors[0] = own.root
+        if sampled:  # at their optimum, constrained or not, the rows explain their model's squares
+            loss = max(tucker.total - float(np.vdot(gram, own.root.T @ own.root)), 0.0)
+            fit.history, fit.loss = [earlier - fit.loss + loss for earlier in fit.history], loss
     outcome.solutions.sort(key=lambda pair: pair[0].loss)
     return outcome, dict(zip(fits, maps, strict=True))
+
+
+def _row_basis(found: Compressed) -> RowBasis:
+    if isinstance(basis := found.tucker.bases[0], RowBasis):
+        return basis
+    rows, scales = len(basis), found.seen.scales
+    scale = np.asarray(scales[0]) if scales else np.broadcast_to(1.0, rows)
+    scores = Scores(np.arange(rows), basis, scale, found.seen.empty[0])
+    return RowBasis.of(in_client(found.layout, scores), np.eye(basis.shape[1]))
+
+
+def _final_rule(recipe: Recipe, fit: Fit) -> Rule:
+    """A temporary constraint still holds only if the iterations ran out under it."""
+    rule = recipe.rules[0]
+    holds = not fit.converged and (rule.iterations or 0) >= recipe.stop.max_iter
+    return rule if holds else rule.released()
 
 
 def _fit_sample(

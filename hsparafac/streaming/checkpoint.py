@@ -10,15 +10,14 @@ whole or absent. The steps' names and their records' fields are part of the form
 from __future__ import annotations
 
 import hashlib
-import io
 import json
 import os
 import zipfile
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, fields
-from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import IO, Any, NamedTuple, TypeVar
 
 import dask.array as da
 import numpy as np
@@ -63,7 +62,8 @@ class Checkpoint:
             with writing(folder):
                 folder.mkdir(parents=True, exist_ok=True)
             content = {"format": FORMAT, "fingerprint": mine, "sources": sources}
-            _write(manifest, [json.dumps(content).encode()])
+            with _new_file(manifest) as file:
+                file.write(json.dumps(content).encode())
             return
         try:
             stored = json.loads(manifest.read_bytes())
@@ -106,7 +106,8 @@ class Checkpoint:
         if not path.exists():
             result = run()
             tree = {failure: result is None} if failure else {}
-            _write(path, [_packed(tree | ({} if result is None else _tree(result)))])
+            with _new_file(path) as file:
+                _pack(file, tree | ({} if result is None else _tree(result)))
             return result
         try:
             with np.load(path, allow_pickle=False) as file:
@@ -121,11 +122,8 @@ class Checkpoint:
         if self.folder is None:
             return
         for field, own in zip(line._fields, line, strict=True):
-            rows, header = LazyRows.field(kept, field, own), io.BytesIO()
-            facts = {"descr": own.dtype.str, "fortran_order": False, "shape": rows.shape}
-            np.lib.format.write_array_header_1_0(header, facts)
-            content = chain([header.getvalue()], (run.data for run in rows.runs()))
-            _write(self.folder / f"{name}-{field}.npy", content)
+            with _new_file(self.folder / f"{name}-{field}.npy") as file:
+                _write_array(file, LazyRows.field(kept, field, own))
 
     def load_rows(self, name: str, tasks: Tasks, line: Any) -> Kept:
         """The inverse of `store_rows`."""
@@ -170,8 +168,9 @@ def _record(kind: type[T], tree: dict[str, Any]) -> T:
     return kind(**{name: value for name, value in tree.items() if name in names})
 
 
-def _packed(tree: dict[str, Any]) -> bytes:
-    arrays, buffer = dict[str, Any](), io.BytesIO()
+def _pack(file: IO[bytes], tree: dict[str, Any]) -> None:
+    """As `np.savez` would."""
+    arrays = dict[str, Any]()
 
     def set_aside(value: Any) -> Any:
         if isinstance(value, np.generic):
@@ -179,8 +178,21 @@ def _packed(tree: dict[str, Any]) -> bytes:
         arrays[key := f"array{len(arrays)}"] = value
         return {"array": key}
 
-    np.savez(buffer, tree=json.dumps(tree, default=set_aside), **arrays)
-    return buffer.getvalue()
+    arrays["tree"] = json.dumps(tree, default=set_aside)
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                _write_array(entry, array)
+
+
+def _write_array(file: IO[bytes], array: Any) -> None:
+    """In numpy's format. Lazy rows pass through a run at a time."""
+    if not isinstance(array, LazyRows):
+        return np.lib.format.write_array(file, np.asanyarray(array))
+    facts = {"descr": array.line.dtype.str, "fortran_order": False, "shape": array.shape}
+    np.lib.format.write_array_header_1_0(file, facts)
+    for run in array.runs():
+        file.write(run.tobytes())
 
 
 def fingerprint(value: Any) -> str:
@@ -201,12 +213,13 @@ def fingerprint(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, default=describe, sort_keys=True).encode()).hexdigest()
 
 
-def _write(path: Path, content: Iterable[Any]) -> None:
+@contextmanager
+def _new_file(path: Path) -> Iterator[IO[bytes]]:
     partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
     try:
         with writing(path):
             with partial.open("wb") as file:
-                file.writelines(content)
+                yield file
                 flush(file)
             partial.replace(path)
             flush_folder(path.parent)

@@ -15,7 +15,7 @@ import numpy as np
 from ..kernels.algebra import Array
 from ..kernels.blas import single_thread
 from .allocator import retaining
-from .layout import Box, Layout
+from .layout import Box, Layout, boxes_of, merge_chunks
 from .progress import Run, fetched, result_of
 from .records import Sums, add_all, picked
 from .resources import active_client, client_budget, local_threads, memory_budget, worker_threads
@@ -28,7 +28,7 @@ Work: TypeAlias = Callable[..., tuple[Sums | None, Any]]
 
 # The part of the budget for what one pass keeps. A pass's and its predecessor's exist together.
 _KEPT_SHARE = 1 / 5
-_FAN_IN, _FETCHED = 4, 2**25
+_FAN_IN, _FETCHED, _RUN_ROWS = 4, 2**25, 2**16
 
 
 def kept_room(rows: int) -> float:
@@ -37,7 +37,7 @@ def kept_room(rows: int) -> float:
 
 
 class Tasks:
-    """`boxes` has each task's blocks. With `inline`, the only task is a plain call."""
+    """`boxes` has each task's blocks. With `inline`, the tasks are plain calls in turn."""
 
     def __init__(self, layout: Layout, boxes: list[list[Box]], inline: bool) -> None:
         self.layout, self.boxes, self.inline = layout, boxes, inline
@@ -67,8 +67,8 @@ class Tasks:
         `finish` makes of them, and what the tasks keep."""
         hold = partial(keep, room=self._room, batch=uuid.uuid4().hex)
         if self.inline:
-            sums, kept = _worked(hold, *calls[0]).value
-            return _finished(finish, sums).value, [kept]
+            found, own = zip(*(_worked(hold, *call).value for call in calls), strict=True)
+            return _finished(finish, *found).value, list(own)
         results = _started(run := Run(label, size), partial(_worked, hold), calls)
         level = [run.task("sums", partial(_part, 0), result) for result in results]
         kept = [run.task("kept", partial(_part, 1), result) for result in results]
@@ -89,6 +89,14 @@ class Tasks:
         last = run.task("finish", partial(_finished, finish), *sums)
         with single_thread(), run.persisted([last, *sums], sums) as (total, *_):
             return result_of(total).value
+
+
+def in_client(layout: Layout, record: tuple[Any, ...]) -> Kept:
+    """A named tuple of rows as if tasks kept it. It is neither copied nor sent anywhere."""
+    chunks = merge_chunks(layout.shape, None, layout.axes[0], 1, layout.row_size * _RUN_ROWS)
+    tasks = Tasks(layout, [[box] for box in boxes_of(chunks)], inline=True)
+    places = map(tasks.place_of, range(len(tasks.boxes)))
+    return Kept(tasks, [Opaque(picked(record, place)) for place in places])
 
 
 class Kept:

@@ -21,7 +21,7 @@ from hsparafac.streaming import resources
 from hsparafac.streaming.lazy_rows import LazyRows
 from hsparafac.streaming.passes.projection import Projection
 
-from ..helpers import run, small_budget
+from ..helpers import doubtful, run, small_budget
 
 TIGHT = "8MB"
 
@@ -38,6 +38,11 @@ def path(tmp_path_factory):
 @pytest.fixture(scope="module")
 def roomy(path):
     return hsparafac.parafac(path, 2, **COUNTS_JOB)
+
+
+@pytest.fixture(scope="module")
+def small(path):
+    return hsparafac.compress(path, 4, pretreatment=COUNTS_JOB["pretreatment"])
 
 
 @pytest.fixture
@@ -121,18 +126,56 @@ def test_a_lazy_model_is_exported_and_reported(lazy, roomy, tmp_path):
     assert "data:image/png" in (tmp_path / "m.html").read_text("utf-8")
 
 
-@pytest.mark.parametrize("options", [{}, {"core": 4}, {"sweeps": 2}])
+@pytest.mark.parametrize(
+    "options", [{}, {"core": 4}, {"sweeps": 2}, {"method": "asd", "constraints": None}]
+)
 def test_what_stays_in_memory_does_not_grow_with_the_pixels(options, path):
     held = {}
     for budget in (TIGHT, "1GB"):
         with small_budget(budget):
             tracemalloc.start()
-            model = hsparafac.parafac(path, 2, **COUNTS_JOB, **options)
+            model = hsparafac.parafac(path, 2, **COUNTS_JOB | options)
             gc.collect()
             held[budget] = tracemalloc.get_traced_memory()[0], model
             tracemalloc.stop()
     assert held[TIGHT][0] < 1.5e6 and held["1GB"][0] > 160_000 * 3 * 8
     assert_close(held[TIGHT][1].factors[-1], held["1GB"][1].factors[-1])
+
+
+@pytest.mark.parametrize(
+    ("options", "tolerance"),
+    [
+        ({"constraints": None}, 1e-6),
+        ({"constraints": None, "method": "swatld"}, 1e-6),
+        ({"constraints": None, "method": "dtld"}, 1e-6),
+        ({"init": "swatld"}, 1e-2),
+        ({}, 1e-2),
+        ({"constraints": hsparafac.NonNegative(iterations=5)}, 1e-2),
+        ({"constraints": hsparafac.NonNegative(iterations=500), "max_iter": 500}, 1e-2),
+        ({"constraints": hsparafac.NonNegative(iterations=20), "max_iter": 20, "tol": 0}, 1e-2),
+    ],
+)
+@doubtful
+def test_a_long_basis_gives_what_iterating_on_every_row_does(
+    options, tolerance, small, monkeypatch
+):
+    options = {"constraints": "nonnegative", **options}
+    with small_budget(TIGHT):
+        model = hsparafac.parafac(small, 2, **options)
+    monkeypatch.setattr("hsparafac.engine.scores_fit._MOST_ITERATED", np.inf)
+    expected = hsparafac.parafac(small, 2, **options)
+    assert is_lazy(model) and model.loss == pytest.approx(expected.loss, rel=1e-3 * tolerance**0.5)
+    for own, other in zip(model.factors, expected.factors, strict=True):
+        assert_close(own, other, tolerance)
+    assert (model.factors[-1].min() >= 0) == (expected.factors[-1].min() >= 0)
+
+
+def test_a_lazy_basis_goes_into_a_checkpoint_and_comes_back(path, tmp_path):
+    options = {**COUNTS_JOB, "core": 4, "checkpoint": tmp_path}
+    with small_budget(TIGHT):
+        first, again = (hsparafac.parafac(path, 2, **options) for _ in range(2))
+    assert again.stats["reads"] == 0 and is_lazy(again)
+    assert_close(again.factors[-1], first.factors[-1], 1e-5)
 
 
 def test_a_lacking_folder_for_the_scores_is_named(path, tmp_path):
@@ -156,6 +199,16 @@ def test_no_more_tasks_run_at_once_than_the_budget_holds(path, monkeypatch):
 def test_the_default_budget_follows_a_container(monkeypatch):
     monkeypatch.setattr("distributed.system.memory_limit", lambda: 600_000_000)
     assert resources.memory_budget() == 300_000_000
+
+
+def test_the_workers_are_asked_about_seldom_and_new_ones_are_noticed(client, monkeypatch):
+    asked, info = [], client.scheduler_info
+    monkeypatch.setattr(client, "scheduler_info", lambda **kw: asked.append(1) or info(**kw))
+    monkeypatch.setattr(resources, "_FRESH", np.inf)
+    assert [resources.worker_threads(), resources.local_threads(), len(asked)] == [2, 1, 1]
+    client.retire_workers(list(client.nthreads())[:1])
+    monkeypatch.setattr(resources, "_FRESH", -1)
+    assert resources.worker_threads() == 1
 
 
 def test_on_a_cluster_the_workers_hold_and_save_the_maps(

@@ -20,7 +20,7 @@ def cost(job: Job) -> Cost:
     assert sizes is not None
     check_sweeps(job)
     check_solver_memory(recipe, sizes)
-    cost = compression_cost(cube, sizes, recipe.rank).then(f"fit the core ({recipe.method})")
+    cost = compression_cost(cube, sizes, recipe)
     return cost.then_sweeps(job, job.sweeps if cube.uneven else job.sweeps or 0)
 
 

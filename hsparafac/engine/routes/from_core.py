@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..compression import fit_compressed
+from ..compression import core_fit_bytes, fit_compressed
 from ..cost import Cost, check_solver_memory
 from ..job import Compressed, Job, Solution
 
@@ -15,8 +15,8 @@ def cost(job: Job) -> Cost:
     assert isinstance(job.data, Compressed)
     shape, recipe = job.data.tucker.core.shape, job.recipe
     check_solver_memory(recipe, shape)
-    loadings = 8 * max(job.data.layout.lengths) * 8 * recipe.rank
-    return Cost(core=shape).then(f"fit the core ({recipe.method})", 0, loadings)
+    cost = Cost(core=shape, rows=max(job.data.layout.lengths))
+    return cost.then(f"fit the core ({recipe.method})", 0, core_fit_bytes(cost, recipe, 8))
 
 
 def solve(job: Job) -> Solution:

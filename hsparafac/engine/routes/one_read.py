@@ -13,12 +13,14 @@ from ..finishing import check_sweeps, sample_size, sweep_if_needed, then_sampled
 from ..job import Job, Solution
 from ..loaded import FINE, ROUGH, fit_filling
 from ..projector import Projector, can_project, projected_sizes
-from ..scores_fit import can_sample
+from ..scores_fit import follows_scores
 
 
 def suits(job: Job) -> bool:
-    asked = job.recipe.core is not None and not job.whole_product
-    return asked and can_project(job.cube) and can_sample(job.recipe)
+    recipe = job.recipe
+    asked = recipe.core is not None and not job.whole_product
+    usual = recipe.solver.least_squares and not recipe.temporary  # the others are the papers' own
+    return asked and usual and can_project(job.cube) and follows_scores(recipe)
 
 
 def cost(job: Job) -> Cost:
