@@ -25,6 +25,8 @@ from ..streaming.treatment import column_scale
 # The most that another read may be able to add to a map's cosine with the truth: if the fit
 # is final, and if it is only the start of sweeps.
 _SHORTFALL, _SHORTFALL_OF_START = 5e-4, 2e-2
+# The largest share of the loss that it may be able to take off a final fit.
+_EXCESS = 1e-3
 # In units of the noise's strength: by how much a clear direction passes it, and how little a read
 # adds to a direction that has settled, if it is clear and if it is not.
 _CLEAR, _SETTLED, _STILL_NOISE = 0.25, 0.02, 0.15
@@ -183,8 +185,11 @@ class Check:
         # A map's noise grows by the squared tangent between its direction and the lines. The
         # tangent that is seen is too small by the signal's share of the strength.
         tangents = (1 / within - 1) * (strengths / signal) ** 2
-        most = _SHORTFALL_OF_START if self.is_start else _SHORTFALL
-        return bool((tangents * noise / (2 * signal)).sum() > most)
+        shortfall = float((tangents * noise / (2 * signal)).sum())
+        if self.is_start:
+            return shortfall > _SHORTFALL_OF_START
+        # Each tangent adds that many columns' noise to the loss, however bright its dye is.
+        return shortfall > _SHORTFALL or bool(tangents.sum() > _EXCESS * used.shape[1])
 
 
 def _reach(rows: int, lengths: Sequence[int]) -> float:

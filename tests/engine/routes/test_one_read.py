@@ -65,6 +65,17 @@ def test_a_rare_dye_is_found_whatever_the_pilot_takes(seed, monkeypatch):
     assert match(hsparafac.parafac(array, 4, seed=seed, **COUNTS_JOB), truth) > 0.98
 
 
+def test_a_bright_dye_that_the_pilot_barely_sees_adds_nothing_to_the_loss(monkeypatch):
+    array, (first, _, last) = trilinear((10, 9000, 48), 3, 1e-3)
+    others = np.random.default_rng(0).standard_normal((480, 6))
+    lines = np.linalg.qr(np.c_[np.einsum("tr,wr->twr", first, last).reshape(480, 3), others])[0].T
+    lines[2] = 0.2 * lines[2] + np.sqrt(0.96) * lines[8]
+    trial = projector.Trial(basis=lines[:8], scale=np.ones(480))
+    monkeypatch.setattr(projector, "_first_trial", lambda *_: trial)
+    own, whole = (hsparafac.parafac(array, 3, core=core) for core in ("auto", 8))
+    assert own.stats["reads"] == 2 and direct_loss(own, array) < 1.001 * direct_loss(whole, array)
+
+
 def test_the_loss_and_the_maps_are_those_of_the_whole_cube():
     array = np.random.default_rng(0).poisson(100 * trilinear((10, 9000, 48), 3, 0)[0] + 1)
     model = hsparafac.parafac(array.astype(np.uint16), 4, **COUNTS_JOB)
