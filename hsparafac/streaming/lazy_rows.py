@@ -134,8 +134,7 @@ class Room:
 
 def _in_memory(arrays: Sequence[LazyRows]) -> list[Array]:
     found = [np.empty(own.shape, own.line.dtype) for own in arrays]
-    size = sum(own.nbytes for own in arrays)
-    for number, place, values in fetch([(own.kept, own.pick) for own in arrays], size):
+    for number, place, values in fetch([(own.kept, own.pick, own.nbytes) for own in arrays]):
         found[number][place] = values
     return found
 

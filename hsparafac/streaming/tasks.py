@@ -6,6 +6,7 @@ What a task keeps for each row stays where the task ran, on disk if need be.
 from __future__ import annotations
 
 import uuid
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any, TypeAlias
@@ -28,7 +29,7 @@ Work: TypeAlias = Callable[..., tuple[Sums | None, Any]]
 
 # The part of the budget for what one pass keeps. A pass's and its predecessor's exist together.
 _KEPT_SHARE = 1 / 5
-_FAN_IN, _FETCHED, _RUN_ROWS = 4, 2**25, 2**16
+_FAN_IN, _FETCHED, _RUN_ROWS = 4, 2**24, 2**16
 
 
 def kept_room(rows: int) -> float:
@@ -134,7 +135,7 @@ class Kept:
     def gather(self) -> Any:
         """One named tuple for all rows, in the client."""
         whole, rows = None, self.tasks.layout.lengths[0]
-        for _, place, part in fetch([(self, _itself)], 0):
+        for _, place, part in fetch([(self, _itself, 0)]):
             whole = whole or type(part)(*(np.empty((rows, *a.shape[1:]), a.dtype) for a in part))
             for out, own in zip(whole, part, strict=True):
                 out[place] = own
@@ -142,22 +143,23 @@ class Kept:
 
 
 def fetch(
-    wanted: Sequence[tuple[Kept, Callable[[Any], Any]]], size: float
+    wanted: Sequence[tuple[Kept, Callable[[Any], Any], float]],
 ) -> Iterator[tuple[int, Any, Any]]:
-    """What some functions make of what is kept: the pair's number, a task's place among the rows,
-    and its values. All that is `size` bytes, and comes to the client a part at a time."""
-    run = Run("Fetching")
-    each = [
-        (number, kept.tasks, at, partial(_picked, pick), part)
-        for number, (kept, pick) in enumerate(wanted)
-        for at, part in enumerate(kept.parts)
-    ]
-    inline = all(kept.tasks.inline for kept, _ in wanted)
-    step = max(int(len(each) * min(client_budget() / 16, _FETCHED) / max(size, 1)), 1)
-    for some in (each[first : first + step] for first in range(0, len(each), step)):
-        calls = [pick(part) if inline else run.task("pick", pick, part) for *_, pick, part in some]
+    """What some functions make of what is kept, which is so many bytes for each.
+
+    It comes a part at a time, as the function's number, a task's place among the rows, and values.
+    """
+    run, most, size = Run("Fetching"), min(client_budget() / 16, _FETCHED), 0.0
+    batches = defaultdict[float, list[Any]](list)
+    for number, (kept, pick, whole) in enumerate(wanted):
+        for at, part in enumerate(parts := kept.parts):
+            batches[size // most].append((number, kept.tasks, at, partial(_picked, pick), part))
+            size += whole / len(parts)
+    inline = all(kept.tasks.inline for kept, *_ in wanted)
+    for batch in batches.values():
+        calls = [pick(part) if inline else run.task("pick", pick, part) for *_, pick, part in batch]
         found = calls if inline else fetched(calls)
-        for (number, tasks, at, *_), own in zip(some, found, strict=True):
+        for (number, tasks, at, *_), own in zip(batch, found, strict=True):
             yield number, tasks.place_of(at), own.value
 
 
