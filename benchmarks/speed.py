@@ -1,4 +1,4 @@
-"""The speed targets, side by side. A full run takes about an hour on two cores."""
+"""The speed targets, side by side. A full run takes about 40 minutes on two cores."""
 
 from __future__ import annotations
 

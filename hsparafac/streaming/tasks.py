@@ -29,7 +29,7 @@ Work: TypeAlias = Callable[..., tuple[Sums | None, Any]]
 
 # The part of the budget for what one pass keeps. A pass's and its predecessor's exist together.
 _KEPT_SHARE = 1 / 5
-_FAN_IN, _FETCHED, _RUN_ROWS = 4, 2**24, 2**16
+_FAN_IN, _FETCHED, _RUN_ROWS = 4, 2**25, 2**16
 
 
 def kept_room(rows: int) -> float:
