@@ -105,9 +105,9 @@ def contents(compression: Compression) -> Contents:
     return compression._contents  # noqa: SLF001
 
 
-def unpack_compression(dataset: xr.Dataset) -> Compression:
+def unpack_compression(saved: stored.Saved) -> Compression:
     """What `Compression.save` wrote."""
-    pack = stored.Unpacker(dataset)
+    pack, dataset = stored.Unpacker(saved), saved.dataset
     core, meta = dataset["core"].values, pack.meta
     eigenvalues = [dataset[pack.name("eigenvalues", mode)].values for mode in range(core.ndim)]
     tucker = Tucker(core, pack.per_mode("basis"), eigenvalues, meta["total"])

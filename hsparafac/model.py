@@ -175,7 +175,7 @@ class Model(Summarised):
         pack.add("history", ["iteration"], self.history)
         pack.add("start_losses", ["start"], self.start_losses)
         if self.shifts is not None:
-            pack.add("shifts", self.shifts.dims, self.shifts.values)
+            pack.add("shifts", self.shifts.dims, self.shifts.data)
             pack.add("margins", ["margin", "component"], own.margins)
         if (units := space.attrs.get("units")) is not None:
             pack.variables[pack.name("loadings", space.carrier)].attrs["units"] = units
@@ -243,9 +243,9 @@ def held_factors(model: Model) -> list[Any]:
     return vars(model)["factors"]
 
 
-def unpack_model(dataset: xr.Dataset) -> Model:
+def unpack_model(saved: stored.Saved) -> Model:
     """The inverse of `Model.to_dataset`."""
-    pack = stored.Unpacker(dataset)
+    pack, dataset = stored.Unpacker(saved), saved.dataset
     factors, pinned, meta = pack.per_mode("loadings"), pack.per_mode_or_none("fixed"), pack.meta
     rules = [
         Rule(nonnegative, shape, pinned[at], None, iterations)
@@ -255,8 +255,8 @@ def unpack_model(dataset: xr.Dataset) -> Model:
     rivals = [Rival(pack.per_mode(f"solution{at}"), *pair) for at, pair in others]
     errors = pack.per_mode("standard_error") if pack.has("standard_error") else None
     own = Workings(pack.space, rules, pack.scales, errors, rivals=rivals)
-    if "shifts" in dataset:
-        shifts = dataset["shifts"].values.reshape(-1, factors[0].shape[1])
+    if "margins" in dataset:
+        shifts = pack.rows("shifts", -1)
         own = replace(own, shifts=shifts, margins=dataset["margins"].values)
     return Model(
         factors=factors,

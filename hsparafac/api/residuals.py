@@ -31,7 +31,8 @@ def residuals(model: Model, data: Any) -> xr.DataArray:
     arguments: list[Any] = []
     for array in [*arrays, *([] if model.shifts is None else [model.shifts])]:
         chunks = [treated.chunks[dims.index(str(dim))] for dim in array.dims[:-1]]
-        arguments += [da.from_array(array.values, (*chunks, -1)), array.dims]
+        cut = da.rechunk if array.chunks else da.from_array
+        arguments += [cut(array.data, (*chunks, -1)), array.dims]
     axes = [[dims.index(str(dim)) for dim in array.dims[:-1]] for array in arrays]
     if model.shifts is None or along is None:
         function = partial(minus_model, axes)

@@ -11,17 +11,26 @@ from ..errors import HsparafacError
 from ..kernels.algebra import Factors, matching
 from ..kernels.algebra.products import balance
 from ..kernels.algebra.subspace import gram_root
-from ..labels.given_model import factor_products
+from ..labels.given_model import factor_products, stand_ins
 from ..model import Model, held_factors, workings
+from ..streaming.lazy_rows import LazyRows
 
 
 def _factors(model: Any) -> Factors:
+    """One of a Model's may be lazy."""
+    if isinstance(model, Model):
+        return held_factors(model)
     return [np.asarray(factor, float) for factor in getattr(model, "factors", model)]
 
 
-def _paired(first: Any, second: Any, modes: Any = None) -> tuple[Factors, Factors, list[str]]:
-    """Both sets of factors, without the levels that either lacks."""
-    ones, twos = _factors(first), _factors(second)
+def _paired(
+    first: Any, second: Any, modes: Any = None, whole: bool = False
+) -> tuple[Factors, Factors, list[str]]:
+    """Both sets of factors, without the levels that either lacks.
+
+    Small matrices with the same products stand in for a lazy mode, unless it is needed `whole`.
+    """
+    ones, twos = ([np.asarray(f) if whole else f for f in _factors(m)] for m in (first, second))
     names = [str(name) for name in getattr(first, "modes", range(len(ones)))]
     labelled = isinstance(first, Model) and isinstance(second, Model)
     if labelled and set(first.modes) == set(second.modes):
@@ -36,9 +45,16 @@ def _paired(first: Any, second: Any, modes: Any = None) -> tuple[Factors, Factor
             f"The models' modes have lengths {list(map(len, ones))} and {list(map(len, twos))}. "
             "Name the modes that they share with `modes=`."
         )
-    both = {mode: ~np.isnan(ones[mode].sum(axis=1) + twos[mode].sum(axis=1)) for mode in chosen}
-    ones, twos = ([factors[mode][both[mode]] for mode in both] for factors in (ones, twos))
-    return ones, twos, [names[mode] for mode in both]
+    pairs = [_shared(ones[mode], twos[mode]) for mode in dict.fromkeys(chosen)]
+    ones, twos = ([pair[side] for pair in pairs] for side in (0, 1))
+    return ones, twos, [names[mode] for mode in dict.fromkeys(chosen)]
+
+
+def _shared(one: Any, two: Any) -> Factors:
+    if isinstance(one, LazyRows) or isinstance(two, LazyRows):
+        return stand_ins(one, two)
+    both = ~np.isnan(one.sum(axis=1) + two.sum(axis=1))
+    return [one[both], two[both]]
 
 
 def congruence(model: Any, other: Any = None, *, modes: Any = None) -> xr.DataArray:
@@ -86,7 +102,7 @@ def mse(model: Any, truth: Any) -> float:
     """
     from scipy.optimize import minimize
 
-    estimates, true, _ = _paired(model, truth)
+    estimates, true, _ = _paired(model, truth, whole=True)
     true, estimates = balance(true), balance(estimates)
     wanted, found = matching.assign(matching.congruence(true, estimates))
     if len(wanted) < true[0].shape[1]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,14 @@ from .. import checks
 from ..api.refine import refine
 from ..engine.jackknife import replicates
 from ..errors import FitWarning, HsparafacError, warn
-from ..kernels.algebra import matching
+from ..kernels.algebra import Array, matching
 from ..kernels.algebra.products import column_norms, unit_columns
 from ..kernels.constraints.per_mode import Rule
 from ..kernels.detector.huber import Huber
-from ..labels.given_model import refuse_shifted
+from ..labels.given_model import refuse_shifted, stand_ins
 from ..labels.space import ByMode
-from ..model import Model, workings
+from ..model import Model, held_factors, workings
+from ..streaming.lazy_rows import by_rows
 from .fit import as_fitted
 
 _GROUPS = 20
@@ -41,7 +43,7 @@ def bands(model: Model, data: Any, *, level: float = 0.95, sigma: Any = None) ->
     """
     refuse_shifted(model, "bands")
     as_fitted(model, data, sigma)  # refuses unfit input before any read
-    rows = len(model.factors[workings(model).space.carrier])
+    rows = len(held_factors(model)[workings(model).space.carrier])
     if not 0 < checks.number("level", level) < 1:
         raise HsparafacError(f"level is a probability such as 0.95, not {level}.")
     if len(model.modes) < 3 or rows <= max(model.rank, 2):
@@ -68,10 +70,13 @@ def _alpha(model: Model, sigma: Any) -> float | None:
 def _unbiased(model: Model, data: Any, sigma: Any) -> Model:
     """The model refined with only its fixed loadings as constraints, in its own order and signs."""
     rules = [Rule(pinned=rule.pinned) for rule in workings(model).rules]
-    loose = replace(model, _workings=replace(workings(model), rules=rules))
+    loose = replace(
+        model, factors=held_factors(model), _workings=replace(workings(model), rules=rules)
+    )
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         loose = refine(loose, data, sigma=sigma, robust=_alpha(model, sigma))
-    own, other = ([np.nan_to_num(factor) for factor in m.factors] for m in (model, loose))
+    pairs = map(stand_ins, held_factors(model), held_factors(loose))
+    own, other = map(list, zip(*pairs, strict=True))
     between = np.abs(matching.congruence(own, other))
     order, carrier = matching.assign(between)[1], workings(model).space.carrier
     if (least := between[np.arange(model.rank), order].min()) < _SAME:
@@ -84,21 +89,27 @@ def _unbiased(model: Model, data: Any, sigma: Any) -> Model:
     signs = np.array([(a * b[:, order]).sum(axis=0) for a, b in zip(own, other, strict=True)])
     signs = np.where(signs < 0, -1.0, 1.0)
     signs[carrier] *= signs.prod(axis=0)
-    factors = [factor[:, order] * sign for factor, sign in zip(loose.factors, signs, strict=True)]
+    each = zip(held_factors(loose), signs, strict=True)
+    factors = [by_rows(partial(_turned, order, sign), factor) for factor, sign in each]
     return replace(loose, factors=factors)
+
+
+def _turned(order: Array, signs: Array, rows: Array) -> Array:
+    return rows[:, order] * signs
 
 
 def _jack_knife(model: Model, data: Any, level: float, sigma: Any) -> ByMode[xr.Dataset]:
     from scipy.special import stdtrit
 
     border, cube, start = as_fitted(model, data, sigma, rows=workings(model).space.carrier)
-    groups, alpha = min(len(start.rows), _GROUPS), _alpha(model, sigma)
+    groups, alpha = min(len(start.loadings), _GROUPS), _alpha(model, sigma)
     noise = Huber(cube.noise, alpha, model.stats["scale"]) if alpha else cube.noise
     refits = zip(*replicates(cube, start, noise, groups), strict=True)
     width, found = stdtrit(groups - 1, (1 + level) / 2), ByMode[xr.Dataset]()
     for mode, own in enumerate(border.outward([(), *refits])):
         if own:
-            loadings, seen = np.nan_to_num(model.factors[mode]), ~np.isnan(model.factors[mode])
+            factor = np.asarray(held_factors(model)[mode])
+            loadings, seen = np.nan_to_num(factor), ~np.isnan(factor)
             each = np.array([unit_columns(refit * seen) for refit in own])
             signs = np.sign((each * loadings).sum(axis=1, keepdims=True))
             spread = np.sqrt(groups - 1) * (each * (signs * column_norms(loadings))).std(axis=0)

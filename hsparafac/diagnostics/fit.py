@@ -12,23 +12,27 @@ from ..compression import Compression, contents
 from ..engine.job import Cube, Start
 from ..errors import HsparafacError
 from ..kernels.algebra import Array
-from ..kernels.algebra.products import balance
 from ..kernels.algebra.tucker import project_all
 from ..labels.border import Border
 from ..labels.given_model import (
     factor_products,
     match_model,
     model_in,
+    orthonormaliser,
     refuse_shifted,
-    scaled_factors,
+    scales_of,
 )
 from ..labels.space import ByMode, Space
 from ..labels.tables import from_table, matched_sigma
 from ..model import Model, held_factors, workings
 from ..pretreatment import EMCCDNoise
-from ..streaming.lazy_rows import LazyRows
+from ..streaming.dealing import deal
+from ..streaming.layout import scatter
+from ..streaming.lazy_rows import LazyRows, Room, by_rows, side_by_side
 from ..streaming.passes.residual_sums import ResidualPass, RowModel
 from ..streaming.tally import mode_totals
+
+_MOST_SORTED = 2**20
 
 
 def check_compression(model: Model, small: Compression) -> None:
@@ -74,26 +78,30 @@ def core_consistency(model: Model, data: Any) -> float:
         )
     if isinstance(data, Compression):
         check_compression(model, data)
-        each = enumerate(contents(data).tucker.bases)
-        core = project_all(data.core, [_projected_dual(model, *pair) for pair in each])
+        duals = map(
+            _projected_dual, held_factors(model), scales_of(model), contents(data).tucker.bases
+        )
+        core = project_all(data.core, list(duals))
         core[np.diag_indices(model.rank, core.ndim)] -= 1
     else:
-        rows, *others = border.inward([np.linalg.pinv(f).T for f in scaled_factors(model)])
-        task = ResidualPass(cube.treatment, start.factors, others)
+        each = border.inward(list(zip(held_factors(model), scales_of(model), strict=True)))
+        (_, scale), first = each[0], orthonormaliser(*each[0])
+        others = [_projected_dual(*pair, None) for pair in each[1:]]
+        task = ResidualPass(cube.treatment, start.factors, [first, *others])
         with cube.blocks() as blocks:
-            state = blocks.tasks.deal(RowModel(start.rows, rows))
+            state = deal(blocks.tasks, RowModel(start.loadings, scale))
             core = blocks.read("Core consistency", task, state=state)[0].core
+        core = np.tensordot(first, core, 1)
     return 100 * (1 - float(np.vdot(core, core)) / model.rank)
 
 
-def _projected_dual(model: Model, mode: int, basis: Any) -> Array:
-    """The transposed pseudo-inverse of a mode's loadings, in its basis."""
-    factor, scales = held_factors(model)[mode], workings(model).scales
-    scale = scales[mode] if scales else np.broadcast_to(1.0, len(factor))
-    if isinstance(factor, LazyRows) or isinstance(basis, LazyRows):
+def _projected_dual(factor: Any, scale: Any, basis: Any) -> Array:
+    """The transposed pseudo-inverse of a mode's loadings, in its basis if it has one."""
+    if basis is not None and any(isinstance(own, LazyRows) for own in (factor, scale, basis)):
         inverse = np.linalg.pinv(factor_products(factor, scale), hermitian=True)
         return factor_products(factor, scale, basis) @ inverse
-    return basis.T @ np.linalg.pinv(np.nan_to_num(factor) * np.asarray(scale)[:, None]).T
+    dual = np.linalg.pinv(np.nan_to_num(np.asarray(factor)) * np.asarray(scale)[:, None]).T
+    return dual if basis is None else basis.T @ dual
 
 
 def residual_sums(model: Model, data: Any, *, sigma: Any = None) -> ByMode[xr.DataArray]:
@@ -102,43 +110,53 @@ def residual_sums(model: Model, data: Any, *, sigma: Any = None) -> ByMode[xr.Da
     They are scaled as in the fit and divided by `sigma` if it is given, so each mode's add up to
     the loss (to Q for a robust fit). Structure in them is what the model lacks.
     """
-    return _sums_and_counts(model, data, sigma)[0]
+    space, sums, _ = _sums_and_counts(model, data, sigma)
+    return _named(space, sums, "residual")
 
 
-def _sums_and_counts(
-    model: Model, data: Any, sigma: Any
-) -> tuple[ByMode[xr.DataArray], list[Array]]:
-    if model.shifts is not None:  # `residuals` needs it too, so it is opened here, once
+def _sums_and_counts(model: Model, data: Any, sigma: Any) -> tuple[Space, list[Any], list[Any]]:
+    """The rows' are lazy."""
+    if is_shifted := workings(model).shifts is not None:  # `residuals` needs it open too
         data = match_model(model, from_table(data)).array
     border, cube, start = as_fitted(model, data, sigma)
     space, lengths = border.space, cube.treatment.lengths
-    if model.shifts is not None:
+    if is_shifted:
         squares = residuals(model, data) ** 2
         each = [squares.sum(set(squares.dims) - set(m)).transpose(*m) for m in space.modes.values()]
         sums = [own.values.ravel() for own in xr.Dataset(dict(enumerate(each))).compute().values()]
-        counts = [np.full(len(own), squares.size // len(own)) for own in sums]
-    else:
-        task = ResidualPass(cube.treatment, start.factors)
-        with cube.blocks() as blocks:
-            columns, kept = blocks.read(
-                "Residuals", task, state=blocks.tasks.deal(RowModel(start.rows))
-            )
-            rows = kept.gather()
-        sums = border.outward([rows.squares, *mode_totals(columns.squares, lengths)])
-        counts = border.outward([rows.seen, *mode_totals(columns.seen, lengths)])
-    return _named(space, sums, "residual"), counts
+        return space, sums, [np.broadcast_to(squares.size // len(own), len(own)) for own in sums]
+    with cube.blocks() as blocks:
+        state = deal(blocks.tasks, RowModel(start.loadings))
+        columns, kept = blocks.read(
+            "Residuals", ResidualPass(cube.treatment, start.factors), state=state
+        )
+    squared: list[Any] = [
+        LazyRows.field(kept, "squares", 0.0),
+        *mode_totals(columns.squares, lengths),
+    ]
+    counts = [LazyRows.field(kept, "seen", 0), *mode_totals(columns.seen, lengths)]
+    return space, border.outward(squared), border.outward(counts)
 
 
-def _named(space: Space, values: list[Array], name: str) -> ByMode[xr.DataArray]:
+def _named(space: Space, values: list[Any], name: str) -> ByMode[xr.DataArray]:
+    Room().fetch_within(values)
     return space.by_mode([space.label(mode, own).rename(name) for mode, own in enumerate(values)])
 
 
 def leverage(model: Model) -> ByMode[xr.DataArray]:
     """How much each level alone determines its mode's loadings, from 0 to 1."""
-    found = [np.einsum("ir,ri->i", f, np.linalg.pinv(f)) for f in balance(scaled_factors(model))]
-    for own, factor in zip(found, model.factors, strict=True):
-        own[np.isnan(factor[:, 0])] = np.nan
-    return _named(workings(model).space, found, "leverage")
+    space = workings(model).space
+    return _named(space, list(map(_leverage, held_factors(model), scales_of(model))), "leverage")
+
+
+def _leverage(factor: Any, scale: Any) -> Any:
+    matrix = orthonormaliser(factor, scale)
+
+    def of(rows: Array, by: Array) -> Array:
+        found = ((np.nan_to_num(rows) @ matrix) ** 2).sum(axis=1) * by**2
+        return np.where(np.isnan(rows[:, 0]), np.nan, found)
+
+    return by_rows(of, factor, scale)
 
 
 def influence(model: Model, data: Any, *, mode: Any = None, sigma: Any = None) -> xr.Dataset:
@@ -149,8 +167,24 @@ def influence(model: Model, data: Any, *, mode: Any = None, sigma: Any = None) -
     refit without the suspects and look again.
     """
     at = workings(model).space.carrier if mode is None else workings(model).space.index(mode)
-    sums, counts = _sums_and_counts(model, data, sigma)
-    residual = sums[at] / np.where(counts[at] > 0, counts[at], np.nan).reshape(sums[at].shape)
-    pull, ratio = leverage(model)[at], residual / residual.median()
-    suspect = (ratio > 5) | (pull > max(0.5, 3 * float(pull.mean())))
-    return xr.Dataset({"leverage": pull, "residual": residual, "suspect": suspect})
+    space, sums, counts = _sums_and_counts(model, data, sigma)
+    residual = by_rows(
+        lambda own, seen: own / np.where(seen > 0, seen, np.nan), sums[at], counts[at]
+    )
+    pull = _leverage(held_factors(model)[at], scales_of(model)[at])
+    totals = sum(
+        np.array([np.nansum(own), np.isfinite(own).sum()]) for (own,) in side_by_side(pull)
+    )
+    most, usual = max(0.5, 3 * np.divide(*np.asarray(totals))), _median(residual)
+    suspect = by_rows(lambda own, its: (own > 5 * usual) | (its > most), residual, pull)
+    Room().fetch_within(found := [pull, residual, suspect])
+    names = "leverage", "residual", "suspect"
+    return xr.Dataset({name: space.label(at, own) for name, own in zip(names, found, strict=True)})
+
+
+def _median(values: Any) -> float:
+    """Of at most about a million of the values, evenly spread, without NaN."""
+    share, parts, end = _MOST_SORTED / len(values), [], 0
+    for (run,) in side_by_side(values):
+        parts.append(run[scatter(np.arange(end, end := end + len(run))) < share])
+    return float(np.nanmedian(np.concatenate(parts)))

@@ -16,6 +16,7 @@ from ..kernels.solvers.multi_start import Recipe, fit_core
 from ..kernels.solvers.stopping import Fit
 from ..streaming.blocks import Blocks
 from ..streaming.checkpoint import Checkpoint
+from ..streaming.lazy_rows import LazyRows
 from ..streaming.passes import sketch
 from ..streaming.passes.cross_product import (
     WideBasis,
@@ -23,7 +24,7 @@ from ..streaming.passes.cross_product import (
     can_keep_apart,
     read_cross_product,
 )
-from ..streaming.passes.row_basis import RowBasis, row_facts
+from ..streaming.passes.row_basis import row_facts
 from ..streaming.passes.scores import Reduced, fits_client, read_scores
 from ..streaming.passes.survey import Loaded, sample_rows, survey
 from ..streaming.resources import check_memory, local_threads
@@ -87,7 +88,9 @@ class Compressor:
         read = sketch.read_checked_scores if sketched else read_scores
         step, failure = ("second-read", "missed") if sketched else ("second-read-exact", None)
         run = partial(read, self.blocks, self.treatment, wide, self.sizes)
-        return self.checkpoint.attempt(step, Reduced, run, failure)
+        rows = self.cube.layout.lengths[0]
+        lazy = rows not in self.treatment.lengths and not fits_client(rows, self.sizes[0])
+        return self.checkpoint.attempt(step, Reduced, run, failure, rows * lazy)
 
     def _check_exact(self) -> None:
         width, remedy = self.treatment.lengths[-1], 'Use method="sketch", or bin the channels.'
@@ -134,7 +137,7 @@ def core_fit_bytes(cost: Cost, recipe: Recipe, copies: int) -> float:
 def fit_compressed(found: Compressed, recipe: Recipe) -> Solution:
     """Fit the core, and impose the constraints in data space."""
     seen, maps = found.seen, dict[Fit, Maps]()
-    lazy = isinstance(basis := found.tucker.bases[0], RowBasis)
+    lazy = isinstance(basis := found.tucker.bases[0], LazyRows)
     if (lazy and follows_scores(recipe)) or is_long(len(basis), recipe):
         outcome, maps = fit_scores(found, recipe)
         if seen.scales:  # the maps hold the rows' scales too, so the scores can go

@@ -15,6 +15,7 @@ from ..kernels.detector.noise import Noise
 from ..kernels.solvers.als import als
 from ..kernels.solvers.problems import Weighted
 from ..kernels.solvers.stopping import Stop
+from ..streaming.dealing import deal
 from ..streaming.layout import scatter
 from ..streaming.passes.residual_sums import ResidualPass, ResidualSums, RowModel
 from ..streaming.passes.survey import Loaded, survey
@@ -37,8 +38,9 @@ def replicates(cube: Cube, start: Start, noise: Noise, groups: int) -> list[Fact
             found = survey(blocks, cube.treatment, len(start.rows), use)
         else:
             task = ResidualPass(cube.treatment, start.factors, None, groups, noise)
-            finish = partial(_refit_from_sums, start.factors, start.rules, len(start.rows))
-            found = blocks.read("Bands", task, finish, blocks.tasks.deal(RowModel(start.rows)))[0]
+            finish = partial(_refit_from_sums, start.factors, start.rules[1:], len(start.loadings))
+            state = deal(blocks.tasks, RowModel(start.loadings))
+            found = blocks.read("Bands", task, finish, state)[0]
     return [unscale_levels(factors, scales) for factors in found]
 
 
@@ -68,7 +70,7 @@ def _refit_from_sums(
     shape, found = (len(root), *map(len, factors)), []
     pulls = sums.groups.pulls - sums.groups.pulls.mean(axis=0)
     pulls /= np.where(weights > 0, weights, np.inf)
-    free = [FREE, *rules[1:]]
+    free = [FREE, *rules]
     with single_thread():
         for pull in pulls * len(pulls) / (len(pulls) - 1):
             array = (root @ columns.T - np.linalg.solve(root.T, pull)).reshape(shape)

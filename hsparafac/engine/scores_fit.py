@@ -5,6 +5,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -17,9 +18,9 @@ from ..kernels.solvers.multi_start import Recipe, fit_core
 from ..kernels.solvers.outcome import Outcome
 from ..kernels.solvers.problems import Expanded
 from ..kernels.solvers.stopping import Fit
+from ..streaming.dealing import in_client
 from ..streaming.passes.row_basis import RowBasis, Scores, solve_rows
 from ..streaming.records import Listed, picked
-from ..streaming.tasks import in_client
 from .job import Compressed
 from .maps import Maps, maps_of, moments
 
@@ -71,12 +72,20 @@ def fit_scores(found: Compressed, recipe: Recipe) -> tuple[Outcome, dict[Fit, Ma
     return outcome, dict(zip(fits, maps, strict=True))
 
 
+class _Numbers:
+    """The rows' numbers, without an array of them all."""
+
+    def __getitem__(self, rows: slice | Array) -> Array:
+        return np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
+
+
 def _row_basis(found: Compressed) -> RowBasis:
     if isinstance(basis := found.tucker.bases[0], RowBasis):
         return basis
     rows, scales = len(basis), found.seen.scales
-    scale = np.asarray(scales[0]) if scales else np.broadcast_to(1.0, rows)
-    scores = Scores(np.arange(rows), basis, scale, found.seen.empty[0])
+    scale = scales[0] if scales else np.broadcast_to(1.0, rows)
+    numbers: Any = _Numbers()
+    scores = Scores(numbers, basis, scale, found.seen.empty[0])
     return RowBasis.of(in_client(found.layout, scores), np.eye(basis.shape[1]))
 
 

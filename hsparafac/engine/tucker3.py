@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from ..kernels.algebra import Array
 from ..kernels.algebra.products import multiply_mode
 from ..kernels.algebra.tucker import improve_bases, project_all
 from ..streaming.blocks import Blocks
-from ..streaming.passes.scores import Reduced, orthonormal
+from ..streaming.lazy_rows import LazyRows
+from ..streaming.passes.scores import Reduced, fits_client, orthonormal
 from ..streaming.passes.sweep import Sweep, SweepSums
 from ..streaming.treatment import Treatment
 
@@ -36,12 +38,17 @@ def improve(blocks: Blocks, treatment: Treatment, start: Reduced, total: float) 
         (core, bases, whiten), kept = blocks.read(f"Tucker3 {count + 1}", task, finish)
         if before - (total - np.vdot(core, core)) <= _TOL * before + 1e-7 * total:
             break
-    basis, mixing = orthonormal(kept.gather().loadings @ whiten)
+    rows: Any
+    if fits_client(blocks.layout.lengths[0], len(core)):
+        rows, mixing = orthonormal(kept.gather().loadings @ whiten)
+    else:  # whitened by their own Gram matrix, they are orthonormal but for rounding
+        loadings = LazyRows.field(kept, "loadings", np.zeros(len(whiten)))
+        rows, mixing = loadings.mapped(whiten.__rmatmul__), np.eye(len(core))
     halves = start.halves
     for mode, (old, new) in enumerate(zip(start.bases[1:], bases, strict=True), start=2):
         halves = multiply_mode(halves, old.T @ new, mode)
     core = multiply_mode(core, mixing.T, 0)
-    return replace(start, core=core, halves=halves, bases=[basis, *bases])
+    return replace(start, core=core, halves=halves, bases=[rows, *bases])
 
 
 def _refit(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Hashable, Iterator
 from functools import partial
@@ -13,7 +14,8 @@ import xarray as xr
 
 from ..interrupts import poll
 from ..kernels.algebra import Array
-from ..streaming.layout import BLOCK_BYTES, Chunks, boxes_of, merge_chunks
+from ..streaming.layout import BLOCK_BYTES, Box, Chunks, boxes_of, merge_chunks, regular
+from ..streaming.lazy_rows import LazyRows, in_memory, needs_client, run_chunks
 from ..streaming.progress import Run
 from ..streaming.resources import active_client
 from . import chunks as codec
@@ -27,11 +29,27 @@ def _chunks(values: Any) -> Chunks:
     return merge_chunks(values.shape, None, range(values.ndim), 8, BLOCK_BYTES)
 
 
+def in_boxes(values: Any) -> Iterator[tuple[Box, Array]]:
+    """The values in C order, a chunk at a time, with each one's place."""
+    return ((box, in_memory(values[box])) for box in boxes_of(_chunks(values)))
+
+
 def in_order(values: Any) -> Iterator[Array]:
-    """The values in C order, a chunk at a time."""
+    """The same without the places. `values` may be `LazyRows`, or have no size at all."""
+    if isinstance(values, LazyRows):
+        return values.runs()
     if not isinstance(values, da.Array) and values.size * 8 <= BLOCK_BYTES:
         return iter([values])
-    return (np.asarray(values[box]) for box in boxes_of(_chunks(values)))
+    return (part for _, part in in_boxes(values))
+
+
+def set_down(values: Any, axes: int) -> LazyRows:
+    """A stored array whose first `axes` are the rows, copied so that its store can change."""
+    line, grid = values.shape[axes:], getattr(values, "chunks", None)
+    chunks = run_chunks(values.shape[:axes], 8 * math.prod(line))
+    if grid and grid[0] <= chunks[0][0]:  # each of the store's chunks is then decoded once
+        chunks = regular(values.shape[0], chunks[0][0] // grid[0] * grid[0]), *chunks[1:]
+    return LazyRows.of_runs(np.asarray(values[box]).reshape(-1, *line) for box in boxes_of(chunks))
 
 
 def set_aside(dataset: xr.Dataset) -> tuple[xr.Dataset, dict[Hashable, Any]]:
@@ -51,7 +69,7 @@ def write_large(store: Store, large: dict[Hashable, Any]) -> list[str]:
     run, keys, tasks = Run("Saving"), [], []
     for name, values in large.items():
         chunks = _chunks(values)
-        lazy = values.to_delayed() if isinstance(values, da.Array) and _is_shared(store) else None
+        lazy = values.to_delayed() if _workers_write(store, values) else None
         for index, box in zip(np.ndindex(*map(len, chunks)), boxes_of(chunks), strict=True):
             keys.append(f"{name}/c/{'/'.join(map(str, index))}")
             write = partial(_write_chunk, store, keys[-1], tuple(map(max, chunks)))
@@ -64,12 +82,15 @@ def write_large(store: Store, large: dict[Hashable, Any]) -> list[str]:
     return keys
 
 
-def _is_shared(store: Store) -> bool:
-    if (client := active_client()) is None or not isinstance(store, LocalStore):
+def _workers_write(store: Store, values: Any) -> bool:
+    client = active_client()
+    if not isinstance(values, da.Array) or (client is not None and needs_client(values)):
+        return False
+    if client is None or not isinstance(store, LocalStore):
         return True
     return all(client.run(os.path.isdir, store.root).values())
 
 
 def _write_chunk(store: Store, key: str, shape: tuple[int, ...], values: Any) -> None:
     poll()
-    store.put(key, *codec.encode(np.asarray(values), shape))
+    store.put(key, *codec.encode(in_memory(values), shape))

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import hashlib
 import json
+import math
 import re
 import warnings
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -19,12 +20,13 @@ from ..kernels.algebra import Array
 from ..labels.space import Space
 from ..paths import PathLike, absolute, is_url, local_path
 from ..pretreatment import Pretreatment, settings_of
+from ..streaming.lazy_rows import LazyRows, Room
 from .chunks import lost_value
 from .decoding import decoded_label, inert
 from .formats import signature
 from .hierarchy import KIND as KIND
 from .hierarchy import Hierarchy, dimension_names, listed_coordinates
-from .large_variables import in_order, set_aside, write_large
+from .large_variables import in_order, set_aside, set_down, write_large
 from .output import missing, new_store
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
@@ -32,6 +34,15 @@ Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 _SLASHES, _LOOKALIKES = "/\\", "\N{DIVISION SLASH}\N{SET MINUS}"
 FORMAT = 1
 VERSION, META, DIGEST = "hsparafac_format", "hsparafac_meta", "hsparafac_sha256"
+# The variables that may be lazy, in the order in which they get the room that there is.
+_LONG = ("loadings_", "basis_", "scale_", "shifts", "solution")
+
+
+class Saved(NamedTuple):
+    """A result as it was read. The `lazy` variables pass the budget, and are not in `dataset`."""
+
+    dataset: xr.Dataset
+    lazy: Mapping[str, LazyRows] = {}
 
 
 def check_version(attrs: Any, path: PathLike) -> None:
@@ -123,14 +134,15 @@ class Packer(_Names):
         attrs = {VERSION: FORMAT, KIND: self.kind, META: json.dumps(plain(meta))}
         dataset = xr.Dataset(self.variables, self.coords, attrs)
         dataset = escaped(dataset)
-        dataset.attrs[DIGEST] = _digest(dataset)
+        dataset.attrs[DIGEST] = _digest(Saved(dataset))
         return dataset
 
 
 class Unpacker(_Names):
     """The inverse of `Packer`."""
 
-    def __init__(self, dataset: xr.Dataset) -> None:
+    def __init__(self, saved: Saved) -> None:
+        dataset, self._lazy = saved
         self.meta = json.loads(dataset.attrs[META])
         self.dataset = dataset = _renamed(dataset, _LOOKALIKES, _SLASHES)
         own = {str(name): coord for name, coord in dataset.coords.items() if name != "component"}
@@ -140,29 +152,37 @@ class Unpacker(_Names):
         self.scales = self.per_mode("scale") if self.has("scale") else None
         self.pretreatment = Pretreatment(dark=dataset.get("dark"), **self.meta["pretreatment"])
 
+    def _holds(self, name: str) -> bool:
+        return name in self.dataset or name in self._lazy
+
     def has(self, prefix: str) -> bool:
-        return self.name(prefix, 0) in self.dataset
+        return self._holds(self.name(prefix, 0))
+
+    def rows(self, name: str, axes: int) -> Any:
+        """A variable with its first `axes` merged."""
+        if name in self._lazy:
+            return self._lazy[name]
+        values = self.dataset[name].values
+        return values.reshape(-1, *values.shape[axes:])
 
     def _one(self, prefix: str, mode: int) -> Array:
-        values, merged = self.dataset[self.name(prefix, mode)].values, len(self.space.axes[mode])
-        return values.reshape(-1, *values.shape[merged:])
+        return self.rows(self.name(prefix, mode), len(self.space.axes[mode]))
 
     def per_mode(self, prefix: str) -> list[Array]:
         return [self._one(prefix, mode) for mode in range(len(self.space.modes))]
 
     def per_mode_or_none(self, prefix: str) -> list[Array | None]:
         modes = range(len(self.space.modes))
-        return [
-            self._one(prefix, m) if self.name(prefix, m) in self.dataset else None for m in modes
-        ]
+        return [self._one(prefix, m) if self._holds(self.name(prefix, m)) else None for m in modes]
 
 
-def _digest(dataset: xr.Dataset) -> str:
+def _digest(saved: Saved) -> str:
     """Zarr reads a lost chunk as zeros or NaN, so the values are checked as a whole."""
     digest = hashlib.sha256()
-    for name in sorted(map(str, dataset.data_vars)):
+    arrays = {str(name): own.data for name, own in saved.dataset.data_vars.items()} | {**saved.lazy}
+    for name in sorted(arrays):
         digest.update(name.encode())
-        for part in in_order(dataset[name].data):
+        for part in in_order(arrays[name]):
             values = np.ascontiguousarray(part, "<f8")
             digest.update(np.where(np.isnan(values), np.inf, values + 0.0).data)
     return digest.hexdigest()
@@ -218,7 +238,23 @@ def _check_kind(attrs: Any, path: PathLike) -> None:
         )
 
 
-def _from_zarr(path: PathLike) -> xr.Dataset:
+def _beyond_budget(attrs: Any, variables: Mapping[str, tuple[Any, Any]]) -> dict[str, LazyRows]:
+    """Those of the longest mode that have no room. Each variable is its dimensions and array."""
+    meta, room, found = json.loads(attrs[META]), Room(), {}
+    sizes = dict(meta["sizes"])
+    longest = max(
+        (own for _, own in meta["modes"]), key=lambda own: math.prod(map(sizes.__getitem__, own))
+    )
+    longest = [dim.translate(str.maketrans(_SLASHES, _LOOKALIKES)) for dim in longest]
+    for prefix in _LONG:
+        for name, (dims, array) in variables.items():
+            is_long = name.startswith(prefix) and list(dims[: len(longest)]) == longest
+            if is_long and not room.takes(8 * array.size):
+                found[name] = set_down(array, len(longest))
+    return found
+
+
+def _from_zarr(path: PathLike) -> Saved:
     store = Hierarchy(absolute(path))
     _check_kind(store.attrs, path)
     arrays = {name: a for name, a in store.members().items() if isinstance(a, zarr.Array)}
@@ -226,38 +262,42 @@ def _from_zarr(path: PathLike) -> xr.Dataset:
     store.attrs.pop("coordinates", None)
     listed = listed_coordinates(store.get(""), *arrays.values())
     labels = {name for name in arrays if name in listed or dims[name] == [name]}
-    data = {name: (dims[name], array[...]) for name, array in arrays.items() if name not in labels}
+    stored = {name: (dims[name], array) for name, array in arrays.items() if name not in labels}
+    lazy = _beyond_budget(store.attrs, stored)
+    data = {name: (own, array[...]) for name, (own, array) in stored.items() if name not in lazy}
     coords = {name: store.label(name, durations=True) for name in arrays if name in labels}
-    return xr.Dataset(data, coords, store.attrs)
+    return Saved(xr.Dataset(data, coords, store.attrs), lazy)
 
 
-def _from_netcdf(path: PathLike) -> xr.Dataset:
+def _from_netcdf(path: PathLike) -> Saved:
     require("h5netcdf", "hdf5", "Reading netCDF")
     raw: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
     with xr.open_dataset(local_path(path), engine="h5netcdf", **raw) as dataset:
         _check_kind(dataset.attrs, path)
+        stored = {str(name): (own.dims, own.variable) for name, own in dataset.data_vars.items()}
+        small = dataset.drop_vars(lazy := _beyond_budget(dataset.attrs, stored)).load()
         coords = {
             name: decoded_label(str(name), coord.dims, coord.values, coord.attrs, durations=True)
-            for name, coord in dataset.load().coords.items()
+            for name, coord in small.coords.items()
         }
-        return dataset.assign_coords(coords)
+        return Saved(small.assign_coords(coords), lazy)
 
 
-def read(path: PathLike) -> xr.Dataset:
+def read(path: PathLike) -> Saved:
     """A saved result, loaded and checked."""
     if not is_url(path) and not local_path(path).exists():
         raise missing(path)
     file = None if is_url(path) or local_path(path).is_dir() else local_path(path)
     try:
-        dataset = _from_netcdf(path) if file and signature(file) != "zip" else _from_zarr(path)
+        saved = _from_netcdf(path) if file and signature(file) != "zip" else _from_zarr(path)
     except HsparafacError:
         raise
     except Exception as error:
         raise HsparafacError(
             f"{path} is not a saved model or compression, or it is damaged ({error})."
         ) from error
-    if _digest(dataset) != dataset.attrs.get(DIGEST):
+    if _digest(saved) != saved.dataset.attrs.get(DIGEST):
         raise HsparafacError(
             f"{path} is damaged: its values do not match their checksum. Restore it, or fit again."
         )
-    return dataset
+    return saved

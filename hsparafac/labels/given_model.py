@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,8 +10,8 @@ import numpy as np
 
 from ..engine.job import Cube, Start
 from ..errors import HsparafacError
-from ..kernels.algebra import Array, Factors
-from ..kernels.algebra.products import scale_levels
+from ..kernels.algebra import Array
+from ..kernels.algebra.products import column_norms, scale_levels
 from ..kernels.constraints.per_mode import Rule
 from ..model import Model, held_factors, workings
 from ..streaming.lazy_rows import side_by_side
@@ -20,11 +20,35 @@ from .data import Labelled, read_data, same_coordinates
 from .space import Space
 
 
-def scaled_factors(model: Model) -> Factors:
-    """The factors in the units that were fitted, zero where a level had no data."""
-    scales = workings(model).scales
-    factors = [np.nan_to_num(factor) for factor in model.factors]
-    return scale_levels(factors, scales and list(map(np.asarray, scales)))
+def scales_of(model: Model) -> list[Any]:
+    """Each level's multiplier in the fit. One mode's may be lazy."""
+    own = workings(model)
+    return own.scales or [np.broadcast_to(1.0, length) for length in own.space.lengths]
+
+
+def _triangle(runs: Iterable[Array], columns: int) -> Array:
+    """The triangular factor of a matrix that comes in runs of rows."""
+    upper = np.zeros((columns, columns))
+    for run in runs:
+        upper = np.asarray(np.linalg.qr(np.vstack([upper, run]), mode="r"))
+    return upper
+
+
+def stand_ins(first: Any, second: Any) -> list[Array]:
+    """Two small matrices whose columns have the same products as those of two factors, which may
+    be lazy. A level that either lacks is left out."""
+    runs = map(np.hstack, side_by_side(first, second))
+    known = (run[~np.isnan(run.sum(axis=1))] for run in runs)
+    return np.hsplit(_triangle(known, first.shape[1] + second.shape[1]), [first.shape[1]])
+
+
+def orthonormaliser(factor: Any, scale: Any) -> Array:
+    """The matrix P for which F P is orthonormal, where F is a factor with its rows scaled and NaN
+    as zero. F's pseudo-inverse is P (F P).T."""
+    runs = (np.nan_to_num(rows) * by[:, None] for rows, by in side_by_side(factor, scale))
+    upper = _triangle(runs, factor.shape[1])
+    norms = np.where(upper.any(axis=0), column_norms(upper), 1.0)
+    return np.linalg.pinv(upper / norms) / norms[:, None]
 
 
 def factor_products(factor: Any, scale: Any = None, other: Any = None) -> Array:
@@ -42,7 +66,7 @@ def factor_products(factor: Any, scale: Any = None, other: Any = None) -> Array:
 
 def refuse_shifted(model: Model, what: str) -> None:
     """Refuse a shifted model where the plain multilinear one is assumed."""
-    if model.shifts is not None:
+    if workings(model).shifts is not None:
         raise HsparafacError(
             f"{what} does not apply to a shifted model. Use `shifted` and `residuals`."
         )

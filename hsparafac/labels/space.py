@@ -95,7 +95,11 @@ class Space:
         dims = self.modes[self.names[mode]]
         coords: dict[str, Any] = {k: v for k, v in self.coords.items() if set(v.dims) <= set(dims)}
         shape = *(self.sizes[dim] for dim in dims), *values.shape[1:]
-        shaped = values.image() if isinstance(values, LazyRows) else values.reshape(shape)
+        shaped = (
+            values.image(shape[: len(dims)])
+            if isinstance(values, LazyRows)
+            else values.reshape(shape)
+        )
         if values.ndim > 1 and last == "component":
             coords["component"] = np.arange(values.shape[1])
         all_dims = (*dims, last) if values.ndim > 1 else dims

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import math
 import os
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
@@ -25,7 +26,8 @@ import numpy as np
 from ..errors import HsparafacError
 from ..kernels.algebra import Array
 from ..paths import flush, flush_folder, writing
-from .lazy_rows import LazyRows
+from .dealing import deal
+from .lazy_rows import LazyRows, run_chunks
 from .sources import Reader
 from .tally import Counts, Summary
 from .tasks import Kept, Tasks
@@ -97,9 +99,17 @@ class Checkpoint:
         return result
 
     def attempt(
-        self, name: str, kind: type[T], run: Callable[[], T | None], failure: str | None
+        self,
+        name: str,
+        kind: type[T],
+        run: Callable[[], T | None],
+        failure: str | None,
+        lazy: int = 0,
     ) -> T | None:
-        """A step that may return None, for the reason that the key `failure` stands for."""
+        """A step that may return None, for the reason that the key `failure` stands for.
+
+        Stored numbers with as many rows as `lazy` come back as `LazyRows`.
+        """
         if self.folder is None:
             return run()
         path = self.folder / f"{name}.npz"
@@ -110,8 +120,11 @@ class Checkpoint:
                 _pack(file, tree | ({} if result is None else _tree(result)))
             return result
         try:
-            with np.load(path, allow_pickle=False) as file:
-                text, arrays = str(file["tree"]), dict(file)
+            with zipfile.ZipFile(path) as file:
+                arrays = {
+                    Path(name).stem: _read_array(file.open(name), lazy) for name in file.namelist()
+                }
+            text = str(arrays["tree"])
             tree = json.loads(text, object_hook=lambda d: arrays[d["array"]] if "array" in d else d)
             return None if failure and tree[failure] else _record(kind, tree)
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
@@ -129,7 +142,7 @@ class Checkpoint:
         """The inverse of `store_rows`."""
         assert self.folder is not None
         files = (_StoredRows(self.folder / f"{name}-{field}.npy") for field in line._fields)
-        return tasks.deal(type(line)(*files))
+        return deal(tasks, type(line)(*files))
 
 
 @dataclass(frozen=True)
@@ -195,6 +208,20 @@ def _write_array(file: IO[bytes], array: Any) -> None:
         file.write(run.tobytes())
 
 
+def _read_array(file: IO[bytes], lazy: int) -> Any:
+    with file:
+        if lazy and np.lib.format.read_magic(file) == (1, 0):
+            shape, by_column, dtype = np.lib.format.read_array_header_1_0(file)
+            if shape[:1] == (lazy,) and dtype.kind == "f" and not by_column:
+                size = dtype.itemsize * math.prod(shape[1:])
+                runs = (file.read(rows * size) for rows in run_chunks([lazy], size)[0])
+                return LazyRows.of_runs(
+                    np.frombuffer(run, dtype).reshape(-1, *shape[1:]) for run in runs
+                )
+        file.seek(0)
+        return np.lib.format.read_array(file, allow_pickle=False)
+
+
 def fingerprint(value: Any) -> str:
     """A digest of settings or data that is the same in every process."""
 
@@ -206,7 +233,7 @@ def fingerprint(value: Any) -> str:
         if isinstance(item, np.generic):
             return item.item()
         digest = hashlib.sha256()
-        for part in np.atleast_2d(item):
+        for part in item.runs() if isinstance(item, LazyRows) else np.atleast_2d(item):
             digest.update(np.ascontiguousarray(np.ma.filled(part)).data)
         return [digest.hexdigest(), item.shape, item.dtype.str]
 

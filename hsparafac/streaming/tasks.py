@@ -16,9 +16,9 @@ import numpy as np
 from ..kernels.algebra import Array
 from ..kernels.blas import single_thread
 from .allocator import retaining
-from .layout import Box, Layout, boxes_of, merge_chunks
+from .layout import Box, Layout
 from .progress import Run, fetched, result_of
-from .records import Sums, add_all, picked
+from .records import Sums, add_all
 from .resources import active_client, client_budget, local_threads, memory_budget, worker_threads
 from .sources import Opaque
 from .spill import keep
@@ -29,7 +29,7 @@ Work: TypeAlias = Callable[..., tuple[Sums | None, Any]]
 
 # The part of the budget for what one pass keeps. A pass's and its predecessor's exist together.
 _KEPT_SHARE = 1 / 5
-_FAN_IN, _FETCHED, _RUN_ROWS = 4, 2**25, 2**16
+_FAN_IN, _FETCHED = 4, 2**25
 
 
 def kept_room(rows: int) -> float:
@@ -38,11 +38,14 @@ def kept_room(rows: int) -> float:
 
 
 class Tasks:
-    """`boxes` has each task's blocks. With `inline`, the tasks are plain calls in turn."""
+    """`boxes` has each task's blocks. With `inline`, the tasks are plain calls in turn.
+
+    `room` is the most bytes for a row that they keep in memory.
+    """
 
     def __init__(self, layout: Layout, boxes: list[list[Box]], inline: bool) -> None:
         self.layout, self.boxes, self.inline = layout, boxes, inline
-        self._room = kept_room(layout.lengths[0])
+        self.room = kept_room(layout.lengths[0])
 
     @cached_property
     def spans(self) -> list[tuple[range, bool]]:
@@ -56,17 +59,12 @@ class Tasks:
         span, in_order = self.spans[task]
         return slice(span.start, span.stop) if in_order else self.rows_of(task)
 
-    def deal(self, record: tuple[Any, ...]) -> Kept:
-        """The inverse of `Kept.gather`: each task's rows of a named tuple."""
-        each, batch = map(self.rows_of, range(len(self.boxes))), uuid.uuid4().hex
-        return Kept(self, [keep(picked(record, rows), self._room, batch) for rows in each])
-
     def run(
         self, label: str, calls: Sequence[tuple[Any, ...]], finish: Finish | None, size: float = 1
     ) -> tuple[Any, list[Any]]:
         """Each call is some work of `size` bytes and its arguments. Returns the sums, or what
         `finish` makes of them, and what the tasks keep."""
-        hold = partial(keep, room=self._room, batch=uuid.uuid4().hex)
+        hold = partial(keep, room=self.room, batch=uuid.uuid4().hex)
         if self.inline:
             found, own = zip(*(_worked(hold, *call).value for call in calls), strict=True)
             return _finished(finish, *found).value, list(own)
@@ -90,14 +88,6 @@ class Tasks:
         last = run.task("finish", partial(_finished, finish), *sums)
         with single_thread(), run.persisted([last, *sums], sums) as (total, *_):
             return result_of(total).value
-
-
-def in_client(layout: Layout, record: tuple[Any, ...]) -> Kept:
-    """A named tuple of rows as if tasks kept it. It is neither copied nor sent anywhere."""
-    chunks = merge_chunks(layout.shape, None, layout.axes[0], 1, layout.row_size * _RUN_ROWS)
-    tasks = Tasks(layout, [[box] for box in boxes_of(chunks)], inline=True)
-    places = map(tasks.place_of, range(len(tasks.boxes)))
-    return Kept(tasks, [Opaque(picked(record, place)) for place in places])
 
 
 class Kept:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,10 +26,10 @@ from ..treatment import Treatment
 
 
 class RowModel(NamedTuple):
-    """The task's state: the rows' loadings in the data's units, and their duals if it needs any."""
+    """The task's state: the rows' loadings as a model holds them, and their scales in its fit."""
 
-    loadings: Array
-    duals: Array | None = None
+    loadings: Any
+    scale: Any = None
 
 
 class Misfit(NamedTuple):
@@ -67,7 +67,8 @@ class ResidualSums(Sums):
 class ResidualPass:
     """The task. `factors` are the other modes', in scaled units.
 
-    With `duals`, those modes' transposed pseudo-inverses, it projects the residuals on all modes.
+    With `duals` it projects the residuals on all modes: the first takes the rows' scaled loadings
+    to their vectors, and the others are the other modes' vectors.
     With `groups`, it deals the rows into that many and sums under the loss of `noise`.
     """
 
@@ -87,7 +88,8 @@ class ResidualPass:
         by_group = np.zeros((self.groups, *lines.shape))
         for piece in treater.pieces(blocks):
             own = picked(state, slice(at, at := at + (rows := len(piece.rows))))
-            loadings, room = own.loadings * piece.scale[:, None], buffers[:, :rows]
+            known = np.nan_to_num(own.loadings)
+            loadings, room = known * piece.scale[:, None], buffers[:, :rows]
             errors = residuals(piece.values, None, loadings * norms, lines, room, cutoff=None).pulls
             weights = piece.weights(treater.scratch[:rows])
             seen = None if weights is None else weights > 0
@@ -100,9 +102,10 @@ class ResidualPass:
             )
             kept.append(Misfit(squares[0].astype(np.float64), counts[0].astype(np.int64)))
             found = ResidualSums(squares[1], counts[1])
-            if self.duals is not None and own.duals is not None:
-                small = self._in_duals(self.duals, errors if seen is None else errors * seen)
-                found.core = np.tensordot(own.duals.T, small, 1)
+            if self.duals is not None:
+                small = self._in_duals(self.duals[1:], errors if seen is None else errors * seen)
+                fitted = known if own.scale is None else known * own.scale[:, None]
+                found.core = np.tensordot((fitted @ self.duals[0]).T, small, 1)
             if self.groups:
                 weights = np.ones_like(errors) if weights is None else weights
                 pulls, weights = self.noise.influence(rooted**2, errors * weights, weights)

@@ -51,9 +51,11 @@ class RowBasis(LazyRows):
     def of(cls, scores: Kept, mixing: Array) -> RowBasis:
         return cls(scores, partial(_vectors, mixing), np.zeros(mixing.shape[1]), mixing)
 
-    def __getitem__(self, key: tuple[slice, slice]) -> RowBasis:
-        """Some vectors, as `basis[:, :size]`."""
-        return self.of(self.kept, self.mixing[key])
+    def __getitem__(self, key: Any) -> Any:
+        """Some of the vectors are a basis too."""
+        if isinstance(key, tuple):
+            return self.of(self.kept, self.mixing[key])
+        return super().__getitem__(key)
 
     def sample(self, label: str, count: int, finish: Finish | None = None) -> Any:
         """About `count` rows as `Listed(Drawn)`, or what `finish` makes of them in a task.
