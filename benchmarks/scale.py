@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import math
+import tempfile
 import time
+from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -14,9 +17,21 @@ from distributed import Client, LocalCluster
 from distributed.deploy.subprocess import SubprocessCluster
 
 import hsparafac
+from hsparafac import diagnostics
 
 from .bare_reads import fit, fresh_fit
-from .common import POISSON, Run, bare_read, met, publish_each, side_by_side, table, timed
+from .common import (
+    POISSON,
+    Run,
+    bare_read,
+    in_child,
+    met,
+    peak_megabytes,
+    publish_each,
+    side_by_side,
+    table,
+    timed,
+)
 from .cubes import CUBES, Case, reference, repeated
 from .designs import worst_cosine
 
@@ -56,6 +71,51 @@ def sizes(run: Run) -> str:
         f"{table(header, rows)}\n\nTen times the reference cube takes {ratio:.1f} times its time. "
         f"Within the targets of 10.5 times and 500 MB: {met(ratio <= 10.5 and peak <= 500)}."
     )
+
+
+def _use(name: str, case: Case, folder: Path) -> Any:
+    """For `in_child`: one of `_USES` with a budget, from stored results."""
+    with dask.config.set({"hsparafac.memory": _BUDGET * 10**6}):
+        seconds = timed(partial(_USES[name], case, folder))[0]
+    yield seconds, peak_megabytes()
+
+
+def _model(folder: Path) -> Any:
+    return hsparafac.load(folder / "model.zarr")
+
+
+def _with_a_fixed_map(case: Case, folder: Path) -> Any:
+    known = _model(folder).loadings["pixel"][..., 0].values
+    return fit(case, constraints={"pixel": ["nonnegative", hsparafac.Fixed(known)]})
+
+
+_BUDGET = 500
+_USES: dict[str, Callable[[Case, Path], Any]] = {
+    "Fit a stored compression": lambda case, at: hsparafac.parafac(
+        hsparafac.load(at / "small.zarr"), case.rank, constraints="nonnegative"
+    ),
+    "Fit from a model": lambda case, at: fit(case, init=_model(at)),
+    "Fit with a fixed map": _with_a_fixed_map,
+    "`core_consistency`": lambda case, at: diagnostics.core_consistency(_model(at), case.path),
+    "`influence`": lambda case, at: diagnostics.influence(_model(at), case.path),
+    "`report` with the cube": lambda case, at: hsparafac.report(
+        _model(at), at / "m.html", data=case.path
+    ),
+    "`export` as TIFF": lambda _, at: hsparafac.export(_model(at), at / "m.ome.tif"),
+    "`export` as netCDF": lambda _, at: hsparafac.export(_model(at), at / "m.nc"),
+}
+
+
+def budget(run: Run) -> str:
+    case, rows = CUBES["Confocal"](run), []
+    with tempfile.TemporaryDirectory(dir=run.work) as name:
+        fit(case).save((folder := Path(name)) / "model.zarr")
+        small = hsparafac.compress(case.path, 8, pretreatment=case.options["pretreatment"])
+        small.save(folder / "small.zarr")
+        for use in list(_USES)[: 1 if run.quick else None]:
+            ((seconds, peak),) = in_child(_use, use, case._replace(truth=[case.truth[0]]), folder)
+            rows.append((use, f"{seconds:.0f}", f"{peak:.0f}", met(peak <= _BUDGET + 150)))
+    return table(("Work", "Seconds", "Peak MB", f"Within {_BUDGET} + 150 MB"), rows)
 
 
 def _on(client: Client, case: Case) -> Any:
@@ -161,4 +221,6 @@ def damage(run: Run) -> str:
 
 
 def main(run: Run) -> None:
-    publish_each(run, "scale", {"scale": sizes, "cluster": cluster, "damage": damage})
+    publish_each(
+        run, "scale", {"scale": sizes, "budget": budget, "cluster": cluster, "damage": damage}
+    )

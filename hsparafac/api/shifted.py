@@ -69,7 +69,7 @@ def shifted(
         )
     rules = to_rules(constraints, space, rank)
     if unit_weights:
-        rules[levels] = Rule(pinned=np.ones((space.lengths[levels], rank)))
+        rules[levels] = Rule(pinned=np.broadcast_to(1.0, (space.lengths[levels], rank)))
     _check_rules(rules, rules[levels], rules[moving])
     border, cube = cube_in(given, pretreatment, rows=levels, wide=moving)
     if cube.treatment.poisson or cube.treatment.makes_gaps:

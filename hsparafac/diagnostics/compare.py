@@ -133,7 +133,7 @@ def rmsec(model: Model, concentrations: Any, *, mode: Any = None) -> xr.Dataset:
     `correlation`, and the `rmsec` of a straight line through them.
     """
     space = workings(model).space
-    scores = model.factors[space.carrier if mode is None else space.index(mode)]
+    scores = np.asarray(held_factors(model)[space.carrier if mode is None else space.index(mode)])
     known = np.asarray(concentrations, float)
     known = known[:, None] if known.ndim == 1 else known
     if known.ndim != 2 or len(known) != len(scores):

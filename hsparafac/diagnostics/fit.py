@@ -11,6 +11,7 @@ from ..api.residuals import residuals
 from ..compression import Compression, contents
 from ..engine.job import Cube, Start
 from ..errors import HsparafacError
+from ..io.large_variables import in_order
 from ..kernels.algebra import Array
 from ..kernels.algebra.tucker import project_all
 from ..labels.border import Border
@@ -28,7 +29,7 @@ from ..model import Model, held_factors, workings
 from ..pretreatment import EMCCDNoise
 from ..streaming.dealing import deal
 from ..streaming.layout import scatter
-from ..streaming.lazy_rows import LazyRows, Room, by_rows, side_by_side
+from ..streaming.lazy_rows import LazyRows, Room, by_rows, run_chunks, side_by_side
 from ..streaming.passes.residual_sums import ResidualPass, RowModel
 from ..streaming.tally import mode_totals
 
@@ -123,7 +124,17 @@ def _sums_and_counts(model: Model, data: Any, sigma: Any) -> tuple[Space, list[A
     if is_shifted:
         squares = residuals(model, data) ** 2
         each = [squares.sum(set(squares.dims) - set(m)).transpose(*m) for m in space.modes.values()]
-        sums = [own.values.ravel() for own in xr.Dataset(dict(enumerate(each))).compute().values()]
+        room = Room()
+        small = xr.Dataset({at: own for at, own in enumerate(each) if room.takes(own.nbytes)})
+        small = small.compute()  # together, in one read
+        sums: list[Any] = [
+            small[at].values.ravel()
+            if at in small
+            else LazyRows.of_runs(
+                run.ravel() for run in in_order(own.data.rechunk(run_chunks(own.shape, 8)))
+            )
+            for at, own in enumerate(each)
+        ]
         return space, sums, [np.broadcast_to(squares.size // len(own), len(own)) for own in sums]
     with cube.blocks() as blocks:
         state = deal(blocks.tasks, RowModel(start.loadings))

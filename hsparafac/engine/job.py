@@ -182,7 +182,8 @@ class Solution:
 
     core: the shape of the core that was fitted, if the full data was not.
     errors: standard errors, in the data's units.
-    margins: a shifted model's profiles before and after the window.
+    shifts, margins: a shifted model's, which may be lazy, and its profiles outside the window.
+    at_limit: the share of each of its components whose shifts are as large as they may be.
     maps: each fit's row loadings, if they are with the workers. Its first factor is their root.
     """
 
@@ -194,7 +195,9 @@ class Solution:
     reads: int = 0
     core: tuple[int, ...] | None = None
     errors: Factors | None = None
+    shifts: Array | LazyRows | None = None
     margins: Array | None = None
+    at_limit: Array | None = None
     maps: dict[Fit, Maps] = field(default_factory=dict)
 
     @property

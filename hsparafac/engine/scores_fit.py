@@ -19,22 +19,25 @@ from ..kernels.solvers.outcome import Outcome
 from ..kernels.solvers.problems import Expanded
 from ..kernels.solvers.stopping import Fit
 from ..streaming.dealing import in_client
-from ..streaming.passes.row_basis import RowBasis, Scores, solve_rows
+from ..streaming.passes.row_basis import RowBasis, Scores, explained, solve_rows
 from ..streaming.records import Listed, picked
 from .job import Compressed
 from .maps import Maps, maps_of, moments
 
-SAMPLE_ROWS, _MOST_ITERATED = 2**13, 2**17
+SAMPLE_ROWS = 2**13
+# Up to so many rows can all iterate.
+LONG = 2**17
 
 
 def follows_scores(recipe: Recipe) -> bool:
     """Whether each row's loadings follow from its own scores."""
-    return recipe.rules[0].only_sign and (recipe.solver.least_squares or not _needs_rows(recipe))
+    free = recipe.rules[0].shape is None
+    return free and (recipe.solver.least_squares or not _needs_rows(recipe))
 
 
 def is_long(rows: int, recipe: Recipe) -> bool:
     """Whether a basis in memory is fitted here too, since iterating on every row would be slow."""
-    return rows > _MOST_ITERATED and follows_scores(recipe)
+    return rows > LONG and follows_scores(recipe)
 
 
 def _needs_rows(recipe: Recipe) -> bool:
@@ -49,7 +52,7 @@ def fit_scores(found: Compressed, recipe: Recipe) -> tuple[Outcome, dict[Fit, Ma
     if sampled := _needs_rows(recipe):
         scales = found.seen.scales and found.seen.scales[1:]
         finish = partial(_fit_sample, tucker, scales, recipe)
-        outcome = basis.sample("Fitting", SAMPLE_ROWS, finish)
+        outcome = basis.sample("Fitting", SAMPLE_ROWS, finish, recipe.rules[0].pinned)
     else:
         with single_thread():
             outcome = fit_core(tucker, recipe)
@@ -61,12 +64,16 @@ def fit_scores(found: Compressed, recipe: Recipe) -> tuple[Outcome, dict[Fit, Ma
 
     fits = [fit for fit, _ in outcome.solutions]
     equations = list(map(equations_of, fits))
-    solve = partial(solve_rows, _final_rule(recipe, outcome.best), equations)
-    maps = maps_of(*basis.kept.change("Maps", solve, moments), rank)
-    for fit, own, (gram, _) in zip(fits, maps, equations, strict=True):
+    rule = _final_rule(recipe, outcome.best)
+    maps = maps_of(*basis.kept.change("Maps", partial(solve_rows, rule, equations), moments), rank)
+    # At their optimum, non-negative or not, free rows explain just their model's squares.
+    gains = [np.vdot(gram, m.root.T @ m.root) for m, (gram, _) in zip(maps, equations, strict=True)]
+    if rule.pinned is not None:
+        gains = list(basis.kept.revisit("Loss", partial(explained, rule, equations)).squares)
+    for fit, own, gain in zip(fits, maps, gains, strict=True):
         fit.factors[0] = own.root
-        if sampled:  # at their optimum, constrained or not, the rows explain their model's squares
-            loss = max(tucker.total - float(np.vdot(gram, own.root.T @ own.root)), 0.0)
+        if sampled:
+            loss = max(tucker.total - float(gain), 0.0)
             fit.history, fit.loss = [earlier - fit.loss + loss for earlier in fit.history], loss
     outcome.solutions.sort(key=lambda pair: pair[0].loss)
     return outcome, dict(zip(fits, maps, strict=True))

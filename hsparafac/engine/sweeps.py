@@ -155,7 +155,7 @@ def sweep(
     )
     assert kept is not None
     maps = dict(earlier.maps) if earlier else {}
-    if sweeper.rules[0].pinned is None and (maps or not earlier):
+    if maps or not earlier:
         (maps[fit],) = maps_of(kept.revisit("Maps", moments), kept, job.recipe.rank)
         rows = Rows(maps[fit].root, *row_facts(kept, noise.weighted or summary.counts.gaps > 0))
     else:  # the client has arrays as long as the rows already

@@ -40,6 +40,7 @@ class Border:
 
     sigma, robust: as a model's settings record them.
     warnings: those that came with the data.
+    init: the start as it was given, which identifies a checkpoint.
     """
 
     space: Space
@@ -48,6 +49,7 @@ class Border:
     sigma: str | dict[str, float] | None = None
     robust: float | None = None
     warnings: Sequence[str] = ()
+    init: Any = None
 
     def inward(self, items: Sequence[T]) -> list[T]:
         """One item a mode, from the user's order to the engine's."""
@@ -59,7 +61,9 @@ class Border:
 
     def job(self, data: Cube | Compressed, recipe: Recipe, sweeps: int | None, stop: Stop) -> Job:
         """The job for a recipe in the user's mode order. `stop` ends its sweeps."""
-        init = self.inward(recipe.init) if isinstance(recipe.init, list) else recipe.init
+        init = recipe.init
+        if isinstance(init, list):
+            init = [np.asarray(factor) for factor in self.inward(init)]
         core = recipe.core and self.inward(recipe.core)
         return Job(
             data=data,

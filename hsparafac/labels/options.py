@@ -17,9 +17,10 @@ from ..kernels.constraints.per_mode import any_active
 from ..kernels.solvers.methods import METHODS
 from ..kernels.solvers.multi_start import INITS, Recipe
 from ..kernels.solvers.stopping import Stop
-from ..model import Model
+from ..model import Model, held_factors
 from ..paths import PathLike
 from ..pretreatment import Pretreatment
+from ..streaming.lazy_rows import LazyRows, side_by_side
 from .space import Modes, Space
 
 MAX_SWEEPS = 300
@@ -136,17 +137,27 @@ def _initial(init: Any, space: Space, rank: int) -> str | Factors | None:
     if init is None or isinstance(init, str):
         return init and checks.choice("init", init.replace("_", "-"), INITS)
     if isinstance(init, Model):
-        given = [np.nan_to_num(factor) for factor in init.factors]
+        factors = list(map(_without_nan, held_factors(init)))
     elif hasattr(init, "factors"):
-        given = Model.from_tensorly(init).factors
+        factors = Model.from_tensorly(init).factors
     else:
-        given = list(init) if isinstance(init, list | tuple) else [init]
-    factors, wanted = [np.array(f, float) for f in given], [(n, rank) for n in space.lengths]
+        factors = [
+            np.asarray(f, float) for f in (init if isinstance(init, list | tuple) else [init])
+        ]
+    wanted = [(length, rank) for length in space.lengths]
     if [factor.shape for factor in factors] != wanted:
         raise HsparafacError(
             f"init has the shapes {[f.shape for f in factors]}, but this fit needs {wanted}. "
             f"Give such arrays, a Model, or one of {list(INITS)}."
         )
-    if not all(np.isfinite(factor).all() and factor.any() for factor in factors):
+    largest = (np.max([np.abs(run).max() for (run,) in side_by_side(f)]) for f in factors)
+    if not all(0 < own < np.inf for own in largest):
         raise HsparafacError("init must be finite, and not all zero in any mode.")
     return factors
+
+
+def _without_nan(factor: Any) -> Any:
+    """It is not fetched if it is lazy, nor copied without need."""
+    if isinstance(factor, LazyRows):
+        return factor.mapped(np.nan_to_num)
+    return factor if np.isfinite(factor).all() else np.nan_to_num(factor)

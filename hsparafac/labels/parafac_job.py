@@ -11,7 +11,10 @@ from ..compression import Compression, contents
 from ..engine.cost import Cost
 from ..engine.job import Cube, Job
 from ..engine.routes import one_read
+from ..engine.scores_fit import LONG
 from ..errors import HsparafacError
+from ..kernels.solvers.multi_start import Recipe
+from ..model import Model
 from .border import Border, cube_in
 from .checkpoints import ROUTE, is_by_whole_product
 from .compressions import compression_in
@@ -53,6 +56,7 @@ def parafac_job(data: Any, rank: int, options: Options) -> tuple[Border, Job]:
     # A method that is asked for by name is meant to run on the data itself, where it can.
     direct = is_auto(options.core) and recipe.method != "auto" and (solver.weighs or not weighted)
     recipe = replace(recipe, core=core, direct=direct)
+    border, recipe = _started(border, recipe, options)
     job = border.job(cube, recipe, count, sweep_stop(cube, count, options.tol))
     whole = not is_auto(options.core) or is_by_whole_product(options.checkpoint)
     return border, replace(
@@ -79,7 +83,16 @@ def _compression_job(small: Compression, rank: int, options: Options) -> tuple[B
         )
     recipe.check_shape(sizes, "a core")
     border, found = compression_in(small, sizes)
+    border, recipe = _started(border, recipe, options)
     return border, border.job(found, recipe, 0, recipe.stop)
+
+
+def _started(border: Border, recipe: Recipe, options: Options) -> tuple[Border, Recipe]:
+    """A model's long maps are left out of a start, since its other modes imply them."""
+    init, rows = recipe.init, border.layout.order[0]
+    if isinstance(options.init, Model) and isinstance(init, list) and len(init[rows]) > LONG:
+        recipe = replace(recipe, init=[*init[:rows], np.zeros((0, recipe.rank)), *init[rows + 1 :]])
+    return replace(border, init=init), recipe
 
 
 def parafac_settings(border: Border, job: Job, cost: Cost) -> dict[str, Any]:
@@ -101,7 +114,6 @@ def parafac_settings(border: Border, job: Job, cost: Cost) -> dict[str, Any]:
 
 def parafac_identity(border: Border, job: Job, settings: dict[str, Any]) -> dict[str, Any]:
     """The settings that a checkpoint must share. More sweeps may follow those that it holds."""
-    init = border.outward(job.recipe.init) if isinstance(job.recipe.init, list) else job.recipe.init
     keys = ("rank", "method", "core", "starts", "tol", "max_iter", "seed")
     route = {ROUTE: "one read"} if isinstance(job.data, Cube) and one_read.suits(job) else {}
-    return {key: settings[key] for key in keys} | {"init": init} | route
+    return {key: settings[key] for key in keys} | {"init": border.init} | route

@@ -15,10 +15,11 @@ from ..engine.maps import in_units
 from ..errors import FitWarning, warn
 from ..kernels.algebra import Array
 from ..kernels.algebra.products import count_parameters, unscale_levels, zero_levels
+from ..kernels.constraints.per_mode import Rule
 from ..kernels.constraints.scale_sign_order import standardise
 from ..kernels.solvers.stopping import Fit
 from ..model import Model, Rival, Workings
-from ..streaming.lazy_rows import Room
+from ..streaming.lazy_rows import Room, by_rows
 from ..streaming.resources import loops_in_use
 from .border import Border
 
@@ -36,19 +37,24 @@ def to_model(
     rules, empty = border.outward(job.recipe.rules), border.outward(seen.empty)
     rows, room = border.layout.order[0], room or Room()
 
+    released, pinned = [rule.released() for rule in rules], rules[rows].pinned
+
     def presented(fit: Fit) -> tuple[list[Any], Array]:
-        maps = solution.maps.get(fit)
+        maps, own = solution.maps.get(fit), list(released)
         skip = int(maps is not None)
         found = unscale_levels(fit.factors[skip:], seen.scales and seen.scales[skip:])
-        found = ([np.diag(maps.sizes)] if maps else []) + zero_levels(found, seen.empty[skip:])
-        released = [rule.released() for rule in rules]
-        found, order = standardise(border.outward(found), released, border.space.carrier)
+        found = zero_levels(found, seen.empty[skip:])
+        if maps is not None:
+            stand_in, own[rows] = _stand_in(maps.sizes, own[rows])
+            found.insert(0, stand_in)
+        found, order = standardise(border.outward(found), own, border.space.carrier)
         factors: list[Any] = found
         if maps is not None:
-            sizes = np.where(maps.sizes, maps.sizes, 1.0)[order]
-            factors[rows] = in_units(
-                maps.kept, maps.columns[order], factors[rows].sum(axis=0) / sizes
-            )
+            sizes = stand_in.sum(axis=0)[order]
+            multipliers = factors[rows].sum(axis=0) / np.where(sizes, sizes, 1.0)
+            factors[rows] = in_units(maps.kept, maps.columns[order], multipliers)
+            if pinned is not None:  # undoing a scaling leaves rounding
+                factors[rows] = by_rows(_as_given, factors[rows], pinned)
         return blanked(factors), order
 
     def blanked(factors: list[Any]) -> list[Any]:
@@ -62,14 +68,15 @@ def to_model(
     scales = seen.scales and border.outward(seen.scales)
     others = outcome.solutions[1 : 1 + _RIVALS]
     rivals = [Rival(presented(fit)[0], float(fit.loss), count) for fit, count in others]
-    room.fetch_within(factors, scales or [], *(rival.factors for rival in rivals))
+    shifts: list[Any] = [None if solution.shifts is None else solution.shifts[:, order]]
+    room.fetch_within(factors, shifts, scales or [], *(rival.factors for rival in rivals))
     own = Workings(border.space, rules, scales, errors, rivals=rivals)
     parameters = count_parameters(factors)
-    if best.shifts is not None and solution.margins is not None:
+    if solution.margins is not None:
         window, inner = factors[border.layout.order[-1]], best.factors[-1][:, order]
         ratio = (window * inner).sum(axis=0) / np.maximum((inner**2).sum(axis=0), 1e-300)
-        own = replace(own, shifts=best.shifts[:, order], margins=solution.margins[:, order] * ratio)
-        parameters += best.shifts.size
+        own = replace(own, shifts=shifts[0], margins=solution.margins[:, order] * ratio)
+        parameters += shifts[0].size
     numbers = np.argsort(order).tolist()
     doubts = [*border.warnings, *(doubt.text(numbers) for doubt in find_doubts(job, solution))]
     for doubt in doubts:
@@ -88,6 +95,24 @@ def to_model(
         pretreatment=border.pretreatment,
         _workings=own,
     )
+
+
+def _stand_in(sizes: Array, rule: Rule) -> tuple[Array, Rule]:
+    """A small factor and its rule, which the convention treats as it would the maps of `sizes`."""
+    factor = np.vstack([np.diag(sizes), np.zeros(len(sizes))])
+    if rule.pinned is None:
+        return factor, rule
+    pinned = np.full(factor.shape, np.nan)
+    for column, held in enumerate(rule.pinned.T):
+        if (np.abs(held) > 0).any():
+            pinned[column, column] = factor[column, column] = sizes[column] or 1.0
+        elif (held == 0).any():
+            pinned[-1, column] = 0.0
+    return factor, replace(rule, pinned=pinned)
+
+
+def _as_given(rows: Array, pinned: Array) -> Array:
+    return np.where(np.isnan(pinned), rows, pinned)
 
 
 def _stats(solution: Solution, parameters: int) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from .. import diagnostics
 from ..compression import Compression
 from ..model import Model
 from . import style
+from .thinning import NAMED, binned, some_levels
 
 if TYPE_CHECKING:
     from ..diagnostics.scan import RankScan
@@ -22,9 +23,9 @@ def residuals(model: Model, data: Any, *, sigma: Any = None, axes: Any = None) -
     figure, cells = style.grid(axes, 1, len(sums), (4.0, 3.0))
     for ax, mode in zip(cells[0], sorted(sums, key=lambda mode: mode != "pixel"), strict=True):
         if style.is_image(sums[mode]):
-            style.draw_map(ax, sums[mode], "sum of squared residuals")
+            style.draw_map(ax, binned(sums[mode]), "sum of squared residuals")
         else:
-            style.draw_curve(ax, sums[mode], style.colour(0))
+            style.draw_curve(ax, binned(sums[mode]), style.colour(0))
             ax.set_ylabel("sum of squared residuals")
     return figure
 
@@ -34,12 +35,12 @@ def influence(
 ) -> Figure:
     """Each sample's residual against its leverage. Suspects show their position, from 0."""
     found = diagnostics.influence(model, data, mode=mode, sigma=sigma)
-    x, y, suspect = (found[name].values.ravel() for name in ("leverage", "residual", "suspect"))
+    positions, x, y, suspect = some_levels(found)
     figure, ((ax,),) = style.grid(axes, 1, 1, (5.0, 3.5))
     ax.plot(x[~suspect], y[~suspect], "o", color=style.colour(0), markersize=4, label="ordinary")
     ax.plot(x[suspect], y[suspect], "^", color=style.colour(1), markersize=7, label="suspect")
-    for at in sorted(np.flatnonzero(suspect), key=lambda at: -y[at])[:12]:
-        ax.annotate(str(at), (x[at], y[at]), xytext=(5, 3), textcoords="offset points")
+    for at in sorted(np.flatnonzero(suspect), key=lambda at: -y[at])[:NAMED]:
+        ax.annotate(str(positions[at]), (x[at], y[at]), xytext=(5, 3), textcoords="offset points")
     ax.set(xlabel="leverage", ylabel="mean squared residual", yscale="log")
     ax.legend(frameon=False)
     style.tidy(ax)

@@ -14,6 +14,7 @@ from matplotlib.patches import Patch
 from ..errors import HsparafacError
 from ..model import Model, workings
 from . import style
+from .thinning import binned
 
 # For adding up on black: magenta and green, then blue and yellow, as microscopists use them.
 _LIGHTS = ("#00E060", "#FF20FF", "#2080FF", "#FFC000", "#00E0E0", "#B0B0B0")
@@ -42,18 +43,19 @@ def overview(
     modes = list(model.modes)
     if "pixel" in modes:
         modes.sort(key=lambda mode: _PLACE.get(str(mode), 3))
-    named = any(own[dim].dtype.kind in "OU" for own in model.loadings.values() for dim in own.dims)
+    loadings = {mode: binned(own) for mode, own in model.loadings.items()}
+    named = any(own[dim].dtype.kind in "OU" for own in loadings.values() for dim in own.dims)
     figure, cells = style.grid(axes, model.rank, len(modes), (4.6, 2.2) if named else (3.4, 2.25))
     carrier = model.modes[workings(model).space.carrier]
     for component, name in enumerate(_names(model, names)):
         for ax, mode in zip(cells[component], modes, strict=True):
-            loading = model.loadings[mode].isel(component=component, drop=True)
+            loading = loadings[mode].isel(component=component, drop=True)
             label = loading.attrs.get("units", "amount") if mode == carrier else "loading"
             if style.is_image(loading):
                 style.draw_map(ax, loading, label)
             else:
                 band = (bands or {}).get(mode)
-                band = None if band is None else band.isel(component=component)
+                band = None if band is None else band.isel(component=component).map(binned)
                 style.draw_curve(ax, loading, style.colour(component), band)
                 ax.set_ylabel(style.literal(label))
             if component < model.rank - 1:
@@ -86,7 +88,7 @@ def composite(
             f"Choose 1 to {len(_LIGHTS)} of the components 0 to {model.rank - 1}, not {chosen}."
         )
     figure, cells = style.grid(axes, 1, 1, (5.2, 5.0))
-    plane = style.as_plane(maps)
+    plane = style.as_plane(binned(maps))
     layers = np.clip(np.nan_to_num(plane.values[..., chosen]), 0, None)
     tops = np.percentile(layers, 99.5, axis=(0, 1))
     layers = np.clip(layers / np.maximum(tops, 1e-3 * layers.max(axis=(0, 1)) + 1e-300), 0, 1)
@@ -106,11 +108,11 @@ def shifts(model: Model, *, names: Sequence[str] | None = None, axes: Any = None
     if model.shifts is None:
         raise HsparafacError("This model has no shifts. They come from `hsparafac.shifted`.")
     figure, cells = style.grid(axes, 1, model.rank, (4.0, 3.1))
-    weights = abs(model.loadings[model.settings["across"]])
+    weights, moves = abs(binned(model.loadings[model.settings["across"]])), binned(model.shifts)
     for component, (ax, name) in enumerate(zip(cells[0], _names(model, names), strict=True)):
         weight = weights.isel(component=component, drop=True)
         strong = weight >= 0.1 * weight.quantile(0.99).item()
-        shown = model.shifts.isel(component=component, drop=True).where(strong)
+        shown = moves.isel(component=component, drop=True).where(strong)
         if style.is_image(shown):
             reach = max(abs(shown).quantile(0.995).item(), 0.1)
             style.draw_map(ax, shown, "shift (steps)", (-reach, reach))

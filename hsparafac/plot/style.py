@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..errors import HsparafacError
+from .thinning import drawn_dims
 
 # Okabe and Ito's palette, which people with any colour vision can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -59,15 +60,13 @@ def axis_label(array: xr.DataArray, dim: Any) -> str:
 
 def is_image(array: xr.DataArray) -> bool:
     """Whether the array has two or more long dimensions, its components aside."""
-    return sum(size > 1 for dim, size in array.sizes.items() if dim != "component") > 1
+    return len(drawn_dims(array)) > 1
 
 
 def as_plane(array: xr.DataArray) -> xr.DataArray:
     """An image as (y, x, ...). A volume becomes its maximum projection."""
     single = [dim for dim, size in array.sizes.items() if size == 1 and dim != "component"]
-    array = array.squeeze(single)
-    dims = [dim for dim in array.dims if dim != "component"]
-    dims.sort(key=lambda dim: {"y": 1, "x": 2}.get(str(dim), 0))
+    dims = drawn_dims(array := array.squeeze(single))
     return (array.max(dims[:-2]) if len(dims) > 2 else array).transpose(*dims[-2:], ...)
 
 

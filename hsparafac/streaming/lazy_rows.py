@@ -65,6 +65,10 @@ class LazyRows:
         return len(self), *self.line.shape
 
     @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.line.dtype
+
+    @property
     def ndim(self) -> int:
         return len(self.shape)
 

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import csv
-import io
-import json
 import re
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import xarray as xr
 
 from ..errors import HsparafacError, require
 from ..io.guard import kind_by_ending
+from ..io.large_variables import in_boxes
+from ..io.netcdf_output import write_netcdf
 from ..io.output import new_file
 from ..model import Model, workings
 from ..paths import PathLike
@@ -45,40 +46,9 @@ def export(model: Model, path: PathLike, *, mode: Any = None, overwrite: bool = 
         array = model.loadings[space.carrier if mode is None else space.index(mode)]
     with new_file(path, kind_by_ending(path), overwrite, space.origins) as partial:
         if ending == ".nc":
-            _write_netcdf(model.to_dataset(), partial)
+            write_netcdf(model.to_dataset(), partial)
         else:
             (_write_csv if ending == ".csv" else _write_tiff)(array, partial)
-
-
-def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
-    """Built in memory, because HDF5 can crash the interpreter when a write to disk fails."""
-    require("h5netcdf", "hdf5", "Writing netCDF")
-    dataset, buffer = dataset.copy(), io.BytesIO()
-    for variable in dataset.variables.values():
-        pairs = variable.attrs.items()
-        variable.attrs = {_netcdf_name(k): _netcdf_value(v) for k, v in pairs if v is not None}
-    try:
-        dataset.to_netcdf(buffer, engine="h5netcdf")  # type: ignore[call-overload]
-    except (ValueError, TypeError, AttributeError, RuntimeError, OSError) as error:
-        raise HsparafacError(
-            f"A coordinate or one of its attributes cannot be written as netCDF ({error}). Change "
-            "it, or save the model as zarr."
-        ) from error
-    path.write_bytes(buffer.getbuffer())
-
-
-def _netcdf_name(name: str) -> str:
-    reserved = name in ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST") or name[:1] in "_"
-    return f"source_{name.lstrip('_')}" if reserved else name.replace("\0", " ")
-
-
-def _netcdf_value(value: Any) -> Any:
-    """netCDF has text, numbers and lists of numbers. Anything else is written as JSON text."""
-    items = value if isinstance(value, list) else [value]
-    numbers = (type(item) is float or (type(item) is int and abs(item) < 2**63) for item in items)
-    if items and all(numbers):
-        return value
-    return value.replace("\0", " ") if isinstance(value, str) else json.dumps(value)
 
 
 def _as_text(value: Any) -> Any:
@@ -96,9 +66,9 @@ def _write_csv(array: xr.DataArray, path: Path) -> None:
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow([*map(_as_text, names), *(f"component {at}" for at in range(rank))])
-        lines = array.values.reshape(-1, rank).tolist()
-        for index, values in zip(np.ndindex(array.shape[:-1]), lines, strict=True):
-            place = [own[at] for own, at in zip(labels, index, strict=True)]
+        runs = (run.reshape(-1, rank) for _, run in in_boxes(array.data))
+        lines = (line.tolist() for run in runs for line in run)
+        for place, values in zip(product(*labels), lines, strict=True):
             writer.writerow([*place, *("" if v != v else v for v in values)])
 
 
@@ -122,9 +92,28 @@ def _write_tiff(array: xr.DataArray, path: Path) -> None:
     scale = {}
     if steps.get("X") and steps.get("Y"):
         scale = {"resolution": (1e4 / steps["X"], 1e4 / steps["Y"]), "resolutionunit": "CENTIMETER"}
-    values = array.transpose("component", *spatial).values.astype(np.float32)
+    order = [array.dims.index(dim) for dim in ("component", *spatial)]
+    form: dict[str, Any] = {
+        "shape": [array.shape[axis] for axis in order],
+        "dtype": "<f4",
+        "byteorder": "<",
+    }
+    form |= {"ome": True, "photometric": "minisblack", "metadata": metadata, **scale}
     tifffile = require("tifffile", "tiff", "Writing TIFF")
-    tifffile.imwrite(path, values, ome=True, photometric="minisblack", metadata=metadata, **scale)
+    offset, _ = tifffile.imwrite(path, returnoffset=True, **form)
+    with path.open("r+b") as file:
+        for box, values in in_boxes(array.data):
+            corner = [box[axis].start for axis in order]
+            _put(file, offset, form["shape"], corner, values.transpose(order).astype("<f4"))
+
+
+def _put(file: IO[bytes], offset: int, shape: Any, corner: list[int], values: Any) -> None:
+    """Write a box of an array that lies in a file, in as few stretches as it allows."""
+    cut = max((at for at in range(values.ndim) if values.shape[at] != shape[at]), default=0)
+    for index in np.ndindex(values.shape[:cut]):
+        first = np.add(corner, [*index, *[0] * (values.ndim - cut)])
+        file.seek(offset + values.itemsize * int(np.ravel_multi_index(tuple(first), shape)))
+        file.write(values[index].tobytes())
 
 
 _MICROMETRES = {"nm": 1e-3, "µm": 1.0, "um": 1.0, "mm": 1e3, "m": 1e6}

@@ -2,13 +2,19 @@
 
 import gc
 import pickle
+import shutil
+import subprocess
+import sys
 import threading
 import tracemalloc
-from contextlib import closing
+import warnings
+from contextlib import closing, contextmanager
+from functools import partial
 
 import dask
 import numpy as np
 import pytest
+import tifffile
 import xarray as xr
 from distributed import Client, LocalCluster
 
@@ -17,7 +23,7 @@ from benchmarks.common import Run
 from benchmarks.cubes import COUNTS_JOB, Counts
 from hsparafac import HsparafacError, diagnostics
 from hsparafac.model import held_factors
-from hsparafac.streaming import resources
+from hsparafac.streaming import lazy_rows, resources
 from hsparafac.streaming.lazy_rows import LazyRows
 from hsparafac.streaming.passes.projection import Projection
 
@@ -99,31 +105,204 @@ def test_lazy_maps_are_saved_to_s3(lazy, s3):
     np.testing.assert_array_equal(hsparafac.load(f"{s3.url}/m.zarr").factors[-1], lazy.factors[-1])
 
 
-@pytest.mark.parametrize(
-    "use",
-    [
-        lambda model, _: pickle.loads(pickle.dumps(model)).factors[-1],
-        lambda model, _: model.to_tensorly().factors[-1],
-        lambda model, path: hsparafac.transform(model, path),
-        lambda model, path: hsparafac.refine(model, path, sweeps=1).factors[-1],
-        lambda model, path: hsparafac.residuals(model, path)[0, 0] ** 2,
-        lambda model, path: diagnostics.core_consistency(model, path),
-        lambda model, path: diagnostics.residual_sums(model, path)["pixel"],
-        lambda model, path: diagnostics.split_half(model, path),
-        lambda model, _: diagnostics.leverage(model)["pixel"],
-        lambda model, _: hsparafac.plot.overview(model).axes[0].images[0].get_array(),
-    ],
-)
-def test_a_lazy_model_serves_like_any_other(use, lazy, roomy, path):
-    assert_close(use(lazy, path), use(roomy, path), 1e-2)
+@contextmanager
+def nothing_fetched():
+    """Under the tight budget, with a failure for any fetch of more than a column of the maps."""
+    usual = lazy_rows._fetched_whole
+
+    def checked(arrays):
+        assert all(own.nbytes <= 160_000 * 8 for own in arrays)
+        return usual(arrays)
+
+    with small_budget(TIGHT), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(lazy_rows, "_fetched_whole", checked)
+        yield
 
 
-def test_a_lazy_model_is_exported_and_reported(lazy, roomy, tmp_path):
-    hsparafac.export(lazy, tmp_path / "m.nc")
+USES = [
+    lambda model, path: hsparafac.transform(model, path),
+    lambda model, path: hsparafac.refine(model, path, sweeps=1).loadings["pixel"],
+    lambda model, path: hsparafac.parafac(path, 2, init=model, **COUNTS_JOB).loadings["pixel"],
+    lambda model, path: hsparafac.residuals(model, path)[0, 0] ** 2,
+    lambda model, path: diagnostics.core_consistency(model, path),
+    lambda model, path: diagnostics.residual_sums(model, path)["pixel"],
+    lambda model, path: diagnostics.influence(model, path)["residual"],
+    lambda model, path: diagnostics.bands(model, path)["wavelength"]["upper"],
+    lambda model, path: diagnostics.split_half(model, path),
+    lambda model, _: diagnostics.leverage(model)["pixel"],
+    lambda model, _: diagnostics.congruence(model),
+    lambda model, _: hsparafac.plot.overview(model).axes[0].images[0].get_array(),
+    lambda model, _: hsparafac.plot.composite(model).axes[0].images[0].get_array(),
+]
+
+
+@pytest.fixture(scope="module")
+def expected(roomy, path):
+    return [np.asarray(use(roomy, path)) for use in USES]
+
+
+@pytest.fixture(scope="module")
+def saved(roomy, tmp_path_factory):
+    roomy.save(path := tmp_path_factory.mktemp("saved") / "m.zarr")
+    return path
+
+
+@pytest.mark.parametrize("number", range(len(USES)))
+def test_a_lazy_model_serves_like_any_other_and_stays_lazy(number, lazy, saved, path, expected):
+    with nothing_fetched():
+        loaded = hsparafac.load(saved)
+        assert_close(USES[number](lazy, path), expected[number], 1e-2)
+        assert_close(USES[number](loaded, path), expected[number], 1e-4)
+    assert is_lazy(lazy) and is_lazy(loaded)
+
+
+def test_so_it_does_on_a_cluster(client, saved, path, expected):
+    with nothing_fetched():
+        for model in (hsparafac.parafac(path, 2, **COUNTS_JOB), hsparafac.load(saved)):
+            for number in (3, 4, 6, 11):
+                assert_close(USES[number](model, path), expected[number], 1e-2)
+            assert is_lazy(model)
+
+
+def test_a_lazy_model_is_pickled_and_converted(lazy, roomy):
+    assert_close(pickle.loads(pickle.dumps(lazy)).factors[-1], roomy.factors[-1])
+    assert_close(lazy.to_tensorly().factors[-1], roomy.factors[-1])
+
+
+def test_a_loaded_model_outlasts_its_store(roomy, tmp_path):
+    roomy.save(tmp_path / "m.zarr")
+    with nothing_fetched():
+        loaded = hsparafac.load(tmp_path / "m.zarr")
+        loaded.save(tmp_path / "m.zarr", overwrite=True)
+    xr.testing.assert_identical(
+        hsparafac.load(tmp_path / "m.zarr").to_dataset(), roomy.to_dataset()
+    )
+    shutil.rmtree(tmp_path / "m.zarr")
+    np.testing.assert_array_equal(loaded.factors[-1], roomy.factors[-1])
+
+
+def test_a_lazy_model_is_exported_and_reported(saved, roomy, path, tmp_path):
+    with nothing_fetched():
+        model = hsparafac.load(saved)
+        for name, mode in (("m.nc", None), ("m.ome.tif", None), ("m.csv", "pixel")):
+            hsparafac.export(model, tmp_path / name, mode=mode)
+        hsparafac.report(model, tmp_path / "m.html", data=path)
+        again = hsparafac.load(tmp_path / "m.nc")
+    maps = roomy.loadings["pixel"]
+    assert is_lazy(again) and "data:image/png" in (tmp_path / "m.html").read_text("utf-8")
+    xr.testing.assert_identical(again.to_dataset().compute(), roomy.to_dataset())
     with xr.open_dataset(tmp_path / "m.nc") as exported:
-        assert_close(exported["loadings_pixel"], roomy.loadings["pixel"])
-    hsparafac.report(lazy, tmp_path / "m.html")
-    assert "data:image/png" in (tmp_path / "m.html").read_text("utf-8")
+        np.testing.assert_array_equal(exported["loadings_pixel"], maps)
+    channels = maps.transpose("component", ...).astype(np.float32)
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "m.ome.tif"), channels)
+    table = np.loadtxt(tmp_path / "m.csv", delimiter=",", skiprows=1)
+    np.testing.assert_array_equal(table[:, 2:], roomy.factors[-1])
+    np.testing.assert_array_equal(table[:, :2], np.argwhere(np.ones(maps.shape[:2])))
+
+
+FULL_DISK = """
+import resource, sys, dask, hsparafac
+dask.config.set({"hsparafac.memory": "8MB"})
+model = hsparafac.load(sys.argv[1])
+for limit in (40_000, 1_000_000, 3_000_000):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (limit, -1))
+    try:
+        hsparafac.export(model, sys.argv[2])
+    except hsparafac.HsparafacError as error:
+        assert "disk is full" in str(error), error
+    else:
+        raise SystemExit("no error")
+"""
+
+
+def test_a_disk_that_fills_while_maps_go_to_netcdf_gives_an_error(saved, tmp_path):
+    subprocess.run([sys.executable, "-B", "-c", FULL_DISK, saved, tmp_path / "m.nc"], check=True)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("options", [{}, {"constraints": "nonnegative"}])
+def test_a_stored_compression_is_fitted_lazily(options, small, tmp_path):
+    small.save(tmp_path / "c.zarr")
+    with nothing_fetched():
+        loaded = hsparafac.load(tmp_path / "c.zarr")
+        model = hsparafac.parafac(loaded, 2, **options)
+        assert diagnostics.core_consistency(model, loaded) > 99 and is_lazy(model)
+    assert_close(model.factors[-1], hsparafac.parafac(small, 2, **options).factors[-1], 1e-6)
+
+
+def fixed_maps(maps, which):
+    values = np.full(maps.shape, np.nan)
+    if which == "a whole map":
+        values[:, 1] = 3 * maps[:, 0]
+    elif which == "one pixel":
+        values[maps[:, 0].argmax(), 1] = 0.7
+    else:
+        values[np.flatnonzero((maps[:, 0] < 1e-3) & (maps[:, 1] > maps[:, 1].mean()))[:5], 1] = 0
+    return values
+
+
+@pytest.mark.parametrize("sweeps", [0, 2])
+@pytest.mark.parametrize("which", ["a whole map", "one pixel", "five zeros"])
+def test_fixed_maps_are_solved_by_the_tasks_and_come_back_as_given(which, sweeps, roomy, path):
+    values = fixed_maps(roomy.factors[-1], which)
+    rules = {mode: ["nonnegative"] for mode in roomy.modes}
+    rules["pixel"].append(hsparafac.Fixed(values))
+    with nothing_fetched():
+        model = hsparafac.parafac(path, 2, **COUNTS_JOB | {"constraints": rules, "sweeps": sweeps})
+        loss = float(diagnostics.residual_sums(model, path)["time"].sum())
+    found = diagnostics.match(roomy, model)
+    assert is_lazy(model) and found["other"][0] == 1 and found["congruence"].min() > 0.9995
+    assert model.loss == pytest.approx(loss, rel=2e-3) and loss < 1.01 * roomy.loss
+    held = ~np.isnan(values)
+    np.testing.assert_array_equal(model.factors[-1][held], values[held])
+
+
+@pytest.mark.parametrize("options", [{}, {"core": 4}, {"core": None}, {"sigma": 2.0}])
+def test_a_long_model_as_the_start_is_near_the_end(options, roomy, path):
+    brief = {**COUNTS_JOB, "max_iter": 1, "sweeps": 1, **options}
+    with warnings.catch_warnings(action="ignore", category=hsparafac.FitWarning):
+        model = hsparafac.parafac(path, 2, init=roomy, **brief)
+    assert diagnostics.match(roomy, model)["congruence"].min() > 0.999
+
+
+def test_a_start_identifies_a_checkpoint_whether_or_not_it_is_lazy(saved, roomy, path, tmp_path):
+    options = {**COUNTS_JOB, "checkpoint": tmp_path}
+    hsparafac.parafac(path, 2, init=roomy.factors, **options)
+    with nothing_fetched():
+        assert not hsparafac.parafac(path, 2, init=hsparafac.load(saved), **options).stats["reads"]
+
+
+def test_tucker3_keeps_its_basis_lazy(path):
+    made = partial(hsparafac.compress, path, 4, method="tucker3")
+    with nothing_fetched():
+        model = hsparafac.parafac(made(), 2)
+    assert_close(model.factors[-1], hsparafac.parafac(made(), 2).factors[-1])
+
+
+def test_a_large_core_does_not_bring_the_scores_to_the_client(small, path, monkeypatch):
+    monkeypatch.setattr("hsparafac.streaming.passes.scores._SHORT_SIDE", 4)
+    monkeypatch.setattr("hsparafac.streaming.tasks.Kept.gather", None)
+    with small_budget(TIGHT):
+        found = hsparafac.compress(path, 4, pretreatment=COUNTS_JOB["pretreatment"])
+    assert_close(np.abs(found.core), np.abs(small.core))
+
+
+@doubtful
+def test_a_shifted_image_stays_lazy(monkeypatch, tmp_path):
+    rng, along = np.random.default_rng(3), np.arange(24)
+    moves, heights = rng.uniform(-1.5, 1.5, (40, 30, 1)), rng.uniform(1, 2, (40, 30, 1))
+    image = xr.DataArray(heights * np.exp(-(((along - 12 - moves) / 3) ** 2)), dims=("y", "x", "e"))
+    fit = partial(hsparafac.shifted, image, 1, max_shift=3, starts=1)
+    expected = fit()
+    monkeypatch.setattr(lazy_rows.Room, "takes", lambda _, size: size < 1000)
+    fit().save(tmp_path / "m.zarr")
+    for model in (fit(), hsparafac.load(tmp_path / "m.zarr")):
+        assert model.shifts.chunks and model.loadings["pixel"].chunks
+        assert np.std(model.shifts.values - moves) < 0.02
+        assert_close(model.loadings["pixel"], expected.loadings["pixel"])
+        sums = diagnostics.residual_sums(model, image)["pixel"]
+        assert sums.chunks and hsparafac.plot.shifts(model).axes[0].images
+        assert_close(sums, (hsparafac.residuals(expected, image) ** 2).sum("e"))
 
 
 @pytest.mark.parametrize(
@@ -162,7 +341,7 @@ def test_a_long_basis_gives_what_iterating_on_every_row_does(
     options = {"constraints": "nonnegative", **options}
     with small_budget(TIGHT):
         model = hsparafac.parafac(small, 2, **options)
-    monkeypatch.setattr("hsparafac.engine.scores_fit._MOST_ITERATED", np.inf)
+    monkeypatch.setattr("hsparafac.engine.scores_fit.LONG", np.inf)
     expected = hsparafac.parafac(small, 2, **options)
     assert is_lazy(model) and model.loss == pytest.approx(expected.loss, rel=1e-3 * tolerance**0.5)
     for own, other in zip(model.factors, expected.factors, strict=True):

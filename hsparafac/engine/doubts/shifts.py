@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from ...kernels.shifted.fit import ShiftRecipe
 from ..job import Job, Solution
 from .doubt import Doubt
@@ -19,11 +17,9 @@ def lone_start(job: Job, solution: Solution) -> Iterator[Doubt]:
 
 
 def at_limit(job: Job, solution: Solution) -> Iterator[Doubt]:
-    fit = solution.outcome.best
-    if isinstance(job.recipe, ShiftRecipe) and fit.shifts is not None:
-        reach, sizes = job.recipe.reach, fit.factors[0] ** 2
-        ends = (sizes * (np.abs(fit.shifts) >= reach)).sum(axis=0)
+    if isinstance(job.recipe, ShiftRecipe) and solution.at_limit is not None:
+        reach = job.recipe.reach
         # Whole shifts that fill the range put 2 / (2 reach + 1) of the levels at its ends.
-        if stuck := (ends > (0.2 + 2 / (2 * reach + 1)) * sizes.sum(axis=0)).sum():
+        if stuck := (solution.at_limit > 0.2 + 2 / (2 * reach + 1)).sum():
             evidence = f"Many shifts of {stuck} components are at the limit of {reach}."
             yield Doubt("shifts at limit", evidence, "Raise max_shift.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,11 +17,14 @@ from ...kernels.shifted.profile_update import LevelSums, unmixed, update
 from ...kernels.solvers.outcome import Outcome
 from ...kernels.solvers.stopping import SWEEPS, Fit, Stop
 from ...streaming.blocks import Blocks
-from ...streaming.passes.shifts import ShiftPass, ShiftSums
+from ...streaming.lazy_rows import LazyRows
+from ...streaming.passes.shifts import Shifted, ShiftPass, ShiftSums, at_ends, weights_of
 from ...streaming.passes.survey import Loaded, survey
 from ...streaming.resources import check_memory
+from ...streaming.tasks import Kept
 from ..cost import Cost, opening
 from ..job import Job, Seen, Solution
+from ..maps import Maps, maps_of, moments
 
 _SAMPLE = 256
 # Reads in which whole shifts are searched anew; later ones only refine.
@@ -44,19 +48,26 @@ def solve(job: Job) -> Solution:
     assert isinstance(recipe, ShiftRecipe)
     with cube.blocks(whole) as blocks:
         outcome, smoothing, seen = survey(blocks, cube.treatment, limit, partial(_fit_rows, recipe))
-        if not whole:
+        best, reach, maps = outcome.best, recipe.reach, dict[Fit, Maps]()
+        shifts: Any = best.shifts
+        if whole:
+            ends = at_ends(reach, Shifted(best.factors[0], shifts))
+        else:
             recipe = replace(recipe, smoothing=smoothing * limit / cube.layout.lengths[0])
-            start = outcome.best.factors[1:]
-            each = [_sweep(job, blocks, recipe, s) for s in (start, *unmixed(start, recipe.rules))]
-            best, total = min(each, key=lambda pair: pair[0].loss)
+            starts = best.factors[1:], *unmixed(best.factors[1:], recipe.rules)
+            each = (_sweep(job, blocks, recipe, start) for start in starts)
+            best, total, kept = min(each, key=lambda found: found[0].loss)
+            (maps[best],) = maps_of(*kept.change("Maps", weights_of, moments), recipe.rank)
+            best.factors.insert(0, maps[best].root)
             outcome.adopt(best)
-            seen = replace(seen, total=total)
-    best, reach = outcome.best, recipe.reach
+            seen, ends = replace(seen, total=total), kept.revisit("Maps", partial(at_ends, reach))
+            shifts = LazyRows.field(kept, "shifts", np.zeros(recipe.rank))
     before, best.factors[-1], after = np.split(best.factors[-1], [reach, -reach])
     outcome.iterations = {"fit": len(best.history)}
     seen = replace(seen, empty=[np.zeros(length, bool) for length in cube.layout.lengths])
-    margins = np.vstack([before, after])
-    return Solution(outcome, seen, best.loss, reads=blocks.reads, margins=margins)
+    found = Solution(outcome, seen, best.loss, reads=blocks.reads, maps=maps, shifts=shifts)
+    at_limit = ends.there / np.where(ends.everywhere, ends.everywhere, 1.0)
+    return replace(found, margins=np.vstack([before, after]), at_limit=at_limit)
 
 
 def _sample(job: Job) -> tuple[int, bool]:
@@ -85,8 +96,10 @@ def _fit_rows(recipe: ShiftRecipe, loaded: Loaded) -> tuple[Outcome, float, Seen
     return Outcome([(fits[0], agreeing)], [fit.loss for fit in fits]), smoothing, seen
 
 
-def _sweep(job: Job, blocks: Blocks, recipe: ShiftRecipe, factors: Factors) -> tuple[Fit, float]:
-    """The fit from a start for all modes but the levels, and the data's sum of squares."""
+def _sweep(
+    job: Job, blocks: Blocks, recipe: ShiftRecipe, factors: Factors
+) -> tuple[Fit, float, Kept]:
+    """From a start, the fit of all modes but the levels, the data's total, and the levels."""
     kept, reason, history, stop = None, None, [np.inf], job.sweep_stop
     while reason is None and len(history) <= stop.max_iter:
         task = ShiftPass(job.cube.treatment, recipe, factors, len(history) <= _SEARCHING)
@@ -95,9 +108,8 @@ def _sweep(job: Job, blocks: Blocks, recipe: ShiftRecipe, factors: Factors) -> t
         factors, reason = smooth.factors, stop.reason(history[-1], smooth.loss, 100 * total)
         history.append(smooth.loss)
     assert kept is not None
-    levels, history = kept.gather(), [*history[1:], plain.loss]
-    factors = [levels.weights, *plain.factors]
-    return Fit(factors, plain.loss, reason or SWEEPS, history, levels.shifts), total
+    history = [*history[1:], plain.loss]
+    return Fit(list(plain.factors), plain.loss, reason or SWEEPS, history), total, kept
 
 
 def _refit(recipe: ShiftRecipe, factors: Factors, sums: ShiftSums) -> tuple[Fit, Fit, float]:

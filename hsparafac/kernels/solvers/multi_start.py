@@ -33,6 +33,7 @@ _CANDIDATES = 3
 class Recipe:
     """What to fit and how. Lists are in the array's mode order.
 
+    init: given loadings may lack the first mode's rows, which are then solved from the others.
     core: the sizes of the compression that is fitted first.
     direct: an array in memory skips that core, unless it has weights that the method cannot take.
     """
@@ -67,13 +68,25 @@ class Recipe:
 
     def at_rows(self, rows: Array) -> Self:
         """The recipe for some levels of the first mode."""
-        init = [self.init[0][rows], *self.init[1:]] if isinstance(self.init, list) else self.init
+        init = self.init
+        if isinstance(init, list) and len(init[0]):
+            init = [init[0][rows], *init[1:]]
         return replace(self, rules=[self.rules[0].at_rows(rows), *self.rules[1:]], init=init)
 
     def scaled(self, scales: Sequence[Array] | None) -> Self:
         """The recipe for data whose levels are multiplied by `scales`."""
-        init = scale_levels(self.init, scales) if isinstance(self.init, list) else self.init
+        init = self.init
+        if isinstance(init, list) and scales is not None:
+            init = scale_levels(init, [scales[0][: len(init[0])], *scales[1:]])
         return replace(self, rules=scaled_rules(self.rules, scales), init=init)
+
+    def completed(self, problem: Problem) -> Self:
+        """With the rows that its start lacks."""
+        if not isinstance(self.init, list) or len(self.init[0]):
+            return self
+        init = [np.zeros((problem.shape[0], self.rank)), *self.init[1:]]
+        init[0] = FREE.solve(*problem.normal(init, 0), init[0])
+        return replace(self, init=init)
 
     def solve(self, problem: Dense | Weighted) -> Outcome:
         """Fit an array in memory: directly, or from its core and then to convergence."""
@@ -83,7 +96,7 @@ class Recipe:
         if problem.total == 0:
             return zero_outcome(self, problem.shape, 0.0)
         if self.core is None or (self.direct and (plain or self.solver.weighs)):
-            return fit_directly(problem, self)
+            return fit_directly(problem, self.completed(problem))
         # Refinement follows, so the default method need not take the core to full precision.
         rough = self.method == "auto" and not self.temporary
         on_core = replace(self, stop=_race(self.stop)) if rough else self
@@ -104,6 +117,8 @@ def fit_core(tucker: Tucker, recipe: Recipe) -> Outcome:
     rest = tucker.discarded
     if not tucker.core.any():
         return zero_outcome(recipe, [len(basis) for basis in tucker.bases], tucker.total)
+    if isinstance(recipe.init, list):
+        recipe = recipe.completed(Expanded(tucker))
     if recipe.temporary:
         return fit_directly(Expanded(tucker), replace(recipe, method="als"))
     init = tucker.project(recipe.init) if isinstance(recipe.init, list) else recipe.init

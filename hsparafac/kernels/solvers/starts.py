@@ -40,6 +40,14 @@ def best_of_ten(problem: Problem, rank: int, rng: np.random.Generator) -> Factor
     return balance(min(trials, key=lambda fit: fit.loss).factors)
 
 
+def _likeness(pinned: Array, factor: Array) -> Array:
+    """How well each column of a factor suits each of fixed loadings. Where only zeros are fixed,
+    that is by how small it is there."""
+    target, unit = np.nan_to_num(pinned), unit_columns(factor)
+    zeros = (pinned == 0) & ~target.any(axis=0)
+    return np.abs(unit_columns(target).T @ unit) - np.sqrt(zeros.T @ unit**2)
+
+
 def conform(start: Sequence[Array], rules: Sequence[Rule], reorder: bool = True) -> Factors:
     """Turn an unconstrained solution into a start for the constrained problem.
 
@@ -49,8 +57,7 @@ def conform(start: Sequence[Array], rules: Sequence[Rule], reorder: bool = True)
     factors = [np.array(factor, float) for factor in start]
     targets = {n: np.nan_to_num(r.pinned) for n, r in enumerate(rules) if r.pinned is not None}
     if targets and reorder:
-        cosines = (unit_columns(own).T @ unit_columns(factors[n]) for n, own in targets.items())
-        scores = sum(map(np.abs, cosines))
+        scores = sum(_likeness(np.asarray(rules[n].pinned), factors[n]) for n in targets)
         order = assign(np.asarray(scores))[1]
         factors = [factor[:, order] for factor in factors]
     free = [mode for mode, rule in enumerate(rules) if not rule.active]

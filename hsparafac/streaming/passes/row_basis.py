@@ -13,9 +13,11 @@ from ...kernels.algebra import Array
 from ...kernels.constraints.per_mode import Rule
 from ..layout import scatter
 from ..lazy_rows import LazyRows
-from ..records import Listed, in_runs, joined
+from ..records import Listed, Sums, add_all, in_runs, joined
 from ..tasks import Finish, Kept
 from .sweep import Rows
+
+_PINNED_ROWS = 1024
 
 
 class Scores(NamedTuple):
@@ -57,13 +59,19 @@ class RowBasis(LazyRows):
             return self.of(self.kept, self.mixing[key])
         return super().__getitem__(key)
 
-    def sample(self, label: str, count: int, finish: Finish | None = None) -> Any:
+    def sample(
+        self, label: str, count: int, finish: Finish | None = None, pinned: Array | None = None
+    ) -> Any:
         """About `count` rows as `Listed(Drawn)`, or what `finish` makes of them in a task.
 
         A row's chance follows its leverage, so a dye in a dozen pixels is all there. Its weight
         falls to zero at the edge of being drawn, so that rounding cannot move a fit by a whole row.
+        The rows with a component's `pinned` loadings are drawn as well, however few they are.
         """
-        return self.kept.revisit(label, partial(_draw, self.mixing, len(self), count), finish)
+        held = None if pinned is None else ~np.isnan(pinned)
+        chances = None if held is None else _PINNED_ROWS / np.maximum(held.sum(axis=0), 1)
+        draw = partial(_draw, self.mixing, len(self), count, held, chances)
+        return self.kept.revisit(label, draw, finish)
 
     def draw_rows(self, count: int) -> Array:
         """The numbers of such a sample's rows."""
@@ -88,13 +96,17 @@ def _vectors(mixing: Array, scores: Scores) -> Array:
     return scores.values @ mixing
 
 
-def _draw(mixing: Array, rows: int, count: int, scores: Scores) -> Listed:
+def _draw(
+    mixing: Array, rows: int, count: int, held: Array | None, chances: Any, scores: Scores
+) -> Listed:
     parts, short, size = [], mixing.astype(scores.values.dtype), mixing.shape[1]
     for _, own in in_runs(scores):
         place, chance = np.zeros(len(own.rows)), np.full(len(own.rows), np.inf)
         if count < rows:
             leverage = np.dot(np.square(np.dot(own.values, short)), np.ones(size, short.dtype))
             chance = count * (0.25 / rows + 0.75 / size * leverage)
+            if held is not None:
+                chance = chance + held[own.rows] @ chances
             place = scatter(own.rows) / chance
         drawn = np.flatnonzero(place < 1)
         chance = chance[drawn].astype(np.float64)
@@ -111,8 +123,27 @@ def solve_rows(rule: Rule, equations: Sequence[tuple[Array, Array]], scores: Sco
     rank = len(equations[0][0])
     loadings = np.zeros((len(scores.rows), len(equations) * rank))
     for place, own in in_runs(scores):
-        values = own.values.astype(np.float64, copy=False)
+        values, its = own.values.astype(np.float64, copy=False), rule
+        if rule.pinned is not None:
+            its = rule.at_rows(own.rows).scaled(own.scale)
         for at, (gram, sides) in enumerate(equations):
             out = loadings[place, at * rank : (at + 1) * rank]
-            out[...] = rule.solve(gram, np.dot(values, sides), out)
+            out[...] = its.solve(gram, np.dot(values, sides), out)
     return Rows(loadings, scores.scale, scores.empty)
+
+
+@dataclass(eq=False)
+class _Explained(Sums):
+    squares: Array
+
+
+def explained(rule: Rule, equations: Sequence[tuple[Array, Array]], scores: Scores) -> _Explained:
+    """How much of the sum of squares each of `solve_rows`'s models takes away."""
+
+    def of(own: Scores) -> _Explained:
+        each = np.hsplit(solve_rows(rule, equations, own).loadings, len(equations))
+        pairs = zip(each, equations, strict=True)
+        found = [np.vdot(c, 2 * own.values @ sides - c @ gram) for c, (gram, sides) in pairs]
+        return _Explained(np.array(found))
+
+    return add_all(of(own) for _, own in in_runs(scores))

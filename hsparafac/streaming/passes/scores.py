@@ -146,7 +146,9 @@ def reduce_scores(scores: Kept, wide: WideBasis, sizes: Sequence[int]) -> Reduce
     bases = [basis for _, basis in middle]
     shape = [*(basis.shape[1] for basis in bases), wide.basis.shape[1]]
     rows: Any
-    if math.prod(shape) <= min(length := scores.tasks.layout.lengths[0], _SHORT_SIDE):
+    length, side = scores.tasks.layout.lengths[0], math.prod(shape)
+    # Each task's sums have two squares of the short side, and several wait to be added.
+    if side <= min(length, _SHORT_SIDE) or (16 * side <= length and not fits_client(length, side)):
         grams = scores.revisit("Bases", partial(_short_side, bases)).matrix
         eigenvalues, vectors = leading_eigenvectors(grams.sum(axis=0), sizes[0])  # Eq. 47
         halves = [_leading_root(gram, sizes[0]) for gram in grams]

@@ -16,6 +16,7 @@ from ..blocks import Block
 from ..pieces import Treater
 from ..records import Sums, joined
 from ..treatment import Treatment
+from .sweep import Rows
 
 _SLAB_VALUES = 2**20
 
@@ -62,3 +63,21 @@ class ShiftPass:
             own = level_sums(*kept[-1], values, recipe.reach)
             sums = ShiftSums(*own, float(np.vdot(values, values))).add_to(sums)
         return sums, joined(kept)
+
+
+def weights_of(levels: Shifted) -> Rows:
+    """The weights in the form of any model's maps."""
+    count = len(levels.weights)
+    return Rows(levels.weights, np.ones(count), np.zeros(count, bool))
+
+
+@dataclass(eq=False)
+class _Ends(Sums):
+    there: Array
+    everywhere: Array
+
+
+def at_ends(reach: int, levels: Shifted) -> _Ends:
+    """Each component's squared weights where its shifts are at an end of their range, and all."""
+    sizes = levels.weights**2
+    return _Ends((sizes * (np.abs(levels.shifts) >= reach)).sum(axis=0), sizes.sum(axis=0))
