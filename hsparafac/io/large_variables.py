@@ -43,6 +43,16 @@ def in_order(values: Any) -> Iterator[Array]:
     return (part for _, part in in_boxes(values))
 
 
+def read_whole(array: Any) -> Array:
+    """A zarr array. Left to itself, zarr would decode ten chunks at once."""
+    if array.nbytes <= BLOCK_BYTES:
+        return array[...]
+    found = np.empty(array.shape, array.dtype)
+    for box in boxes_of(tuple(map(regular, array.shape, array.chunks))):
+        found[box] = array[box]
+    return found
+
+
 def set_down(values: Any, axes: int) -> LazyRows:
     """A stored array whose first `axes` are the rows, copied so that its store can change."""
     line, grid = values.shape[axes:], getattr(values, "chunks", None)

@@ -20,13 +20,14 @@ from ..kernels.algebra import Array
 from ..labels.space import Space
 from ..paths import PathLike, absolute, is_url, local_path
 from ..pretreatment import Pretreatment, settings_of
+from ..streaming.allocator import give_back
 from ..streaming.lazy_rows import LazyRows, Room
 from .chunks import lost_value
 from .decoding import decoded_label, inert
 from .formats import signature
 from .hierarchy import KIND as KIND
 from .hierarchy import Hierarchy, dimension_names, listed_coordinates
-from .large_variables import in_order, set_aside, set_down, write_large
+from .large_variables import in_order, read_whole, set_aside, set_down, write_large
 from .output import missing, new_store
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
@@ -264,7 +265,9 @@ def _from_zarr(path: PathLike) -> Saved:
     labels = {name for name in arrays if name in listed or dims[name] == [name]}
     stored = {name: (dims[name], array) for name, array in arrays.items() if name not in labels}
     lazy = _beyond_budget(store.attrs, stored)
-    data = {name: (own, array[...]) for name, (own, array) in stored.items() if name not in lazy}
+    data = {
+        name: (own, read_whole(array)) for name, (own, array) in stored.items() if name not in lazy
+    }
     coords = {name: store.label(name, durations=True) for name in arrays if name in labels}
     return Saved(xr.Dataset(data, coords, store.attrs), lazy)
 
@@ -300,4 +303,5 @@ def read(path: PathLike) -> Saved:
         raise HsparafacError(
             f"{path} is damaged: its values do not match their checksum. Restore it, or fit again."
         )
+    give_back()
     return saved

@@ -39,9 +39,14 @@ def influence(
     figure, ((ax,),) = style.grid(axes, 1, 1, (5.0, 3.5))
     ax.plot(x[~suspect], y[~suspect], "o", color=style.colour(0), markersize=4, label="ordinary")
     ax.plot(x[suspect], y[suspect], "^", color=style.colour(1), markersize=7, label="suspect")
-    for at in sorted(np.flatnonzero(suspect), key=lambda at: -y[at])[:NAMED]:
-        ax.annotate(str(positions[at]), (x[at], y[at]), xytext=(5, 3), textcoords="offset points")
     ax.set(xlabel="leverage", ylabel="mean squared residual", yscale="log")
+    ax.autoscale_view()
+    taken: list[Any] = []
+    for at in sorted(np.flatnonzero(suspect), key=lambda at: -y[at])[:NAMED]:
+        place, text = ax.transData.transform((x[at], y[at])) * 72 / figure.dpi, str(positions[at])
+        if not any((np.abs(place - other) < (7 * len(text), 9)).all() for other in taken):
+            ax.annotate(text, (x[at], y[at]), xytext=(5, 3), textcoords="offset points")
+            taken.append(place)
     ax.legend(frameon=False)
     style.tidy(ax)
     return figure

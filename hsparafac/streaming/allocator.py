@@ -1,4 +1,4 @@
-"""Keeping freed memory for the length of a task.
+"""Keeping freed memory for the length of a task, and giving it back when the budget is near.
 
 A nanny starts its worker with MALLOC_TRIM_THRESHOLD_, under which glibc hands every freed block
 back to the system. Faulting the next block's pages in then takes as long as decoding it.
@@ -14,7 +14,9 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from .resources import own_worker
+import psutil
+
+from .resources import client_budget, own_worker
 
 # mallopt's numbers for the free bytes that are handed back, and for the size that is mapped alone.
 _TRIM, _MMAP = -1, -3
@@ -23,10 +25,21 @@ _LOCK, _running = threading.Lock(), 0
 
 
 @functools.cache
+def _is_glibc() -> bool:
+    return platform.libc_ver()[0] == "glibc"
+
+
+def give_back() -> None:
+    """Between steps. glibc keeps what a thread has freed for that thread, so steps would add up."""
+    if _is_glibc() and psutil.Process().memory_info().rss > client_budget() / 2:
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+@functools.cache
 def _usual() -> dict[int, int]:
     """The settings that this process was started with, or none if they are not a nanny's."""
     trim, mmap = (os.environ.get(f"MALLOC_{name}_THRESHOLD_", "") for name in ("TRIM", "MMAP"))
-    known = platform.libc_ver()[0] == "glibc" and trim.isdigit() and not mmap
+    known = _is_glibc() and trim.isdigit() and not mmap
     return {_TRIM: int(trim), _MMAP: 2**17} if known else {}
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..kernels.algebra import Array
 from ..kernels.blas import single_thread
-from .allocator import retaining
+from .allocator import give_back, retaining
 from .layout import Box, Layout
 from .progress import Run, fetched, result_of
 from .records import Sums, add_all
@@ -68,6 +68,7 @@ class Tasks:
         if self.inline:
             found, own = zip(*(_worked(hold, *call).value for call in calls), strict=True)
             return _finished(finish, *found).value, list(own)
+        give_back()
         results = _started(run := Run(label, size), partial(_worked, hold), calls)
         level = [run.task("sums", partial(_part, 0), result) for result in results]
         kept = [run.task("kept", partial(_part, 1), result) for result in results]
@@ -139,6 +140,7 @@ def fetch(
 
     It comes a part at a time, as the function's number, a task's place among the rows, and values.
     """
+    give_back()
     run, most, size = Run("Fetching"), min(client_budget() / 16, _FETCHED), 0.0
     batches = defaultdict[float, list[Any]](list)
     for number, (kept, pick, whole) in enumerate(wanted):
