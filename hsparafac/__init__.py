@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .api.plan import Plan, plan
     from .api.pmf import pmf
     from .api.refine import refine
+    from .api.register import register
     from .api.residuals import residuals
     from .api.shifted import shifted
     from .api.simulate import Simulation, simulate
@@ -39,6 +40,7 @@ __version__ = "0.1.0"
 _API = ("compress", "load", "parafac", "pmf", "refine", "residuals", "shifted", "transform")
 _HOMES = {f"api.{name}": [name] for name in _API} | {
     "api.plan": ["Plan", "plan"],
+    "api.register": ["register"],
     "api.simulate": ["Simulation", "simulate"],
     "compression": ["Compression"],
     "constraints": ["Decreasing", "Fixed", "NonNegative", "Unimodal"],
@@ -56,8 +58,8 @@ __all__ = [
     "Compression", "DataNotice", "Decreasing", "EMCCDNoise", "FitWarning", "Fixed",
     "HsparafacError", "Model", "NonNegative", "Plan", "Pretreatment", "RankScan", "Simulation",
     "Unimodal", "compress", "convert", "diagnostics", "export", "load", "open_cube", "parafac",
-    "plan", "plot", "pmf", "rank_scan", "read_table", "refine", "report", "residuals", "shifted",
-    "simulate", "transform",
+    "plan", "plot", "pmf", "rank_scan", "read_table", "refine", "register", "report", "residuals",
+    "shifted", "simulate", "transform",
 ]  # fmt: skip
 
 

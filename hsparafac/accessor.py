@@ -11,7 +11,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-_DATA_FIRST = ("parafac", "compress", "pmf", "shifted", "rank_scan", "plan", "convert")
+_DATA_FIRST = ("parafac", "compress", "pmf", "shifted", "rank_scan", "plan", "convert", "register")
 _MODEL_FIRST = ("refine", "transform", "residuals")
 _DIAGNOSTICS_DATA_FIRST = ("eigenvalues",)
 _DIAGNOSTICS = ("core_consistency", "split_half", "residual_sums", "influence", "bands")

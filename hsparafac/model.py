@@ -14,6 +14,7 @@ from .errors import HsparafacError, require
 from .io import stored
 from .kernels.algebra import Array, Factors
 from .kernels.constraints.per_mode import FREE, Rule
+from .labels.registered import in_words, recorded_shifts
 from .labels.space import ByMode, Mode, Space
 from .pretreatment import Pretreatment
 from .streaming.lazy_rows import LazyRows
@@ -74,8 +75,9 @@ class Model(Summarised):
         units; the others have unit norm and a positive sum. Levels without data are NaN.
         Maps that pass the memory budget are fetched when this is first used.
     loss: the residual sum of squares (of the scaled data with Poisson scaling), Q with `sigma`,
-        or Huber's loss with `robust`.
-    explained: the fraction of the (weighted) sum of squares that the model holds.
+        Huber's loss with `robust`, or the deviance with the Poisson likelihood.
+    explained: the fraction of the (weighted) sum of squares that the model holds, or of the
+        deviance of a constant.
     history: the loss after each iteration of the last stage.
     start_losses: the loss that each start reached, before constraints and refinement.
     stats: counts and measures of the run, such as `iterations`, `reads` and `q`.
@@ -216,6 +218,7 @@ class Model(Summarised):
     def _facts(self) -> tuple[str, dict[str, Any]]:
         shape = zip(self.modes, self._workings.space.lengths, strict=True)
         constraints = self.settings.get("constraints", {}).items()
+        drift = recorded_shifts(self._workings.space.coords)
         facts = {
             "modes": " × ".join(f"{name} ({length})" for name, length in shape),
             "explained": f"{100 * self.explained:.4f} %",
@@ -223,9 +226,12 @@ class Model(Summarised):
             "converged": f"{'yes' if self.converged else 'no'} ({self.stop_reason})",
             "method": self.settings.get("method"),
             "constraints": "; ".join(f"{mode} {', '.join(names)}" for mode, names in constraints),
+            "drift undone": in_words(drift) if drift else None,
             "data": "simulated" if "simulated" in self._workings.space.attrs else None,
         }
-        if self.settings.get("least_squares") is False:
+        if self.settings.get("likelihood") == "poisson":
+            facts["method"], facts["loss"] = "Poisson likelihood", f"{facts['loss']} (deviance)"
+        elif self.settings.get("least_squares") is False:
             facts["method"] = f"{facts['method']} (not least squares)"
         title = _TITLES.get(self.settings.get("model", ""), "PARAFAC")
         return f"{title} model of rank {self.rank}", facts

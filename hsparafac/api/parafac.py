@@ -35,6 +35,7 @@ def parafac(
     max_iter: int | None = None,
     seed: int | None = 0,
     checkpoint: str | os.PathLike[str] | None = None,
+    likelihood: str = "gaussian",
 ) -> Model:
     """Resolve data of three or more modes into `rank` components, each an outer product.
 
@@ -56,13 +57,15 @@ def parafac(
         after `max_iter` (2000) iterations.
     seed: one seed gives one result, on every scheduler and chunking, to rounding.
     checkpoint: a folder that remembers finished passes, so that a killed job resumes.
+    likelihood: "gaussian" is least squares. "poisson" is for few photons: it fits counts by
+        maximum likelihood, non-negative, to a `tol` of 1e-7. For a camera it needs `EMCCDNoise`.
 
     A doubtful result comes with a `FitWarning`, and keeps it in `Model.warnings`.
     """
     options = Options(
         modes=modes, method=method, constraints=constraints, pretreatment=pretreatment, core=core,
         sweeps=sweeps, sigma=sigma, robust=robust, init=init, starts=starts, tol=tol,
-        max_iter=max_iter, seed=seed, checkpoint=checkpoint,
+        max_iter=max_iter, seed=seed, checkpoint=checkpoint, likelihood=likelihood,
     )  # fmt: skip
     border, job = parafac_job(data, rank, options)
     route, cost = choose(job)

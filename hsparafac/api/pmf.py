@@ -13,6 +13,7 @@ from ..kernels.solvers.stopping import Stop
 from ..kernels.solvers.two_way import TwoWayRecipe
 from ..labels.border import cube_in
 from ..labels.data import Labelled, read_data
+from ..labels.likelihood import is_poisson, refuse
 from ..labels.options import MAX_SWEEPS, Options, make_recipe, make_stop, search_settings
 from ..labels.results import to_model
 from ..labels.space import Modes, Space
@@ -39,6 +40,7 @@ def pmf(
     tol: float | None = None,
     max_iter: int | None = None,
     seed: int | None = 0,
+    likelihood: str = "gaussian",
 ) -> Model:
     """Positive matrix factorisation (Paatero 1997) of data with two modes. NaN is missing.
 
@@ -49,6 +51,7 @@ def pmf(
     rotate: above 0, favour subtracting components in the first mode and adding them in the
         second, which makes the first mode's loadings sparser; below 0, the reverse. Try 1.
     method: "auto" is accelerated alternating least squares; "pmf2" is the paper's slower algorithm.
+    likelihood: "poisson" fits photon counts by maximum likelihood, as in `parafac`.
 
     Two-way models are seldom unique: compare `model.solutions` and both rotations. `stats` has
     `q`, `q_robust` and `q_expected`; Q far above the expected means a missing component or too
@@ -59,7 +62,9 @@ def pmf(
     checks.choice("method", method, ("auto", "pmf2"))
     most = max_iter or 5000
     options = Options(constraints=constraints, starts=starts, tol=tol, max_iter=most, seed=seed)
-    recipe = make_recipe(space, rank, options)
+    if counted := is_poisson(likelihood):
+        refuse(rotate=rotate, method=method != "auto")
+    recipe = make_recipe(space, rank, replace(options, likelihood=likelihood))
     if recipe.rank > min(space.lengths):
         raise HsparafacError(
             f"rank={rank} is above the shorter mode's length, {min(space.lengths)}. Lower it."
@@ -70,14 +75,18 @@ def pmf(
             'method="auto".'
         )
     given, sigma = Labelled(array, space), matched_sigma(sigma, array)
-    border, cube = cube_in(given, pretreatment, sigma=sigma, robust=robust, rules=recipe.rules)
+    border, cube = cube_in(
+        given, pretreatment, sigma=sigma, robust=robust, rules=recipe.rules, counted=counted
+    )
     recipe = TwoWayRecipe(
         **vars(replace(recipe, method=method)),
         rotate=border.inward([rotate, -rotate])[0],
         calibrated=border.sigma == "array",
     )
     sweeps = _STEERED_SWEEPS if rotate else max_iter or MAX_SWEEPS
-    job = border.job(cube, recipe, None, make_stop(tol, None, Stop(1e-6, sweeps)))
+    job = border.job(
+        cube, recipe, None, make_stop(tol, None, Stop(1e-7 if counted else 1e-6, sweeps))
+    )
     job = replace(job, may_sample=not rotate and tol is None and max_iter is None)
     settings = {"model": "pmf", "rank": recipe.rank, "method": method, "rotate": rotate}
     settings |= {"sigma": border.sigma, "robust": border.robust, **search_settings(recipe)}

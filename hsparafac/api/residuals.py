@@ -10,7 +10,8 @@ import numpy as np
 import xarray as xr
 
 from ..labels.border import cube_in
-from ..labels.given_model import match_model
+from ..labels.given_model import camera_of, match_model, was_counted
+from ..labels.registered import keeping_marks
 from ..model import Model, workings
 from ..streaming.lazy_residuals import minus_model, minus_shifted, treated_lazily
 
@@ -20,8 +21,10 @@ def residuals(model: Model, data: Any) -> xr.DataArray:
 
     Values that are missing, saturated or spikes are NaN.
     """
-    cube, space = given = match_model(model, data)
-    own = cube_in(given, model.pretreatment)[1]
+    given, counted = match_model(model, data), was_counted(model)
+    camera = camera_of(model) if counted else None
+    own = cube_in(given, model.pretreatment, sigma=camera, counted=counted)[1]
+    cube, space = keeping_marks(given.array, model.pretreatment)[0], given.space
     treated = treated_lazily(cube.data, own.treatment, own.layout, own.companions.get("dark", 0))
     dims, moving = [str(dim) for dim in cube.dims], model.settings.get("along", 0)
     along = None if model.shifts is None else space.modes[space.names[space.index(moving)]][0]

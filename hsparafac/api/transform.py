@@ -9,10 +9,9 @@ import xarray as xr
 from ..engine.held import solve_rows
 from ..errors import FitWarning, warn
 from ..labels.data import read_data
-from ..labels.given_model import match_model, model_in, refuse_shifted
+from ..labels.given_model import camera_of, match_model, model_in, refuse_shifted
 from ..labels.space import Space
 from ..model import Model, workings
-from ..pretreatment import EMCCDNoise
 from ..streaming.lazy_rows import Room
 
 
@@ -20,6 +19,8 @@ def transform(
     model: Model, data: Any, *, mode: Any = None, sigma: Any = None, robust: float | None = None
 ) -> xr.DataArray:
     """The loadings of new pixels or samples, with the model's other modes held. One read.
+
+    They follow the model's likelihood.
 
     mode: the mode with new levels. By default the pixels; without them, the mode whose length
         differs from the model's, or else the first.
@@ -31,8 +32,7 @@ def transform(
     free = _new_mode(space, data) if mode is None else space.index(mode)
     given = match_model(model, data, free)
     refuse_shifted(model, "transform")
-    fitted_with = model.settings.get("sigma")
-    sigma = EMCCDNoise(**fitted_with) if sigma is None and isinstance(fitted_with, dict) else sigma
+    sigma = camera_of(model) if sigma is None else sigma
     robust = model.settings.get("robust") if robust is None else robust
     _, cube, start = model_in(model, given, sigma=sigma, robust=robust, rows=free)
     scale = None if start.had_sigma else model.stats.get("scale")

@@ -32,6 +32,8 @@ from . import options
 @option("--offset", type=float, help="In counts.  [default: 100]")
 @option("--spikes", type=float, help="The fraction of values hit by cosmic rays.")
 @option("--saturation", type=int, help="The count at which the detector clips.")
+@option("--drift", type=float, help="How many pixels the sample moves over the series.")
+@option("--detector", type=click.Choice(["emccd", "counting"]), help="[default: emccd]")
 @option("--seed", type=int, help="[default: 0]")
 @option("--truth", metavar="PATH", help="Save the true components as a model.")
 @options.overwrite
@@ -55,7 +57,7 @@ def simulate(**values: Any) -> None:
                 raise HsparafacError("The cube and --truth need separate places. Rename one.")
             check_output(values["truth"], STORE, values["overwrite"])
         names = ("photons", "gain", "read_noise", "offset", "spikes", "saturation", "seed")
-        settings = options.given(values, *names)
+        settings = options.given(values, *names, "drift", "detector")
         simulation = hsparafac.simulate(tuple(sizes.values()), **settings)
         simulation.save(values["output"], overwrite=values["overwrite"])
         if values["truth"]:
@@ -68,17 +70,24 @@ def simulate(**values: Any) -> None:
 @options.sources
 @click.argument("output", metavar="TARGET")
 @options.opening()
+@options.registration
+@option("--saturation", type=float, help="With --register: values from here up are not mixed.")
+@option("--missing", type=float, help="With --register: a value that means no data.")
 @options.overwrite
 @options.running
 def convert(**values: Any) -> None:
     """Copy files to a zarr store that is quick to fit.
 
-    Several files or a pattern join in natural order. Values and type are kept, and the source is
-    never changed.
+    Several files or a pattern join in natural order. Values and type are kept unless --register
+    interpolates them, and the source is never changed.
     """
     with options.session(values):
         _refuse_last_of_series(values["sources"], values["output"])
         source, opening = options.source_of(values["sources"]), options.opening_options(values)
+        if options.given(values, "saturation", "missing") and not values["register"]:
+            raise HsparafacError("--saturation and --missing are options of --register. Add that.")
+        if values["register"] or values["whole_pixels"]:
+            source, opening = options.registered(values, options.open_data(values)), {}
         cube = hsparafac.convert(source, values["output"], overwrite=values["overwrite"], **opening)
     click.echo(f"Wrote {values['output']}: {_shape(dict(cube.sizes))} {cube.dtype}")
 

@@ -27,11 +27,13 @@ def _deliver(result: Any, values: options.Values) -> None:
     facts |= {name: result.stats.get(name) for name in counts}
     if result.stats.get("loops") == NUMPY:
         facts["loops"] = in_words(NUMPY)
-    if result.settings.get("sigma"):
+    if result.settings.get("sigma") and "q" in result.stats:
         names = {"q": "Q", "q_robust": "robust Q", "q_expected": "expected Q"}
         facts |= {names[key]: f"{result.stats[key]:.8g}" for key in names if key in result.stats}
     if result.settings.get("model") == "pmf":
-        facts["starts' Q"] = " ".join(f"{loss:.6g}" for loss in sorted(result.start_losses))
+        facts["starts' Q" if "q" in result.stats else "starts' deviance"] = " ".join(
+            f"{loss:.6g}" for loss in sorted(result.start_losses)
+        )
     facts["saved"] = values["output"] or "no; give -o PATH to keep it"
     click.echo(text_summary(title, facts, []))
 
@@ -42,6 +44,7 @@ def _deliver(result: Any, values: options.Values) -> None:
 @options.nonnegative
 @options.constraint
 @options.weights
+@options.likelihood
 @option("--method", default="auto", help="auto, als, dgn, pmf3, swatld, asd or dtld.")
 @option("--core", default="auto", help="The compression's size: auto, none, 8 or 6,10,10.")
 @option("--sweeps", default="auto", help="Passes over the full data: auto or a count.")
@@ -50,6 +53,7 @@ def _deliver(result: Any, values: options.Values) -> None:
 @options.modes
 @options.running
 @options.checkpoint
+@options.registration
 @option("--dry-run", is_flag=True, help="Print the route, the reads and the expected peak memory.")
 @options.opening()
 def fit(**values: Any) -> None:
@@ -58,6 +62,10 @@ def fit(**values: Any) -> None:
 
     with options.session(values):
         data = options.open_data(values, saved=True)
+        if values["dry_run"] and values["register"]:
+            click.echo("Registering takes one more read, and crops the cube. After that:")
+        else:
+            data = options.registered(values, data)
         arguments = options.common(values, data)
         arguments |= {name: count_or_name(values[name]) for name in ("method", "core", "sweeps")}
         if init := values["init"]:
@@ -91,6 +99,7 @@ def compress(**values: Any) -> None:
 @options.output
 @option("--sweeps", default="auto", help="auto or a count.")
 @options.weights
+@options.likelihood
 @option("--tol", type=float, help="Stop when the loss falls by less than this fraction.")
 @options.running
 @options.checkpoint
@@ -111,6 +120,8 @@ def refine(**values: Any) -> None:
 @options.pretreatment
 @options.nonnegative
 @options.constraint
+@options.likelihood
+@options.camera
 @option("--starts", type=int, help="How many starts for each rank.")
 @option("--seed", type=int, help="[default: 0]")
 @options.modes
@@ -154,6 +165,7 @@ def _table_or_cube(values: options.Values) -> Any:
 @click.command()
 @options.fitting
 @options.weights
+@options.likelihood
 @option("--rotate", default=0.0, help="1 makes the first mode's loadings sparser, -1 the second's.")
 @options.constraint
 @option("--method", type=click.Choice(["auto", "pmf2"]), default="auto")

@@ -76,11 +76,23 @@ pretreatment: Any = group(
     option("--despike", is_flag=True, help="Cosmic spikes are missing."),
     option("--missing", type=float, help="A raw value that means no data."),
 )
+camera: Any = group(
+    option("--gain", type=float, help="EMCCD counts per photoelectron."),
+    option("--read-noise", type=float, help="EMCCD read noise in counts, with --gain."),
+)
 weights: Any = group(
     option("--sigma", metavar="FILE|NUMBER", help="The values' standard deviations."),
-    option("--gain", type=float, help="EMCCD counts per photoelectron, instead of --sigma."),
-    option("--read-noise", type=float, help="EMCCD read noise in counts, with --gain."),
+    camera,
     option("--robust", type=float, metavar="ALPHA", help="Huber's α; 4 is usual."),
+)
+registration: Any = group(
+    option("--register", is_flag=True, help="Undo the drift along time."),
+    option("--whole-pixels", is_flag=True, help="Register by whole pixels, which keeps counts."),
+)
+likelihood = option(
+    "--likelihood",
+    type=click.Choice(["gaussian", "poisson"]),
+    help="poisson fits photon counts by maximum likelihood.",
 )
 nonnegative = option("--nonnegative", is_flag=True, help="No loading is below zero.")
 constraint = option(
@@ -130,6 +142,22 @@ def open_data(values: Values, saved: bool = False) -> Any:
     return hsparafac.open_cube(source, **opening_options(values))
 
 
+def registered(values: Values, data: Any) -> Any:
+    """The data, registered if that is asked for. Photons are moved by whole pixels."""
+    from ..labels.registered import in_words, recorded_shifts
+
+    if not values["register"]:
+        if values["whole_pixels"]:
+            raise HsparafacError("--whole-pixels is an option of --register. Add that.")
+        return data
+    if isinstance(data, hsparafac.Compression):
+        raise HsparafacError("--register needs the cube itself, not a compression.")
+    whole = values["whole_pixels"] or values.get("likelihood") == "poisson"
+    steady = hsparafac.register(data, whole_pixels=whole, **given(values, "saturation", "missing"))
+    click.echo(f"Drift: {in_words(recorded_shifts(steady.coords))}")
+    return steady
+
+
 def load_model(path: str) -> Any:
     model = hsparafac.load(path)
     if not isinstance(model, hsparafac.Model):
@@ -149,7 +177,7 @@ def count_or_name(text: str) -> Any:
 
 def common(values: Values, data: Any, default: str | None = None) -> Values:
     """The arguments for modes, pretreatment, weights and constraints, as far as they were given."""
-    found = given(values, "robust", "starts", "tol", "max_iter", "seed", "checkpoint")
+    found = given(values, "robust", "starts", "tol", "max_iter", "seed", "checkpoint", "likelihood")
     if values.get("modes"):
         modes = [mode.split("+") for mode in values["modes"].split(",")]
         groups = [[count_or_name(dim.strip()) for dim in mode] for mode in modes]

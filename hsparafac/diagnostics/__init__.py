@@ -5,8 +5,9 @@ from .confidence import bands
 from .eigen import eigenvalues
 from .fit import core_consistency, influence, leverage, residual_sums
 from .halves import split_half
+from .rates import decay_rates
 
 __all__ = [
-    "bands", "congruence", "core_consistency", "degeneracy", "eigenvalues", "influence",
-    "leverage", "match", "mse", "residual_sums", "rmsec", "split_half",
+    "bands", "congruence", "core_consistency", "decay_rates", "degeneracy", "eigenvalues",
+    "influence", "leverage", "match", "mse", "residual_sums", "rmsec", "split_half",
 ]  # fmt: skip

@@ -13,12 +13,14 @@ import xarray as xr
 from .. import checks
 from ..api.refine import refine
 from ..engine.jackknife import replicates
+from ..engine.photon_checks import likely_replicates
+from ..engine.photon_fit import photons_of
 from ..errors import FitWarning, HsparafacError, warn
 from ..kernels.algebra import Array, matching
 from ..kernels.algebra.products import column_norms, unit_columns
 from ..kernels.constraints.per_mode import Rule
 from ..kernels.detector.huber import Huber
-from ..labels.given_model import refuse_shifted, stand_ins
+from ..labels.given_model import refuse_shifted, stand_ins, was_counted
 from ..labels.space import ByMode
 from ..model import Model, held_factors, workings
 from ..streaming.lazy_rows import by_rows
@@ -37,7 +39,8 @@ def bands(model: Model, data: Any, *, level: float = 0.95, sigma: Any = None) ->
 
     Non-negativity and shapes bias a fit, and a jack-knife cannot see bias. So such a model is first
     refined without them, at one read a sweep. Its bands are those of that fit, widened to hold the
-    model's own loadings and cut at zero where those are non-negative.
+    model's own loadings and cut at zero where those are non-negative. A Poisson model cannot do
+    without non-negativity, so its bands lack that bias.
 
     Bands show noise, level by level, and not a wrong rank. Pass `sigma` if the fit had one.
     """
@@ -53,7 +56,8 @@ def bands(model: Model, data: Any, *, level: float = 0.95, sigma: Any = None) ->
     rules = workings(model).final_rules
     if not any(rule.nonnegative or rule.shape for rule in rules):
         return _jack_knife(model, data, level, sigma)
-    found = _jack_knife(_unbiased(model, data, sigma), data, level, sigma)
+    centre = model if was_counted(model) else _unbiased(model, data, sigma)
+    found = _jack_knife(centre, data, level, sigma)
     for name, band in found.items():
         own, nonnegative = model.loadings[name], rules[model.modes.index(name)].nonnegative
         band["lower"] = np.minimum(band["lower"], own).clip(0 if nonnegative else -np.inf)
@@ -103,8 +107,12 @@ def _jack_knife(model: Model, data: Any, level: float, sigma: Any) -> ByMode[xr.
 
     border, cube, start = as_fitted(model, data, sigma, rows=workings(model).space.carrier)
     groups, alpha = min(len(start.loadings), _GROUPS), _alpha(model, sigma)
-    noise = Huber(cube.noise, alpha, model.stats["scale"]) if alpha else cube.noise
-    refits = zip(*replicates(cube, start, noise, groups), strict=True)
+    if was_counted(model):
+        with photons_of(cube) as photons:
+            refits = zip(*likely_replicates(photons, start, groups), strict=True)
+    else:
+        noise = Huber(cube.noise, alpha, model.stats["scale"]) if alpha else cube.noise
+        refits = zip(*replicates(cube, start, noise, groups), strict=True)
     width, found = stdtrit(groups - 1, (1 + level) / 2), ByMode[xr.Dataset]()
     for mode, own in enumerate(border.outward([(), *refits])):
         if own:

@@ -10,6 +10,8 @@ import xarray as xr
 from ..api.residuals import residuals
 from ..compression import Compression, contents
 from ..engine.job import Cube, Start
+from ..engine.photon_checks import core_change, deviances
+from ..engine.photon_fit import photons_of
 from ..errors import HsparafacError
 from ..io.large_variables import in_order
 from ..kernels.algebra import Array
@@ -22,6 +24,7 @@ from ..labels.given_model import (
     orthonormaliser,
     refuse_shifted,
     scales_of,
+    was_counted,
 )
 from ..labels.space import ByMode, Space
 from ..labels.tables import from_table, matched_sigma
@@ -31,6 +34,7 @@ from ..streaming.dealing import deal
 from ..streaming.layout import scatter
 from ..streaming.lazy_rows import LazyRows, Room, by_rows, run_chunks, side_by_side
 from ..streaming.passes.residual_sums import ResidualPass, RowModel
+from ..streaming.photons import Photons
 from ..streaming.tally import mode_totals
 
 _MOST_SORTED = 2**20
@@ -38,6 +42,8 @@ _MOST_SORTED = 2**20
 
 def check_compression(model: Model, small: Compression) -> None:
     """Refuse a compression that the model cannot have come from."""
+    if was_counted(model):
+        raise HsparafacError("A compression cannot judge a Poisson model. Pass the cube.")
     own, other = workings(model), contents(small)
     scaled_alike = (own.scales is None) == (other.scales is None)
     same = scaled_alike and model.pretreatment.offset == small.pretreatment.offset
@@ -53,6 +59,8 @@ def as_fitted(
 ) -> tuple[Border, Cube, Start]:
     """The data, which may be a table, treated as the fit treated it."""
     given = match_model(model, from_table(data))
+    if isinstance(sigma, EMCCDNoise) and was_counted(model):
+        return model_in(model, given, sigma=sigma, rows=rows)
     if isinstance(sigma, EMCCDNoise):
         raise HsparafacError(
             "The diagnostics take sigma as an array, not as a noise model. Leave it out."
@@ -69,6 +77,7 @@ def core_consistency(model: Model, data: Any) -> float:
     how a component's size is shared among the modes; here it is in one mode, as in `factors`.
 
     `data` is the cube (one read) or its compression. Missing values count as fitted exactly.
+    For a Poisson model the core is one Newton step towards the most likely one.
     """
     if not isinstance(data, Compression):
         border, cube, start = as_fitted(model, data)
@@ -84,6 +93,9 @@ def core_consistency(model: Model, data: Any) -> float:
         )
         core = project_all(data.core, list(duals))
         core[np.diag_indices(model.rank, core.ndim)] -= 1
+    elif was_counted(model):
+        with photons_of(cube) as photons:
+            return counted_consistency(photons, start)
     else:
         each = border.inward(list(zip(held_factors(model), scales_of(model), strict=True)))
         (_, scale), first = each[0], orthonormaliser(*each[0])
@@ -94,6 +106,12 @@ def core_consistency(model: Model, data: Any) -> float:
             core = blocks.read("Core consistency", task, state=state)[0].core
         core = np.tensordot(first, core, 1)
     return 100 * (1 - float(np.vdot(core, core)) / model.rank)
+
+
+def counted_consistency(photons: Photons, start: Start) -> float:
+    """`core_consistency` of a Poisson model."""
+    core = core_change(photons, start)
+    return 100 * (1 - float(np.vdot(core, core)) / len(core))
 
 
 def _projected_dual(factor: Any, scale: Any, basis: Any) -> Array:
@@ -109,7 +127,8 @@ def residual_sums(model: Model, data: Any, *, sigma: Any = None) -> ByMode[xr.Da
     """The sum of squared residuals of each pixel, wavelength and time step. One read.
 
     They are scaled as in the fit and divided by `sigma` if it is given, so each mode's add up to
-    the loss (to Q for a robust fit). Structure in them is what the model lacks.
+    the loss (to Q for a robust fit). Structure in them is what the model lacks. For a Poisson
+    model they are deviances.
     """
     space, sums, _ = _sums_and_counts(model, data, sigma)
     return _named(space, sums, "residual")
@@ -136,11 +155,14 @@ def _sums_and_counts(model: Model, data: Any, sigma: Any) -> tuple[Space, list[A
             for at, own in enumerate(each)
         ]
         return space, sums, [np.broadcast_to(squares.size // len(own), len(own)) for own in sums]
-    with cube.blocks() as blocks:
-        state = deal(blocks.tasks, RowModel(start.loadings))
-        columns, kept = blocks.read(
-            "Residuals", ResidualPass(cube.treatment, start.factors), state=state
-        )
+    if was_counted(model):
+        with photons_of(cube) as photons:
+            columns, kept = deviances(photons, start)
+    else:
+        with cube.blocks() as blocks:
+            task = ResidualPass(cube.treatment, start.factors)
+            state = deal(blocks.tasks, RowModel(start.loadings))
+            columns, kept = blocks.read("Residuals", task, state=state)
     squared: list[Any] = [
         LazyRows.field(kept, "squares", 0.0),
         *mode_totals(columns.squares, lengths),

@@ -9,17 +9,21 @@ import xarray as xr
 
 from .. import checks
 from ..compression import Compression, contents
-from ..kernels.algebra import matching
-from ..kernels.algebra.products import scale_levels
+from ..engine.job import Start
+from ..engine.photon_checks import fit_halves
+from ..engine.photon_fit import photons_of
+from ..kernels.algebra import Factors, matching
+from ..kernels.algebra.products import scale_levels, zero_levels
 from ..kernels.algebra.tucker import Tucker
 from ..kernels.blas import single_thread
 from ..kernels.constraints.per_mode import FREE, scaled_rules
 from ..kernels.solvers.multi_start import Recipe, fit_core
 from ..kernels.solvers.stopping import Stop
 from ..labels.compressions import Ranks, compress_cube
-from ..labels.given_model import match_model, refuse_shifted
+from ..labels.given_model import match_model, refuse_shifted, was_counted
 from ..model import Model, held_factors, workings
-from .fit import check_compression
+from ..streaming.photons import Photons
+from .fit import as_fitted, check_compression
 
 
 def split_half(model: Model, data: Any, *, seed: int = 0) -> xr.DataArray:
@@ -27,9 +31,16 @@ def split_half(model: Model, data: Any, *, seed: int = 0) -> xr.DataArray:
 
     The longest mode is split into interleaved halves, and the congruence of their other modes'
     loadings is returned. Above 0.95 a component is reproducible; one that fits noise is not.
-    `data` is a compression, or a cube that is compressed as for a fit.
+    `data` is a compression, or a cube that is compressed as for a fit. A Poisson model needs
+    the cube.
     """
     seed = checks.count("seed", seed, 0)
+    if was_counted(model):
+        if isinstance(data, Compression):
+            check_compression(model, data)
+        _, counts, start = as_fitted(model, data)
+        with photons_of(counts) as photons:
+            return counted_agreement(photons, start, seed)
     if not isinstance(data, Compression):
         cube, space = match_model(model, data)
         size, ranks = max(2 * model.rank, 8), Ranks(model.rank, seed)
@@ -51,8 +62,17 @@ def split_half(model: Model, data: Any, *, seed: int = 0) -> xr.DataArray:
         for core in map(np.ascontiguousarray, small.halves):
             half = Tucker(core, bases, [], float(np.vdot(core, core)))
             fits.append(fit_core(half, recipe).best.factors)
-    own, first, second = (fit[:rows] + fit[rows + 1 :] for fit in fits)
+    return _agreement(*(fit[:rows] + fit[rows + 1 :] for fit in fits))
+
+
+def counted_agreement(photons: Photons, start: Start, seed: int) -> xr.DataArray:
+    """`split_half` of a Poisson model."""
+    halves = (zero_levels(half, start.unknown) for half in fit_halves(photons, start, seed))
+    return _agreement(start.factors, *halves)
+
+
+def _agreement(own: Factors, first: Factors, second: Factors) -> xr.DataArray:
     between = np.abs(matching.congruence(first, second))
     order = matching.assign(np.abs(matching.congruence(own, first)))[1]
     agreement = between[matching.assign(between)][order]
-    return xr.DataArray(agreement, {"component": np.arange(model.rank)}, "component", "split_half")
+    return xr.DataArray(agreement, {"component": np.arange(len(order))}, "component", "split_half")

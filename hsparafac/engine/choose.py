@@ -6,7 +6,16 @@ from typing import Protocol
 
 from .cost import Cost
 from .job import Job, Solution
-from .routes import compressed, from_core, from_model, in_memory, one_read, sampled, shifted
+from .routes import (
+    compressed,
+    counted,
+    from_core,
+    from_model,
+    in_memory,
+    one_read,
+    sampled,
+    shifted,
+)
 
 
 class Route(Protocol):
@@ -21,7 +30,16 @@ class Route(Protocol):
     def solve(self, job: Job) -> Solution: ...
 
 
-ROUTES: list[Route] = [from_core, from_model, shifted, in_memory, sampled, one_read, compressed]
+ROUTES: list[Route] = [
+    counted,
+    from_core,
+    from_model,
+    shifted,
+    in_memory,
+    sampled,
+    one_read,
+    compressed,
+]
 
 
 def choose(job: Job) -> tuple[Route, Cost]:

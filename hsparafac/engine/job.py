@@ -122,7 +122,7 @@ class Start:
 
     loadings: the rows', as the model holds them.
     factors: the other modes' loadings, in scaled units.
-    had_sigma: whether it was fitted with one.
+    had_sigma, counted: whether it was fitted with one, and by Poisson likelihood.
     """
 
     loadings: Array | LazyRows
@@ -130,6 +130,7 @@ class Start:
     unknown: list[Array]
     rules: list[Rule]
     had_sigma: bool
+    counted: bool = False
 
     @cached_property
     def rows(self) -> Array:

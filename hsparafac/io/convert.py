@@ -17,7 +17,15 @@ from ..errors import HsparafacError
 from ..interrupts import poll
 from ..kernels.algebra import Array
 from ..paths import PathLike
-from ..streaming.layout import BLOCK_BYTES, Box, Chunks, boxes_of, merge_chunks, regular
+from ..streaming.layout import (
+    BLOCK_BYTES,
+    Box,
+    Chunks,
+    boxes_of,
+    largest_bytes,
+    merge_chunks,
+    regular,
+)
 from ..streaming.progress import Run
 from ..streaming.sources import (
     Source,
@@ -25,6 +33,7 @@ from ..streaming.sources import (
     box_shape,
     cast_exactly,
     fetch,
+    fetch_each,
     fetched_dtype,
     grid_of,
     parts,
@@ -69,9 +78,11 @@ def convert(
         blocks, chunk = _aligned(ready, axes)
         entries = _metadata(stored.escaped(cube), chunk, dtype)
         run, boxes = Run("Converting"), boxes_of(blocks)
-        pairs = zip(boxes, parts(ready, blocks), strict=True)
-        write = partial(_write_block, store, chunk, dtype)
-        run.compute([run.task("convert", partial(write, box), part) for box, part in pairs])
+        write, each = partial(_write_blocks, store, chunk, dtype), parts(ready, blocks)
+        # Blocks that come from the same chunks of the source go to one task.
+        count = 1 + 4 * getattr(ready, "held_bytes", 0) // largest_bytes(blocks, dtype.itemsize)
+        spans = (slice(at, at + count) for at in range(0, len(boxes), count))
+        run.compute([run.task("convert", partial(write, boxes[s]), *each[s]) for s in spans])
         store.finish(entries, [key for box in boxes for key, _ in _chunks_in(box, chunk)])
     return open_cube(target)
 
@@ -114,13 +125,14 @@ def _declared(part: Any, box: Box, dtype: np.dtype[Any]) -> Array:
     return cast_exactly(block, dtype)
 
 
-def _write_block(
-    store: Store, chunk: tuple[int, ...], dtype: np.dtype[Any], box: Box, part: Any
+def _write_blocks(
+    store: Store, chunk: tuple[int, ...], dtype: np.dtype[Any], boxes: list[Box], *found: Any
 ) -> None:
-    block = _declared(part, box, dtype)
-    for key, piece in _chunks_in(box, chunk):
-        poll()
-        store.put(key, *codec.encode(block[piece], chunk))
+    for box, part in zip(boxes, fetch_each(found), strict=True):
+        block = _declared(part, box, dtype)
+        for key, piece in _chunks_in(box, chunk):
+            poll()
+            store.put(key, *codec.encode(block[piece], chunk))
 
 
 def _metadata(cube: xr.DataArray, chunk: tuple[int, ...], dtype: np.dtype[Any]) -> dict[str, bytes]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -54,18 +55,30 @@ def cell_maps(height: int, width: int, rng: np.random.Generator) -> Array:
     return (maps / maps.max(axis=(0, 1))).reshape(-1, 4)
 
 
+def wandering(steps: int, distance: float, seed: int) -> Array:
+    """A steady drift in some direction, with a jitter of 3 % of its distance."""
+    rng = np.random.default_rng([seed, 0, 1])
+    angle, along = rng.uniform(0, 2 * np.pi), np.linspace(0, 1, steps)[:, None]
+    path = along * [np.sin(angle), np.cos(angle)] + rng.normal(0, 0.03, (steps, 2))
+    return distance * (path - path[0]) + 0.0
+
+
 @dataclass(eq=False, repr=False)
 class Detector(Reader):
-    """Draws each image line from a seed of its own, so any chunking gives the same cube."""
+    """Draws each image line from a seed of its own, so any chunking gives the same cube.
+
+    Without `noise` it counts photons. With `shifts` the dyes move, and the dark shape stays.
+    """
 
     factors: list[Array]
     shape: tuple[int, ...]
-    noise: EMCCDNoise
+    noise: EMCCDNoise | None
     seed: int
     _: KW_ONLY
     offset: float
     spikes: float
     ceiling: int
+    shifts: Array | None = None
 
     def __post_init__(self) -> None:
         steps, height, width, channels = self.shape
@@ -73,8 +86,9 @@ class Detector(Reader):
         self.grid = (steps,), (1,) * height, (width,), (channels,)
 
     def stamp(self) -> str:
-        camera = [vars(self.noise), self.offset, self.spikes, self.ceiling]
-        return fingerprint([self.factors, *camera, self.seed])
+        camera = [self.noise and vars(self.noise), self.offset, self.spikes, self.ceiling]
+        moving = [] if self.shifts is None else [self.shifts]
+        return fingerprint([self.factors, *camera, self.seed, *moving])
 
     def read(self, box: Box) -> Array:
         out = np.empty(box_shape(box), self.dtype)
@@ -85,11 +99,31 @@ class Detector(Reader):
     def _line(self, line: int) -> Array:
         rng, (decays, maps, spectra) = np.random.default_rng([self.seed, line]), self.factors
         amounts = decays[:, None] * maps[line * self.shape[2] : (line + 1) * self.shape[2]]
-        electrons = rng.poisson(amounts[..., :3] @ spectra[:, :3].T / self.noise.gain)
-        # The multiplication register turns n electrons into a gamma-distributed count.
-        counts = self.noise.gain * rng.standard_gamma(electrons)
-        floor = rng.normal(self.offset, self.noise.read_noise, counts.shape)
-        counts += amounts[..., 3:] * spectra[:, 3] + floor
+        if self.shifts is not None:
+            amounts[..., :3] = decays[:, None, :3] * self._drifted(line, self.shifts)
+        light = amounts[..., :3] @ spectra[:, :3].T
+        if self.noise is None:
+            counts = rng.poisson(light).astype(float)
+        else:
+            # The multiplication register turns n electrons into a gamma-distributed count.
+            counts = self.noise.gain * rng.standard_gamma(rng.poisson(light / self.noise.gain))
+            floor = rng.normal(self.offset, self.noise.read_noise, counts.shape)
+            counts += amounts[..., 3:] * spectra[:, 3] + floor
         hit = rng.integers(counts.size, size=rng.binomial(counts.size, self.spikes))
         counts.ravel()[hit] += rng.uniform(1000, 20000, len(hit))
         return np.clip(np.rint(counts), 0, self.ceiling)
+
+    @cached_property
+    def _splines(self) -> list[Array]:
+        from scipy.ndimage import spline_filter
+
+        images = self.factors[1].T[:3].reshape(3, *self.shape[1:3])
+        return [spline_filter(image, mode="mirror") for image in images]
+
+    def _drifted(self, line: int, shifts: Array) -> Array:
+        """The dyes' maps along a line at every step. What comes into view is their mirror image."""
+        from scipy.ndimage import map_coordinates
+
+        places = np.broadcast_arrays(line - shifts[:, :1], np.arange(self.shape[2]) - shifts[:, 1:])
+        each = [map_coordinates(s, places, mode="mirror", prefilter=False) for s in self._splines]
+        return np.maximum(np.stack(each, -1), 0)

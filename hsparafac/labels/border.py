@@ -17,6 +17,7 @@ from ..engine.job import Compressed, Cube, Job
 from ..errors import HsparafacError
 from ..kernels.constraints.per_mode import Rule
 from ..kernels.detector import despike
+from ..kernels.detector.counting import Counting
 from ..kernels.detector.models import choose_noise
 from ..kernels.detector.noise import Known
 from ..kernels.solvers.multi_start import Recipe
@@ -26,19 +27,21 @@ from ..streaming.layout import Layout
 from ..streaming.sources import Source, source_of
 from ..streaming.treatment import Treatment, working_dtype
 from .data import Labelled, companion, inputs_of
+from .likelihood import GAUSSIAN, POISSON, refuse
+from .registered import keeping_marks
 from .space import Space
 
 T = TypeVar("T")
 
 _SPIKE_HEIGHT = 8.0
-_SPECTRAL = ("wavelength", "wavenumber", "energy", "emission", "band", "channel")
+SPECTRAL = ("wavelength", "wavenumber", "energy", "emission", "band", "channel")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Border:
     """The user's side of a job.
 
-    sigma, robust: as a model's settings record them.
+    sigma, robust, likelihood: as a model's settings record them.
     warnings: those that came with the data.
     init: the start as it was given, which identifies a checkpoint.
     """
@@ -48,6 +51,7 @@ class Border:
     pretreatment: Pretreatment
     sigma: str | dict[str, float] | None = None
     robust: float | None = None
+    likelihood: str = GAUSSIAN
     warnings: Sequence[str] = ()
     init: Any = None
 
@@ -84,11 +88,19 @@ def cube_in(
     rules: Sequence[Rule] = (),
     rows: int | None = None,
     wide: int | None = None,
+    counted: bool = False,
 ) -> tuple[Border, Cube]:
-    """`rules` guide the choice of the rows, unless `rows` names that mode."""
+    """`rules` guide the choice of the rows, unless `rows` names that mode.
+
+    `counted` asks for the Poisson likelihood.
+    """
     (array, space), pre = data, Pretreatment() if pretreatment is None else pretreatment
     if not isinstance(pre, Pretreatment):
         raise HsparafacError(f"pretreatment must be a hsparafac.Pretreatment, not {pre!r}.")
+    array, doubts = keeping_marks(array, pre)
+    if counted:
+        other = sigma is not None and not isinstance(sigma, EMCCDNoise)
+        refuse(scaling=pre.scaling, sigma=other, robust=robust is not None)
     layout, companions = _layout(space, bool(pre.despike), rules, rows, wide), dict[str, Source]()
     read = [given for given in (pre.dark, sigma) if given is not None]
     space = replace(space, origins=space.origins + tuple(a for r in read for a in inputs_of(r)))
@@ -99,7 +111,7 @@ def cube_in(
         companions["dark"] = dark.values
         spread = [dim for dim in dark.dims if dark.sizes[dim] == 1]
         pre = replace(pre, dark=dark.squeeze(spread, drop=True))
-    known = Known(ceiling=pre.saturation is not None)
+    known = Known(ceiling=pre.saturation is not None, counted=counted)
     described: str | dict[str, float] | None = None
     if isinstance(sigma, EMCCDNoise):
         known = known._replace(camera=(sigma.excess * sigma.gain, sigma.read_noise**2))
@@ -121,7 +133,10 @@ def cube_in(
         despike=_SPIKE_HEIGHT if pre.despike is True else float(pre.despike) or None,
     )
     noise = choose_noise(known._replace(alpha=alpha))
+    if isinstance(noise, Counting) and treatment.despike:  # a lone photon in the dark is none
+        treatment = replace(treatment, least_spike=treatment.despike * noise.unit)
     border = Border(space=space, layout=layout, pretreatment=pre, sigma=described, robust=alpha)
+    border = replace(border, likelihood=POISSON if counted else GAUSSIAN, warnings=doubts)
     return border, Cube(source_of(array.data), layout, treatment, noise, companions)
 
 
@@ -134,7 +149,7 @@ def _layout(
     """
     lengths = space.lengths
     if despikes and wide is None:
-        named = [space.names.index(name) for name in _SPECTRAL if name in space.modes]
+        named = [space.names.index(name) for name in SPECTRAL if name in space.modes]
         wide = named[0] if named else max(m for m, n in enumerate(space.names) if n != "pixel")
         if rows is None and "pixel" in space.modes:
             rows = space.carrier

@@ -73,6 +73,7 @@ def _to_compression(border: Border, found: Compressed, stats: dict[str, int]) ->
     order, seen = border.layout.order, found.seen
     back = np.argsort(order)
     doubts = [doubt.text() for doubt in data_doubts(seen, border.inward(border.space.names))]
+    doubts += border.warnings
     for doubt in doubts:
         warn(doubt, FitWarning)
     scales, empty = seen.scales and border.outward(seen.scales), border.outward(seen.empty)

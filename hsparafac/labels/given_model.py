@@ -14,9 +14,12 @@ from ..kernels.algebra import Array
 from ..kernels.algebra.products import column_norms, scale_levels
 from ..kernels.constraints.per_mode import Rule
 from ..model import Model, held_factors, workings
+from ..pretreatment import EMCCDNoise
 from ..streaming.lazy_rows import side_by_side
 from .border import Border, cube_in
 from .data import Labelled, read_data, same_coordinates
+from .likelihood import POISSON
+from .registered import registered_like
 from .space import Space
 
 
@@ -64,6 +67,17 @@ def factor_products(factor: Any, scale: Any = None, other: Any = None) -> Array:
     return total
 
 
+def was_counted(model: Model) -> bool:
+    """Whether it was fitted by Poisson likelihood."""
+    return model.settings.get("likelihood") == POISSON
+
+
+def camera_of(model: Model) -> EMCCDNoise | None:
+    """The noise model that it was fitted with, if any."""
+    figures = model.settings.get("sigma")
+    return EMCCDNoise(**figures) if isinstance(figures, dict) else None
+
+
 def refuse_shifted(model: Model, what: str) -> None:
     """Refuse a shifted model where the plain multilinear one is assumed."""
     if workings(model).shifts is not None:
@@ -73,12 +87,15 @@ def refuse_shifted(model: Model, what: str) -> None:
 
 
 def match_model(model: Model, data: Any, free: int | None = None) -> Labelled:
-    """The data with the model's modes. Only mode number `free` may have other levels."""
+    """The data with the model's modes. Only mode number `free` may have other levels.
+
+    The cube that a model's was registered from is registered again, by the shifts that it holds.
+    """
     own, (cube, given) = workings(model).space, read_data(data, None)
     default = [f"dim_{axis}" for axis in range(cube.ndim)]
     if cube.ndim == len(own.sizes) and default in (list(cube.dims), list(own.sizes)):
         cube = cube.rename(dict(zip(cube.dims, own.sizes, strict=True)))
-    modes = dict(own.modes)
+    cube, modes = registered_like(own, cube) if free is None else cube, dict(own.modes)
     if free is not None:
         fixed = {dim for at, dims in enumerate(modes.values()) if at != free for dim in dims}
         rest = [str(dim) for dim in cube.dims if dim not in fixed]
@@ -115,10 +132,17 @@ def model_in(
     robust: float | None = None,
     rows: int | None = None,
     rules: Sequence[Rule] = (),
+    counted: bool | None = None,
 ) -> tuple[Border, Cube, Start]:
-    """The data treated and scaled as it was for the model, and the model as the engine takes it."""
+    """The data treated and scaled as it was for the model, and the model as the engine takes it.
+
+    `counted` asks for the Poisson likelihood or against it. By default the model decides.
+    """
+    counted, pre = was_counted(model) if counted is None else counted, model.pretreatment
+    if counted:  # a camera's figures say what a count is, so they stay
+        pre, sigma = replace(pre, scaling=None), camera_of(model) if sigma is None else sigma
     border, cube = cube_in(
-        data, model.pretreatment, sigma=sigma, robust=robust, rules=rules, rows=rows
+        data, pre, sigma=sigma, robust=robust, rules=rules, rows=rows, counted=counted
     )
     own = workings(model)
     scaled = cube.treatment.poisson and own.scales
@@ -132,5 +156,6 @@ def model_in(
         unknown=[np.isnan(factor.sum(axis=1)) for factor in others],
         rules=border.inward(own.final_rules),
         had_sigma=model.settings.get("sigma") is not None,
+        counted=was_counted(model),
     )
     return border, replace(cube, treatment=treatment), start

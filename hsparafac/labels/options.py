@@ -11,6 +11,7 @@ import numpy as np
 from .. import checks
 from ..constraints import Constraints, to_rules
 from ..engine.job import Cube
+from ..engine.photon_fit import is_counted
 from ..errors import HsparafacError
 from ..kernels.algebra import Factors
 from ..kernels.constraints.per_mode import any_active
@@ -21,9 +22,11 @@ from ..model import Model, held_factors
 from ..paths import PathLike
 from ..pretreatment import Pretreatment
 from ..streaming.lazy_rows import LazyRows, side_by_side
+from .likelihood import GAUSSIAN, counted_rules, is_poisson, refuse
 from .space import Modes, Space
 
 MAX_SWEEPS = 300
+_COUNTED_TOL, _COUNTED_STARTS = 1e-7, 3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -44,6 +47,7 @@ class Options:
     max_iter: int | None = None
     seed: int | None = 0
     checkpoint: PathLike | None = None
+    likelihood: str = GAUSSIAN
 
 
 def make_recipe(space: Space, rank: int, options: Options) -> Recipe:
@@ -57,13 +61,19 @@ def make_recipe(space: Space, rank: int, options: Options) -> Recipe:
             f"{solver.title} is a direct method and takes no {unused[0]}. To iterate from it, "
             f'use method="dgn", init="{method}".'
         )
+    stop, usual = Stop(1e-9, 2000), solver.starts
+    if is_poisson(options.likelihood):
+        named = isinstance(options.init, str) and options.init != "random"
+        core = options.core is not None and not is_auto(options.core)
+        refuse(method=method != "auto", init=named, core=core)
+        rules, stop, usual = counted_rules(rules), Stop(_COUNTED_TOL, 2000), _COUNTED_STARTS
     if starts is None:
-        starts = solver.starts if options.init is None else 1
+        starts = usual if options.init is None else 1
     recipe = Recipe(
         rank=rank,
         method=method,
         rules=rules,
-        stop=make_stop(options.tol, options.max_iter, Stop(1e-9, 2000)),
+        stop=make_stop(options.tol, options.max_iter, stop),
         init=_initial(options.init, space, rank),
         starts=checks.count("starts", starts),
         seed=make_seed(options.seed),
@@ -110,6 +120,7 @@ def sweep_count(sweeps: str | int, least: int) -> int | None:
 def sweep_stop(cube: Cube, count: int | None, tol: float | None) -> Stop:
     """When sweeps end. Sums of float32 products are good to about 1e-8, which sets the default."""
     default = 1e-7 if cube.treatment.dtype == np.float32 else 1e-9
+    default = _COUNTED_TOL if is_counted(cube) else default
     return make_stop(tol, None, Stop(default, count or MAX_SWEEPS))
 
 

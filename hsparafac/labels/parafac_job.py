@@ -10,6 +10,7 @@ import numpy as np
 from ..compression import Compression, contents
 from ..engine.cost import Cost
 from ..engine.job import Cube, Job
+from ..engine.photon_fit import is_counted
 from ..engine.routes import one_read
 from ..engine.scores_fit import LONG
 from ..errors import HsparafacError
@@ -19,6 +20,7 @@ from .border import Border, cube_in
 from .checkpoints import ROUTE, is_by_whole_product
 from .compressions import compression_in
 from .data import need_modes, read_data
+from .likelihood import is_poisson
 from .options import (
     Options,
     core_sizes,
@@ -40,7 +42,12 @@ def parafac_job(data: Any, rank: int, options: Options) -> tuple[Border, Job]:
     need_modes(given.space, 3, "PARAFAC")
     recipe = make_recipe(given.space, rank, options)
     border, cube = cube_in(
-        given, options.pretreatment, sigma=options.sigma, robust=options.robust, rules=recipe.rules
+        given,
+        options.pretreatment,
+        sigma=options.sigma,
+        robust=options.robust,
+        rules=recipe.rules,
+        counted=is_poisson(options.likelihood),
     )
     count, solver, weighted = sweep_count(options.sweeps, 0), recipe.solver, cube.noise.weighted
     core = None if options.core is None else core_sizes(options.core, given.space, recipe.rank)
@@ -66,6 +73,7 @@ def parafac_job(data: Any, rank: int, options: Options) -> tuple[Border, Job]:
 
 def _compression_job(small: Compression, rank: int, options: Options) -> tuple[Border, Job]:
     unusable = {name: getattr(options, name) is not None for name in _OF_THE_CUBE}
+    unusable['likelihood="poisson"'] = is_poisson(options.likelihood)
     unusable["pretreatment"] &= options.pretreatment != small.pretreatment
     core = options.core
     unusable |= {"sweeps": options.sweeps not in ("auto", 0, None), "core=None": core is None}
@@ -102,7 +110,7 @@ def parafac_settings(border: Border, job: Job, cost: Cost) -> dict[str, Any]:
         "model": "parafac",
         "rank": recipe.rank,
         "method": recipe.method,
-        "least_squares": recipe.solver.least_squares,
+        "least_squares": recipe.solver.least_squares and not is_counted(job.data),
         "core": cost.core and border.outward(cost.core),
         "init": "given" if isinstance(recipe.init, list) else recipe.init,
         **search_settings(recipe),
@@ -115,5 +123,6 @@ def parafac_settings(border: Border, job: Job, cost: Cost) -> dict[str, Any]:
 def parafac_identity(border: Border, job: Job, settings: dict[str, Any]) -> dict[str, Any]:
     """The settings that a checkpoint must share. More sweeps may follow those that it holds."""
     keys = ("rank", "method", "core", "starts", "tol", "max_iter", "seed")
-    route = {ROUTE: "one read"} if isinstance(job.data, Cube) and one_read.suits(job) else {}
+    projected = isinstance(job.data, Cube) and not is_counted(job.data) and one_read.suits(job)
+    route = {ROUTE: "one read"} if projected else {}
     return {key: settings[key] for key in keys} | {"init": border.init} | route

@@ -12,6 +12,7 @@ from ..constraints import describe
 from ..engine.doubts import find_doubts
 from ..engine.job import Job, Solution
 from ..engine.maps import in_units
+from ..engine.photon_fit import is_counted
 from ..errors import FitWarning, warn
 from ..kernels.algebra import Array
 from ..kernels.algebra.products import count_parameters, unscale_levels, zero_levels
@@ -81,6 +82,7 @@ def to_model(
     doubts = [*border.warnings, *(doubt.text(numbers) for doubt in find_doubts(job, solution))]
     for doubt in doubts:
         warn(doubt, FitWarning)
+    known = {"constraints": describe(rules, border.space), "version": __version__}
     return Model(
         factors=factors,
         loss=float(best.loss),
@@ -89,8 +91,8 @@ def to_model(
         stop_reason=best.reason,
         history=np.maximum(best.history, 0.0),
         start_losses=np.array(outcome.start_losses),
-        settings={**settings, "constraints": describe(rules, border.space), "version": __version__},
-        stats=_stats(solution, parameters),
+        settings={**settings, "likelihood": border.likelihood, **known},
+        stats=_stats(solution, None if is_counted(job.data) else parameters),
         warnings=doubts,
         pretreatment=border.pretreatment,
         _workings=own,
@@ -115,11 +117,15 @@ def _as_given(rows: Array, pinned: Array) -> Array:
     return np.where(np.isnan(pinned), rows, pinned)
 
 
-def _stats(solution: Solution, parameters: int) -> dict[str, Any]:
+def _stats(solution: Solution, parameters: int | None) -> dict[str, Any]:
+    """Only least squares has a Q, whose expected value follows from the `parameters`."""
     summary = solution.seen.summary
     return {
-        "q": solution.q,
-        "q_expected": summary.observed - parameters,
+        **(
+            {}
+            if parameters is None
+            else {"q": solution.q, "q_expected": summary.observed - parameters}
+        ),
         "observed": summary.observed,
         **{name: count for name, count in vars(summary.counts).items() if name != "at_limit"},
         "iterations": solution.outcome.iterations,

@@ -1,9 +1,9 @@
 """Pictures with matplotlib. Each function takes `axes` to draw in, and returns the figure."""
 
-from .checks import convergence, eigenvalues, influence, residuals, scan
+from .checks import convergence, drift, eigenvalues, influence, residuals, scan
 from .components import composite, overview, shifts
 
 __all__ = [
-    "composite", "convergence", "eigenvalues", "influence", "overview", "residuals", "scan",
-    "shifts",
+    "composite", "convergence", "drift", "eigenvalues", "influence", "overview", "residuals",
+    "scan", "shifts",
 ]  # fmt: skip

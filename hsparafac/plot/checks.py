@@ -5,11 +5,15 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure
 
 from .. import diagnostics
 from ..compression import Compression
-from ..model import Model
+from ..errors import HsparafacError
+from ..labels.given_model import was_counted
+from ..labels.registered import recorded_shifts
+from ..model import Model, workings
 from . import style
 from .thinning import NAMED, binned, some_levels
 
@@ -21,12 +25,13 @@ def residuals(model: Model, data: Any, *, sigma: Any = None, axes: Any = None) -
     """The sum of squared residuals of each pixel, wavelength and time step. One read."""
     sums = diagnostics.residual_sums(model, data, sigma=sigma)
     figure, cells = style.grid(axes, 1, len(sums), (4.0, 3.0))
+    label = "deviance" if was_counted(model) else "sum of squared residuals"
     for ax, mode in zip(cells[0], sorted(sums, key=lambda mode: mode != "pixel"), strict=True):
         if style.is_image(sums[mode]):
-            style.draw_map(ax, binned(sums[mode]), "sum of squared residuals")
+            style.draw_map(ax, binned(sums[mode]), label)
         else:
             style.draw_curve(ax, binned(sums[mode]), style.colour(0))
-            ax.set_ylabel("sum of squared residuals")
+            ax.set_ylabel(label)
     return figure
 
 
@@ -39,7 +44,8 @@ def influence(
     figure, ((ax,),) = style.grid(axes, 1, 1, (5.0, 3.5))
     ax.plot(x[~suspect], y[~suspect], "o", color=style.colour(0), markersize=4, label="ordinary")
     ax.plot(x[suspect], y[suspect], "^", color=style.colour(1), markersize=7, label="suspect")
-    ax.set(xlabel="leverage", ylabel="mean squared residual", yscale="log")
+    label = "mean deviance" if was_counted(model) else "mean squared residual"
+    ax.set(xlabel="leverage", ylabel=label, yscale="log")
     ax.autoscale_view()
     taken: list[Any] = []
     for at in sorted(np.flatnonzero(suspect), key=lambda at: -y[at])[:NAMED]:
@@ -104,4 +110,22 @@ def convergence(model: Model, *, axes: Any = None) -> Figure:
         ax.set(yscale="log", ylim=(3e-13, 10 * excess.max(initial=1e-3)))
         style.whole_ticks(ax)
         style.tidy(ax)
+    return figure
+
+
+def drift(model: Model, *, axes: Any = None) -> Figure:
+    """The shifts that `register` undid in the model's cube."""
+    if not (shifts := recorded_shifts(workings(model).space.coords)):
+        raise HsparafacError("This model's cube was not registered. See `hsparafac.register`.")
+    figure, ((ax,),) = style.grid(axes, 1, 1, (5.0, 2.7))
+    coords = workings(model).space.coords
+    for number, (dim, own) in enumerate(shifts.items()):
+        steps = {name: coords[str(name)] for name in own.dims if name in coords}
+        curve = xr.DataArray(own, steps)
+        ticks = curve[own.dims[0]].values
+        ticks = ticks if ticks.dtype.kind in "iufM" else np.arange(len(ticks))
+        ax.plot(ticks, own, "o-", color=style.colour(number), markersize=3, label=dim)
+    ax.set(xlabel=style.axis_label(curve, own.dims[0]), ylabel="the sample's shift (pixels)")
+    ax.legend(frameon=False)
+    style.tidy(ax)
     return figure

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from ..diagnostics.rates import DECAYING, fitted_rates
 from ..errors import HsparafacError
 from ..model import Model, workings
 from . import style
@@ -36,6 +38,8 @@ def overview(
 ) -> Figure:
     """A row for each component: its map, spectrum and decay, or whichever modes it has.
 
+    An image's decays come with the curves and rates of `diagnostics.decay_rates`.
+
     names: what to call the components.
     bands: the result of `diagnostics.bands`, to shade.
     axes: a grid of rank × modes axes to draw in.
@@ -46,6 +50,7 @@ def overview(
     loadings = {mode: binned(own) for mode, own in model.loadings.items()}
     named = any(own[dim].dtype.kind in "OU" for own in loadings.values() for dim in own.dims)
     figure, cells = style.grid(axes, model.rank, len(modes), (4.6, 2.2) if named else (3.4, 2.25))
+    rates = _rates(model)
     carrier = model.modes[workings(model).space.carrier]
     for component, name in enumerate(_names(model, names)):
         for ax, mode in zip(cells[component], modes, strict=True):
@@ -58,6 +63,8 @@ def overview(
                 band = None if band is None else band.isel(component=component).map(binned)
                 style.draw_curve(ax, loading, style.colour(component), band)
                 ax.set_ylabel(style.literal(label))
+                if mode in rates and ax.lines:
+                    _draw_rate(ax, rates[mode].isel(component=component))
             if component < model.rank - 1:
                 ax.set_xlabel("")
                 ax.tick_params(labelbottom=not named)
@@ -66,6 +73,37 @@ def overview(
     if axes is None and "simulated" in workings(model).space.attrs:
         figure.suptitle("Simulated data", x=0.99, ha="right", fontsize=9, color="0.4")
     return figure
+
+
+def _rates(model: Model) -> dict[Any, xr.Dataset]:
+    """Of an image's modes that decay. Other data's time is seldom an exponential's."""
+    space, found = workings(model).space, {}
+    for name in set(DECAYING) & set(space.modes) if "pixel" in space.modes else ():
+        with suppress(HsparafacError):  # too few steps
+            found[name] = fitted_rates(model, space.index(name))
+    return found
+
+
+def _draw_rate(ax: Any, found: xr.Dataset) -> None:
+    curve, unit = found["fit"], found["rate"].attrs["units"][1:]
+    ticks = curve[curve.dims[0]].values
+    if not np.isin(ticks, ax.lines[0].get_xdata()).all():  # they were drawn by their numbers
+        ticks = np.arange(len(ticks))
+    ax.plot(ticks, curve.values, "--", color="0.15", linewidth=0.9)
+    names = ["rate", "fast_rate"][: int(found["exponentials"])]
+    lines = [f"{_with_error(found[n].item(), found[f'{n}_error'].item())} {unit}" for n in names]
+    low = np.nanmax(curve.values[len(curve) // 2 :], initial=0) < 0.7 * ax.get_ylim()[1]
+    place = {"x": 0.98, "y": 0.97, "va": "top"} if low else {"x": 0.98, "y": 0.04, "va": "bottom"}
+    text = style.literal("\n".join(lines) or "constant")
+    ax.text(s=text, ha="right", fontsize=8, color="0.15", transform=ax.transAxes, **place)
+
+
+def _with_error(value: float, error: float) -> str:
+    """To the error's second digit."""
+    if not 1e-5 * abs(value) < error < abs(value):
+        return f"{value:.4g}" if error < abs(value) else f"{value:.1g} ± {error:.1g}"
+    digits = int(np.floor(np.log10(abs(value))) - np.floor(np.log10(error))) + 2
+    return f"{value:#.{digits}g} ± {error:#.2g}"
 
 
 def composite(

@@ -15,7 +15,17 @@ from ..kernels.algebra import Array
 from .layout import BLOCK_BYTES, Box, Chunks, Layout, boxes_of, largest_bytes, merge_chunks
 from .records import Sums
 from .resources import local_threads, memory_budget, worker_threads
-from .sources import Opaque, Reader, Source, are_fed, block_bytes, box_shape, fetch, grid_of, parts
+from .sources import (
+    Opaque,
+    Reader,
+    Source,
+    are_fed,
+    block_bytes,
+    box_shape,
+    fetch_each,
+    grid_of,
+    parts,
+)
 from .tasks import Finish, Kept, Tasks
 
 # A task that reads for itself can take many blocks; one fed by dask holds all of its own at once.
@@ -56,6 +66,7 @@ def plan_blocks(
     chunks = merge_chunks(source.shape, grid, layout.axes[0], itemsize, target)
     count = math.prod(map(len, chunks))
     each = min(_FED_TASK_BYTES, 2 * share) if fed else _READ_TASK_BYTES
+    each = max(each, 8 * getattr(source, "held_bytes", 0))  # every task starts by reading that
     each = min(each, max(share * layout.row_size * itemsize // _ROW_BYTES, _SMALLEST_TASK_BYTES))
     tasks = min(threads * math.ceil(total / (threads * each)), count)
     edges = np.linspace(0, count, tasks + 1).round().astype(int).tolist()
@@ -65,7 +76,7 @@ def plan_blocks(
 def raw_bytes(source: Source, chunks: Chunks, groups: list[range], fed: bool) -> float:
     """What a task holds of the stored values."""
     blocks = 2 * len(groups[0]) if fed else 2.5 if isinstance(source, Reader) else 0
-    return blocks * largest_bytes(chunks, source.dtype.itemsize)
+    return blocks * largest_bytes(chunks, source.dtype.itemsize) + getattr(source, "held_bytes", 0)
 
 
 class Blocks:
@@ -147,10 +158,10 @@ def _blocks(
     layout: Layout, names: list[str], boxes: list[Box], found: Sequence[Any]
 ) -> Iterator[Block]:
     step = len(names) + 1
-    for at, box in enumerate(boxes):
+    columns = [iter(fetch_each(found[at::step])) for at in range(step)]
+    for box in boxes:
         poll()
-        own = found[at * step :][:step]
-        arrays = (np.broadcast_to(fetch(part), box_shape(box)) for part in own)
+        arrays = (np.broadcast_to(next(column), box_shape(box)) for column in columns)
         raw, *others = map(layout.arrange, arrays)
         yield Block(layout.row_numbers(box), raw, dict(zip(names, others, strict=True)))
 

@@ -10,7 +10,6 @@ import numpy as np
 from dask.array.utils import meta_from_array
 
 from ..kernels.algebra import Array
-from ..kernels.detector.despike import find_spikes
 from ..kernels.shifted.shift_search import shifted_profiles
 from .layout import BLOCK_BYTES, Layout, merge_chunks
 from .treatment import Treatment
@@ -30,13 +29,13 @@ def treated_lazily(raw: Any, treatment: Treatment, layout: Layout, dark: Any) ->
     if treatment.despike is None:
         return values
     whole = values.rechunk({axis: -1 for mode in layout.axes[1:] for axis in mode})
-    clean = partial(_without_spikes, layout, treatment.despike)
+    clean = partial(_without_spikes, layout, treatment)
     return whole.map_blocks(clean, meta=meta_from_array(whole))
 
 
-def _without_spikes(layout: Layout, height: float, block: Array) -> Array:
+def _without_spikes(layout: Layout, treatment: Treatment, block: Array) -> Array:
     rows = layout.arrange(block).copy()
-    rows.ravel()[find_spikes(np.nan_to_num(rows), np.isnan(rows), height)] = np.nan
+    rows.ravel()[treatment.spikes(np.nan_to_num(rows), np.isnan(rows))] = np.nan
     return layout.restore(rows, block.shape)
 
 

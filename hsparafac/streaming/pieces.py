@@ -15,7 +15,6 @@ from ..kernels.algebra.products import khatri_rao, pair_products, unit_columns, 
 from ..kernels.compiled import loops
 from ..kernels.compiled.fused import Lines, Products, Raw
 from ..kernels.constraints.per_mode import FREE
-from ..kernels.detector.despike import find_spikes
 from ..kernels.detector.noise import Bounds
 from .blocks import Block
 from .tally import Counts, Tally, poisson_scale
@@ -146,7 +145,7 @@ class Treater:
                 out.ravel()[np.flatnonzero(missing)] = 0
         if raw.dtype.kind == "f" or "dark" in block.companions:
             missing = self._with_nan(out, missing)
-        if treatment.despike and len(spikes := find_spikes(shaped, missing, treatment.despike)):
+        if treatment.despike and len(spikes := treatment.spikes(shaped, missing)):
             missing = np.zeros(out.shape, bool) if missing is None else missing
             missing.ravel()[spikes], out.ravel()[spikes] = True, 0
             self._counts.spikes += len(spikes)

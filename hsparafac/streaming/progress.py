@@ -38,10 +38,10 @@ class Run:
         key = f"{name}-{uuid.uuid4().hex}"  # else dask prints the function, arrays and all
         return dask.delayed(own, name=name, traverse=False)(*arguments, dask_key_name=key)
 
-    def compute(self, tasks: Sequence[Any]) -> None:
-        """Run tasks for what they write."""
+    def compute(self, tasks: Sequence[Any]) -> tuple[Any, ...]:
+        """Run tasks for what they write, or for small results."""
         with self.persisted(tasks, tasks) as started:
-            dask.compute(*started, traverse=False)
+            return dask.compute(*started, traverse=False)
 
     @contextmanager
     def persisted(self, tasks: Sequence[Any], counted: Sequence[Any]) -> Iterator[tuple[Any, ...]]:

@@ -21,12 +21,14 @@ class Reader:
     `grid` has the chunks that are decoded as a whole, or None if any box is as cheap as another.
     A task with a reader takes its blocks one after the other, so it can sum over many blocks
     while holding one. `files` are what it reads itself, and `bases` the readers that it calls.
+    `held_bytes` is what `read_each` keeps from one box for the next.
     """
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     grid: Chunks | None = None
     fastest_axis: int = -1
+    held_bytes: int = 0
     files: tuple[Any, ...] = ()
     bases: Sequence[Reader] = ()
 
@@ -145,6 +147,14 @@ def fetch(part: Any) -> Array:
     if np.ma.isMaskedArray(part):
         return np.ma.filled(part.astype(np.result_type(part.dtype, np.float32)), np.nan)
     return np.asarray(part)
+
+
+def fetch_each(parts: Sequence[Any]) -> Iterable[Array]:
+    """`fetch` for consecutive blocks of one source."""
+    reads: list[Any] = [part.value if isinstance(part, Opaque) else part for part in parts]
+    if isinstance(reads[0], _Read) and reads[0].reader.held_bytes:
+        return reads[0].reader.read_each([read.box for read in reads])
+    return map(fetch, parts)
 
 
 def fetched_dtype(source: Source) -> np.dtype[Any]:

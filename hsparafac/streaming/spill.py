@@ -61,5 +61,5 @@ class Spilled(Opaque):
 def keep(record: tuple[Any, ...] | None, room: float, batch: str) -> Opaque:
     """A named tuple of rows: in memory, or on disk if a row takes more than `room` bytes."""
     fields = [field for field in record or () if field is not None]
-    fits = sum(field.nbytes - room * len(field) / len(fields) for field in fields) <= 0
+    fits = not fields or sum(field.nbytes for field in fields) <= room * len(fields[0])
     return Opaque(record) if fits else Spilled(record, batch)

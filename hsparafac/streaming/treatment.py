@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..kernels.algebra import Array
+from ..kernels.detector.despike import find_spikes
 from .resources import local_threads, memory_budget
 
 # Smaller pieces suit the cache better, but then threads spend their time handing over the GIL.
@@ -34,6 +35,7 @@ class Treatment:
 
     With `poisson`, rows are scaled as they are read. The other modes' `scales` are known only
     after a read. `fill` has those modes' factors of a model that stands in for missing values.
+    No value below `least_spike` is taken for one.
     """
 
     lengths: tuple[int, ...]
@@ -43,6 +45,7 @@ class Treatment:
     saturation: float | None = None
     missing: float | None = None
     despike: float | None = None
+    least_spike: float | None = None
     scales: list[Array] | None = None
     fill: list[Array] | None = None
 
@@ -75,6 +78,12 @@ class Treatment:
     def column_scale(self) -> Array:
         """Each column's multiplier, as far as it is known."""
         return column_scale(self.scales) if self.scales else np.ones(self.row_size)
+
+    def spikes(self, values: Array, missing: Array | None) -> Array:
+        """Their flat indices among some rows."""
+        assert self.despike is not None
+        found = find_spikes(values, missing, self.despike)
+        return found if self.least_spike is None else found[values.flat[found] >= self.least_spike]
 
     def runs(self, rows: int) -> list[slice]:
         """A block's rows in equal portions for the fused loops."""

@@ -15,6 +15,7 @@ from ..errors import HsparafacError
 from ..io.guard import HTML
 from ..io.output import new_file
 from ..labels.data import inputs_of
+from ..labels.registered import recorded_shifts
 from ..model import Model, workings
 from ..paths import PathLike
 from ..plot.style import is_image
@@ -57,6 +58,8 @@ def _page(model: Model, data: Any, title: str | None) -> str:
     pictures = {"Components": plot.overview(model)}
     if is_image(model.loadings[workings(model).space.carrier]):
         pictures["Composite"] = plot.composite(model)
+    if recorded_shifts(workings(model).space.coords):
+        pictures["Drift"] = plot.drift(model)
     if model.shifts is not None:
         pictures["Shifts"] = plot.shifts(model)
     elif data is not None and len(model.modes) > 2:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 from ...kernels.shifted.fit import ShiftRecipe
 from ..job import Compressed, Job, Seen, Solution
-from . import components, convergence, core, data, shifts
+from . import components, convergence, core, counts, data, shifts
 from .doubt import Doubt
 
 DATA_CHECKS: list[Callable[[Seen, Sequence[str | int]], Iterable[Doubt]]] = [
@@ -23,6 +23,8 @@ FIT_CHECKS: list[Callable[[Job, Solution], Iterable[Doubt]]] = [
     convergence.different_minima,
     components.unsound,
     components.dropped_sigma,
+    counts.not_counts,
+    counts.lone_start,
     shifts.lone_start,
     shifts.at_limit,
 ]

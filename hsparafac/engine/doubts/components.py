@@ -17,6 +17,7 @@ from ...kernels.algebra.matching import (
 from ...kernels.constraints.per_mode import any_active
 from ...kernels.shifted.fit import ShiftRecipe
 from ..job import Job, Solution
+from ..photon_fit import is_counted
 from .doubt import Doubt
 
 
@@ -65,6 +66,9 @@ def _surplus(job: Job, solution: Solution, factors: Factors) -> Doubt | None:
 
 def _within_noise(job: Job, solution: Solution, factors: Factors) -> Array:
     """Which components add less than a component fitted to pure noise would."""
+    if is_counted(job.data):  # its noise is not even, so only a component without photons is sure
+        sizes = np.prod([np.linalg.norm(factor, axis=0) for factor in factors], axis=0)
+        return sizes <= 1e-6 * sizes.max()
     lengths = np.array(job.data.layout.lengths)
     free = solution.seen.summary.observed - int(lengths.sum()) * job.recipe.rank
     # The weights are unknown here, so contributions are measured against the whole model.

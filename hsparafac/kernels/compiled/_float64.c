@@ -4,4 +4,5 @@
 
 #include "_fused.h"
 #include "_nnls.h"
+#include "_poisson.h"
 #include "_products.h"

@@ -11,6 +11,7 @@
 #include "_vectors.h"
 
 #include "_fused.h"
+#include "_poisson.h"
 #include "_products.h"
 #include "_spikes.h"
 

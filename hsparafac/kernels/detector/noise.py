@@ -28,6 +28,7 @@ class Known(NamedTuple):
     camera: tuple[float, float] | None = None
     ceiling: bool = False
     alpha: float | None = None
+    counted: bool = False
 
 
 class Cues(NamedTuple):

@@ -1,0 +1,46 @@
+"""Signs of trouble in a Poisson fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from ..job import Job, Solution
+from ..photon_fit import is_counted
+from .doubt import Doubt
+
+_CAMERA = (
+    "For a camera, give its offset in Pretreatment and its gain as sigma=EMCCDNoise(gain, "
+    "read_noise)."
+)
+# Poisson noise gives a value a deviance of at most 1.16 on average, and near 1 if it is bright.
+_ROUGH, _SMOOTH, _BRIGHT = 1.5, 0.5, 5.0
+
+
+def not_counts(job: Job, solution: Solution) -> Iterator[Doubt]:
+    if not is_counted(job.data):
+        return
+    stats, observed = solution.stats, solution.seen.summary.observed
+    free = observed - job.recipe.rank * sum(job.data.layout.lengths)
+    if stats["fractional"] > 0.01 * stats["nonzero"]:
+        evidence = f"{stats['fractional']} values are not whole numbers, so they are not photons."
+        yield Doubt("not counts", evidence, f"{_CAMERA} Register counts by whole pixels.")
+    elif free > 1000 and (ratio := solution.q / free) > _ROUGH:
+        evidence = f"The deviance is {ratio:.3g} times what counting noise leaves at most."
+        yield Doubt("rough counts", evidence, f"A component may be missing. {_CAMERA}")
+    elif free > 1000 and ratio < _SMOOTH and _is_bright(solution):
+        evidence = f"The deviance is only {ratio:.2g} of what counting noise would leave."
+        yield Doubt("smooth counts", evidence, _CAMERA)
+
+
+def _is_bright(solution: Solution) -> bool:
+    stats, observed = solution.stats, solution.seen.summary.observed
+    whole = stats["fractional"] == 0 and stats["nonzero"] > 0.999 * observed
+    return whole and stats["photons"] > _BRIGHT * observed
+
+
+def lone_start(job: Job, solution: Solution) -> Iterator[Doubt]:
+    """A table's rotations differ from start to start anyway."""
+    several = job.recipe.starts > 2 and len(job.data.layout.lengths) > 2
+    if is_counted(job.data) and several and solution.outcome.agreeing == 1 and solution.seen.total:
+        evidence = "No two starts reached this solution, so the photons may not determine it."
+        yield Doubt("lone start", evidence, "Try more starts or a lower rank, or bin the cube.")

@@ -1,0 +1,191 @@
+"""The Poisson fit of a cube: starts on a sample of its rows, then sweeps over all its photons."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..errors import HsparafacError
+from ..kernels.algebra import Array, Factors
+from ..kernels.algebra.products import khatri_rao
+from ..kernels.blas import single_thread
+from ..kernels.constraints.per_mode import Rule
+from ..kernels.detector.counting import Counting
+from ..kernels.poisson.descent import Memory, descend, lifted
+from ..kernels.poisson.search import LIFT, Sample
+from ..kernels.solvers.multi_start import Recipe
+from ..kernels.solvers.outcome import Outcome
+from ..kernels.solvers.stopping import MAX_ITER, SWEEPS, Fit
+from ..streaming.checkpoint import Checkpoint
+from ..streaming.passes.likelihood import Draw, Drawn, PhotonSweep, SlopeSums
+from ..streaming.passes.row_basis import row_facts
+from ..streaming.photons import Photons
+from ..streaming.tally import Summary, summarise
+from ..streaming.tasks import Kept
+from .job import Cube, Job, Seen, Solution
+from .maps import maps_of, moments
+
+# A sample has about so many values; more, up to four times as many, if they are in few rows.
+SAMPLE_VALUES, _SAMPLE_ROWS = 2**21, 1024
+
+
+def is_counted(cube: Any) -> bool:
+    return isinstance(cube, Cube) and isinstance(cube.noise, Counting)
+
+
+@contextmanager
+def photons_of(cube: Cube) -> Iterator[Photons]:
+    """One read, which refuses what cannot be counts."""
+    assert isinstance(cube.noise, Counting)
+    with cube.blocks() as blocks:
+        photons = Photons(blocks, cube.treatment, cube.noise)
+        if negative := photons.census.negative:
+            raise HsparafacError(
+                f'likelihood="poisson" needs photon counts, but {negative} values are below zero '
+                f"after subtracting the offset ({cube.treatment.offset:g}) and dark. For a camera, "
+                "give its offset in Pretreatment and its gain as sigma=EMCCDNoise(gain, "
+                "read_noise). For a photon counter, subtract nothing."
+            )
+        yield photons
+
+
+def in_photons(rules: Sequence[Rule], noise: Counting) -> list[Rule]:
+    """The rows carry the unit."""
+    if (pinned := rules[0].pinned) is not None and noise.unit != 1:
+        pinned = pinned / noise.unit
+    return [Rule(True, pinned=pinned), *rules[1:]]
+
+
+def on_sample(
+    photons: Photons, rules: Sequence[Rule], use: Callable[[Sample], Any], even: bool = False
+) -> Any:
+    """What a task makes of a sample, which favours bright rows unless it is to be `even`."""
+    layout, census, background = photons.blocks.layout, photons.census, photons.noise.background
+    rows, rules = layout.lengths[0], in_photons(rules, photons.noise)
+    work = float(np.clip(_SAMPLE_ROWS * census.work / rows, SAMPLE_VALUES, 4 * SAMPLE_VALUES))
+    draw = Draw(background, work / census.work) if even else Draw.of(census, rows, work, background)
+    image = [layout.shape[axis] for axis in layout.axes[0]]
+    finish = partial(_used, use, layout.lengths, image, background, rules)
+    return photons.visit("Sampling", replace(draw, pinned=rules[0].pinned), finish)[0]
+
+
+def _used(use: Callable[[Sample], Any], *given: Any) -> Any:
+    *facts, drawn = given
+    assert isinstance(drawn, Drawn)
+    with single_thread():
+        return use(Sample(drawn.events(), *facts))
+
+
+@dataclass(frozen=True, eq=False)
+class _Searched:
+    """The fit of the sample, with its descent's memory."""
+
+    factors: Factors
+    units: Array
+    steps: list[Array]
+    turns: list[Array]
+    start_losses: list[float]
+    agreeing: int
+    iterations: int
+    reason: str
+
+
+def _search(recipe: Recipe, sample: Sample) -> _Searched:
+    best, memory, losses, agreeing = sample.search(recipe)
+    return _Searched(
+        best.factors,
+        **vars(memory),
+        start_losses=losses,
+        agreeing=agreeing,
+        iterations=len(best.history),
+        reason=best.reason,
+    )
+
+
+class _Sweeper:
+    """Measures models, each from the rows of the best so far."""
+
+    def __init__(self, photons: Photons, pinned: Array | None, checkpoint: Checkpoint) -> None:
+        self.photons, self.pinned, self.checkpoint = photons, pinned, checkpoint
+        self.count, self.lowest = 0, math.inf
+        self.rows: Kept | None = None
+
+    def sweep(self, factors: Factors) -> tuple[SlopeSums, Kept]:
+        task = PhotonSweep(khatri_rao(factors), self.photons.noise, self.pinned)
+        return self.photons.visit(f"Sweep {self.count}", task, None, self.rows)
+
+    def __call__(self, factors: Factors) -> SlopeSums:
+        self.count, rows = self.count + 1, None
+
+        def run() -> SlopeSums:
+            nonlocal rows
+            sums, rows = self.sweep(factors)
+            return sums
+
+        sums = self.checkpoint.step(f"photons-{self.count}", SlopeSums, run)
+        if sums.deviance < self.lowest:
+            self.lowest, self.rows = sums.deviance, rows
+        return sums
+
+
+def fit_photons(job: Job, photons: Photons) -> Solution:
+    recipe, summary = job.recipe, summarise(job.cube.treatment, photons.census.tally)
+    if not summary.observed:
+        raise HsparafacError("Every value is missing. Check the mask and `saturation`.")
+    rows, *pinned = (rule.pinned for rule in in_photons(recipe.rules, photons.noise))
+    if job.start is None:
+        search = partial(on_sample, photons, recipe.rules, partial(_search, recipe))
+        found = job.checkpoint.step("photon-sample", _Searched, search)
+        start, memory = (
+            lifted(found.factors, pinned, LIFT),
+            Memory(found.units, found.steps, found.turns),
+        )
+    else:  # a fit to the same likelihood is hardly touched, so that its loss cannot rise
+        signed = [own * np.where(own.sum(axis=0) < 0, -1, 1) for own in job.start.factors]
+        start, memory = lifted(signed, pinned, 1e-9 if job.start.counted else LIFT), Memory()
+    stop = replace(job.sweep_stop, max_iter=1 + job.sweep_stop.max_iter * (job.sweeps != 0))
+    sweeper = _Sweeper(photons, rows, job.checkpoint)
+    with single_thread():
+        fit, _ = descend(sweeper, start, pinned, stop, memory)
+    if not np.isfinite(fit.loss):
+        raise HsparafacError(
+            f"The model of these counts is outside the range of {job.cube.treatment.dtype}. Bring "
+            "the data and any fixed loadings nearer to 1, or use float64."
+        )
+    fit = Fit(
+        list(fit.factors),
+        max(fit.loss, 0.0),
+        SWEEPS if fit.reason == MAX_ITER else fit.reason,
+        fit.history,
+    )
+    outcome = Outcome([(fit, 1)], [], {"sweeps": len(fit.history) - 1})
+    if job.start is None:
+        outcome.credit(found.start_losses, found.agreeing)
+        outcome.iterations = {"sample": found.iterations, **outcome.iterations}
+        fit.reason = found.reason if job.sweeps == 0 else fit.reason
+    kept = sweeper.rows or sweeper.sweep(fit.factors)[1]
+    (maps,) = maps_of(kept.revisit("Maps", moments), kept, recipe.rank)
+    fit.factors.insert(0, maps.root)
+    seen = Seen.of(
+        summary, _flat_deviance(photons, summary), *row_facts(kept, summary.counts.gaps > 0)
+    )
+    census = photons.census
+    stats = {"photons": census.total - photons.noise.background * summary.observed}
+    stats |= {"fractional": census.fractional, "nonzero": census.values - summary.counts.gaps}
+    return Solution(outcome, seen, fit.loss, stats, reads=photons.blocks.reads, maps={fit: maps})
+
+
+def _flat_deviance(photons: Photons, summary: Summary) -> float:
+    """Of a model that is the same everywhere."""
+    census, background = photons.census, photons.noise.background
+    mean = max(census.total / summary.observed, background)
+    if not census.light:
+        return 0.0
+    own = (mean - background) * summary.observed - census.total * math.log(mean)
+    return max(2 * (census.saturated + own), 1e-300)

@@ -1,0 +1,30 @@
+"""Counted photons: maximum likelihood, on the values that are not zero."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ..cost import Cost, opening
+from ..job import Job, Solution
+from ..photon_fit import SAMPLE_VALUES, fit_photons, is_counted, photons_of
+
+
+def suits(job: Job) -> bool:
+    return is_counted(job.data)
+
+
+def cost(job: Job) -> Cost:
+    """How many photons there are is only known after the read. This is for a dim cube."""
+    cost, size = opening(job.cube), job.cube.layout.row_size
+    photons = cost.kept(max(size // 50, 1))
+    cost = cost.then("list the photons", 1, photons)
+    if job.start is None:
+        cost = cost.then("fit a sample", 0, photons + 64 * min(SAMPLE_VALUES, cost.rows * size))
+    maps = cost.maps(job.recipe.rank, cost.kept(job.recipe.rank))
+    step = "sweeps, which read again only if the photons are too many to keep"
+    return replace(cost.then(step, 0, photons + maps), sweeps=job.sweeps)
+
+
+def solve(job: Job) -> Solution:
+    with photons_of(job.cube) as photons:
+        return fit_photons(job, photons)

@@ -1,0 +1,143 @@
+"""A series with each step moved back by its shift, worked out as it is read."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+
+from ..kernels.algebra import Array
+from ..kernels.registration import common_region
+from ..streaming.checkpoint import fingerprint
+from ..streaming.layout import Box, largest_bytes, merge_chunks, regular
+from ..streaming.resources import local_threads, memory_budget
+from ..streaming.sources import Reader, Source, box_shape, fetch, fetched_dtype, overlaps
+from .origins import origins_of
+from .views import View
+
+_TILE_BYTES = 2**20
+
+
+class Marks(NamedTuple):
+    """Raw values that are not measurements. Whatever they would be mixed into becomes one too."""
+
+    saturation: float | None = None
+    missing: float | None = None
+
+
+class _OfArray(Reader):
+    def __init__(self, array: Any) -> None:
+        self.array, self.shape, self.dtype = array, array.shape, fetched_dtype(array)
+        self.grid = array.chunks if isinstance(array, da.Array) else None
+        self.files = tuple(origins_of(array))
+        self._stamp = array.name if isinstance(array, da.Array) else fingerprint(array)
+
+    def stamp(self) -> str:
+        return self._stamp
+
+    def read(self, box: Box) -> Array:
+        if not isinstance(part := self.array[box], da.Array):
+            return fetch(part)
+        from distributed import futures_of
+
+        return fetch(part.compute(scheduler=None if futures_of(part) else "sync"))
+
+
+class Moved(View):
+    """`shifts` are (step, axis), for the `steps` along one axis and the `image`'s axes.
+
+    Whole shifts keep the values. Others interpolate linearly, so that none leaves their range.
+    """
+
+    def __init__(
+        self, source: Source, along: int, image: Sequence[int], shifts: Array, marks: Marks
+    ) -> None:
+        base = source if isinstance(source, Reader) else _OfArray(source)
+        super().__init__(base, along, list(image), shifts.tolist(), tuple(marks))
+        self.along, self.image, self.shifts, self.marks = along, image, shifts, marks
+        self.fastest_axis, self.mixes = base.fastest_axis, bool((shifts % 1).any())
+        self.region = common_region(shifts, [base.shape[axis] for axis in image])
+        shape, grid = list(base.shape), list(base.grid or ())
+        for axis, span in zip(image, self.region, strict=True):
+            shape[axis] = span.stop - span.start
+            if grid:
+                grid[axis] = regular(shape[axis], max(grid[axis]))
+        self.shape, self.grid = tuple(shape), tuple(grid) or None
+        self.dtype = np.result_type(base.dtype, np.float32) if self.mixes else base.dtype
+        if self.grid:
+            axes, itemsize = range(base.ndim), base.dtype.itemsize
+            self._tiles = merge_chunks(base.shape, base.grid, axes, itemsize, _TILE_BYTES)
+            first = tuple(slice(0, sizes[0]) for sizes in self.grid)
+            count = 1 + len(overlaps(self._tiles, self._reach(first, range(len(shifts)))))
+            wanted = count * largest_bytes(self._tiles, itemsize)
+            self.held_bytes = min(wanted, memory_budget() // (4 * local_threads()))
+
+    def marking(self, marks: Marks) -> Moved:
+        return Moved(self.base, self.along, self.image, self.shifts, marks)
+
+    def _reach(self, box: Box, steps: range) -> Box:
+        """The part of the base that some steps of a box come from."""
+        found, shifts = list(box), self.shifts[steps.start : steps.stop].T
+        found[self.along] = slice(steps.start, steps.stop)
+        for axis, span, own in zip(self.image, self.region, shifts, strict=True):
+            low, high = span.start + math.floor(own.min()), span.start + math.ceil(own.max())
+            found[axis] = slice(box[axis].start + low, box[axis].stop + high)
+        return tuple(found)
+
+    def read(self, box: Box) -> Array:
+        return next(self.read_each([box]))
+
+    def read_each(self, boxes: Sequence[Box]) -> Iterator[Array]:
+        """A chunk of the base serves several boxes in turn, and is kept until they have passed."""
+        kept: dict[tuple[int, ...], Array] = {}
+        for box in boxes:
+            steps = range(box[self.along].start, box[self.along].stop)
+            if kept:
+                near = (index for index, *_ in overlaps(self._tiles, self._reach(box, steps)))
+                kept = {index: kept[index] for index in near if index in kept}
+            out = np.empty(box_shape(box), self.dtype)
+            for step, own in zip(steps, np.split(out, len(steps), self.along), strict=True):
+                values = self._gathered(self._reach(box, range(step, step + 1)), kept)
+                self._interpolate(values, self.shifts[step] % 1, own)
+            yield out
+
+    def _gathered(self, box: Box, kept: dict[tuple[int, ...], Array]) -> Array:
+        if self.grid is None:
+            return self.base.read(box).astype(self.dtype, copy=False)
+        out = np.empty(box_shape(box), self.dtype)
+        for index, within, target in overlaps(self._tiles, box):
+            if index not in kept:
+                while sum(tile.nbytes for tile in kept.values()) > self.held_bytes:
+                    kept.popitem()
+                ends = [
+                    (sum(n[:at]), sum(n[: at + 1]))
+                    for n, at in zip(self._tiles, index, strict=True)
+                ]
+                kept[index] = self.base.read(tuple(slice(*pair) for pair in ends))
+            out[target] = kept[index][within]
+        return out
+
+    def _interpolate(self, values: Array, fractions: Array, out: Array) -> None:
+        saturation, missing = self.marks if fractions.any() else Marks()
+        marked = [] if missing is None else [(missing, values == missing)]
+        if saturation is not None:  # with any rounding upwards, so that it still counts as that
+            level = np.asarray(saturation, self.dtype)
+            level = np.nextafter(level, np.inf) if float(level) < saturation else level
+            marked.insert(0, (float(level), values >= saturation))
+        marked = [(mark, where) for mark, where in marked if where.any()]
+        moves = [(axis, float(f)) for axis, f in zip(self.image, fractions, strict=True) if f]
+        for axis, fraction in moves:
+            low, high = ((slice(None),) * axis + (s,) for s in (slice(-1), slice(1, None)))
+            mixed = np.subtract(
+                values[high], values[low], out=out if axis == moves[-1][0] else None
+            )
+            mixed *= fraction
+            values = np.add(mixed, values[low], out=mixed)
+            marked = [(mark, where[low] | where[high]) for mark, where in marked]
+        if not moves:
+            out[...] = values
+        for mark, where in marked:
+            out[where] = mark

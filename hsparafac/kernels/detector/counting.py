@@ -1,0 +1,28 @@
+"""Counted photons, which are fitted by their likelihood and not by weights."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from .noise import Known, Noise
+
+
+@dataclass(frozen=True)
+class Counting(Noise):
+    """A value over `unit`, plus `background`, has Poisson noise.
+
+    For a camera, the unit is an effective photon, whose variance equals its mean, and the
+    background is the number of them that has the read noise's variance.
+    """
+
+    unit: float = 1.0
+    background: float = 0.0
+
+    weighted = absolute = True
+
+    @classmethod
+    def asked(cls, known: Known, noise: Noise) -> Noise:
+        if not known.counted:
+            return noise
+        slope, floor = known.camera or (1.0, 0.0)
+        return cls(slope, floor / slope**2)
