@@ -40,7 +40,7 @@ def bands(model: Model, data: Any, *, level: float = 0.95, sigma: Any = None) ->
     Non-negativity and shapes bias a fit, and a jack-knife cannot see bias. So such a model is first
     refined without them, at one read a sweep. Its bands are those of that fit, widened to hold the
     model's own loadings and cut at zero where those are non-negative. A Poisson model cannot do
-    without non-negativity, so its bands lack that bias.
+    without non-negativity, so its bands are too narrow for a dim cube.
 
     Bands show noise, level by level, and not a wrong rank. Pass `sigma` if the fit had one.
     """

@@ -58,6 +58,7 @@ def fitted_rates(model: Model, at: int) -> xr.Dataset:
     times, unit = _times(axis)
     order = np.argsort(times, kind="stable")
     order = order[~np.isnan(factor[order, 0] + times[order])]
+    order = order[: _window_end(factor[order])]
     if loadings.ndim != 2 or len(order) < FEWEST or not np.diff(times[order]).all():
         raise HsparafacError(
             f"A rate needs {FEWEST} or more different times along one dimension, but mode "
@@ -98,6 +99,14 @@ def _decaying_mode(model: Model, mode: Any) -> int:
     if mode is None and len(named) != 1:
         raise HsparafacError(f"Say which of the modes {space.names} decays, with mode=.")
     return space.index(named[0] if mode is None else mode)
+
+
+def _window_end(curves: Array) -> int:
+    """A photon counter's last channels may be shut, and the one before them partly so."""
+    light = np.abs(curves).sum(axis=1)
+    lit = np.flatnonzero(light > 1e-6 * light.max(initial=0))
+    shut = len(lit) > 16 and lit[-1] < len(light) - 1 and light[lit[-2]] > 0.01 * light.max()
+    return int(lit[-1]) if shut else len(light)
 
 
 def _times(axis: xr.DataArray) -> tuple[Array, str]:

@@ -41,6 +41,8 @@ def core_change(photons: Photons, start: Start) -> Array:
         slope, curve = multiply_mode(slope, factor, mode), multiply_mode(curve, pairs, mode)
     curve = unpack_pairs(curve, rank).reshape([rank] * (2 * len(lengths) + 2))
     curve = curve.transpose(*range(0, curve.ndim, 2), *range(1, curve.ndim, 2)).reshape(size, size)
+    # These would only mix the rows' loadings, whose slope is all due to those that rest at zero.
+    slope[np.diag_indices(rank, len(lengths))] = 0
     scale = np.sqrt(np.maximum(np.abs(np.diagonal(curve)), 1e-300))
     change = np.linalg.lstsq(curve / scale / scale[:, None], slope.ravel() / scale, 1e-10)[0]
     return (change / scale).reshape(slope.shape)

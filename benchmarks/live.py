@@ -1,0 +1,309 @@
+"""Dim and moving samples: the Poisson likelihood, registration and decay rates."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+import hsparafac
+from hsparafac import diagnostics, plot
+from hsparafac.plot import style
+
+from .bare_reads import fit, fresh_fit
+from .common import (
+    MAIN_JOB,
+    SHARED,
+    Run,
+    bare_read,
+    in_child,
+    met,
+    peak_megabytes,
+    publish_each,
+    side_by_side,
+    table,
+)
+from .cubes import COUNTS_JOB, CUBES, Case, Counts
+from .designs import outer
+from .evidence import save
+
+LIKELY: dict[str, Any] = {"likelihood": "poisson"}
+_SIZES = {"time": 18, "y": 96, "x": 100, "wavelength": 128}
+
+
+def dim_cube(sizes: dict[str, int], rank: int, photons: float, seed: int) -> tuple[Any, Any]:
+    """Counts of dyes in patches, with so many photons a pixel on average, and their factors."""
+    truth = list(Counts(sizes, rank, 1, seed).factors().values())
+    truth[1] *= photons * len(truth[1]) / np.prod([f.sum(axis=0) for f in truth], axis=0).sum()
+    counts = np.random.default_rng([seed, 1]).poisson(outer(truth)).astype(np.uint16)
+    return xr.DataArray(counts.reshape([*sizes.values()]), dims=list(sizes)), truth
+
+
+def match(truth: Any, model: Any) -> float:
+    return float(diagnostics.match(truth, model)["congruence"].min())
+
+
+def _from_the_truth(cube: Any, truth: Any, steps: int) -> Any:
+    """Maximum likelihood by plain EM, which shares nothing with the package."""
+    from scipy.sparse import csr_array
+
+    values = cube.values.reshape([len(factor) for factor in truth])
+    places, factors = np.nonzero(values), [f + 1e-4 * f.mean(axis=0) for f in truth]
+    counts, numbers = values[places].astype(float), np.arange(len(places[0]))
+    adders = [
+        csr_array((counts, (at, numbers)), (len(f), len(at)))
+        for at, f in zip(places, truth, strict=True)
+    ]
+    for _ in range(steps):
+        shares = factors[0][places[0]] * factors[1][places[1]] * factors[2][places[2]]
+        shares /= shares.sum(axis=1, keepdims=True)
+        factors = [adder @ shares for adder in adders]
+        factors[0], factors[2] = (f / f.sum(axis=0) for f in (factors[0], factors[2]))
+    return factors
+
+
+def photons(run: Run) -> str:
+    levels, rows, found = (20, 2000) if run.quick else (20, 40, 170, 600, 2000), [], {}
+    sizes = {dim: min(n, 24) for dim, n in _SIZES.items()} if run.quick else _SIZES
+    for level in levels:
+        each = []
+        for seed in range(1 if run.quick else 10):
+            cube, truth = dim_cube(sizes, rank := 3 + seed % 2, level, seed)
+            fits = (LIKELY, {**LIKELY, "init": truth, "tol": 1e-9}, COUNTS_JOB)
+            each.append([match(truth, hsparafac.parafac(cube, rank, **own)) for own in fits])
+            if level == levels[0]:
+                each[-1].append(match(truth, _from_the_truth(cube, truth, 500)))
+        found[level], middle = np.array(each)[:, :3], np.median(each, axis=0)
+        by_em = f"{middle[3]:.4f}" if level == levels[0] else ""
+        row = *(f"{own:.4f}" for own in middle[:2]), by_em, f"{middle[2]:.4f}"
+        rows.append((level, *row, met(middle[0] >= middle[[1, -1 if by_em else 1]].max() - 0.01)))
+    save(run, _against_photons(found), "photons")
+    header = "Photons a pixel", "Poisson likelihood", "From the truth", "EM from the truth"
+    return table((*header, "Poisson scaling", "Within 0.01"), rows)
+
+
+def _against_photons(found: dict[int, Any]) -> Figure:
+    figure, ((ax,),) = style.grid(None, 1, 1, (6.0, 3.4))
+    names = {0: 'likelihood="poisson"', 2: 'least squares with scaling="poisson"'}
+    for number, (column, name) in enumerate(names.items()):
+        values, tint = np.array([own[:, column] for own in found.values()]), style.colour(number)
+        ax.fill_between(list(found), values.min(1), values.max(1), color=tint, alpha=0.2, lw=0)
+        ax.plot(list(found), np.median(values, axis=1), "os"[number] + "-", color=tint, label=name)
+    ax.set(xscale="log", xlabel="photons a pixel", ylabel="lowest match with the truth")
+    ax.set(ylim=(0, 1.02), xticks=list(found), xticklabels=list(map(str, found)))
+    ax.set_title("Simulated; median and range of ten cubes", loc="right", size=9, color="0.4")
+    ax.minorticks_off()
+    ax.legend(frameon=False, loc="lower right")
+    style.tidy(ax)
+    return figure
+
+
+def _cp_apr(cube: Any, rank: int, algorithm: str, goal: float, limit: float) -> tuple[float, float]:
+    """Its seconds until it reaches a deviance or passes a limit, and its deviance then."""
+    import pyttb
+
+    values = cube.values.reshape(len(cube), -1, cube.shape[-1])
+    places, spent, deviance, start = np.nonzero(values), 0.0, np.inf, "random"
+    counts = values[places].astype(float)
+    tensor = pyttb.sptensor(np.transpose(places), counts[:, None], values.shape)
+    np.random.seed(0)  # noqa: NPY002
+    steps = 10 if algorithm == "mu" else 1
+    while spent < limit and deviance > goal:
+        began = time.perf_counter()
+        start = pyttb.cp_apr(tensor, rank, algorithm, maxiters=steps, init=start, printitn=0)[0]
+        spent, factors = spent + time.perf_counter() - began, start.factor_matrices
+        model = np.prod([f[at] for f, at in zip(factors, places, strict=True)], 0) @ start.weights
+        total = np.prod([factor.sum(axis=0) for factor in factors], axis=0) @ start.weights
+        deviance = 2 * (total - counts.sum() + counts @ np.log(counts / model.clip(1e-12)))
+    return spent, deviance
+
+
+def likelihood_speed(run: Run) -> str:
+    sizes = {dim: min(n, 16) for dim, n in _SIZES.items()} if run.quick else _SIZES
+    cube, rows = dim_cube(sizes, 4, 40, 0)[0], []
+    ours = partial(hsparafac.parafac, cube, 4, **LIKELY)
+    seconds, loss = side_by_side(run.rounds, ours=ours)["ours"], ours().loss
+    for algorithm in ("mu",) if run.quick else ("mu", "pdnr"):
+        spent, deviance = _cp_apr(cube, 4, algorithm, loss * (1 + 1e-6), 100 * seconds)
+        ratio, short = spent / seconds, deviance > loss * (1 + 1e-6)
+        told = (
+            f"over {ratio:.0f} × (stopped {deviance - loss:.0f} above)"
+            if short
+            else f"{ratio:.0f} ×"
+        )
+        work = (
+            f"pyttb's `cp_apr` ({algorithm}) to our deviance of {seconds:.1f} s, 40 photons a pixel"
+        )
+        rows.append((work, "≥ 30 ×", told, met(ratio >= 30)))
+    sizes = dict(zip(_SIZES, run.shape, strict=True))
+    truth = Counts(sizes, 4, 1).factors().values()
+    mean = np.prod([f.sum(axis=0) for f in truth], axis=0).sum() / sizes["y"] / sizes["x"]
+    case = Counts(sizes, 4, float(f"{100 / mean:.4g}")).case(run)._replace(options=LIKELY)
+    times = side_by_side(run.rounds, read=bare_read(case.path), fit=partial(fit, case))
+    reads, found = times["fit"] / times["read"], fresh_fit(run, case)
+    work = "The reference's shape with 100 photons a pixel"
+    rows.append(
+        (f"{work}, in bare reads", "≤ 15", f"{reads:.1f} ({times['fit']:.1f} s)", met(reads <= 15))
+    )
+    peak = f"{found.peak:.0f} MB (plan {found.planned:.0f})"
+    rows.append(("Its peak memory", "≤ 600 MB", peak, met(found.peak <= 600)))
+    return table(("Work", "Target", "Measured", "Met"), rows)
+
+
+def truth_within(simulation: Any, steady: Any) -> list[Any]:
+    """A simulation's factors, with the maps cropped as a registered cube is."""
+    decays, maps, spectra = simulation.truth.loadings.values()
+    cropped = maps.sel(y=steady["y"], x=steady["x"]).values.reshape(-1, maps.shape[-1])
+    return [decays.values, cropped, spectra.values]
+
+
+def _registered_fit(path: Any, rank: int, options: Any, memory: str) -> Any:
+    import dask
+
+    with dask.config.set({"hsparafac.memory": memory}):
+        steady = hsparafac.register(path)
+        hsparafac.parafac(steady, rank, **options)
+    yield peak_megabytes(), float(np.ptp(steady["shift_y"].values))
+
+
+def _moving(run: Run, case: Case, pixels: int) -> Any:
+    """A stored cube with each step cut out further along the diagonal."""
+    if not (path := run.work / f"moving-{case.path.name}").exists():
+        cube = hsparafac.open_cube(case.path)
+        starts = np.linspace(0, pixels, cube.sizes["time"]).round().astype(int)
+        cuts = ({dim: slice(at, cube.sizes[dim] - pixels + at) for dim in "yx"} for at in starts)
+        steps = [cube.isel(time=step, **cut) for step, cut in enumerate(cuts)]
+        hsparafac.convert(xr.concat(steps, "time"), path)
+    return path
+
+
+def drift(run: Run) -> str:
+    rows, shape = [], (18, 48, 48, 32) if run.quick else tuple(_SIZES.values())
+    for detector, options in (("counting", COUNTS_JOB), ("emccd", MAIN_JOB)):
+        each = []
+        for seed in range(1 if run.quick else 10):
+            made = hsparafac.simulate(shape, photons=100, drift=10, detector=detector, seed=seed)
+            steady, rank = hsparafac.register(cube := made.cube.compute()), made.truth.rank
+            error = np.abs(np.c_[steady["shift_y"], steady["shift_x"]] - made.shifts).max()
+            pairs = (made.truth, cube), (truth_within(made, steady), steady)
+            each.append(
+                [error, *(match(t, hsparafac.parafac(c, rank, **options)) for t, c in pairs)]
+            )
+        errors, before, after = np.transpose(each)
+        told = f"{after.min():.4f} (unregistered {before.min():.2f} to {before.max():.2f})"
+        rows.append((f"Lowest match of ten, {detector}", "≥ 0.99", told, met(after.min() >= 0.99)))
+        rows.append(("Their worst shift's error", "", f"{errors.max():.2f} pixels", ""))
+    moving, still = run.simulated(drift=10), run.simulated()
+    times = side_by_side(
+        run.rounds,
+        read=bare_read(moving),
+        still=lambda: hsparafac.parafac(still, 4, **MAIN_JOB),
+        moved=lambda: hsparafac.parafac(hsparafac.register(moving), 4, **MAIN_JOB),
+    )
+    more = (times["moved"] - times["still"]) / times["read"]
+    rows.append(("More bare reads on the reference cube", "≤ 5", f"{more:.1f}", met(more <= 5)))
+    confocal = CUBES["Confocal"](run)
+    path = _moving(run, confocal, 10)
+    ((peak, found),) = in_child(_registered_fit, path, confocal.rank, confocal.options, "500MB")
+    work = f"Peak on the confocal cube with `--memory 500MB`; {found:.1f} of 10 pixels found"
+    rows.append((work, "≤ 650 MB", f"{peak:.0f} MB", met(peak <= 650)))
+    return table(("Work", "Target", "Measured", "Met"), rows)
+
+
+def bleached(seed: int, peak: float) -> tuple[Any, list[Any], Any, Any]:
+    """The mean counts of three dyes at uneven times, their factors, rates and plateaus."""
+    rng, sizes = np.random.default_rng([seed, 2]), {"time": 18, "y": 24, "x": 24, "wavelength": 32}
+    truth, times = list(Counts(sizes, 3, peak, seed).factors().values()), np.arange(18) ** 1.25
+    rates = rng.permutation([0.05, 0.12, 0.3]) * rng.uniform(0.8, 1.2, 3)
+    plateaus = rng.uniform(0, 0.3, 3)
+    truth[0] = plateaus + (1 - plateaus) * np.exp(-times[:, None] * rates)
+    mean = xr.DataArray(outer(truth).reshape([*sizes.values()]), {"time": times}, list(sizes))
+    return mean, truth, rates, plateaus
+
+
+def rates(run: Run) -> str:
+    scaled = {"pretreatment": COUNTS_JOB["pretreatment"]}
+    cases = {
+        "Even noise, least squares": (30, {}),
+        "Counts, Poisson scaling": (30, scaled),
+        "The same, non-negative": (30, COUNTS_JOB),
+        "Counts, Poisson likelihood": (30, LIKELY),
+        "The same, 30 times dimmer": (1, LIKELY),
+    }
+    rows = []
+    for name, (peak, options) in cases.items():
+        inside = []
+        for seed in range(2 if run.quick else 100):
+            mean, truth, *known = bleached(seed, peak)
+            rng = np.random.default_rng([seed, 3])
+            cube = mean.copy(data=rng.poisson(mean) if options else rng.normal(mean))
+            model = hsparafac.parafac(cube, 3, **options)
+            found, order = diagnostics.decay_rates(model), diagnostics.match(model, truth)["other"]
+            pairs = zip(("rate", "plateau"), (own[order] for own in known), strict=True)
+            inside.append(
+                [(found[f"{n}_lower"] <= t) & (t <= found[f"{n}_upper"]) for n, t in pairs]
+            )
+        shares = np.mean(inside, axis=(0, 2))
+        good = ((shares >= 0.9) & (shares <= 0.98)).all()
+        rows.append((name, *(f"{share:.1%}" for share in shares), met(good)))
+    return table(("300 simulated dyes", "Rates inside", "Plateaus inside", "90 to 98 %"), rows)
+
+
+def beads(run: Run) -> str:
+    from sdtfile import SdtFile
+
+    file, rows = SdtFile(SHARED / "formats/vendors/sdt/bigger_beads_2.1ns.sdt"), []
+    axis = {"lifetime": ("lifetime", 1e9 * file.times[0], {"units": "ns"})}
+    whole = xr.DataArray(file.data[0], axis, ("y", "x", "lifetime"))
+    tenth = whole.copy(data=np.random.default_rng(0).binomial(whole, 0.1).astype(np.uint16))
+    fits = {"Poisson likelihood": LIKELY, "Poisson scaling": COUNTS_JOB}
+    for name, options in fits.items():
+        models = [hsparafac.pmf(own, 1, starts=2, **options) for own in (whole, tenth)]
+        cosine = diagnostics.match(*models, modes=["lifetime"])["congruence"].item()
+        found = [diagnostics.decay_rates(model).isel(component=0) for model in models]
+        told = (f"{own['rate'].item():.3f} ± {own['rate_error'].item():.3f}" for own in found)
+        rows.append((name, f"{cosine:.5f}", *told))
+    header = "Rank 1", "Cosine of the two decays", "Slower rate of all, 1/ns", "Of the tenth"
+    return table(header, rows)
+
+
+def two_scans(run: Run) -> str:
+    file, rows = np.load(SHARED / "data/five-dye/two-scans.npz"), []
+    coords = {
+        "time": ("time", file["time"], {"units": "s"}),
+        "wavelength": ("wavelength", file["wavelength"], {"units": "nm"}),
+    }
+    cube = xr.DataArray(file["counts"], coords, ("time", "wavelength", "y", "x"))
+    steady, references = hsparafac.register(cube), file["references"]
+    for name, data, rank in (
+        ("no", cube, 4),
+        ("yes", steady, 4),
+        ("no", cube, 5),
+        ("yes", steady, 5),
+    ):
+        model = hsparafac.parafac(data, rank, **COUNTS_JOB)
+        cosines = diagnostics.congruence([references], [model.loadings["wavelength"]]).values
+        names, (before, after) = file["dyes"][cosines.argmax(axis=0)], model.loadings["time"].values
+        left = [f"{b / a:.0%}" if b < 2 * a else "new" for a, b in zip(before, after, strict=True)]
+        each = zip(names, cosines.max(axis=0), left, strict=True)
+        rows.append((rank, name, "; ".join(f"{dye} {c:.2f}, {own}" for dye, c, own in each)))
+        if rank == 4 and data is steady:
+            save(run, plot.overview(model, names=[f"like {dye}" for dye in names]), "two-scans")
+    moved = f"`register` finds {steady['shift_y'][1]:.1f} pixels in y and {steady['shift_x'][1]:.1f} in x."
+    header = (
+        "Rank",
+        "Registered",
+        "Nearest reference, its cosine, and what is left in the second scan",
+    )
+    return f"{moved}\n\n{table(header, rows)}"
+
+
+def main(run: Run) -> None:
+    warnings.simplefilter("ignore", hsparafac.FitWarning)
+    parts = [photons, likelihood_speed, drift, rates] + [beads, two_scans] * SHARED.is_dir()
+    publish_each(run, "live", {part.__name__: part for part in parts})
