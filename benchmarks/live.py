@@ -48,7 +48,7 @@ def match(truth: Any, model: Any) -> float:
     return float(diagnostics.match(truth, model)["congruence"].min())
 
 
-def _from_the_truth(cube: Any, truth: Any, steps: int) -> Any:
+def by_em(cube: Any, truth: Any, steps: int) -> Any:
     """Maximum likelihood by plain EM, which shares nothing with the package."""
     from scipy.sparse import csr_array
 
@@ -77,11 +77,11 @@ def photons(run: Run) -> str:
             fits = (LIKELY, {**LIKELY, "init": truth, "tol": 1e-9}, COUNTS_JOB)
             each.append([match(truth, hsparafac.parafac(cube, rank, **own)) for own in fits])
             if level == levels[0]:
-                each[-1].append(match(truth, _from_the_truth(cube, truth, 500)))
+                each[-1].append(match(truth, by_em(cube, truth, 500)))
         found[level], middle = np.array(each)[:, :3], np.median(each, axis=0)
-        by_em = f"{middle[3]:.4f}" if level == levels[0] else ""
-        row = *(f"{own:.4f}" for own in middle[:2]), by_em, f"{middle[2]:.4f}"
-        rows.append((level, *row, met(middle[0] >= middle[[1, -1 if by_em else 1]].max() - 0.01)))
+        em = f"{middle[3]:.4f}" if level == levels[0] else ""
+        row = *(f"{own:.4f}" for own in middle[:2]), em, f"{middle[2]:.4f}"
+        rows.append((level, *row, met(middle[0] >= middle[[1, -1 if em else 1]].max() - 0.01)))
     save(run, _against_photons(found), "photons")
     header = "Photons a pixel", "Poisson likelihood", "From the truth", "EM from the truth"
     return table((*header, "Poisson scaling", "Within 0.01"), rows)
@@ -261,14 +261,14 @@ def beads(run: Run) -> str:
     axis = {"lifetime": ("lifetime", 1e9 * file.times[0], {"units": "ns"})}
     whole = xr.DataArray(file.data[0], axis, ("y", "x", "lifetime"))
     tenth = whole.copy(data=np.random.default_rng(0).binomial(whole, 0.1).astype(np.uint16))
-    fits = {"Poisson likelihood": LIKELY, "Poisson scaling": COUNTS_JOB}
-    for name, options in fits.items():
-        models = [hsparafac.pmf(own, 1, starts=2, **options) for own in (whole, tenth)]
-        cosine = diagnostics.match(*models, modes=["lifetime"])["congruence"].item()
+    fits = ("Likelihood", 1, LIKELY), ("Likelihood", 2, LIKELY), ("Scaling", 2, COUNTS_JOB)
+    for name, rank, options in fits:
+        models = [hsparafac.pmf(own, rank, starts=2, **options) for own in (whole, tenth)]
+        cosines = diagnostics.match(*models, modes=["lifetime"])["congruence"].values
         found = [diagnostics.decay_rates(model).isel(component=0) for model in models]
         told = (f"{own['rate'].item():.3f} ± {own['rate_error'].item():.3f}" for own in found)
-        rows.append((name, f"{cosine:.5f}", *told))
-    header = "Rank 1", "Cosine of the two decays", "Slower rate of all, 1/ns", "Of the tenth"
+        rows.append((name, rank, ", ".join(f"{cosine:.4f}" for cosine in cosines), *told))
+    header = "Poisson", "Rank", "Cosines of the decays", "The beads' rate, 1/ns", "From the tenth"
     return table(header, rows)
 
 
@@ -294,7 +294,8 @@ def two_scans(run: Run) -> str:
         rows.append((rank, name, "; ".join(f"{dye} {c:.2f}, {own}" for dye, c, own in each)))
         if rank == 4 and data is steady:
             save(run, plot.overview(model, names=[f"like {dye}" for dye in names]), "two-scans")
-    moved = f"`register` finds {steady['shift_y'][1]:.1f} pixels in y and {steady['shift_x'][1]:.1f} in x."
+    down, across = (steady[f"shift_{dim}"][1] for dim in "yx")
+    moved = f"`register` finds {down:.1f} pixels in y and {across:.1f} in x."
     header = (
         "Rank",
         "Registered",

@@ -1,4 +1,5 @@
 import os
+import sys
 import uuid
 from pathlib import Path
 from types import SimpleNamespace
@@ -117,3 +118,11 @@ def s3(s3_options, monkeypatch):
         return {key.removeprefix(f"{bucket}/"): files.cat_file(key) for key in files.find(bucket)}
 
     return SimpleNamespace(url=f"s3://{bucket}", files=files, options=s3_options, contents=contents)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    """Pyplot keeps every picture once some test has imported it."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

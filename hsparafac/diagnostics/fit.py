@@ -77,7 +77,7 @@ def core_consistency(model: Model, data: Any) -> float:
     how a component's size is shared among the modes; here it is in one mode, as in `factors`.
 
     `data` is the cube (one read) or its compression. Missing values count as fitted exactly.
-    For a Poisson model the core is one Newton step towards the most likely one.
+    A Poisson model's core is weighted by its variances.
     """
     if not isinstance(data, Compression):
         border, cube, start = as_fitted(model, data)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,8 @@ def decay_rates(model: Model, *, mode: Any = None) -> xr.Dataset:
     `rate`, `plateau`: of the slower exponential, and as a share of the curve's value at `start`.
     `rate_error`, `plateau_error`: standard errors. `rate_lower` and `rate_upper`, and likewise for
         the plateau, are the 95 % interval.
-    `exponentials`: how many. A constant has none, a rate of 0 and a plateau of 1.
+    `exponentials`: how many. A constant has none, a rate of 0 and a plateau of 1. A pulse that
+        is over as soon as its rise, such as scattered light, has NaN for both.
     `fast_rate`, `fast_rate_error`, `fast_share`: the second exponential's, or NaN.
     `start`: where the fit begins, which is after any rise. `fit` is the curve from there on.
 
@@ -72,6 +74,8 @@ def fitted_rates(model: Model, at: int) -> xr.Dataset:
         curves[order[decay.first :], column], count = decay.curve, len(decay.rates)
         rates, errors = (np.r_[own, np.nan, np.nan] for own in (decay.rates, decay.rate_errors))
         slow = (rates[0], errors[0]) if count else (0.0, curve.slope_error(decay.first))
+        if decay.first and not count:  # all of its fall was within the rise
+            slow, decay = (np.nan, np.nan), replace(decay, plateau=np.nan, plateau_error=np.nan)
         row, width = dict[str, Any](), stdtrit(decay.freedom, 0.975)
         for name, (own, error) in {
             "rate": slow,

@@ -23,28 +23,29 @@ from .photon_fit import on_sample
 _REFIT = Stop(1e-7, 300)
 
 
-def deviances(photons: Photons, start: Start) -> tuple[DevianceSums, Kept]:
+def deviances(photons: Photons, start: Start, curved: bool = False) -> tuple[DevianceSums, Kept]:
     state = deal(photons.blocks.tasks, RowModel(start.loadings))
-    task = DeviancePass(khatri_rao(start.factors), photons.noise)
+    task = DeviancePass(khatri_rao(start.factors), photons.noise, curved)
     return photons.visit("Deviances", task, None, state)
 
 
 def core_change(photons: Photons, start: Start) -> Array:
-    """One Newton step from the identity towards the most likely Tucker core of these loadings."""
+    """The Tucker core of the residuals in these loadings, weighted by the model's variances."""
     rank, lengths = start.factors[0].shape[1], [len(factor) for factor in start.factors]
-    side = rank ** len(lengths)
-    check_memory(32 * (rank * side) ** 2, "The core of a Poisson model", "Use `split_half`.")
-    sums, size = deviances(photons, start)[0], rank * side
+    size = rank ** (len(lengths) + 1)
+    check_memory(32 * size**2, "The core of a Poisson model", "Use `split_half`, or a lower rank.")
+    sums = deviances(photons, start, curved=True)[0]
+    assert sums.pulls is not None and sums.curves is not None
     slope, curve = sums.pulls.reshape(*lengths, rank), sums.curves.reshape(*lengths, -1)
     for mode, factor in enumerate(start.factors):
         pairs = (factor[:, :, None] * factor[:, None, :]).reshape(len(factor), -1)
         slope, curve = multiply_mode(slope, factor, mode), multiply_mode(curve, pairs, mode)
-    curve = unpack_pairs(curve, rank).reshape([rank] * (2 * len(lengths) + 2))
+    curve = unpack_pairs(curve, rank).reshape([rank] * (2 * slope.ndim))
     curve = curve.transpose(*range(0, curve.ndim, 2), *range(1, curve.ndim, 2)).reshape(size, size)
-    # These would only mix the rows' loadings, whose slope is all due to those that rest at zero.
-    slope[np.diag_indices(rank, len(lengths))] = 0
-    scale = np.sqrt(np.maximum(np.abs(np.diagonal(curve)), 1e-300))
-    change = np.linalg.lstsq(curve / scale / scale[:, None], slope.ravel() / scale, 1e-10)[0]
+    scale = np.sqrt(np.diagonal(curve)).clip(1e-150)
+    change = np.linalg.solve(
+        curve / scale / scale[:, None] + 1e-12 * np.eye(size), slope.ravel() / scale
+    )
     return (change / scale).reshape(slope.shape)
 
 

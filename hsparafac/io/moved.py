@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 
 from ..kernels.algebra import Array
+from ..kernels.compiled.interpolation import interpolate
 from ..kernels.registration import common_region
 from ..streaming.checkpoint import fingerprint
 from ..streaming.layout import Box, largest_bytes, merge_chunks, regular
@@ -59,6 +60,7 @@ class Moved(View):
         super().__init__(base, along, list(image), shifts.tolist(), tuple(marks))
         self.along, self.image, self.shifts, self.marks = along, image, shifts, marks
         self.fastest_axis, self.mixes = base.fastest_axis, bool((shifts % 1).any())
+        self._steps = shifts.tolist()
         self.region = common_region(shifts, [base.shape[axis] for axis in image])
         shape, grid = list(base.shape), list(base.grid or ())
         for axis, span in zip(image, self.region, strict=True):
@@ -80,10 +82,10 @@ class Moved(View):
 
     def _reach(self, box: Box, steps: range) -> Box:
         """The part of the base that some steps of a box come from."""
-        found, shifts = list(box), self.shifts[steps.start : steps.stop].T
+        found, shifts = list(box), zip(*self._steps[steps.start : steps.stop], strict=True)
         found[self.along] = slice(steps.start, steps.stop)
         for axis, span, own in zip(self.image, self.region, shifts, strict=True):
-            low, high = span.start + math.floor(own.min()), span.start + math.ceil(own.max())
+            low, high = span.start + math.floor(min(own)), span.start + math.ceil(max(own))
             found[axis] = slice(box[axis].start + low, box[axis].stop + high)
         return tuple(found)
 
@@ -101,43 +103,39 @@ class Moved(View):
             out = np.empty(box_shape(box), self.dtype)
             for step, own in zip(steps, np.split(out, len(steps), self.along), strict=True):
                 values = self._gathered(self._reach(box, range(step, step + 1)), kept)
-                self._interpolate(values, self.shifts[step] % 1, own)
+                self._interpolate(values, [shift % 1 for shift in self._steps[step]], own)
             yield out
 
     def _gathered(self, box: Box, kept: dict[tuple[int, ...], Array]) -> Array:
         if self.grid is None:
-            return self.base.read(box).astype(self.dtype, copy=False)
-        out = np.empty(box_shape(box), self.dtype)
-        for index, within, target in overlaps(self._tiles, box):
+            return self.base.read(box)
+        out, touched = np.empty(box_shape(box), self.base.dtype), overlaps(self._tiles, box)
+        for index, within, target in touched:
             if index not in kept:
                 while sum(tile.nbytes for tile in kept.values()) > self.held_bytes:
                     kept.popitem()
-                ends = [
-                    (sum(n[:at]), sum(n[: at + 1]))
-                    for n, at in zip(self._tiles, index, strict=True)
-                ]
-                kept[index] = self.base.read(tuple(slice(*pair) for pair in ends))
+                each = zip(self._tiles, index, strict=True)
+                kept[index] = self.base.read(
+                    tuple(slice(sum(n[:at]), sum(n[: at + 1])) for n, at in each)
+                )
+            if len(touched) == 1:
+                return kept[index][within]
             out[target] = kept[index][within]
         return out
 
-    def _interpolate(self, values: Array, fractions: Array, out: Array) -> None:
-        saturation, missing = self.marks if fractions.any() else Marks()
-        marked = [] if missing is None else [(missing, values == missing)]
-        if saturation is not None:  # with any rounding upwards, so that it still counts as that
-            level = np.asarray(saturation, self.dtype)
+    def _interpolate(self, values: Array, fractions: list[float], out: Array) -> None:
+        moves = {axis: own for axis, own in zip(self.image, fractions, strict=True) if own}
+        interpolate(values, moves, out)
+        saturation, missing = self.marks if moves else Marks()
+        if saturation is not None and not values.max() < saturation:
+            level = np.asarray(saturation, self.dtype)  # rounded upwards, so that it still counts
             level = np.nextafter(level, np.inf) if float(level) < saturation else level
-            marked.insert(0, (float(level), values >= saturation))
-        marked = [(mark, where) for mark, where in marked if where.any()]
-        moves = [(axis, float(f)) for axis, f in zip(self.image, fractions, strict=True) if f]
-        for axis, fraction in moves:
-            low, high = ((slice(None),) * axis + (s,) for s in (slice(-1), slice(1, None)))
-            mixed = np.subtract(
-                values[high], values[low], out=out if axis == moves[-1][0] else None
-            )
-            mixed *= fraction
-            values = np.add(mixed, values[low], out=mixed)
-            marked = [(mark, where[low] | where[high]) for mark, where in marked]
-        if not moves:
-            out[...] = values
-        for mark, where in marked:
-            out[where] = mark
+            out[_spread(values >= saturation, moves)] = level
+        if missing is not None and (marked := values == missing).any():
+            out[_spread(marked, moves)] = missing
+
+
+def _spread(marked: Array, axes: Iterable[int]) -> Array:
+    for axis in axes:
+        marked = np.delete(marked, -1, axis) | np.delete(marked, 0, axis)
+    return marked

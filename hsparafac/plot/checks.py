@@ -121,11 +121,13 @@ def drift(model: Model, *, axes: Any = None) -> Figure:
     coords = workings(model).space.coords
     for number, (dim, own) in enumerate(shifts.items()):
         steps = {name: coords[str(name)] for name in own.dims if name in coords}
-        curve = xr.DataArray(own, steps)
+        curve = style.in_seconds(xr.DataArray(own, steps))
         ticks = curve[own.dims[0]].values
         ticks = ticks if ticks.dtype.kind in "iufM" else np.arange(len(ticks))
         ax.plot(ticks, own, "o-", color=style.colour(number), markersize=3, label=dim)
     ax.set(xlabel=style.axis_label(curve, own.dims[0]), ylabel="the sample's shift (pixels)")
+    if ticks.dtype.kind in "iu":
+        style.whole_ticks(ax)
     ax.legend(frameon=False)
     style.tidy(ax)
     return figure

@@ -85,7 +85,7 @@ def _rates(model: Model) -> dict[Any, xr.Dataset]:
 
 
 def _draw_rate(ax: Any, found: xr.Dataset) -> None:
-    curve, unit = found["fit"], found["rate"].attrs["units"][1:]
+    curve, unit = style.in_seconds(found["fit"]), found["rate"].attrs["units"][1:]
     ticks = curve[curve.dims[0]].values
     if not np.isin(ticks, ax.lines[0].get_xdata()).all():  # they were drawn by their numbers
         ticks = np.arange(len(ticks))
@@ -94,7 +94,7 @@ def _draw_rate(ax: Any, found: xr.Dataset) -> None:
     lines = [f"{_with_error(found[n].item(), found[f'{n}_error'].item())} {unit}" for n in names]
     low = np.nanmax(curve.values[len(curve) // 2 :], initial=0) < 0.7 * ax.get_ylim()[1]
     place = {"x": 0.98, "y": 0.97, "va": "top"} if low else {"x": 0.98, "y": 0.04, "va": "bottom"}
-    text = style.literal("\n".join(lines) or "constant")
+    text = style.literal("\n".join(lines) or ("constant" if found["rate"] == 0 else "no rate"))
     ax.text(s=text, ha="right", fontsize=8, color="0.15", transform=ax.transAxes, **place)
 
 

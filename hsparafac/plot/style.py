@@ -100,9 +100,20 @@ def draw_map(
     ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.05, 1)), label=literal(label))
 
 
+def in_seconds(array: xr.DataArray) -> xr.DataArray:
+    """With numbers for the coordinates that are durations."""
+    durations = {dim: array[dim] for dim in array.dims if array[dim].dtype.kind == "m"}
+    return array.assign_coords(
+        {
+            dim: (dim, own.values / np.timedelta64(1, "s"), {**own.attrs, "units": "s"})
+            for dim, own in durations.items()
+        }
+    )
+
+
 def draw_curve(ax: Any, array: xr.DataArray, tint: str, band: xr.Dataset | None = None) -> None:
     """Values along one dimension: a line, or bars where the levels are names or samples."""
-    dim = max(array.dims, key=lambda name: array.sizes[name])
+    array, dim = in_seconds(array), max(array.dims, key=lambda name: array.sizes[name])
     ticks, values = array[dim].values, array.values.ravel()
     numeric = ticks.dtype.kind in "iufM"
     ordered = numeric and ((ticks[1:] > ticks[:-1]).all() or (ticks[1:] < ticks[:-1]).all())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from bisect import bisect_right
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -185,8 +186,8 @@ def overlaps(grid: Chunks, box: Box) -> list[tuple[tuple[int, ...], Box, Box]]:
     """For each chunk that `box` touches: its index, the overlap within it, and within `box`."""
     along: list[Sequence[tuple[int, slice, slice]]] = []
     for sizes, wanted in zip(grid, box, strict=True):
-        edges = np.cumsum([0, *sizes])
-        first, last = np.searchsorted(edges, [wanted.start, wanted.stop - 1], side="right") - 1
+        edges = list(itertools.accumulate(sizes, initial=0))
+        first, last = (bisect_right(edges, at) - 1 for at in (wanted.start, wanted.stop - 1))
         spans = []
         for at in range(first, last + 1):
             edge = int(edges[at])

@@ -179,6 +179,25 @@ LOOP over_variance(const float *weights, const float *signal, size count, const 
     });
 }
 
+/* `lines` has two axes, each as its length and its strides in `raw` and `out`. */
+LOOP interpolate(const char *raw, size integer, const size *lines, size width, const size *steps,
+                 const float *shares, char *out) {
+    const float f = shares[0], g = shares[1];
+#define MIX(Type) { \
+    const Type *a = (const Type *)from, *b = (const Type *)(from + steps[0]); \
+    const Type *c = (const Type *)(from + steps[1]), *d = (const Type *)(from + steps[0] + steps[1]); \
+    for (size j = 0; j < width; j++) { \
+        const float near = a[j] + f * ((float)b[j] - a[j]), far = c[j] + f * ((float)d[j] - c[j]); \
+        to[j] = near + g * (far - near); \
+    } }
+    for (size first = 0; first < lines[0]; first++)
+        for (size second = 0; second < lines[3]; second++) {
+            const char *from = raw + first * lines[1] + second * lines[4];
+            float *restrict to = (float *)(out + first * lines[2] + second * lines[5]);
+            if (integer) MIX(uint16_t) else MIX(float)
+        }
+}
+
 #define JOINED(a, b) a##b
 #define INIT(name) JOINED(PyInit_, name)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
@@ -20,7 +20,7 @@ from ..sources import Opaque, Source, are_fed, fetch, grid_of, parts
 
 # By the shape alone, so that the budget cannot change a result.
 _MOST_VALUES, _BANDS, _FEWER_BANDS, _SHORTEST = 3 * 2**22, 8, 4, 16
-_TASK_BLOCKS, _TASKS_AT_ONCE = 8, 64
+_TASK_BLOCKS, _TASKS_AT_ONCE, _PIECE_VALUES = 4, 128, 2**19
 
 
 @dataclass(frozen=True)
@@ -61,36 +61,42 @@ class Banding:
             return levels * self.bands // self.shape[axis]
         return levels * (axis == self.along)
 
-    def _summed(self, box: Box, values: Array) -> Array:
+    def _summer(self, box: Box, dtype: np.dtype[Any]) -> Callable[[Array], Array]:
+        """What sums any steps of a block to their bins."""
+        sums: list[Callable[[Array], Array]] = []
         for axis in sorted(range(len(box)), key=lambda axis: axis in self.image):
             groups = self._groups(axis, box[axis])
             firsts = np.flatnonzero(np.diff(groups, prepend=-1))
             if len(firsts) < len(groups) and axis in self.image:
-                values = np.add.reduceat(values, firsts, axis)
+                sums.append(partial(np.add.reduceat, indices=firsts, axis=axis))
             elif len(firsts) < len(groups):
-                members = groups[:, None] == groups[firsts]
-                values = multiply_mode(values, members.astype(values.dtype), axis)
-        return values
+                members = (groups[:, None] == groups[firsts]).astype(dtype)
+                sums.append(partial(multiply_mode, matrix=members, mode=axis))
+        return partial(reduce, lambda values, summed: summed(values), sums)
 
     def _block(self, box: Box, block: Array) -> tuple[Box, Array, Array | None]:
         """Its place among the bins, its sums, and its numbers of gaps if it has any."""
         sums, gaps, along = [], list[Array | None](), self.along
-        for step in range(block.shape[along]):
-            raw = block[(slice(None),) * along + (slice(step, step + 1),)]
-            own = (*box[:along], slice(0, 1), *box[along + 1 :])
-            values = raw.astype(np.result_type(raw.dtype, np.float32))
-            absent = None if self.missing is None else raw == self.missing
-            sums.append(self._summed(own, values))
-            if not np.isfinite(sums[-1]).all():
+        summed = self._summer(box, dtype := np.result_type(block.dtype, np.float32))
+        count = min(1 + block.size // _PIECE_VALUES, block.shape[along])
+        for raw in np.array_split(block, count, along):
+            values, absent = (
+                raw.astype(dtype),
+                None if self.missing is None else raw == self.missing,
+            )
+            sums.append(summed(values))
+            if raw.dtype.kind == "f" and not np.isfinite(sums[-1]).all():
                 absent = ~np.isfinite(values) | (False if absent is None else absent)
             if absent is not None:
-                sums[-1] = self._summed(own, np.where(absent, 0, values))
-            gaps.append(None if absent is None else self._summed(own, absent.astype(np.float32)))
+                sums[-1] = summed(np.where(absent, 0, values))
+            gaps.append(None if absent is None else summed(absent.astype(dtype)))
         ends = (self._groups(axis, span)[[0, -1]] for axis, span in enumerate(box))
         place = tuple(slice(first, last + 1) for first, last in ends)
         if all(own is None for own in gaps):
             return place, np.concatenate(sums, along), None
-        counted = [np.zeros_like(sums[0]) if own is None else own for own in gaps]
+        counted = [
+            np.zeros_like(s) if own is None else own for s, own in zip(sums, gaps, strict=True)
+        ]
         return place, np.concatenate(sums, along), np.concatenate(counted, along)
 
     def _task(self, boxes: Sequence[Box], *blocks: Any) -> Opaque:

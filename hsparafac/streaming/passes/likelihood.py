@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from ...kernels.algebra import Array
-from ...kernels.algebra.products import pair_products
+from ...kernels.algebra.products import pair_products, unpack_pairs
 from ...kernels.detector.counting import Counting
 from ...kernels.poisson.events import Events
 from ...kernels.poisson.rows import FLOOR, solve_rows
@@ -21,6 +21,9 @@ from .sweep import Rows
 
 # The share of a sample that is drawn evenly. The rest follows the light.
 _EVEN = 0.3
+# The share of a row's light that `curves` add to every variance. Without it a model's zeros would
+# have no noise, and hold any core in place.
+_STRAY = 0.1
 _PINNED_ROWS, _RUN_VALUES = 256, 2**18
 
 
@@ -112,13 +115,13 @@ class PhotonSweep:
 class DevianceSums(Sums):
     """For each column of a row: the deviance and the number of values.
 
-    pulls, curves: the slope and curvature of the log-likelihood in each column's loadings.
+    pulls, curves: the normal equations of a change in each column's loadings, by Poisson weights.
     """
 
     squares: Array
     seen: Array
-    pulls: Array
-    curves: Array
+    pulls: Array | None = None
+    curves: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +130,7 @@ class DeviancePass:
 
     columns: Array
     noise: Counting
+    curved: bool = False
 
     def __call__(self, each: Iterable[Events], state: RowModel) -> tuple[Sums | None, Misfit]:
         sums, kept, at = None, [], 0
@@ -148,11 +152,24 @@ class DeviancePass:
         sums = DevianceSums(
             2 * self.columns @ totals + np.bincount(events.columns, more, width),
             len(loadings) - np.bincount(events.columns, gaps, width),
-            events.matrix(np.where(gaps, 1.0, counts / model), width).T @ loadings - totals,
-            events.matrix(counts / model**2, width).T @ pair_products(loadings),
         )
+        if self.curved:
+            listed = np.where(gaps, signal, counts - self.noise.background)
+            sums.pulls, sums.curves = self._equations(events, listed, loadings)
         by_row = 2 * loadings @ self.columns.sum(axis=0) + events.by_row(more)
         return sums, Misfit(by_row, width - events.by_row(gaps).astype(np.int64))
+
+    def _equations(self, events: Events, listed: Array, loadings: Array) -> tuple[Array, Array]:
+        """These take every value, zero or not."""
+        sizes, rank = self.columns.sum(axis=0), loadings.shape[1]
+        usual = (self.columns / sizes.clip(1e-300)).mean(axis=1)
+        lines, floor = self.columns + _STRAY * np.outer(usual, sizes), self.noise.background + FLOOR
+        step, packed = max(_RUN_VALUES // len(lines), 1), np.zeros(())
+        for own in np.split(loadings, range(step, len(loadings), step)):
+            packed = packed + (1 / (lines @ own.T + floor)) @ pair_products(own)
+        variances = np.einsum("ir,ir->i", loadings[events.owners], lines[events.columns]) + floor
+        fitted = np.einsum("crs,cs->cr", unpack_pairs(packed, rank), self.columns)
+        return events.matrix(listed / variances, len(lines)).T @ loadings - fitted, packed
 
 
 def _in_runs(each: Iterable[Events]) -> Iterator[Events]:

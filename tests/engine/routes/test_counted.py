@@ -1,0 +1,254 @@
+"""The Poisson likelihood, against direct formulas and plain EM."""
+
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import Client
+from scipy.special import xlogy
+
+import hsparafac
+from benchmarks.cubes import COUNTS_JOB
+from benchmarks.live import LIKELY, by_em, dim_cube, match
+from hsparafac import EMCCDNoise, FitWarning, Fixed, HsparafacError, Pretreatment, diagnostics
+
+from ...helpers import counting, doubtful, outer, run, small_budget
+
+SIZES = {"time": 8, "y": 24, "x": 20, "wavelength": 24}
+
+
+@pytest.fixture(scope="module")
+def made():
+    return dim_cube(SIZES, 3, 60, 0)
+
+
+@pytest.fixture(scope="module")
+def cube(made):
+    return made[0]
+
+
+@pytest.fixture(scope="module")
+def model(cube):
+    return hsparafac.parafac(cube, 3, **LIKELY)
+
+
+def deviances(factors, cube):
+    fitted = outer(factors) + 1e-12
+    counts = np.reshape(np.asarray(cube, float), fitted.shape)
+    return 2 * (xlogy(counts, counts / fitted) - counts + fitted)
+
+
+@pytest.mark.parametrize(("rank", "photons", "seed"), [(2, 15, 1), (3, 40, 2), (4, 900, 3)])
+def test_it_reaches_what_em_does_from_the_truth(rank, photons, seed):
+    cube, truth = dim_cube(SIZES, rank, photons, seed)
+    found, expected = hsparafac.parafac(cube, rank, **LIKELY), by_em(cube, truth, 300)
+    assert found.loss == pytest.approx(deviances(found.factors, cube).sum(), rel=1e-6)
+    assert found.loss < deviances(expected, cube).sum() + 1 and found.converged
+    assert match(expected, found) > 0.97 and min(f.min() for f in found.factors) >= 0
+    flat = deviances([np.ones((n, 1)) for n in (8, 480)] + [np.full((24, 1), cube.mean())], cube)
+    assert found.explained == pytest.approx(1 - found.loss / flat.sum(), rel=1e-5)
+
+
+@doubtful
+def test_it_resolves_what_scaling_cannot():
+    cube, truth = dim_cube({"time": 18, "y": 48, "x": 48, "wavelength": 128}, 3, 40, 0)
+    assert match(truth, hsparafac.parafac(cube, 3, **LIKELY)) > 0.9
+    assert match(truth, hsparafac.parafac(cube, 3, **COUNTS_JOB)) < 0.6
+
+
+def test_few_photons_are_read_once_and_many_once_a_sweep(monkeypatch):
+    monkeypatch.setattr("hsparafac.engine.photon_fit.SAMPLE_VALUES", 4000)
+    monkeypatch.setattr("hsparafac.engine.photon_fit._SAMPLE_ROWS", 1)
+    for photons in (12, 2000):
+        cube = dim_cube(SIZES, 2, photons, 1)[0]
+        lazy, reads = counting(cube.values, (8, 4, 20, 24))
+        with small_budget():
+            found = hsparafac.parafac(cube.copy(data=lazy), 2, **LIKELY)
+        expected = 1 if photons == 12 else 3 + found.stats["iterations"]["sweeps"]
+        assert set(reads.values()) == {found.stats["reads"]} == {expected}
+        assert match(hsparafac.parafac(cube, 2, **LIKELY), found) > 0.9999
+
+
+def test_a_cluster_gives_the_same_and_lazy_maps_outlast_it(cube, model, monkeypatch):
+    monkeypatch.setattr("hsparafac.streaming.lazy_rows.Room.takes", lambda *_: False)
+    local = {"processes": False, "n_workers": 2, "dashboard_address": None}
+    with Client(**local), small_budget():
+        found = hsparafac.parafac(cube.chunk(y=5), 3, **LIKELY)
+    assert found.loadings["pixel"].chunks and match(model, found) > 0.9999
+
+
+def test_gaps_are_left_out(cube, model):
+    holed = cube.where(np.random.default_rng(0).random(cube.shape) > 0.2)
+    holed[..., 5], holed[:, 3, 4] = np.nan, np.nan
+    with pytest.warns(FitWarning, match="no observed value"):
+        found = hsparafac.parafac(holed, 3, **LIKELY)
+    assert np.isnan(found.factors[2][5]).all() and np.isnan(found.factors[1][64]).all()
+    assert found.loss == pytest.approx(np.nansum(deviances(found.factors, holed)), rel=1e-6)
+    assert found.loss < np.nansum(deviances(model.factors, holed)) and match(model, found) > 0.95
+    assert diagnostics.residual_sums(found, holed)["time"].sum() == pytest.approx(found.loss)
+    marked = holed.fillna(999).astype(np.uint16)
+    with pytest.warns(FitWarning, match="no observed value"):
+        same = hsparafac.parafac(marked, 3, pretreatment=Pretreatment(missing=999), **LIKELY)
+    assert same.loss == pytest.approx(found.loss)
+
+
+def test_despiking_spares_lone_photons():
+    cube = dim_cube({**SIZES, "wavelength": 128}, 2, 4, 0)[0]
+    cube[3, 5, 5, 40] = 900
+    found = hsparafac.parafac(cube, 1, pretreatment=Pretreatment(despike=True), **LIKELY)
+    assert found.stats["spikes"] == 1
+
+
+@pytest.mark.parametrize("mode", range(3))
+def test_fixed_loadings_come_back_in_their_place(mode, made):
+    cube, truth = made
+    known = 7 * truth[mode][:, 0]
+    found = hsparafac.parafac(cube, 3, constraints={mode: Fixed(known, 2)}, **LIKELY)
+    np.testing.assert_array_equal(found.factors[mode][:, 2], known)
+    assert found.loss == pytest.approx(deviances(found.factors, cube).sum(), rel=1e-6)
+    assert found.loss < deviances(truth, cube).sum()
+    assert diagnostics.match(truth, found)["other"][0] == 2
+
+
+def test_a_checkpoint_resumes_and_knows_its_likelihood(cube, model, tmp_path, monkeypatch):
+    hsparafac.parafac(cube, 3, sweeps=2, checkpoint=tmp_path, **LIKELY)
+    monkeypatch.setattr("hsparafac.engine.photon_fit._search", None)
+    monkeypatch.setattr("hsparafac.engine.photon_fit.partial", lambda *_: None)
+    for _ in range(2):
+        found = hsparafac.parafac(cube, 3, checkpoint=tmp_path, **LIKELY)
+        assert found.loss == pytest.approx(model.loss, rel=1e-6) and match(model, found) > 0.9999
+    with pytest.raises(HsparafacError, match="likelihood"):
+        hsparafac.parafac(cube, 3, checkpoint=tmp_path)
+
+
+def test_a_camera_gives_effective_photons_and_maps_in_counts():
+    photons, truth = dim_cube(SIZES, 2, 100, 0)
+    rng, camera = np.random.default_rng(0), EMCCDNoise(gain=50, read_noise=20)
+    cube = photons.copy(
+        data=np.rint(50 * rng.standard_gamma(photons) + rng.normal(300, 20, photons.shape))
+    )
+    offset = Pretreatment(offset=300)
+    found = hsparafac.parafac(cube, 2, pretreatment=offset, sigma=camera, **LIKELY)
+    assert match(truth, found) > 0.96
+    assert outer(found.factors).sum() == pytest.approx(50 * photons.sum().item(), rel=0.02)
+    assert diagnostics.residual_sums(found, cube)["pixel"].sum() == pytest.approx(found.loss)
+    maps = found.loadings["pixel"]
+    np.testing.assert_allclose(
+        hsparafac.transform(found, cube), maps, atol=1e-3 * maps.max().item()
+    )
+    assert hsparafac.refine(found, cube).loss == pytest.approx(found.loss, rel=1e-5)
+    with pytest.raises(HsparafacError, match=r"below zero.*offset \(300\).*gain"):
+        hsparafac.parafac(cube, 2, pretreatment=offset, **LIKELY)
+
+
+@pytest.mark.parametrize("change", [lambda c: 0.37 * c, lambda c: 20 * c, lambda c: c + 100])
+@doubtful
+def test_values_that_are_not_photons_name_offset_and_gain(change, cube):
+    found = hsparafac.parafac(change(cube), 1, starts=1, **LIKELY)
+    assert any("offset" in text and "gain" in text for text in found.warnings)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"robust": 4},
+        {"sigma": 2.0},
+        {"method": "dgn"},
+        {"core": 8},
+        {"init": "dtld"},
+        {"constraints": {"time": "decreasing"}},
+        {"constraints": {"time": Fixed(-np.ones(8))}},
+        {"pretreatment": Pretreatment(scaling="poisson")},
+    ],
+)
+def test_what_it_cannot_honour_is_refused_before_a_read(options, cube):
+    lazy, reads = counting(cube.values, -1)
+    with pytest.raises(HsparafacError, match="cannot honour"):
+        hsparafac.parafac(cube.copy(data=lazy), 2, **LIKELY, **options)
+    assert not reads
+
+
+def test_other_calls_refuse_too(cube, model):
+    small = hsparafac.compress(cube, 4)
+    for call, words in (
+        (lambda: hsparafac.parafac(cube, 2, likelihood="poison"), "likelihood"),
+        (lambda: hsparafac.parafac(small, 2, **LIKELY), "cube itself"),
+        (lambda: hsparafac.rank_scan(small, 2, **LIKELY), "cube itself"),
+        (lambda: hsparafac.rank_scan(cube, 2, sigma=EMCCDNoise(1, 1)), "only with"),
+        (lambda: hsparafac.pmf(cube[0], 2, rotate=1, **LIKELY), "rotate"),
+        (lambda: diagnostics.split_half(model, small), "Pass the cube"),
+        (lambda: hsparafac.parafac(cube * np.nan, 2, **LIKELY), "Every value is missing"),
+    ):
+        with pytest.raises(HsparafacError, match=words):
+            call()
+
+
+def test_a_cube_without_photons_says_so(cube):
+    with pytest.warns(FitWarning, match="zero everywhere"):
+        assert not hsparafac.parafac(0 * cube, 2, **LIKELY).factors[1].any()
+
+
+@doubtful
+def test_refine_changes_the_likelihood_or_keeps_it(cube, model, tmp_path):
+    scaled = hsparafac.parafac(cube, 3, **COUNTS_JOB)
+    assert hsparafac.refine(scaled, cube, **LIKELY).loss == pytest.approx(model.loss, rel=1e-5)
+    model.save(tmp_path / "m.zarr")
+    again = hsparafac.refine(hsparafac.load(tmp_path / "m.zarr"), cube, sweeps=2)
+    assert again.settings["likelihood"] == "poisson" and again.loss < model.loss + 1e-2
+    squares = hsparafac.refine(model, cube, likelihood="gaussian")
+    assert squares.loss == pytest.approx(
+        float((hsparafac.residuals(squares, cube) ** 2).sum()), 1e-4
+    )
+
+
+def test_a_table_is_fitted(made):
+    image = made[0].sum("time").transpose("y", "x", "wavelength")
+    found = hsparafac.pmf(image, 3, starts=3, **LIKELY)
+    assert found.loss == pytest.approx(deviances(found.factors, image).sum(), rel=1e-6)
+    decays, maps, spectra = made[1]
+    assert found.loss < deviances([maps * decays.sum(axis=0), spectra], image).sum()
+
+
+def test_the_diagnostics_follow_the_model(cube, model):
+    each, sums = deviances(model.factors, cube), diagnostics.residual_sums(model, cube)
+    for mode, axes in enumerate([(1, 2), (0, 2), (0, 1)]):
+        np.testing.assert_allclose(sums[mode].values.ravel(), each.sum(axes), rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(hsparafac.transform(model, cube), model.loadings["pixel"], atol=0.02)
+    band = diagnostics.bands(model, cube)["time"]
+    others = [
+        hsparafac.parafac(
+            cube.copy(
+                data=np.random.default_rng(seed).poisson(outer(model.factors)).reshape(cube.shape)
+            ),
+            3,
+            init=model,
+            **LIKELY,
+        )
+        for seed in range(12)
+    ]
+    scatter = np.std([m.factors[0][:, diagnostics.match(model, m)["other"]] for m in others], 0)
+    assert 0.7 < band["standard_error"].mean() / scatter.mean() < 1.4
+
+
+@pytest.mark.parametrize(("rank", "photons"), [(2, 60), (3, 300)])
+def test_a_scan_finds_the_rank_in_one_read(rank, photons):
+    cube = dim_cube(SIZES, rank, photons, 4)[0]
+    lazy, reads = counting(cube.values, -1)
+    with dask.config.set(scheduler="sync"):
+        scan = hsparafac.rank_scan(cube.copy(data=lazy), rank + 1, starts=3, **LIKELY)
+    assert scan.suggested == rank and set(reads.values()) == {1} and "suggested" in repr(scan)
+    consistency = diagnostics.core_consistency(scan.models[rank], cube)
+    assert consistency == pytest.approx(scan.table["core_consistency"][rank]) and consistency > 85
+    assert diagnostics.split_half(scan.models[rank + 1], cube).min() < 0.9
+
+
+def test_the_commands_take_the_likelihood(cube, model, tmp_path):
+    hsparafac.convert(cube, path := tmp_path / "c.zarr")
+    hsparafac.convert(xr.DataArray(cube.sum("time").astype(np.uint16)), tmp_path / "image.zarr")
+    likely, saved = ("--likelihood", "poisson"), tmp_path / "m.zarr"
+    assert "list the photons" in run("fit", path, "-r", 3, *likely, "--dry-run")
+    assert "(deviance)" in run("fit", path, "-r", 3, *likely, "-o", saved)
+    assert hsparafac.load(saved).loss == pytest.approx(model.loss)
+    assert "(deviance)" in run("refine", saved, path)
+    assert "(deviance)" in run("pmf", tmp_path / "image.zarr", "-r", 1, "--starts", 1, *likely)
+    assert "rank 2 is suggested" in run("rank", path, "--max-rank", 2, "--starts", 2, *likely)
