@@ -87,7 +87,11 @@ weights: Any = group(
 )
 registration: Any = group(
     option("--register", is_flag=True, help="Undo the drift along time."),
-    option("--whole-pixels", is_flag=True, help="Register by whole pixels, which keeps counts."),
+    option(
+        "--whole-pixels/--no-whole-pixels",
+        default=None,
+        help="Register by whole pixels, which keeps counts. The Poisson likelihood's default.",
+    ),
 )
 likelihood = option(
     "--likelihood",
@@ -152,7 +156,8 @@ def registered(values: Values, data: Any) -> Any:
         return data
     if isinstance(data, hsparafac.Compression):
         raise HsparafacError("--register needs the cube itself, not a compression.")
-    whole = values["whole_pixels"] or values.get("likelihood") == "poisson"
+    whole = values["whole_pixels"]
+    whole = values.get("likelihood") == "poisson" if whole is None else whole
     steady = hsparafac.register(data, whole_pixels=whole, **given(values, "saturation", "missing"))
     click.echo(f"Drift: {in_words(recorded_shifts(steady.coords))}")
     return steady

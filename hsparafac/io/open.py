@@ -168,7 +168,7 @@ def as_cube(data: Any, what: str = "The data") -> xr.DataArray:
         blank = np.broadcast_to(data.dtype.type(0), data.shape)
         chunks = chunks or dict(zip(data.dims, block_chunks(blank, data.dims), strict=True))
         data = data.chunk(chunks)
-    if take_packing(dict(data.attrs), data.dtype, what) is not None:
+    if take_packing(dict(data.attrs), data.dtype.newbyteorder("="), what) is not None:
         warn(
             f"{what} still has attributes such as scale_factor or _FillValue. Its values are "
             "taken as they are; to apply those, use xarray.decode_cf first or pass the file's path."

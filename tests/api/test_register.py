@@ -67,7 +67,7 @@ def test_binned_images_give_the_same(made, cube, monkeypatch):
     assert np.abs(shifts_of(hsparafac.register(cube.chunk(y=7, x=25))) - made.shifts).max() < 0.3
 
 
-@pytest.mark.parametrize("dtype", [np.uint16, np.float32, np.int32])
+@pytest.mark.parametrize("dtype", [np.uint16, np.float32, ">i4"])
 @pytest.mark.parametrize("chunks", [None, {"y": 3}, {"time": 1}, {"x": 11, "wavelength": 5}])
 def test_the_values_are_scipys(chunks, dtype, cube, steady):
     given = (
@@ -194,4 +194,8 @@ def test_a_model_of_the_command_line_works_with_the_original(cube, steady, tmp_p
     assert "drift undone" in run("refine", saved, path)
     run("report", saved, "--data", path, "-o", tmp_path / "r.html")
     assert "<h2>Drift</h2>" in (tmp_path / "r.html").read_text("utf-8")
+    run("fit", path, "-r", 1, "--register", "--likelihood", "poisson", "-o", saved, "--overwrite")
+    np.testing.assert_array_equal(
+        shifts_of(hsparafac.load(saved).loadings["time"]), shifts_of(steady).round()
+    )
     assert "--register" in run("fit", path, "-r", 3, "--whole-pixels", fails=True)

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..algebra import Array
-from .library import call, library
+from .library import call, takes
 
 
 def interpolate(values: Array, fractions: Mapping[int, float], out: Array) -> None:
@@ -26,7 +26,7 @@ def interpolate(values: Array, fractions: Mapping[int, float], out: Array) -> No
 def _compiled(values: Array, fractions: Mapping[int, float], out: Array) -> bool:
     """For two fractions at most, and up to two axes of lines that are contiguous in both arrays."""
     kinds = values.dtype in (np.uint16, np.float32) and out.dtype == np.float32
-    if not (kinds and 0 < len(fractions) <= 2 and values.flags.aligned and library()):
+    if not (kinds and 0 < len(fractions) <= 2 and values.flags.aligned and takes()):
         return False
     axes = [own for own in zip(out.shape, values.strides, out.strides, strict=True) if own[0] > 1]
     width = 1

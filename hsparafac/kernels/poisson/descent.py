@@ -117,7 +117,7 @@ def descend(
         trial = unflatten(np.where(free, (roots + way) ** 2 / (4 * units), flatten(start)), start)
         new = measure(trial)
         gain = found.deviance - new.deviance
-        small = stop.reason(found.deviance, found.deviance - max(abs(gain), promise / 2), 0.0)
+        small = stop.reason(found.deviance + max(abs(gain), promise / 2), found.deviance, 0.0)
         calm = calm + 1 if small else 0
         if gain > 0:
             roots, slopes = roots + way, _slopes(trial, new) * free / units

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..algebra import Array
 from ..algebra.products import pair_products, unpack_pairs
-from ..compiled.library import call, library
+from ..compiled.library import call, takes
 from ..constraints.per_mode import Rule
 from .events import Events
 
@@ -52,7 +52,7 @@ def solve_rows(
     if pinned is not None:
         np.copyto(loadings, pinned, where=~np.isnan(pinned))
     halves, pulls = np.zeros(rows), np.zeros(lines.shape)
-    if library() is not None and rank <= _MOST_COMPILED:
+    if takes(lines, dtype=lines.dtype) and rank <= _MOST_COMPILED:
         room = np.empty((int(events.lengths.max(initial=0)) + 32) * (rank + 2), lines.dtype)
         given = events.ends, events.columns, events.counts, lines, totals
         more = np.array([background, FLOOR]), held, events.weights

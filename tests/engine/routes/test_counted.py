@@ -49,6 +49,18 @@ def test_it_reaches_what_em_does_from_the_truth(rank, photons, seed):
     assert found.explained == pytest.approx(1 - found.loss / flat.sum(), rel=1e-5)
 
 
+@pytest.mark.parametrize("seed", range(20))
+@doubtful
+def test_any_shape_and_brightness_ends_below_the_truths_deviance(seed):
+    rng, rank = np.random.default_rng(seed), 1 + seed % 3
+    truth = [rng.random((length, rank)) ** 2 for length in rng.choice([1, 3, 7, 20], 3 + seed % 2)]
+    truth[0] *= 10.0 ** rng.integers(-1, 5) / outer(truth).mean()
+    counts = rng.poisson(outer(truth))
+    found = hsparafac.parafac(counts, rank, **LIKELY)
+    assert found.loss == pytest.approx(deviances(found.factors, counts).sum(), rel=1e-6, abs=1e-4)
+    assert found.loss <= deviances(truth, counts).sum()
+
+
 @doubtful
 def test_it_resolves_what_scaling_cannot():
     cube, truth = dim_cube({"time": 18, "y": 48, "x": 48, "wavelength": 128}, 3, 40, 0)

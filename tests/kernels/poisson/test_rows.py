@@ -5,17 +5,8 @@ import pytest
 from scipy.optimize import minimize
 from scipy.special import xlogy
 
-from hsparafac.kernels.compiled import library
 from hsparafac.kernels.poisson import rows
 from hsparafac.kernels.poisson.events import Events
-
-
-@pytest.fixture(params=["numpy", *library.usable()])
-def form(request, monkeypatch):
-    monkeypatch.setenv("HSPARAFAC_LOOPS", request.param)
-    library.library.cache_clear()
-    yield
-    library.library.cache_clear()
 
 
 def half_deviance(loadings, columns, counts, background):

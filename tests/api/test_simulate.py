@@ -1,0 +1,40 @@
+"""The counting detector and the drift of simulated cubes."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import hsparafac
+
+SHAPE = (6, 40, 44, 32)
+
+
+def mean_of(made):
+    return np.einsum("tr,pr,wr->tpw", *made.truth.factors).reshape(SHAPE)
+
+
+def assert_poisson(counts, mean):
+    lit = mean > 1
+    scaled = (counts[lit] - mean[lit]) / np.sqrt(mean[lit])
+    assert lit.sum() > 3000
+    assert abs(scaled.mean()) < 0.05
+    assert scaled.std() == pytest.approx(1, abs=0.04)
+
+
+def test_a_counting_detector_has_shot_noise_alone():
+    made = hsparafac.simulate(SHAPE, photons=300, detector="counting")
+    assert made.noise is None
+    assert made.truth.rank == 3
+    assert_poisson(made.cube.values, mean_of(made))
+
+
+def test_the_cells_are_where_the_shifts_say():
+    made = hsparafac.simulate(SHAPE, photons=3000, detector="counting", drift=5, seed=2)
+    assert np.hypot(*made.shifts[-1]) == pytest.approx(5, abs=1)
+    moved = ndimage.shift(mean_of(made)[-1], (*made.shifts[-1], 0), mode="mirror")
+    assert_poisson(made.cube.values[-1], moved)
+
+
+def test_a_counting_detector_takes_no_gain():
+    with pytest.raises(hsparafac.HsparafacError, match="no gain"):
+        hsparafac.simulate(SHAPE, detector="counting", gain=2)
