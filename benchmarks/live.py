@@ -68,7 +68,7 @@ def by_em(cube: Any, truth: Any, steps: int) -> Any:
 
 
 def photons(run: Run) -> str:
-    levels, rows, found = (20, 2000) if run.quick else (20, 40, 170, 600, 2000), [], {}
+    levels, rows, found = (20, 2000) if run.quick else (20, 40, 80, 170, 600, 2000), [], {}
     sizes = {dim: min(n, 24) for dim, n in _SIZES.items()} if run.quick else _SIZES
     for level in levels:
         each = []

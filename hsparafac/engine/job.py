@@ -186,6 +186,7 @@ class Solution:
     shifts, margins: a shifted model's, which may be lazy, and its profiles outside the window.
     at_limit: the share of each of its components whose shifts are as large as they may be.
     maps: each fit's row loadings, if they are with the workers. Its first factor is their root.
+    scatter: the variance of a Poisson fit's dimmest and brightest counts, where a counter's is 1.
     """
 
     outcome: Outcome
@@ -200,6 +201,7 @@ class Solution:
     margins: Array | None = None
     at_limit: Array | None = None
     maps: dict[Fit, Maps] = field(default_factory=dict)
+    scatter: Sequence[float] = ()
 
     @property
     def factors(self) -> Factors:

@@ -72,9 +72,8 @@ def _replicates(factors: Factors, groups: int, sample: Sample) -> list[Factors]:
     places, found = np.arange(len(sample.events.rows)), []
     shrink = np.sqrt(len(places) / sample.lengths[0])
     for group in range(groups):
-        fit = sample.part(places[places % groups != group]).descend(whole.factors, _REFIT, memory)[
-            0
-        ]
+        rest = sample.part(places[places % groups != group])
+        fit, _ = rest.descend(whole.factors, _REFIT, memory)
         pairs = zip(whole.factors, fit.factors, strict=True)
         found.append([centre + shrink * (own - centre) for centre, own in pairs])
     return found

@@ -94,6 +94,7 @@ class _Searched:
     agreeing: int
     iterations: int
     reason: str
+    scatter: list[float]
 
 
 def _search(recipe: Recipe, sample: Sample) -> _Searched:
@@ -105,6 +106,7 @@ def _search(recipe: Recipe, sample: Sample) -> _Searched:
         agreeing=agreeing,
         iterations=len(best.history),
         reason=best.reason,
+        scatter=sample.scatter(best.factors),
     )
 
 
@@ -178,7 +180,8 @@ def fit_photons(job: Job, photons: Photons) -> Solution:
     census = photons.census
     stats = {"photons": census.total - photons.noise.background * summary.observed}
     stats |= {"fractional": census.fractional, "nonzero": census.values - summary.counts.gaps}
-    return Solution(outcome, seen, fit.loss, stats, reads=photons.blocks.reads, maps={fit: maps})
+    solution = Solution(outcome, seen, fit.loss, stats, reads=photons.blocks.reads)
+    return replace(solution, maps={fit: maps}, scatter=found.scatter if job.start is None else ())
 
 
 def _flat_deviance(photons: Photons, summary: Summary) -> float:

@@ -30,6 +30,14 @@ def not_counts(job: Job, solution: Solution) -> Iterator[Doubt]:
     elif free > 1000 and ratio < _SMOOTH and _is_bright(solution):
         evidence = f"The deviance is only {ratio:.2g} of what counting noise would leave."
         yield Doubt("smooth counts", evidence, _CAMERA)
+    elif solution.scatter:  # an offset and a gain can cancel in the whole deviance
+        dim, bright = solution.scatter
+        if dim < _SMOOTH or bright > 2 * dim:
+            evidence = (
+                f"The dimmest values have {dim:.2g} times the variance of counted photons, and the "
+                f"brightest {bright:.2g} times."
+            )
+            yield Doubt("uneven counts", evidence, f"A component may be missing. {_CAMERA}")
 
 
 def _is_bright(solution: Solution) -> bool:

@@ -24,6 +24,8 @@ from .rows import solve_rows
 # Starts are compared on about so many values, and so many rows if those are few.
 _RACE_VALUES, _RACE_ROWS, _RACE = 2**19, 160, Stop(1e-6, 250)
 _BINNED_VALUES, _MOST_BINS = 2**21, 1024
+# So many values give a variance to 6 %.
+_SCATTER_VALUES = 500
 # A start's least loading, as a share of its column's mean.
 LIFT = 1e-3
 
@@ -108,6 +110,26 @@ class Sample:
         best, memory = self.descend(leader.factors, recipe.stop, memory)
         return Searched(best, memory, [fit.loss for fit, _ in raced], max(agreeing, 1))
 
+    def scatter(self, factors: Factors) -> list[float]:
+        """The variance of the dimmest and of the brightest counts, as multiples of a counter's.
+
+        Empty unless the counts are so high that none is zero, and the rows long enough to tell.
+        """
+        width, rows = math.prod(self.lengths[1:]), len(self.events.rows)
+        events = self.events.taken(np.arange(0, rows, 1 + rows * width // _RACE_VALUES))
+        dense = len(events.counts) >= 0.999 * len(events.rows) * width
+        if self.background or not dense or width < 8 * factors[0].shape[1]:
+            return []
+        columns, pinned = khatri_rao(factors), self.rules[0].at_rows(events.rows).pinned
+        loadings = solve_rows(events, columns, pinned=pinned).loadings
+        seen = ~np.isnan(events.counts)
+        model = (loadings @ columns.T)[events.owners, events.columns][seen]
+        if len(model) < 8 * _SCATTER_VALUES:
+            return []
+        squares = ((events.counts[seen] - model) ** 2 / np.maximum(model, 1e-3))[np.argsort(model)]
+        dim, bright = len(model) // 4, max(len(model) // 100, _SCATTER_VALUES)
+        return [float(squares[:dim].mean()), float(squares[-bright:].mean())]
+
     def _from_bins(self, recipe: Recipe) -> Factors:
         """Neighbouring rows together have photons enough for scaled least squares."""
         events, width = self.events, math.prod(self.lengths[1:])
@@ -135,9 +157,8 @@ def _tiles(rows: Array, image: Sequence[int], most: int) -> Array:
     """Each row's tile, of the smallest squares that make at most so many."""
     places, side = np.array(np.unravel_index(rows, image)), 1
     while True:
-        tiles = np.unique(np.ravel_multi_index(tuple(places // side), image), return_inverse=True)[
-            1
-        ]
+        corners = np.ravel_multi_index(tuple(places // side), image)
+        tiles = np.unique(corners, return_inverse=True)[1]
         if tiles.max(initial=0) < most:
             return tiles
         side += 1 + side // 4

@@ -160,6 +160,24 @@ def test_values_that_are_not_photons_name_offset_and_gain(change, cube):
     assert any("offset" in text and "gain" in text for text in found.warnings)
 
 
+@pytest.mark.parametrize("offset", [100, 500])
+@pytest.mark.parametrize(("gain", "read_noise"), [(10, 5), (20, 5), (20, 10), (40, 20)])
+@doubtful
+def test_a_raw_camera_cube_is_never_taken_for_photons(gain, read_noise, offset, cube):
+    rng = np.random.default_rng(gain)
+    raw = gain * rng.standard_gamma(cube) + rng.normal(offset, read_noise, cube.shape)
+    found = hsparafac.parafac(cube.copy(data=np.rint(raw)), 3, starts=1, **LIKELY)
+    assert any("offset" in text and "gain" in text for text in found.warnings)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_bright_photons_on_a_background_pass_as_counts(seed):
+    rng = np.random.default_rng(seed)
+    truth = [0.1 + rng.random((length, 2)) ** 3 for length in (5 + seed, 200, 12)]
+    counts = rng.poisson(10.0 ** (3 + seed / 2) * outer(truth))
+    assert not hsparafac.parafac(counts, 2, **LIKELY).warnings
+
+
 @pytest.mark.parametrize(
     "options",
     [
