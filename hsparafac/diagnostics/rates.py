@@ -118,7 +118,9 @@ def _times(axis: xr.DataArray) -> tuple[Array, str]:
         return (axis.values - axis.values[0]) / np.timedelta64(1, "s"), "s"
     if axis.dtype.kind not in "iuf":
         return np.arange(float(len(axis))), "step"
-    return axis.values.astype(float), str(axis.attrs.get("units", "step"))
+    times = axis.values.astype(float)
+    unnamed = "step" if (np.abs(np.diff(times)) == 1).all() else f"unit of {axis.name}"
+    return times, str(axis.attrs.get("units", unnamed))
 
 
 def _noise(model: Model, at: int) -> tuple[Array, list[Array]]:

@@ -33,6 +33,13 @@ def test_rate_plateau_and_errors_are_scipys():
     assert found["rate"].attrs["units"] == "1/min"
 
 
+@pytest.mark.parametrize(("spacing", "unit"), [(1, "1/step"), (2.5, "1/unit of time")])
+def test_a_coordinate_without_units_is_not_taken_for_steps(spacing, unit):
+    times = spacing * np.arange(12)
+    found = diagnostics.decay_rates(model_of(times, np.exp(-0.1 * times)))["rate"]
+    assert found.item() == pytest.approx(0.1) and found.attrs["units"] == unit
+
+
 @pytest.mark.parametrize("noise", [0, 0.003])
 def test_each_curve_gets_as_many_exponentials_as_it_has(noise):
     t = np.arange(40.0)
