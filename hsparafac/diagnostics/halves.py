@@ -56,11 +56,12 @@ def split_half(model: Model, data: Any, *, seed: int = 0) -> xr.DataArray:
     if scales:
         scales[rows] = np.ones(size)
     rules = scaled_rules(rules, scales)
-    recipe = Recipe(rank=model.rank, rules=rules, stop=Stop(1e-7, 300), starts=3, seed=seed)
+    recipe = Recipe(rank=model.rank, rules=rules, stop=Stop(1e-8, 300), starts=3, seed=seed)
     fits = [scale_levels([np.nan_to_num(np.asarray(factor)) for factor in factors], scales)]
     with single_thread():
         for core in map(np.ascontiguousarray, small.halves):
-            half = Tucker(core, bases, [], float(np.vdot(core, core)))
+            # With its share of the noise, a half's loss means what the whole fit's does.
+            half = Tucker(core, bases, [], float(np.vdot(core, core)) + small.tucker.discarded / 2)
             fits.append(fit_core(half, recipe).best.factors)
     return _agreement(*(fit[:rows] + fit[rows + 1 :] for fit in fits))
 

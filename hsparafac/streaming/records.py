@@ -57,12 +57,17 @@ def picked(record: R, rows: Array | slice) -> R:
     return type(record)(*(None if field is None else field[rows] for field in record))
 
 
+def ranking(priority: Array, rows: Array) -> Array:
+    """Places from the highest priority down. Ties go to the lowest in `rows`."""
+    return np.lexsort([rows, -priority])
+
+
 def foremost(limit: int, parts: Sequence[R]) -> R:
-    """At most `limit` rows, those of the highest `priority`. Ties go to the lowest in `rows`."""
+    """At most `limit` rows, the first in the `ranking` by their `priority` and `rows`."""
     whole = joined(parts)
     if len(whole.rows) <= limit:
         return whole
-    return picked(whole, np.lexsort([whole.rows, -whole.priority])[:limit])
+    return picked(whole, ranking(whole.priority, whole.rows)[:limit])
 
 
 @dataclass(eq=False)

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,20 +16,11 @@ from ...kernels.compiled.fused import Lines, Products, Raw
 from ..blocks import Block
 from ..layout import first_half
 from ..pieces import Treater
-from ..records import Listed, Sums, foremost, joined
+from ..records import Listed, Sums, joined
 from ..tally import Counts, Tally
 from ..treatment import Treatment
 from .row_basis import Scores
-
-_WORST_VALUES, _WORST_ROWS = 2**20, (16, 512)
-
-
-class Worst(NamedTuple):
-    """Rows, times their scales, with the sum of squares that the lines leave as their priority."""
-
-    priority: Array
-    rows: Array
-    values: Array
+from .worst_rows import WorstRows, worst_count
 
 
 @dataclass(eq=False)
@@ -51,15 +41,10 @@ class ProjectionSums(Sums):
     gave_up: int = 0
 
 
-def _worst_rows(row_size: int) -> int:
-    """How many of the rows that fit worst are kept."""
-    return int(np.clip(_WORST_VALUES // row_size, *_WORST_ROWS))
-
-
 def projection_bytes(treatment: Treatment, lines: int) -> int:
     """What a task holds of lines, sums and worst rows."""
     size = treatment.row_size
-    return size * (32 * lines + 3 * _worst_rows(size) * treatment.dtype.itemsize)
+    return size * (32 * lines + 3 * worst_count(size) * treatment.dtype.itemsize)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,8 +76,7 @@ class _Worker:
         self.lines = Lines(lines, weights**2, treatment.dtype)
         self.tally, self.sums, self.raw_tally = Tally(), ProjectionSums(), Tally()
         self.treater = Treater(treatment, self.tally, scale_rows=False)
-        self.kept, self.worst, self.floor = list[Scores](), list[Worst](), -np.inf
-        self.raw_rows, self.limit = 0, _worst_rows(treatment.row_size)
+        self.kept, self.worst, self.raw_rows = list[Scores](), WorstRows(treatment), 0
 
     def take_raw(self, block: Block) -> bool:
         """The quick way, for rows that need only their offset taken off. False for any others."""
@@ -127,20 +111,9 @@ class _Worker:
             gram = np.dot(exact := apart.astype(np.float64), exact.T)
             ProjectionSums(columns.products, gram, columns.squares).add_to(self.sums)
             left = rows.squares * weights - np.einsum("kr,kr->r", scores, scores)
-            self._note_worst(raw, left, numbers, short)
+            self.worst.note(raw, left, numbers, short)
         self.kept.append(Scores.of(numbers, scores.T, scale, missing))
         return columns
-
-    def _note_worst(self, raw: Raw, left: Array, numbers: Array, scale: Array) -> None:
-        if len(high := np.flatnonzero(left > self.floor)) > self.limit:
-            high = high[np.argsort(-left[high], kind="stable")[: self.limit]]
-        values = raw.values[high].astype(scale.dtype, order="C")
-        values -= raw.offset
-        values *= scale[high, None, None]
-        self.worst.append(Worst(left[high], numbers[high], values))
-        if sum(len(own.rows) for own in self.worst) >= 1.5 * self.limit:
-            self.worst = [foremost(self.limit, self.worst)]
-            self.floor = self.worst[0].priority.min()
 
     def finish(self) -> tuple[ProjectionSums, Scores]:
         own = self.raw_tally
@@ -150,5 +123,5 @@ class _Worker:
                 found.total, found.absolute = own.total.ravel(), own.absolute.ravel()
             found.add_to(self.tally)
         self.sums.tally = self.tally
-        self.sums.worst = Listed(foremost(self.limit, self.worst), self.limit)
+        self.sums.worst = self.worst.listed()
         return self.sums, joined(self.kept)
