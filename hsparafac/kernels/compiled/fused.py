@@ -68,19 +68,35 @@ class Raw:
         """Sum each column against lines over the rows."""
         return self._sum(lines, False)
 
-    def _sum(self, lines: Lines, by_row: bool) -> Products:
+    def by_halves(self, lines: Lines, first: Array) -> Products:
+        """`by_column`, with the products of the rows that `first` marks and then the others'."""
+        dtype, halves = lines.dtype, (first, ~first)
+        if abs(self.values.strides[0]) == self.values.itemsize or first.all() or not first.any():
+            apart = np.concatenate([lines.lines * half for half in halves])
+            return self.by_column(Lines(apart, lines.weights, dtype))
+        one, other = (
+            self._sum(Lines(lines.lines[:, some], lines.weights[some], dtype), False, some)
+            for some in map(np.flatnonzero, halves)
+        )
+        products = np.concatenate([one.products, other.products])
+        return Products(products, *map(np.add, one[1:], other[1:]))
+
+    def _sum(self, lines: Lines, by_row: bool, some: Array | None = None) -> Products:
+        """Of `some` rows alone, if they are given."""
         shape, count = self.values.shape, len(lines.lines)
+        shape = shape if some is None else (len(some), *shape[1:])
         if lines.weights.shape != (wanted := shape[1:] if by_row else shape[:1]):
             raise ValueError(f"Lines of the shape {wanted} are needed.")
         compiled = takes() and count <= _MOST_LINES and self.limit != self.offset
-        found = (self._compiled if compiled else self._in_numpy)(lines, by_row)
+        found = (self._compiled if compiled else self._in_numpy)(lines, by_row, some)
         return Products(found[:count], *found[-_SUMS:])
 
-    def _compiled(self, lines: Lines, by_row: bool) -> Array:
+    def _compiled(self, lines: Lines, by_row: bool, some: Array | None) -> Array:
         values, dtype = self.values, lines.dtype
         if values.dtype not in (dtype, np.uint16, np.uint8) or not values.flags.aligned:
             values = values.astype(dtype)
-        adjacent = [a for a in range(3) if values.strides[a] == values.itemsize]
+        axes = range(3) if some is None else (1, 2)
+        adjacent = [axis for axis in axes if values.strides[axis] == values.itemsize]
         if (fastest := max(adjacent, key=values.shape.__getitem__, default=None)) is None:
             values, fastest = np.ascontiguousarray(values), 2
         if swapped := fastest == 1:
@@ -90,7 +106,7 @@ class Raw:
             starts = np.add.outer(np.arange(levels) * level_step, np.arange(width) * step).ravel()
             runs = 1, 0, rows
         else:
-            starts = np.arange(rows) * row_step
+            starts = (np.arange(rows) if some is None else some) * row_step
             runs = (
                 (1, 0, levels * width)
                 if level_step == width * step
@@ -109,13 +125,14 @@ class Raw:
         found = out[:, :length].reshape(-1, levels, width)
         return found.swapaxes(1, 2) if swapped else found
 
-    def _in_numpy(self, lines: Lines, by_row: bool) -> Array:
-        (rows, *shape), count = self.values.shape, len(lines.lines)
+    def _in_numpy(self, lines: Lines, by_row: bool, some: Array | None) -> Array:
+        given = self.values if some is None else self.values[some]
+        (rows, *shape), count = given.shape, len(lines.lines)
         size, few = shape[0] * shape[1], lines.packed(False)
         out = np.zeros((count + _SUMS, rows if by_row else size), lines.dtype)
         step = max(_NUMPY_VALUES // size, 8)
         for at in range(0, rows, step):
-            raw = self.values[at : at + step]
+            raw = given[at : at + step]
             values = raw.astype(lines.dtype, order="C").reshape(len(raw), size)
             equal = None if self.limit is None else values == self.limit
             own, place = few[:, at : at + len(raw)], out

@@ -42,6 +42,22 @@ def test_sums_by_row_and_by_column(stored, seed, shape, order, cut, count):
             np.testing.assert_allclose(found, right, atol=error, rtol=0)
 
 
+@pytest.mark.parametrize("stored", ["u2", "i2", "f8"])
+@given(st.integers(0, 10**6), shapes, st.permutations(range(3)), cuts, st.sampled_from([1, 10, 70]))
+def test_halves_are_summed_apart(stored, seed, shape, order, cut, count):
+    rng, dtype = np.random.default_rng(seed), np.result_type(stored, "f4")
+    values = rng.integers(0, 20, np.array(shape)[order]).astype(stored)
+    values = values.transpose(np.argsort(order))[cut]
+    lines, weights = rng.standard_normal((count, len(values))), rng.random(len(values))
+    first, exact = rng.random(len(values)) < 0.5, values - 3.0
+    found = Raw(values, 3.0, 19).by_halves(Lines(lines, weights, dtype), first)
+    apart = [np.tensordot(lines[:, half], exact[half], 1) for half in (first, ~first)]
+    np.testing.assert_allclose(found.products, np.concatenate(apart), atol=0.01)
+    np.testing.assert_allclose(found.squares, np.tensordot(weights, exact**2, 1), rtol=1e-5)
+    np.testing.assert_array_equal(found.total, exact.sum(axis=0))
+    np.testing.assert_array_equal(found.at_limit, (values == 19).sum(axis=0))
+
+
 def test_lines_of_the_wrong_size_are_refused():
     lines = Lines(np.ones((2, 3, 9)), np.ones((3, 9)), np.dtype("f4"))
     with pytest.raises(ValueError):
