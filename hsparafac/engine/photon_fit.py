@@ -180,8 +180,8 @@ def fit_photons(job: Job, photons: Photons) -> Solution:
     census = photons.census
     stats = {"photons": census.total - photons.noise.background * summary.observed}
     stats |= {"fractional": census.fractional, "nonzero": census.values - summary.counts.gaps}
-    solution = Solution(outcome, seen, fit.loss, stats, reads=photons.blocks.reads)
-    return replace(solution, maps={fit: maps}, scatter=found.scatter if job.start is None else ())
+    reads, scatter = photons.blocks.reads, found.scatter if job.start is None else ()
+    return Solution(outcome, seen, fit.loss, stats, reads=reads, maps={fit: maps}, scatter=scatter)
 
 
 def _flat_deviance(photons: Photons, summary: Summary) -> float:

@@ -6,11 +6,13 @@ from scipy import ndimage
 
 import hsparafac
 
+from ..helpers import outer
+
 SHAPE = (6, 40, 44, 32)
 
 
 def mean_of(made):
-    return np.einsum("tr,pr,wr->tpw", *made.truth.factors).reshape(SHAPE)
+    return outer(made.truth.factors).reshape(SHAPE)
 
 
 def assert_poisson(counts, mean):

@@ -52,7 +52,7 @@ def solve_rows(
     if pinned is not None:
         np.copyto(loadings, pinned, where=~np.isnan(pinned))
     halves, pulls = np.zeros(rows), np.zeros(lines.shape)
-    if takes(lines, dtype=lines.dtype) and rank <= _MOST_COMPILED:
+    if takes() and rank <= _MOST_COMPILED:
         room = np.empty((int(events.lengths.max(initial=0)) + 32) * (rank + 2), lines.dtype)
         given = events.ends, events.columns, events.counts, lines, totals
         more = np.array([background, FLOOR]), held, events.weights

@@ -116,9 +116,10 @@ class Sample:
         Empty unless the counts are so high that none is zero, and the rows long enough to tell.
         """
         width, rows = math.prod(self.lengths[1:]), len(self.events.rows)
+        if self.background or width < 8 * factors[0].shape[1]:
+            return []
         events = self.events.taken(np.arange(0, rows, 1 + rows * width // _RACE_VALUES))
-        dense = len(events.counts) >= 0.999 * len(events.rows) * width
-        if self.background or not dense or width < 8 * factors[0].shape[1]:
+        if len(events.counts) < 0.999 * len(events.rows) * width:
             return []
         columns, pinned = khatri_rao(factors), self.rules[0].at_rows(events.rows).pinned
         loadings = solve_rows(events, columns, pinned=pinned).loadings

@@ -104,11 +104,14 @@ class _Worker:
         dtype = self.treatment.dtype
         with np.errstate(all="ignore"):  # the total's check reports an overflow
             scores = rows.products * (short := scale.astype(dtype))
-            apart, weights = scores, short * short
+            weights = short * short
             lines = Lines(scores * short, weights, dtype)
             if self.halves:
-                apart = np.concatenate([scores * (half := first_half(numbers)), scores * ~half])
-            columns = raw.by_halves(lines, half) if self.halves else raw.by_column(lines)
+                half = first_half(numbers)
+                apart = np.concatenate([scores * half, scores * ~half])
+                columns = raw.by_halves(lines, half)
+            else:
+                apart, columns = scores, raw.by_column(lines)
             gram = np.dot(exact := apart.astype(np.float64), exact.T)
             ProjectionSums(columns.products, gram, columns.squares).add_to(self.sums)
             left = rows.squares * weights - np.einsum("kr,kr->r", scores, scores)

@@ -163,7 +163,7 @@ def test_values_that_are_not_photons_name_offset_and_gain(change, cube):
 @pytest.mark.parametrize("offset", [100, 500])
 @pytest.mark.parametrize(("gain", "read_noise"), [(10, 5), (20, 5), (20, 10), (40, 20)])
 @doubtful
-def test_a_raw_camera_cube_is_never_taken_for_photons(gain, read_noise, offset, cube):
+def test_a_raw_camera_cube_is_warned_of(gain, read_noise, offset, cube):
     rng = np.random.default_rng(gain)
     raw = gain * rng.standard_gamma(cube) + rng.normal(offset, read_noise, cube.shape)
     found = hsparafac.parafac(cube.copy(data=np.rint(raw)), 3, starts=1, **LIKELY)
