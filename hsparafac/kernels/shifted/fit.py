@@ -28,6 +28,8 @@ _ALWAYS, _PERIOD, _SETTLED = 10, 5, 3
 # While exploring, shifts may go this much further, so that an off-centre profile is not stuck.
 _SLACK = 2
 _EXPLORING = Stop(1e-5, 80)
+# Above so many indices, starts are compared on the peaks that hold this share of the squares.
+_LONG, _PEAKS = 1000, 0.99
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -76,31 +78,24 @@ def fit_shifted(values: Array, recipe: ShiftRecipe, unmix: bool) -> tuple[list[F
     penalised as far as the noise warrants. The last step is plain least squares. With `unmix`,
     the best fit competes with one from its purest profiles.
     """
-    rng = generator(recipe.seed)
-    wide = replace(recipe, reach=recipe.reach + _SLACK)
     quick = Stop(_EXPLORING.tol, min(_EXPLORING.max_iter, recipe.stop.max_iter))
-    starts = [_start(values, wide, rng, number) for number in range(recipe.starts)]
-    pilot = _descend(values, starts[0], wide, Stop(quick.tol, _ALWAYS), False)  # quasi-ALS
-    for _ in range(3):
-        wide = replace(wide, smoothing=_smoothing(values, pilot, wide.smoothing))
-        pilot = _descend(values, pilot, wide, Stop(quick.tol, _PERIOD), False)
-    recipe, fits = replace(recipe, smoothing=wide.smoothing), []
-    for start in [pilot, *starts[1:]]:
-        explored = _descend(values, start, wide, quick, False)
-        fits.append(_descend(values, _centred(explored, recipe.reach), recipe, quick, False))
-    fits.sort(key=lambda fit: fit.loss)
+    peaks = _peaks(values, recipe.reach)
+    part = values if peaks.all() else np.ascontiguousarray(values[..., peaks])
+    fits, smoothing = _explore(part, recipe, quick)
+    recipe = replace(recipe, smoothing=smoothing)
     for _ in range(8):  # as the model improves, less of the data looks like noise
-        needed = _smoothing(values, fits[0], recipe.smoothing)
+        needed = _smoothing(part, fits[0], recipe.smoothing)
         if needed > 0.5 * recipe.smoothing:
             break
         recipe = replace(recipe, smoothing=needed)
-        fits[:3] = _each(values, fits[:3], recipe, quick, False)
+        fits[:3] = _each(part, fits[:3], recipe, quick, False)
     whole = fits[0]
-    fits[:3] = _each(values, fits[:3], recipe, quick, True)
+    fits[:3] = _each(part, fits[:3], recipe, quick, True)
     # Where shifts are uncertain by half a step or more, fractions only add noise to the profiles.
     gain = (whole.loss - fits[0].loss) / whole.factors[0].size
-    fractional = recipe.smoothing < 1e-3 or gain > 0.3 * whole.loss / values.size
+    fractional = recipe.smoothing < 1e-3 or gain > 0.3 * whole.loss / part.size
     fits[0], left = fits[0] if fractional else whole, recipe.stop.max_iter
+    fits = fits if part is values else [_widened(values, fit, recipe) for fit in fits]
     while left > 0:
         stop, left = Stop(recipe.stop.tol, min(left, 100)), left - 100
         fits[0] = _descend(values, fits[0], recipe, stop, fractional)
@@ -121,10 +116,47 @@ def fit_shifted(values: Array, recipe: ShiftRecipe, unmix: bool) -> tuple[list[F
     return finished, recipe.smoothing
 
 
+def _explore(values: Array, recipe: ShiftRecipe, stop: Stop) -> tuple[list[Fit], float]:
+    """Each start with whole shifts, the best first; and the smoothing that suits the first."""
+    rng, wide = generator(recipe.seed), replace(recipe, reach=recipe.reach + _SLACK)
+    starts = [_start(values, wide, rng, number) for number in range(recipe.starts)]
+    pilot = _descend(values, starts[0], wide, Stop(stop.tol, _ALWAYS), False)  # quasi-ALS
+    for _ in range(3):
+        wide = replace(wide, smoothing=_smoothing(values, pilot, wide.smoothing))
+        pilot = _descend(values, pilot, wide, Stop(stop.tol, _PERIOD), False)
+    explored = _each(values, [pilot, *starts[1:]], wide, stop, False)
+    centred = [_centred(fit, recipe.reach) for fit in explored]
+    recipe = replace(recipe, smoothing=wide.smoothing)
+    return _each(values, centred, recipe, stop, False), wide.smoothing
+
+
+def _peaks(values: Array, reach: int) -> Array:
+    """Marks the indices on which starts are compared: all, unless most are a long baseline."""
+    lines = values.reshape(-1, length := values.shape[-1])
+    squares = np.einsum("il,il->l", *[lines - np.median(lines, axis=1, keepdims=True)] * 2)
+    nearby = np.lib.stride_tricks.sliding_window_view(np.pad(squares, reach), 2 * reach + 1)
+    order = np.argsort(-(height := nearby.max(axis=1)))
+    count = np.searchsorted(np.cumsum(squares[order]), _PEAKS * squares.sum())
+    kept = height >= height[order[min(max(count, _LONG // 2), length - 1)]]
+    return kept if length > _LONG and kept.mean() < 0.5 else np.ones(length, bool)
+
+
+def _widened(values: Array, fit: Fit, recipe: ShiftRecipe) -> Fit:
+    """A fit of the peaks alone, with whole profiles for its weights and shifts."""
+    assert fit.shifts is not None
+    blank = np.ones((values.shape[-1] + 2 * recipe.reach, recipe.rank)) * 1e-9 * values.std()
+    sums = level_sums(fit.factors[0], fit.shifts, values, recipe.reach)
+    others = update([*fit.factors[1:-1], blank], sums, recipe.rules[1:], recipe.smoothing)[0]
+    return Fit([fit.factors[0], *others], np.inf, MAX_ITER, [], fit.shifts)
+
+
 def _each(
     values: Array, starts: list[Fit], recipe: ShiftRecipe, stop: Stop, fractional: bool
 ) -> list[Fit]:
-    fits = (_descend(values, start, recipe, stop, fractional) for start in starts)
+    fits = list[Fit]()
+    for start in starts:
+        best = min((fit.loss for fit in fits), default=np.inf)
+        fits.append(_descend(values, start, recipe, stop, fractional, best))
     return sorted(fits, key=lambda fit: fit.loss)
 
 
@@ -152,8 +184,18 @@ def _smoothing(values: Array, fit: Fit, present: float) -> float:
     return float(np.clip(noise * absorbed / rough, 1e-14, 1e3)) if rough > 0 else 1e-14
 
 
-def _descend(values: Array, start: Fit, recipe: ShiftRecipe, stop: Stop, fractional: bool) -> Fit:
-    """Alternate between levels and profiles. No accepted step raises the loss."""
+def _descend(
+    values: Array,
+    start: Fit,
+    recipe: ShiftRecipe,
+    stop: Stop,
+    fractional: bool,
+    rival: float = np.inf,
+) -> Fit:
+    """Alternate between levels and profiles. No accepted step raises the loss.
+
+    It gives up once it could not come near a `rival` loss, even at twice its recent pace.
+    """
     total, accelerator = float(np.vdot(values, values)), Anderson()
     fit = replace(start, loss=np.inf, history=list(start.history), reason=MAX_ITER)
     trial, quiet, calm, extrapolated = fit.factors[1:], 0, 0, False
@@ -178,6 +220,10 @@ def _descend(values: Array, start: Fit, recipe: ShiftRecipe, stop: Stop, fractio
         if verdict and calm == 2:
             fit.reason = verdict
             break
+        if len(fit.history) > len(start.history) + _PERIOD:
+            pace = (fit.history[-1 - _PERIOD] - loss) / _PERIOD
+            if loss - 2 * pace * (stop.max_iter - count) > 1.05 * rival:
+                break
         proposal = accelerator.propose(flatten(trial), flatten(fit.factors[1:])) if exact else None
         extrapolated = proposal is not None
         trial = fit.factors[1:] if proposal is None else unflatten(proposal, fit.factors[1:])

@@ -18,8 +18,12 @@ from scipy.linalg.blas import dsbmv
 
 from ..algebra import Array, Factors
 from ..algebra.products import column_norms, contract_columns, gram_product, khatri_rao
+from ..compiled.library import call, takes
 from ..constraints.per_mode import Rule
-from .shift_search import interpolation, roughness, whole_shifts
+from .shift_search import interpolation, roughness, shift_products, whole_shifts
+
+# What the compiled solver adds to a line of the band: four of the widest vectors.
+_PADDING = 32
 
 
 class LevelSums(NamedTuple):
@@ -60,17 +64,16 @@ def update(
     sums = levels.products.reshape(rank, count, -1, length)
     columns = columns_of(others, rank)
     inner = (columns.T @ columns)[:, None, :, None]
-    band, rhs = _equations(gram * inner, np.einsum("rskl,kr->rsl", sums, columns))
+    band, rhs = _band(gram * inner, length), _sides(sums, columns)
     sizes = smoothing * np.einsum("rsrt->r", gram)
     if smoothing:
         _add_roughness(band, sizes * (columns**2).sum(axis=0))
     solve = _least_squares if exact else _one_at_a_time
     profiles = solve(band, rhs, profiles.ravel(), rules[-1].nonnegative, rank).reshape(-1, rank)
-    stack = np.ascontiguousarray(whole_shifts(profiles, length))
-    flat = stack.reshape(-1, length)
-    shared = (gram * (flat @ flat.T).reshape(gram.shape)).sum(axis=(1, 3))
+    shared = (gram * shift_products(profiles, length).reshape(gram.shape)).sum(axis=(1, 3))
     shared += np.diag(sizes * roughness(profiles))
-    reduced = np.einsum("rskl,rsl->rk", sums, stack)
+    stack = whole_shifts(np.asfortranarray(profiles), length)
+    reduced = (sums @ stack[..., None])[..., 0].sum(axis=1)
     for mode, rule in enumerate(rules[:-1]):
         normal = shared * gram_product(others, mode), contract_columns(reduced, others, mode)
         others[mode] = rule.solve(*normal, others[mode])
@@ -79,25 +82,36 @@ def update(
     return [*others, profiles], float(explained)
 
 
-def _equations(gram: Array, sums: Array) -> tuple[Array, Array]:
-    """The normal equations for unknowns ordered (index, component), as a lower band."""
-    rank, count, length = sums.shape
-    total = length + count - 1
-    # Reversed, position p reads a profile's values p to p + length - 1.
-    gram, sums = gram[:, ::-1, :, ::-1], sums[:, ::-1]
-    rhs = np.zeros((total, rank))
-    for position in range(count):
-        rhs[position : position + length] += sums[:, position].T
+def _sides(sums: Array, columns: Array) -> Array:
+    """The right-hand sides for unknowns ordered (index, component)."""
+    rank, count, _, length = sums.shape
+    found = np.zeros((rank, length + count - 1))
+    for own, each, column in zip(found, sums, columns.T, strict=True):
+        # Reversed, position p reads a profile's values p to p + length - 1.
+        lines = each[::-1, 0] if len(column) == 1 and column[0] == 1 else column @ each[::-1]
+        for position, line in enumerate(lines):
+            own[position : position + length] += line
+    return found.T.ravel()
+
+
+def _band(gram: Array, length: int) -> Array:
+    """The normal matrix as a lower band, no wider than one level's shifts are apart.
+
+    Only its ends differ from index to index.
+    """
+    (rank, count), gram = gram.shape[:2], gram[:, ::-1, :, ::-1]
+    first, second = np.nonzero(gram.any(axis=(0, 2)))
+    lags, total = max(np.abs(first - second).max(initial=0), 2) + 1, length + count - 1
     padded = np.concatenate([gram, np.zeros_like(gram)], axis=3)
-    place, lag = np.ogrid[:count, :count]
+    place, lag = np.ogrid[:count, :lags]
     running = np.cumsum(padded[:, place, :, place + lag], axis=0)  # (position, lag, r, r')
-    running = np.concatenate([np.zeros_like(running[:1]), running])
-    index = np.arange(total)
-    blocks = running[np.minimum(index + 1, count)] - running[np.maximum(index + 1 - length, 0)]
-    lines = blocks.transpose(0, 2, 1, 3).reshape(total, rank, -1)
-    lines = np.pad(lines, [(0, 0), (0, 0), (0, rank)])
-    band = np.stack([lines[:, r, r : r + count * rank] for r in range(rank)], axis=1)
-    return np.asfortranarray(band.reshape(total * rank, -1).T), rhs.ravel()
+    lines = np.zeros((count + 1, rank, (lags + 1) * rank))
+    lines[1:, :, :-rank] = running.transpose(0, 2, 1, 3).reshape(count, rank, -1)
+    lines = np.stack([lines[:, r, r : r + lags * rank] for r in range(rank)], axis=1)
+    band = np.empty((total, rank, lags * rank))
+    band[:count], band[count:] = lines[1:], lines[-1]
+    band[length:] -= lines[1:count]
+    return band.reshape(total * rank, -1).T
 
 
 def _add_roughness(band: Array, strengths: Array) -> None:
@@ -125,20 +139,32 @@ def _one_at_a_time(band: Array, rhs: Array, current: Array, nonnegative: bool, r
     return result
 
 
+def _solve_free(band: Array, rhs: Array, free: Array, room: Array) -> Array:
+    """The solution with zero for the unknowns that are not `free`."""
+    count, marks, sides = len(rhs), *np.zeros((2, len(rhs) + len(band)))
+    marks[:count], sides[:count] = free, rhs * free
+    if takes(band.T, dtype=np.float64):
+        call("band_solve", band.T, count, len(band), marks, room, sides)
+        return sides[:count]
+    pairs = np.lib.stride_tricks.sliding_window_view(marks, len(band))
+    lines = room[: band.size].reshape(count, -1)
+    np.multiply(band.T, pairs[:count], out=lines)
+    lines[~free], lines[~free, 0] = 0.0, 1.0
+    return solveh_banded(lines.T, sides[:count], True, lower=True, check_finite=False)
+
+
 def _least_squares(band: Array, rhs: Array, current: Array, nonnegative: bool, rank: int) -> Array:
     """All profiles at once. A value that no level sees stays as it is."""
-    largest = np.tile(band[0].reshape(-1, rank).max(axis=0), len(rhs) // rank)
-    ridge = 1e-9 * largest + 1e-12 * band[0].max() + 1e-100
-    band, rhs = band.copy(order="F"), rhs + ridge * current
-    band[0] += ridge
-    free = current > 0 if nonnegative else np.ones(len(rhs), bool)
+    largest = np.tile(band[0].reshape(-1, rank).T.copy().max(axis=1), len(rhs) // rank)
+    ridge = 1e-9 * largest + 1e-12 * largest.max() + 1e-100
+    rhs, band[0] = rhs + ridge * current, band[0] + ridge
+    free, least = (current > 0) | (not nonnegative), 1e-10 * np.abs(rhs).max()
+    room = np.empty(len(rhs) * (len(band) + _PADDING))
     for _ in range(12):
-        pairs = np.lib.stride_tricks.sliding_window_view(np.pad(free, (0, len(band) - 1)), len(rhs))
-        restricted = band * (pairs & free)
-        restricted[0] += ~free
-        result = solveh_banded(restricted, rhs * free, lower=True, check_finite=False)
-        wrong = np.where(free, result < 0, rhs - _times(band, result) > 1e-10 * np.abs(rhs).max())
-        if not nonnegative or not wrong.any():
+        result = _solve_free(band, rhs, free, room)
+        if not nonnegative:
+            return result
+        if not (wrong := np.where(free, result < 0, rhs - _times(band, result) > least)).any():
             return result
         free = free ^ wrong
     # The exchanges did not settle: go as far towards their result as lowers the loss.

@@ -11,21 +11,44 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ...interrupts import poll
 from ..algebra import Array
+from ..compiled.library import call, takes
 from ..constraints.per_mode import Rule
 
 # Most combinations of shifts to score for each level in one search.
 MAX_COMBINATIONS = 20_000
 SEARCHES = ("exhaustive", "two-stage", "one-at-a-time")
+_COMPILED_RANK, _COMPILED_LEVELS = 16, 1024
+# Candidates are scored together for up to so many levels in all.
+_TOGETHER = 2048
 
 
 def whole_shifts(profiles: Array, length: int) -> Array:
     """Every profile at every whole shift, from the most negative: (component, shift, index)."""
     return np.lib.stride_tricks.sliding_window_view(profiles.T, length, axis=1)[:, ::-1]
+
+
+def shift_products(profiles: Array, length: int) -> Array:
+    """The inner products of all `whole_shifts`, with (component, shift) along both sides.
+
+    Moving both profiles by a step takes one product away and adds one, so only the first of each
+    diagonal is a sum over the window.
+    """
+    lines, count = np.ascontiguousarray(profiles.T), len(profiles) - length + 1
+    found = np.empty((rank := len(lines), count, rank, count))
+    for first, second in np.ndindex(rank, rank):
+        lagged = np.correlate(lines[second], lines[first, :length])
+        found[first, 0, second] = found[second, :, first, 0] = lagged
+    entering, leaving = lines[:, length:], lines[:, : count - 1]
+    steps = np.multiply.outer(entering, entering) - np.multiply.outer(leaving, leaving)
+    for at in range(count - 1):
+        np.add(found[:, at, :, :-1], steps[:, at], out=found[:, at + 1, :, 1:])
+    return found[:, ::-1, :, ::-1].reshape(rank * count, -1)
 
 
 def interpolation(shifts: Array, reach: int) -> tuple[Array, Array]:
@@ -79,14 +102,14 @@ class Tables:
     def __init__(
         self, profiles: Array, reduced: Array, others: Array, rule: Rule, smoothing: float
     ) -> None:
-        stack = np.ascontiguousarray(whole_shifts(profiles, reduced.shape[2]))
+        stack = whole_shifts(np.asfortranarray(profiles), length := reduced.shape[2])
         self.rank, self.count = stack.shape[:2]
         self.reach, self.rule, self.fixed = self.count // 2, Rule(rule.nonnegative), rule.pinned
-        flat = stack.reshape(-1, stack.shape[2])
-        spread = np.ones((self.count, self.count))
-        penalty = np.kron(np.diag(smoothing * roughness(profiles)), spread)
-        self.gram = (flat @ flat.T + penalty) * np.kron(others, spread)
-        self.correlations = (stack @ reduced.transpose(1, 2, 0)).reshape(len(flat), -1)
+        gram = shift_products(profiles, length).reshape(stack.shape[:2] * 2)
+        gram = gram + np.diag(smoothing * roughness(profiles))[:, None, :, None]
+        self.gram = (gram * others[:, None, :, None]).reshape(self.rank * self.count, -1)
+        each = zip(stack, reduced.swapaxes(0, 1), strict=True)
+        self.correlations = np.vstack([np.ascontiguousarray(own) @ its.T for own, its in each])
         self._first = self.count * np.arange(self.rank)
         self._level = np.arange(len(reduced))[:, None]
 
@@ -94,10 +117,10 @@ class Tables:
         """The tables for the whole shifts on both sides: all lower ones, then all upper ones."""
         index = np.hstack([below + self._first, below + self._first + 1])
         gram = self.gram[index[:, :, None], index[:, None, :]]
-        return gram, self.correlations[index, self._level]
+        return gram, self.correlations[index, np.resize(self._level, (len(index), 1))]
 
     def at(self, shifts: Array, guess: Array | None = None) -> Levels:
-        """The best weights for given shifts (Eq. 6)."""
+        """The best weights for given shifts (Eq. 6), which may run through the levels repeatedly."""
         below, share = interpolation(shifts, self.reach)
         gram, rhs = self._cell(below)
         blend = np.stack([1 - share, share], axis=1)
@@ -105,7 +128,8 @@ class Tables:
         gram = (gram * blend[..., None]).sum(axis=1)
         rhs = (rhs.reshape(blend.shape) * blend).sum(axis=1)
         start = np.zeros(rhs.shape) if guess is None else guess
-        weights = self.rule.solve(gram, rhs, start) if self.fixed is None else self.fixed.copy()
+        fixed = None if self.fixed is None else np.resize(self.fixed, rhs.shape)
+        weights = self.rule.solve(gram, rhs, start) if fixed is None else fixed
         explained = (weights * (2 * rhs - (gram @ weights[:, :, None])[:, :, 0])).sum(axis=1)
         return Levels(shifts.astype(float), weights, explained)
 
@@ -124,11 +148,19 @@ class Tables:
 
     def _try(self, levels: Levels, moves: Array, lengths: Iterable[int], absolute: bool) -> bool:
         """Score each move at each length, added to the present shifts or in their place."""
-        origin, changed = levels.shifts.copy(), False
-        for move, length in itertools.product(moves, lengths):
-            moved = origin * (1 - absolute * move) + length * move
-            shifts = np.clip(moved, -self.reach, self.reach)
-            changed |= levels.take_better(self.at(shifts, levels.weights))
+        each = [
+            levels.shifts * (1 - absolute * move) + length * move
+            for move, length in itertools.product(moves, lengths)
+        ]
+        return self._take_best(levels, np.clip(each, -self.reach, self.reach))
+
+    def _take_best(self, levels: Levels, candidates: Array) -> bool:
+        """Of several shifts for every level. Returns whether any was better."""
+        count, changed = len(levels.shifts), False
+        for some in np.array_split(candidates, -(-len(candidates) // max(_TOGETHER // count, 1))):
+            found = self.at(np.concatenate(some), np.tile(levels.weights, (len(some), 1)))
+            best = found.explained.reshape(-1, count).argmax(axis=0) * count + np.arange(count)
+            changed |= levels.take_better(Levels(*(own[best] for own in vars(found).values())))
         return changed
 
     def _best_of(self, positions: Array) -> Array:
@@ -139,9 +171,18 @@ class Tables:
         """
         count = self.correlations.shape[1]
         best, shifts = np.full(count, -np.inf), np.zeros((count, self.rank))
+        tables = self.gram, self.correlations
+        if self.fixed is None and self.rank <= _COMPILED_RANK and takes(*tables, dtype=np.float64):
+            positions, signs = positions.astype(np.int64), int(self.rule.nonnegative)
+            sizes: Any = self.rank, self.count, positions, len(positions), count
+            for first in range(0, count, _COMPILED_LEVELS):
+                poll()
+                end = min(first + _COMPILED_LEVELS, count)
+                call("best_shifts", *tables, *sizes, first, end, signs, shifts)
+            return shifts
         least = 1 if self.rule.nonnegative and self.fixed is None else self.rank
-        sizes = range(least, self.rank + 1)
-        subsets = (own for size in sizes for own in itertools.combinations(range(self.rank), size))
+        each = (itertools.combinations(range(self.rank), n) for n in range(least, self.rank + 1))
+        subsets = itertools.chain.from_iterable(each)
         for subset in map(list, subsets):
             choices = np.indices([len(positions)] * len(subset)).reshape(len(subset), -1)
             options = positions[choices.T]
@@ -190,10 +231,9 @@ class Tables:
             moving = np.hstack([free & (self.fixed is None), np.maximum(*falls) > 0])
             gram = np.where(moving[:, :, None] & moving[:, None, :], gram, np.eye(2 * rank))
             step = Rule().solve(gram, descent * moving, np.zeros(descent.shape), 1e-9)[:, rank:]
-            origin, changed = levels.shifts.copy(), False
-            for length in (1.0, 0.5, 0.125):
-                shifts = np.clip(origin + length * step, below - self.reach, below + 1 - self.reach)
-                changed |= levels.take_better(self.at(shifts, levels.weights))
+            origin, lengths = levels.shifts.copy(), np.array([1.0, 0.5, 0.125])[:, None, None]
+            cell = below - self.reach, below + 1 - self.reach
+            changed = self._take_best(levels, np.clip(origin + lengths * step, *cell))
             if not changed or np.abs(levels.shifts - origin).max() < 1e-4:
                 break
 
@@ -202,7 +242,7 @@ class Tables:
         gram, rhs = self._cell(below)
         share, weights, eye = levels.shifts + self.reach - below, levels.weights, np.eye(self.rank)
         lower = [eye * (1 - share)[:, None], -eye * weights[:, None]]
-        jacobian = np.block([lower, [eye * share[:, None], eye * weights[:, None]]])
+        jacobian = np.hstack([np.dstack(lower), np.dstack([eye * share[:, None], -lower[1]])])
         amounts = np.hstack([(1 - share) * weights, share * weights])
         descent = jacobian.mT @ (rhs[:, :, None] - gram @ amounts[:, :, None])
         return jacobian.mT @ gram @ jacobian, descent[:, :, 0]
