@@ -8,7 +8,7 @@ import click
 
 from .common import Run
 
-NAMES = ("speed", "scale", "files", "solvers", "two_way", "evidence", "live")
+NAMES = ("speed", "scale", "files", "solvers", "two_way", "evidence", "live", "trust")
 
 
 @click.command()
@@ -19,7 +19,7 @@ NAMES = ("speed", "scale", "files", "solvers", "two_way", "evidence", "live")
 @click.option(
     "--work", type=click.Path(path_type=Path), help="Keep the simulated cubes here (up to 25 GB)."
 )
-@click.option("--only", multiple=True, help="A table of speed, scale, evidence or live, by name.")
+@click.option("--only", multiple=True, help="Only this table, by the name of its marker in docs.")
 def main(name: str, quick: bool, work: Path | None, only: tuple[str, ...]) -> None:
     """Run one benchmark and write its tables into docs/."""
     with tempfile.TemporaryDirectory(prefix="hsparafac-benchmarks-") as folder:

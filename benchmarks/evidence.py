@@ -6,6 +6,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+import scipy.io
 import xarray as xr
 
 import hsparafac
@@ -82,13 +83,39 @@ def coverage(run: Run) -> str:
     )
 
 
-def dorrit(run: Run) -> str:
+def _dorrit() -> tuple[Any, Any, Any]:
+    """As measured and with its scatter masked; and the concentrations."""
     path = SHARED / "data/nway/dorrit.mat"
     eem, known = (hsparafac.open_cube(path, variable=name).compute() for name in ("EEM", "Y"))
     eem = eem.sel(emission=eem["emission_included"], excitation=eem["excitation_included"])
-    eem = eem.where(
-        (eem["emission"] > eem["excitation"] + 15) & (eem["emission"] < 2 * eem["excitation"] - 15)
-    )
+    emission, excitation = eem["emission"], eem["excitation"]
+    return eem, eem.where((emission > excitation + 15) & (emission < 2 * excitation - 15)), known
+
+
+def measured_ranks(run: Run) -> str:
+    file, (raw, masked, _) = scipy.io.loadmat(SHARED / "data/nway/claus.mat"), _dorrit()
+    above = file["EmAx"].reshape(-1, 1) - file["ExAx"].ravel().astype(float)
+    raw, cleaned = (own.drop_isel(sample=[1, 2, 4]) for own in (raw, masked))
+    cases = {
+        "Amino acids": file["X"],
+        "The same, masked up to 30 nm above the excitation": np.where(
+            above > 30, file["X"], np.nan
+        ),
+        "Dorrit, scatter masked": masked,
+        "The same, without the three clipped samples": cleaned,
+        "That with zeros for the mask": cleaned.fillna(0),
+        "That with the scatter left in": raw,
+    }
+    rows = []
+    for name, data in list(cases.items())[: 1 if run.quick else None]:
+        scans = (hsparafac.rank_scan(data, constraints=own) for own in (None, "nonnegative"))
+        each = (f"{s.suggested} ({s.plausible[0]} to {s.plausible[-1]})" for s in scans)
+        rows.append((name, *each))
+    return table(("Data", "Suggested without constraints", "Non-negative"), rows)
+
+
+def dorrit(run: Run) -> str:
+    _, eem, known = _dorrit()
     kept, rows = np.arange(27), []
     for turn in range(3):
         model = hsparafac.parafac(part := eem.isel(sample=kept), 4, constraints="nonnegative")
@@ -191,5 +218,7 @@ def five_dyes(run: Run) -> str:
 
 def main(run: Run) -> None:
     warnings.simplefilter("ignore", hsparafac.FitWarning)
-    parts = [reference_scan, coverage] + [dorrit, leica, five_dyes] * (SHARED / "data").is_dir()
+    parts = [reference_scan, coverage] + [dorrit, measured_ranks, leica, five_dyes] * (
+        SHARED / "data"
+    ).is_dir()
     publish_each(run, "evidence", {part.__name__: part for part in parts})

@@ -1,4 +1,4 @@
-"""PMF against Paatero's example and ESAT, and shifted factors against Hong & Harshman's Table I."""
+"""PMF against Paatero's example, ESAT and N-FINDR; shifted factors against Table I and PARAFAC2."""
 
 from __future__ import annotations
 
@@ -10,11 +10,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 import hsparafac
 
-from . import designs
-from .common import SHARED, Run, in_child, measured_call, met, publish, table, timed
+from . import designs, scenes
+from .common import DOCS, SHARED, Run, in_child, measured_call, met, publish_each, table, timed
 
 SITES = (("BatonRouge", 6), ("StLouis", 7))
 SHIFTED = {"along": 0, "across": 1, "max_shift": 5, "constraints": "nonnegative"}
@@ -165,8 +166,70 @@ def shifted(run: Run) -> str:
     )
 
 
+def pure(run: Run) -> str:
+    cases = {
+        "Smooth spectra, 40 pure pixels each": {},
+        "The same at a signal-to-noise ratio of 20, not 50": {"snr": 20},
+        "The same with 0.2 % of outliers": {"outliers": 0.002},
+        "Smooth spectra, one pure pixel each": {"pure": "one"},
+        "Smooth spectra, no pure pixel": {"pure": "none"},
+        "Peaks, 40 pure pixels each": {"kind": "peaks"},
+        "Peaks, one pure pixel each": {"kind": "peaks", "pure": "one"},
+        "Peaks, no pure pixel": {"kind": "peaks", "pure": "none"},
+    }
+    rows = []
+    for name, options in cases.items():
+        angles = []
+        for seed in range(100, 101 if run.quick else 110):
+            image, spectra = scenes.scene(seed, **options)
+            flat, rank = image.values.reshape(-1, len(spectra)), spectra.shape[1]
+            fits = (
+                partial(hsparafac.pmf, image, rank, starts=1, rotate=own) for own in ("pure", 0)
+            )
+            found = [timed(fit)[1].factors[1] for fit in fits]
+            found += [
+                scenes.n_findr(own, rank) for own in (flat, flat / flat.sum(1, keepdims=True))
+            ]
+            angles.append([scenes.angle(own, spectra) for own in found])
+        rows.append((name, *(f"{mean:.2f}°" for mean in np.mean(angles, axis=0))))
+    if (SHARED / "data/raman").is_dir():
+        _emulsion().savefig((run.work if run.quick else DOCS / "images") / "emulsion.png", dpi=80)
+    return table(("Scene", '`rotate="pure"`', "Free `pmf`", "N-FINDR", "N-FINDR, divided"), rows)
+
+
+def _emulsion() -> Any:
+    from matplotlib.figure import Figure
+
+    file, dims = np.load(SHARED / "data/raman/emulsion.npz"), ("y", "x", "wavenumber")
+    axis = {"wavenumber": ("wavenumber", file["wavenumber"], {"units": "1/cm"})}
+    image = xr.DataArray(file["X"].reshape(60, 60, -1), axis, dims)
+    axes = (figure := Figure(figsize=(13, 8.5), layout="constrained")).subplots(4, 4)
+    hsparafac.plot.overview(hsparafac.pmf(image, 4, rotate="pure"), axes=axes[:, :2])
+    free = timed(partial(hsparafac.pmf, image, 4))[1]
+    hsparafac.plot.overview(free, bands=hsparafac.diagnostics.bands(free, image), axes=axes[:, 2:])
+    return figure
+
+
+def gaschrom(run: Run) -> str:
+    from tensorly.decomposition import parafac2
+
+    traces, rows = np.load(SHARED / "data/gaschrom/gaschrom.npy"), []
+    folded = traces.reshape(16, 10, 500).transpose(0, 2, 1)
+    options = {"along": 1, "across": 0, "max_shift": 16, "constraints": "nonnegative"}
+    for rank in (1,) if run.quick else (1, 2, 3):
+        ours, model = timed(partial(hsparafac.shifted, traces, rank, **options))
+        theirs, (_, errors) = timed(
+            partial(parafac2, folded, rank, return_errors=True, random_state=0)
+        )
+        fits = (
+            f"{model.explained:.2%} in {ours:.1f} s",
+            f"{1 - errors[-1] ** 2:.2%} in {theirs:.1f} s",
+        )
+        rows.append((rank, *fits))
+    return table(("Rank", "`shifted` explains, with `max_shift=16`", "PARAFAC2 explains"), rows)
+
+
 def main(run: Run) -> None:
-    publish(run, "two_way", "gauss", gauss_exponential(run))
-    if (SHARED / "data/epa").is_dir():
-        publish(run, "two_way", "epa", epa(run))
-    publish(run, "two_way", "shifted", shifted(run))
+    parts = {"gauss": gauss_exponential, "pure": pure, "shifted": shifted}
+    measured = {"epa": epa, "gaschrom": gaschrom} if (SHARED / "data").is_dir() else {}
+    publish_each(run, "two_way", parts | measured)

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
-import xarray as xr
 
 from . import checks
 from .errors import HsparafacError
 from .kernels.constraints.per_mode import FREE, Rule
+from .labels.aligning import loadings_for
 from .labels.space import Space
 
 
@@ -46,6 +47,8 @@ class Fixed:
 
     `values` is one loading, or a column for each of `components` (by default the first ones),
     or a mapping from a component's number to its loading. NaN leaves an element free.
+    A DataArray or a pandas table is aligned with the data by its coordinates, and interpolated
+    with a notice if it is on another grid. It must cover the data's axis.
     """
 
     values: Any
@@ -121,19 +124,7 @@ def _add(rule: Rule, constraint: Any, space: Space, mode: int, rank: int) -> Rul
 
 def _pin(rule: Rule, fixed: Fixed, space: Space, mode: int, rank: int) -> np.ndarray[Any, Any]:
     name, length = space.names[mode], space.lengths[mode]
-    dims = space.modes[name]
-
-    def columns(values: Any) -> np.ndarray[Any, Any]:
-        if isinstance(values, xr.DataArray) and set(dims) <= set(values.dims):
-            values = values.transpose(*dims, ...)
-        array, shape = np.asarray(values, float), tuple(space.sizes[dim] for dim in dims)
-        if array.shape[: len(shape)] != shape and array.shape[:1] != (length,):
-            raise HsparafacError(
-                f"Fixed loadings of shape {array.shape} do not suit mode {name!r}: give "
-                f"{length} rows, and a column for each fixed component."
-            )
-        return array.reshape(length, -1)
-
+    columns = partial(loadings_for, space=space, mode=mode, what="Fixed loadings")
     if isinstance(fixed.values, Mapping):
         values, where = np.hstack([columns(v) for v in fixed.values.values()]), list(fixed.values)
     else:

@@ -25,6 +25,7 @@ from .helpers import direct_loss, doubtful, run, trilinear
 ARRAY = trilinear((30, 6, 9), 2)[0]
 
 
+@doubtful
 def test_a_route(monkeypatch):
     def solve(job):
         solution = in_memory.solve(job)
@@ -39,7 +40,7 @@ def test_a_route(monkeypatch):
     monkeypatch.setattr(choose, "ROUTES", [route, *choose.ROUTES])
     assert hsparafac.plan(ARRAY, 2).route == ["my own way"]
     assert hsparafac.parafac(ARRAY, 2).stats["mine"]
-    assert hsparafac.pmf(ARRAY[:, 0], 2, starts=1).stats["mine"]  # several can tie as rotations
+    assert hsparafac.pmf(ARRAY[:, 0], 2, starts=1).stats["mine"]
     assert "mine" not in hsparafac.parafac(ARRAY, 1).stats
 
 

@@ -52,7 +52,8 @@ def parafac(
     sigma: each value's standard deviation, in any shape that broadcasts, or `EMCCDNoise`.
     robust: Huber's α, usually 4: residuals beyond α standard deviations count linearly.
     init: "random", "best-of-ten", "swatld", "asd", "dtld", a Model or a list of factors.
-    starts: how many starts; the first is `init`. The best is kept.
+    starts: how many starts; the first is `init`. The best is kept. By default more are added,
+        up to five times as many, until two have reached the best.
     tol, max_iter: a stage ends when its loss falls by less than `tol` (1e-9) of itself, or
         after `max_iter` (2000) iterations.
     seed: one seed gives one result, on every scheduler and chunking, to rounding.

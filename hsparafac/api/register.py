@@ -14,8 +14,8 @@ from ..io.open import as_cube
 from ..kernels.algebra import Array
 from ..kernels.blas import single_thread
 from ..kernels.registration import Drift, find_drift
-from ..labels.border import SPECTRAL
 from ..labels.registered import AXES, moved, usual_marks
+from ..labels.space import SPECTRAL
 from ..streaming.allocator import give_back
 from ..streaming.passes.band_images import Banding
 from ..streaming.sources import source_of

@@ -16,6 +16,7 @@ from ..kernels.shifted.shift_search import SEARCHES, choose_search
 from ..kernels.solvers.stopping import Stop
 from ..labels.border import cube_in
 from ..labels.data import need_modes, read_data
+from ..labels.image_axes import note_image_axes
 from ..labels.options import make_seed, make_stop
 from ..labels.results import to_model
 from ..labels.space import Modes, Space
@@ -60,6 +61,7 @@ def shifted(
     """
     given = read_data(from_table(data), modes)
     need_modes(space := given.space, 2, "Shifted factor analysis")
+    note_image_axes(space, modes)
     rank, reach = checks.count("rank", rank), checks.count("max_shift", max_shift)
     moving, levels = _roles(space, along, across)
     if reach >= space.lengths[moving] - 2:

@@ -112,36 +112,6 @@ def refine(**values: Any) -> None:
         _deliver(hsparafac.refine(model, data, sweeps=sweeps, **arguments), values)
 
 
-@click.command()
-@options.sources
-@option("--max-rank", type=int, default=6, show_default=True, help="The highest rank to try.")
-@option("--output", "-o", metavar="PICTURE", help="Save the plot (.png, .pdf or .svg).")
-@options.overwrite
-@options.pretreatment
-@options.nonnegative
-@options.constraint
-@options.likelihood
-@options.camera
-@option("--starts", type=int, help="How many starts for each rank.")
-@option("--seed", type=int, help="[default: 0]")
-@options.modes
-@options.running
-@options.opening()
-def rank(**values: Any) -> None:
-    """Fit ranks 1 to N from one compression and suggest one."""
-    from ..io.guard import kind_by_ending
-    from .results import picture_format, save_picture
-
-    if values["output"]:
-        picture_format(values["output"])
-    with options.session(values, kind_by_ending(values["output"] or "")):
-        data = options.open_data(values, saved=True)
-        scan = hsparafac.rank_scan(data, values["max_rank"], **options.common(values, data))
-    click.echo(scan)
-    if values["output"]:
-        save_picture(hsparafac.plot.scan(scan), values["output"], values["overwrite"])
-
-
 _table: Any = options.group(
     option("--sheet", help="The data's sheet in a workbook."),
     option(
@@ -151,11 +121,14 @@ _table: Any = options.group(
 )
 
 
-def _table_or_cube(values: options.Values) -> Any:
+_sigma_sheet = option("--sigma-sheet", help="The uncertainties' sheet in a workbook.")
+
+
+def _table_or_cube(values: options.Values, saved: bool = False) -> Any:
     from ..io.tables import is_table
 
     if len(values["sources"]) > 1 or not is_table(values["sources"][0]):
-        return options.open_data(values)
+        return options.open_data(values, saved=saved)
     reading = options.given(values, "decimal", "encoding")
     if (sigma := values.get("sigma")) and is_table(sigma):
         values["sigma"] = hsparafac.read_table(sigma, sheet=values["sigma_sheet"], **reading)
@@ -163,24 +136,74 @@ def _table_or_cube(values: options.Values) -> Any:
 
 
 @click.command()
+@options.sources
+@option("--max-rank", type=int, default=6, show_default=True, help="The highest rank to try.")
+@option("--output", "-o", metavar="PICTURE", help="Save the plot (.png, .pdf or .svg).")
+@options.overwrite
+@options.pretreatment
+@options.nonnegative
+@options.constraint
+@options.weights
+@options.likelihood
+@option("--starts", type=int, help="How many starts for each rank.")
+@option("--seed", type=int, help="[default: 0]")
+@_table
+@_sigma_sheet
+@options.modes
+@options.running
+@options.opening()
+def rank(**values: Any) -> None:
+    """Fit ranks 1 to N of a cube, an image or a table, and suggest one."""
+    from ..io.guard import kind_by_ending
+    from .results import picture_format, save_picture
+
+    if values["output"]:
+        picture_format(values["output"])
+    with options.session(values, kind_by_ending(values["output"] or "")):
+        data = _table_or_cube(values, saved=True)
+        scan = hsparafac.rank_scan(data, values["max_rank"], **options.common(values, data))
+    click.echo(scan)
+    if values["output"]:
+        save_picture(hsparafac.plot.scan(scan), values["output"], values["overwrite"])
+
+
+def _rotation(_context: Any, _option: Any, text: str | None) -> float | str | None:
+    try:
+        return text and float(text)
+    except ValueError:
+        return text
+
+
+@click.command()
 @options.fitting
 @options.weights
 @options.likelihood
-@option("--rotate", default=0.0, help="1 makes the first mode's loadings sparser, -1 the second's.")
+@option(
+    "--rotate",
+    callback=_rotation,
+    help="pure takes the purest pixels' spectra; 1 makes the first mode sparser, -1 the second.",
+)
+@option("--init", metavar="FILE", help="A saved model, or a table of spectra, to start from.")
 @options.constraint
 @option("--method", type=click.Choice(["auto", "pmf2"]), default="auto")
 @options.search
 @_table
-@option("--sigma-sheet", help="The uncertainties' sheet in a workbook.")
+@_sigma_sheet
 @options.pretreatment
 @options.modes
 @options.running
 @options.opening()
 def pmf(**values: Any) -> None:
     """Positive matrix factorisation of a table or a single image."""
+    from ..io.stored import kind_of
+
     with options.session(values):
         data = _table_or_cube(values)
         arguments = options.common(values, data, "nonnegative")
+        if init := values["init"]:
+            arguments["init"] = (options.load_model if kind_of(init) else hsparafac.read_table)(
+                init
+            )
         arguments |= options.given(values, "rotate", "method")
         _deliver(hsparafac.pmf(data, values["rank"], **arguments), values)
 

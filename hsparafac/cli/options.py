@@ -76,13 +76,10 @@ pretreatment: Any = group(
     option("--despike", is_flag=True, help="Cosmic spikes are missing."),
     option("--missing", type=float, help="A raw value that means no data."),
 )
-camera: Any = group(
-    option("--gain", type=float, help="EMCCD counts per photoelectron."),
-    option("--read-noise", type=float, help="EMCCD read noise in counts, with --gain."),
-)
 weights: Any = group(
     option("--sigma", metavar="FILE|NUMBER", help="The values' standard deviations."),
-    camera,
+    option("--gain", type=float, help="EMCCD counts per photoelectron."),
+    option("--read-noise", type=float, help="EMCCD read noise in counts, with --gain."),
     option("--robust", type=float, metavar="ALPHA", help="Huber's α; 4 is usual."),
 )
 registration: Any = group(

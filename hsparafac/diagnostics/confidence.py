@@ -1,4 +1,4 @@
-"""Jack-knife confidence bands."""
+"""Bands around a model's loadings: by the jack-knife, or over a two-way model's rotations."""
 
 from __future__ import annotations
 
@@ -25,6 +25,7 @@ from ..labels.space import ByMode
 from ..model import Model, held_factors, workings
 from ..streaming.lazy_rows import by_rows
 from .fit import as_fitted
+from .rotation import rotation_bands
 
 _GROUPS = 20
 _SAME = 0.8
@@ -42,17 +43,22 @@ def bands(model: Model, data: Any, *, level: float = 0.95, sigma: Any = None) ->
     model's own loadings and cut at zero where those are non-negative. A Poisson model cannot do
     without non-negativity, so its bands are too narrow for a dim cube.
 
-    Bands show noise, level by level, and not a wrong rank. Pass `sigma` if the fit had one.
+    Jack-knife bands show noise, level by level, and not a wrong rank.
+
+    A two-way model's bands hold its rotations that fit as well: `lower` and `upper`, for each mode
+    that is not an image. They come from a search on a sample of rows, in one read.
+
+    Pass `sigma` if the fit had one.
     """
     refuse_shifted(model, "bands")
     as_fitted(model, data, sigma)  # refuses unfit input before any read
     rows = len(held_factors(model)[workings(model).space.carrier])
     if not 0 < checks.number("level", level) < 1:
         raise HsparafacError(f"level is a probability such as 0.95, not {level}.")
-    if len(model.modes) < 3 or rows <= max(model.rank, 2):
-        raise HsparafacError(
-            "Bands need three or more modes, and more pixels or samples than components."
-        )
+    if len(model.modes) == 2:
+        return rotation_bands(model, data, sigma)
+    if rows <= max(model.rank, 2):
+        raise HsparafacError("Bands need more pixels or samples than components.")
     rules = workings(model).final_rules
     if not any(rule.nonnegative or rule.shape for rule in rules):
         return _jack_knife(model, data, level, sigma)

@@ -23,13 +23,19 @@ def eigenvalues(
     largest eigenvalue that even noise of the typical size would give (the Marchenko-Pastur
     edge). Uneven noise, as without Poisson scaling, lifts many eigenvalues slightly above it;
     components stand well clear, so `above_noise` counts those at twice the level.
+
+    The noise is that of the observed values. Gaps are filled from a model of those, whose rank
+    is the one that predicts them best.
     """
     if not isinstance(data, Compression):
         data = compress(data, size, modes=modes, pretreatment=pretreatment)
     small, kept, order = contents(data), data.core.shape, data.settings["order"]
     lengths = small.space.lengths
-    values = math.prod(lengths)
-    free = values - sum(n * k - k**2 for n, k in zip(lengths, kept, strict=True)) - data.core.size
+    free = (
+        data.stats["observed"]
+        - sum(n * k - k**2 for n, k in zip(lengths, kept, strict=True))
+        - data.core.size
+    )
     variance = small.tucker.discarded / max(free, 1)
     found = []
     for mode, own in enumerate(small.tucker.eigenvalues):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,17 @@ import xarray as xr
 
 from ..api.residuals import residuals
 from ..compression import Compression, contents
+from ..engine.cost import check_core_memory
 from ..engine.job import Cube, Start
-from ..engine.photon_checks import core_change, deviances
+from ..engine.photon_checks import counted_consistency, deviances
 from ..engine.photon_fit import photons_of
 from ..errors import HsparafacError
 from ..io.large_variables import in_order
 from ..kernels.algebra import Array
 from ..kernels.algebra.tucker import project_all
+from ..kernels.inspection.consistency import consistency, core_change
 from ..labels.border import Border
+from ..labels.compressions import note_filling
 from ..labels.given_model import (
     factor_products,
     match_model,
@@ -33,8 +37,8 @@ from ..pretreatment import EMCCDNoise
 from ..streaming.dealing import deal
 from ..streaming.layout import scatter
 from ..streaming.lazy_rows import LazyRows, Room, by_rows, run_chunks, side_by_side
+from ..streaming.passes.core_sums import sum_core
 from ..streaming.passes.residual_sums import ResidualPass, RowModel
-from ..streaming.photons import Photons
 from ..streaming.tally import mode_totals
 
 _MOST_SORTED = 2**20
@@ -76,8 +80,9 @@ def core_consistency(model: Model, data: Any) -> float:
     not too high; below about 50 it is, or the data is not multilinear. The value depends on
     how a component's size is shared among the modes; here it is in one mode, as in `factors`.
 
-    `data` is the cube (one read) or its compression. Missing values count as fitted exactly.
-    A Poisson model's core is weighted by its variances.
+    `data` is the cube (one read) or its compression. With missing values the core is fitted to the
+    observed ones, which takes the cube and a second read. A Poisson model's core is weighted by its
+    variances.
     """
     if not isinstance(data, Compression):
         border, cube, start = as_fitted(model, data)
@@ -88,30 +93,35 @@ def core_consistency(model: Model, data: Any) -> float:
         )
     if isinstance(data, Compression):
         check_compression(model, data)
-        duals = map(
-            _projected_dual, held_factors(model), scales_of(model), contents(data).tucker.bases
-        )
-        core = project_all(data.core, list(duals))
-        core[np.diag_indices(model.rank, core.ndim)] -= 1
-    elif was_counted(model):
+        note_filling(data, "This core consistency")
+        return core_of_compression(model, data)
+    if was_counted(model):
         with photons_of(cube) as photons:
             return counted_consistency(photons, start)
-    else:
-        each = border.inward(list(zip(held_factors(model), scales_of(model), strict=True)))
-        (_, scale), first = each[0], orthonormaliser(*each[0])
-        others = [_projected_dual(*pair, None) for pair in each[1:]]
-        task = ResidualPass(cube.treatment, start.factors, [first, *others])
-        with cube.blocks() as blocks:
-            state = deal(blocks.tasks, RowModel(start.loadings, scale))
-            core = blocks.read("Core consistency", task, state=state)[0].core
-        core = np.tensordot(first, core, 1)
-    return 100 * (1 - float(np.vdot(core, core)) / model.rank)
+    each = border.inward(list(zip(held_factors(model), scales_of(model), strict=True)))
+    (_, scale), first = each[0], orthonormaliser(*each[0])
+    others = [_projected_dual(*pair, None) for pair in each[1:]]
+    task = ResidualPass(cube.treatment, start.factors, [first, *others])
+    with cube.blocks() as blocks:
+        state = deal(blocks.tasks, RowModel(start.loadings, scale))
+        sums = blocks.read("Core consistency", task, state=state)[0]
+        core = np.tensordot(first, sums.core, 1)
+        if (sums.seen < len(start.loadings)).any():
+            check_core_memory(start.factors)
+            again = partial(sum_core, cube.treatment, start.factors)
+            sums = blocks.read("Core consistency", again, state=state)[0]
+            core = core_change(sums.pulls, sums.curves, start.factors)
+    return consistency(core)
 
 
-def counted_consistency(photons: Photons, start: Start) -> float:
-    """`core_consistency` of a Poisson model."""
-    core = core_change(photons, start)
-    return 100 * (1 - float(np.vdot(core, core)) / len(core))
+def core_of_compression(model: Model, small: Compression) -> float:
+    """`core_consistency` from a compression's core."""
+    duals = map(
+        _projected_dual, held_factors(model), scales_of(model), contents(small).tucker.bases
+    )
+    core = project_all(small.core, list(duals))
+    core[np.diag_indices(model.rank, core.ndim)] -= 1
+    return consistency(core)
 
 
 def _projected_dual(factor: Any, scale: Any, basis: Any) -> Array:

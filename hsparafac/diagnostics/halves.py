@@ -10,20 +10,23 @@ import xarray as xr
 from .. import checks
 from ..compression import Compression, contents
 from ..engine.job import Start
+from ..engine.observed import observed_halves
 from ..engine.photon_checks import fit_halves
 from ..engine.photon_fit import photons_of
-from ..kernels.algebra import Factors, matching
+from ..kernels.algebra import Array, matching
 from ..kernels.algebra.products import scale_levels, zero_levels
 from ..kernels.algebra.tucker import Tucker
 from ..kernels.blas import single_thread
 from ..kernels.constraints.per_mode import FREE, scaled_rules
 from ..kernels.solvers.multi_start import Recipe, fit_core
 from ..kernels.solvers.stopping import Stop
-from ..labels.compressions import Ranks, compress_cube
+from ..labels.compressions import FILLED, Ranks, compress_cube, filled_share, note_filling
 from ..labels.given_model import match_model, refuse_shifted, was_counted
 from ..model import Model, held_factors, workings
 from ..streaming.photons import Photons
 from .fit import as_fitted, check_compression
+
+_STOP = Stop(1e-8, 300)
 
 
 def split_half(model: Model, data: Any, *, seed: int = 0) -> xr.DataArray:
@@ -31,8 +34,9 @@ def split_half(model: Model, data: Any, *, seed: int = 0) -> xr.DataArray:
 
     The longest mode is split into interleaved halves, and the congruence of their other modes'
     loadings is returned. Above 0.95 a component is reproducible; one that fits noise is not.
-    `data` is a compression, or a cube that is compressed as for a fit. A Poisson model needs
-    the cube.
+    `data` is a compression, or a cube that is compressed as for a fit. With missing values the
+    halves are fitted to the observed ones, in a sample of a large cube. A Poisson model needs the
+    cube.
     """
     seed = checks.count("seed", seed, 0)
     if was_counted(model):
@@ -41,11 +45,23 @@ def split_half(model: Model, data: Any, *, seed: int = 0) -> xr.DataArray:
         _, counts, start = as_fitted(model, data)
         with photons_of(counts) as photons:
             return counted_agreement(photons, start, seed)
-    if not isinstance(data, Compression):
-        cube, space = match_model(model, data)
-        size, ranks = max(2 * model.rank, 8), Ranks(model.rank, seed)
-        data = compress_cube(cube, size, space.modes, model.pretreatment, ranks)
     refuse_shifted(model, "split_half")
+    if isinstance(data, Compression):
+        note_filling(data, "This split-half agreement")
+        return core_agreement(model, data, seed)
+    given, size = match_model(model, data), max(2 * model.rank, 8)
+    small = compress_cube(
+        given.array, size, given.space.modes, model.pretreatment, Ranks(model.rank, seed)
+    )
+    if filled_share(small) < FILLED:
+        return core_agreement(model, small, seed)
+    _, cube, start = as_fitted(model, given.array)
+    recipe = Recipe(rank=model.rank, rules=start.rules, stop=_STOP, starts=3, seed=seed)
+    return _labelled(observed_halves(cube, recipe, start.factors))
+
+
+def core_agreement(model: Model, data: Compression, seed: int) -> xr.DataArray:
+    """`split_half` from the two half cores of a compression."""
     small, rows = contents(data), data.settings["order"][0]
     if workings(model).space.lengths != small.space.lengths:
         check_compression(model, data)
@@ -56,24 +72,24 @@ def split_half(model: Model, data: Any, *, seed: int = 0) -> xr.DataArray:
     if scales:
         scales[rows] = np.ones(size)
     rules = scaled_rules(rules, scales)
-    recipe = Recipe(rank=model.rank, rules=rules, stop=Stop(1e-8, 300), starts=3, seed=seed)
+    recipe = Recipe(rank=model.rank, rules=rules, stop=_STOP, starts=3, seed=seed)
     fits = [scale_levels([np.nan_to_num(np.asarray(factor)) for factor in factors], scales)]
     with single_thread():
         for core in map(np.ascontiguousarray, small.halves):
             # With its share of the noise, a half's loss means what the whole fit's does.
             half = Tucker(core, bases, [], float(np.vdot(core, core)) + small.tucker.discarded / 2)
             fits.append(fit_core(half, recipe).best.factors)
-    return _agreement(*(fit[:rows] + fit[rows + 1 :] for fit in fits))
+    return _labelled(matching.repeats(*(fit[:rows] + fit[rows + 1 :] for fit in fits)))
 
 
-def counted_agreement(photons: Photons, start: Start, seed: int) -> xr.DataArray:
+def counted_agreement(
+    photons: Photons, start: Start, seed: int, brief: bool = False
+) -> xr.DataArray:
     """`split_half` of a Poisson model."""
-    halves = (zero_levels(half, start.unknown) for half in fit_halves(photons, start, seed))
-    return _agreement(start.factors, *halves)
+    halves = (zero_levels(half, start.unknown) for half in fit_halves(photons, start, seed, brief))
+    return _labelled(matching.repeats(start.factors, *halves))
 
 
-def _agreement(own: Factors, first: Factors, second: Factors) -> xr.DataArray:
-    between = np.abs(matching.congruence(first, second))
-    order = matching.assign(np.abs(matching.congruence(own, first)))[1]
-    agreement = between[matching.assign(between)][order]
-    return xr.DataArray(agreement, {"component": np.arange(len(order))}, "component", "split_half")
+def _labelled(agreement: Array) -> xr.DataArray:
+    coords = {"component": np.arange(len(agreement))}
+    return xr.DataArray(agreement, coords, "component", "split_half")

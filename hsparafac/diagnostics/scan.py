@@ -1,40 +1,40 @@
-"""`rank_scan`: fit every rank from one compression, and suggest one."""
+"""`rank_scan`: fit every rank, and suggest one."""
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .. import checks
-from ..compression import Compression, contents
+from ..compression import Compression
 from ..constraints import Constraints
-from ..engine.choose import choose
-from ..engine.cost import Cost
-from ..engine.photon_fit import fit_photons, photons_of
+from ..engine.inspection import inspected
+from ..engine.job import Job
+from ..engine.photon_fit import photons_of
 from ..errors import FitWarning, HsparafacError, warn
-from ..kernels.algebra import Array
-from ..kernels.algebra.matching import DEGENERATE
-from ..labels.compressions import Ranks, compress_cube, fetch_rows
-from ..labels.data import read_data
-from ..labels.given_model import model_in
+from ..labels.compressions import FILLED, Ranks, compress_blocks, fetch_rows, filled_share
+from ..labels.data import Labelled, read_data
+from ..labels.image_axes import note_image_axes
 from ..labels.likelihood import is_poisson
 from ..labels.options import Options
-from ..labels.parafac_job import parafac_job, parafac_settings
-from ..labels.results import to_model
+from ..labels.parafac_job import parafac_job
+from ..labels.pmf_job import is_two_way, pmf_job
+from ..labels.results import model_of
 from ..labels.space import Modes
-from ..model import Model
-from ..pretreatment import EMCCDNoise, Pretreatment
+from ..labels.tables import from_table
+from ..model import Model, held_factors
+from ..pretreatment import Pretreatment
+from ..streaming.blocks import Blocks
 from ..streaming.lazy_rows import Room
 from ..summary import html_summary, text_summary
 from .compare import degeneracy
-from .fit import core_consistency, counted_consistency
-from .halves import counted_agreement, split_half
+from .ranks import Jobs, Tried, core_start, from_core, on_observed, on_photons
+from .verdict import Signs, weigh
 
-_CONSISTENT, _REPEATS, _CLEAR = 70.0, 0.9, 2.0
 _FORMATS = {
     "explained": "{:.5f}",
     "gain": "{:.3g}",
@@ -49,7 +49,8 @@ _FORMATS = {
 class RankScan:
     """The `suggested` rank with its `reason`, the `models` by rank, and their `compression`.
 
-    A scan by Poisson likelihood has no compression.
+    `plausible` has the ranks that the evidence allows: more than one where it conflicts. A scan of
+    two-way data, with weights or by Poisson likelihood has no compression.
 
     `table` has for each rank: the fraction `explained`; the `gain` in fit over the rank before, in
     units of what a component of pure noise gains; `core_consistency`; the lowest `split_half`
@@ -61,18 +62,17 @@ class RankScan:
     reason: str
     models: dict[int, Model]
     compression: Compression | None
+    plausible: range = range(0)
 
     def _formatted(self) -> pd.DataFrame:
         columns = {name: self.table[name].map(form.format) for name, form in _FORMATS.items()}
-        return pd.DataFrame(columns)
+        return pd.DataFrame(columns).loc[:, self.table[list(columns)].notna().any()]
 
     def _head(self) -> tuple[str, dict[str, str], list[str]]:
         title = f"Rank scan: rank {self.suggested} is suggested"
-        return (
-            title,
-            {"reason": self.reason},
-            (self.compression or self.models[self.suggested]).warnings,
-        )
+        if len(self.plausible) > 1:
+            title += f", and {self.plausible[0]} to {self.plausible[-1]} are plausible"
+        return title, {"reason": self.reason}, self.models[self.suggested].warnings
 
     def __repr__(self) -> str:
         table = self._formatted().reset_index().to_string(index=False)
@@ -92,110 +92,99 @@ def rank_scan(
     starts: int = 6,
     seed: int = 0,
     likelihood: str = "gaussian",
-    sigma: EMCCDNoise | None = None,
+    sigma: Any = None,
+    robust: float | None = None,
 ) -> RankScan:
-    """Fit ranks 1 to `max_rank` from one compression, so for the reads of one fit.
+    """Fit ranks 1 to `max_rank`, and suggest one. It takes whatever `parafac` or `pmf` does.
 
-    The suggestion is the highest rank that gains at least twice what noise would, is not
-    degenerate, has a core consistency of 70 or more and repeats in both halves to 0.9. It is a
-    place to start: look at the loadings of that rank and the next.
+    A complete cube is compressed once for all ranks, so for about the reads of one fit. With gaps,
+    `sigma` or `robust`, and for a table or a single image, each rank is fitted to the observed
+    values.
 
-    likelihood, sigma: "poisson" fits the cube's photons, and needs `EMCCDNoise` for a camera.
+    The suggestion weighs what each rank gains beyond noise, how well it repeats in two halves, its
+    core consistency, and whether its components are sound. It is a place to start: look at the
+    loadings of the `plausible` ranks. The suggested model's warnings are issued.
+
+    likelihood: "poisson" fits the cube's photons, and needs `EMCCDNoise` for a camera.
     """
     max_rank, starts = checks.count("max_rank", max_rank), checks.count("starts", starts)
-    seed = checks.count("seed", seed, 0)
-    options = Options(constraints=constraints, starts=starts, seed=seed, max_iter=500)
+    options = Options(
+        modes=modes, constraints=constraints, pretreatment=pretreatment, sigma=sigma, robust=robust,
+        starts=starts, seed=checks.count("seed", seed, 0), max_iter=500, likelihood=likelihood,
+    )  # fmt: skip
+    room = Room()
+    if isinstance(data, Compression):
+        if modes is not None or pretreatment not in (None, data.pretreatment):
+            raise HsparafacError(
+                "A compression has its modes and pretreatment already. Give them to `compress`."
+            )
+        return _judged(from_core(data, max_rank, options, room), data)
+    given = read_data(from_table(data), modes)
+    note_image_axes(given.space, modes)
+    jobs = _jobs(given, max_rank, options)
+    border, job = jobs[0]
     if is_poisson(likelihood):
-        more: Any = {"modes": modes, "pretreatment": pretreatment, "sigma": sigma}
-        return _scan_photons(data, max_rank, replace(options, likelihood=likelihood, **more))
-    if sigma is not None:
-        raise HsparafacError(
-            'rank_scan takes sigma only with likelihood="poisson". For least squares, use '
-            'Pretreatment(scaling="poisson").'
-        )
-    room, given, options = Room(), data, replace(options, tol=1e-8)
-    if not isinstance(data, Compression):
-        ranks = Ranks(max_rank, seed)
-        data = compress_cube(data, max(max_rank + 4, 8), modes, pretreatment, ranks)
-    elif modes is not None or pretreatment not in (None, data.pretreatment):
-        raise HsparafacError(
-            "A compression has its modes and pretreatment already. Give them to `compress`."
-        )
-    with warnings.catch_warnings(action="ignore", category=FitWarning):  # each model keeps its own
-        models = [_fit(data, rank, options, room) for rank in range(1, max_rank + 1)]
-    data = data if given is data else fetch_rows(data, room.fetched)
-    losses = np.array([contents(data).tucker.total, *(model.loss for model in models)])
-    free = max(models[-1].stats["q_expected"], 1)
-    variance = max(losses.min() / free, 1e-9 * losses[0] / free, 1e-300)
-    noise = variance * np.sqrt(contents(data).space.lengths).sum() ** 2
-    tests = [(core_consistency(m, data), split_half(m, data, seed=seed)) for m in models]
-    return _scan(models, losses, noise, tests, data)
+        with photons_of(job.cube, tapped=True) as photons:
+            return _judged(on_photons(jobs, given, photons, room), None, (job, photons.blocks))
+    with job.cube.blocks(tapped=True) as blocks:
+        if len(job.names) == 2 or job.cube.noise.weighted:
+            return _judged(on_observed(jobs, blocks, lambda _: [], room), None, (job, blocks))
+        size, ranks = max(max_rank + 4, 8), Ranks(max_rank, job.recipe.seed)
+        small = compress_blocks(border, job.cube, blocks, size, ranks)
+        options = replace(options, modes=None)
+        if filled_share(small) < FILLED:
+            tried = from_core(small, max_rank, options, room)
+        else:
+            tried = on_observed(jobs, blocks, partial(core_start, small, options), room)
+        return _judged(tried, fetch_rows(small, room.fetched), (job, blocks))
 
 
-def _scan_photons(data: Any, max_rank: int, options: Options) -> RankScan:
-    """All ranks and their tests share one list of the photons."""
-    border, job = parafac_job(data, max_rank, options)  # refuses unfit input before the read
-    given, room, models, tests = read_data(data, options.modes), Room(), [], []
-    quiet = warnings.catch_warnings(action="ignore", category=FitWarning)
-    with photons_of(job.cube) as photons, quiet:
-        for rank in range(1, max_rank + 1):
-            border, job = parafac_job(given.array, rank, replace(options, modes=given.space.modes))
-            solution, settings = fit_photons(job, photons), parafac_settings(border, job, Cost())
-            models.append(model := to_model(border, job, solution, settings, room))
-            start = model_in(model, given)[2]
-            halves = counted_agreement(photons, start, job.recipe.seed)
-            tests.append((counted_consistency(photons, start), halves))
-    losses = np.array([solution.seen.total, *(model.loss for model in models)])
-    # Half of the loadings of noise would be negative. Beyond counting noise, it gains more.
-    variance = 0.5 * max(losses.min() / solution.seen.summary.observed, 1.0)
-    scan = _scan(models, losses, variance * np.sqrt(given.space.lengths).sum() ** 2, tests, None)
-    for doubt in scan.models[scan.suggested].warnings:
-        warn(doubt, FitWarning)
-    return scan
+def _jobs(given: Labelled, most: int, options: Options) -> Jobs:
+    """A table keeps a direction to spare, which shows its noise."""
+    if two_way := is_two_way(given.space):
+        most = min(most, max(sorted([1, *given.space.lengths])[-2] - 1, 1))
+    make, options = pmf_job if two_way else parafac_job, replace(options, modes=given.space.modes)
+    jobs = [make(given.array, rank, options) for rank in range(1, most + 1)]
+    space = replace(own := jobs[0][0].space, origins=own.origins + given.space.origins)
+    return [(replace(border, space=space), job) for border, job in jobs]
 
 
-def _scan(
-    models: list[Model], losses: Array, noise: float, tests: list[Any], small: Compression | None
+def _judged(
+    tried: list[Tried], small: Compression | None, cube: tuple[Job, Blocks] | None = None
 ) -> RankScan:
-    """`losses` start with that of no component, and `noise` is what a component of noise gains."""
-    agreeing = [model.stats["starts_agreeing"] / model.settings["starts"] for model in models]
+    """With the cube at hand, the suggested model is inspected like any fit."""
+    table, models = _table(tried), {own.model.rank: own.model for own in tried}
+    verdict = weigh(table, [Signs.of(own.job, own.solution) for own in tried])
+    best = tried[verdict.suggested - 1]
+    if cube and len(best.job.names) > 2 and cube[0].data.layout == best.job.data.layout:
+        job, blocks = replace(cube[0], recipe=best.job.recipe), cube[1]
+        solution, settings = inspected(job, blocks, best.solution), best.model.settings
+        doubts = model_of(best.border, best.job, solution, settings, Room(0)).warnings
+        models[verdict.suggested] = replace(
+            best.model, factors=held_factors(best.model), warnings=doubts
+        )
+    for doubt in models[verdict.suggested].warnings if len(best.job.names) > 2 else ():
+        if small is None or doubt not in small.warnings:
+            warn(doubt, FitWarning)
+    return RankScan(table, verdict.suggested, verdict.reason, models, small, verdict.plausible)
+
+
+def _table(tried: list[Tried]) -> pd.DataFrame:
+    models, last = [own.model for own in tried], tried[-1]
+    losses = np.array([last.solution.seen.total, *(model.loss for model in models)])
+    if "q_expected" in (stats := last.model.stats):
+        free = max(stats["q_expected"], 1)
+        variance = max(losses.min() / free, 1e-9 * losses[0] / free, 1e-300)
+    else:  # half of the loadings of noise would be negative; beyond counting noise, it gains more
+        variance = 0.5 * max(losses.min() / stats["observed"], 1.0)
+    noise = max(variance * np.sqrt(last.job.data.layout.lengths).sum() ** 2, 1e-7 * losses[0])
+    agreeing = [model.stats["starts_agreeing"] / len(model.start_losses) for model in models]
     columns = {
         "explained": [model.explained for model in models],
-        "gain": -np.diff(np.minimum.accumulate(losses)) / max(noise, 1e-7 * losses[0]) + 0.0,
-        "core_consistency": [consistency for consistency, _ in tests],
-        "split_half": [float(halves.min()) for _, halves in tests],
+        "gain": -np.diff(np.minimum.accumulate(losses)) / noise + 0.0,
+        "core_consistency": [own.consistency for own in tried],
+        "split_half": [own.agreement for own in tried],
         "starts_agreeing": np.minimum(agreeing, 1.0),
         "degeneracy": [degeneracy(model) for model in models],
     }
-    table = pd.DataFrame(columns, pd.RangeIndex(1, len(models) + 1, name="rank"))
-    return RankScan(table, *_suggest(table), dict(enumerate(models, 1)), small)
-
-
-def _fit(small: Compression, rank: int, options: Options, room: Room) -> Model:
-    border, job = parafac_job(small, rank, options)
-    route, cost = choose(job)
-    return to_model(border, job, route.solve(job), parafac_settings(border, job, cost), room)
-
-
-def _faults(row: Any) -> list[str]:
-    tests = {
-        "gains little more than noise would": row.gain < _CLEAR,
-        "is degenerate": row.degeneracy <= DEGENERATE,
-        f"has a core consistency of {row.core_consistency:.0f}": row.core_consistency < _CONSISTENT,
-        f"repeats in the two halves only to {row.split_half:.2f}": row.split_half < _REPEATS,
-    }
-    return [fault for fault, found in tests.items() if found]
-
-
-def _suggest(table: pd.DataFrame) -> tuple[int, str]:
-    sound = [int(rank) for rank in table.index if not _faults(table.loc[rank])]
-    if not sound:
-        return 1, f"No rank is sound; even rank 1 {' and '.join(_faults(table.loc[1]))}."
-    rank, row = sound[-1], table.loc[sound[-1]]
-    reason = (
-        f"Rank {rank} gains {row.gain:.3g} times what noise would, has a core consistency of "
-        f"{row.core_consistency:.1f} and repeats in both halves to {row.split_half:.3f}."
-    )
-    if rank == len(table):
-        return rank, f"{reason} It is the highest rank tried: scan further."
-    return rank, f"{reason} Rank {rank + 1} {' and '.join(_faults(table.loc[rank + 1]))}."
+    return pd.DataFrame(columns, pd.RangeIndex(1, len(models) + 1, name="rank"))

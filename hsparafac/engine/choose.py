@@ -13,6 +13,7 @@ from .routes import (
     from_model,
     in_memory,
     one_read,
+    pure,
     sampled,
     shifted,
 )
@@ -35,6 +36,7 @@ ROUTES: list[Route] = [
     from_core,
     from_model,
     shifted,
+    pure,
     in_memory,
     sampled,
     one_read,

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from ..kernels.algebra import Factors
 from ..kernels.solvers.multi_start import Recipe
 from ..streaming.blocks import plan_blocks, raw_bytes
 from ..streaming.lazy_rows import Room
@@ -100,3 +101,9 @@ def check_solver_memory(recipe: Recipe, lengths: Sequence[int]) -> float:
         return 0
     check_memory(*(need := recipe.solver.memory(lengths, recipe.rank)))
     return need.bytes
+
+
+def check_core_memory(factors: Factors) -> None:
+    """Refuse the equations of a weighted core, given the loadings of all modes but the rows."""
+    size = factors[0].shape[1] ** (len(factors) + 1)
+    check_memory(32 * size**2, "The weighted core", "Use `split_half`, or a lower rank.")

@@ -29,7 +29,9 @@ from ..streaming.resources import memory_budget
 from ..streaming.sources import Source
 from ..streaming.staging import staged
 from ..streaming.tally import Summary
+from ..streaming.tap import Tap
 from ..streaming.treatment import Treatment
+from .findings import Findings
 from .maps import Maps
 
 # Up to this many values, refining to convergence in memory takes no time worth saving.
@@ -77,11 +79,16 @@ class Cube:
         return replace(self, noise=self.noise.at_scale(scale))
 
     @contextmanager
-    def blocks(self, whole: bool = False) -> Iterator[Blocks]:
-        """Its blocks, staged if its chunking needs that; with `whole`, all for a single task."""
+    def blocks(self, whole: bool = False, tapped: bool = False) -> Iterator[Blocks]:
+        """Its blocks, staged if its chunking needs that; with `whole`, all for a single task.
+
+        If they are `tapped`, a read sets some rows aside for the fit's inspection.
+        """
         stage = nullcontext(self.source) if whole else staged(self.source, self.layout.axes[0])
         with stage as source:
-            yield Blocks(source, self.layout, self.companions, self.treated_bytes, whole)
+            blocks = Blocks(source, self.layout, self.companions, self.treated_bytes, whole)
+            blocks.tap = Tap.of(self.layout) if tapped else None
+            yield blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +155,7 @@ class Job:
     """One fit. The recipe is in the data's units, since only a read finds the scales.
 
     names: the modes', for messages.
+    spectral, steps: the modes of the spectra and of the time steps, where their names tell.
     carrier: the mode that holds the components' size, on which standard errors depend.
     sweeps: how many, or None for as many as the data needs; `sweep_stop` ends them.
     may_sample: sweeps to convergence may take place on a sample of the rows.
@@ -161,6 +169,8 @@ class Job:
     carrier: int
     sweeps: int | None
     sweep_stop: Stop
+    spectral: int | None = None
+    steps: int | None = None
     may_sample: bool = False
     start: Start | None = None
     whole_product: bool = False
@@ -170,6 +180,17 @@ class Job:
     def cube(self) -> Cube:
         assert isinstance(self.data, Cube)
         return self.data
+
+    def is_unnamed(self, mode: int) -> bool:
+        return isinstance(name := self.names[mode], int) or name.startswith("dim_")
+
+    @property
+    def spectra(self) -> int:
+        """The mode that most likely has the spectra: by its name, or else the widest but time."""
+        if self.spectral is not None:
+            return self.spectral
+        others = [at for at in range(len(self.names)) if at not in (self.steps, self.carrier)]
+        return others[-1] if others else len(self.names) - 1 - (self.carrier > 0)
 
     def knowing(self, scales: list[Array] | None, noise_scale: float | None) -> Job:
         """The job once a read has found the other modes' scales and the noise's level."""
@@ -187,6 +208,7 @@ class Solution:
     at_limit: the share of each of its components whose shifts are as large as they may be.
     maps: each fit's row loadings, if they are with the workers. Its first factor is their root.
     scatter: the variance of a Poisson fit's dimmest and brightest counts, where a counter's is 1.
+    findings: what an inspection of some rows told.
     """
 
     outcome: Outcome
@@ -202,6 +224,7 @@ class Solution:
     at_limit: Array | None = None
     maps: dict[Fit, Maps] = field(default_factory=dict)
     scatter: Sequence[float] = ()
+    findings: Findings | None = None
 
     @property
     def factors(self) -> Factors:

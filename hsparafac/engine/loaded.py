@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -20,8 +21,9 @@ from ..kernels.algebra.products import (
 from ..kernels.blas import single_thread
 from ..kernels.constraints.per_mode import FREE
 from ..kernels.constraints.scale_sign_order import standardise
-from ..kernels.detector.noise import Noise
+from ..kernels.detector.noise import Noise, Settled
 from ..kernels.solvers.als import als
+from ..kernels.solvers.ladder import next_rung
 from ..kernels.solvers.multi_start import Recipe
 from ..kernels.solvers.normal_equations import standard_errors
 from ..kernels.solvers.problems import Weighted
@@ -33,6 +35,8 @@ from .job import Seen, Solution
 
 # Below this many values BLAS threads cost more than they gain.
 _THREADED = 2**21
+# A filling's weight on its gaps, and how many times the observed mean square it may have there.
+_PULL, _RUNAWAY = 1e-4, 10.0
 # For a filling: if it may be the start of sweeps over the cube, and if a larger sample comes first.
 FINE, ROUGH = Stop(1e-6, 300), Stop(1e-4, 100)
 
@@ -51,17 +55,30 @@ class Pilot:
 
 def fit_loaded(recipe: Recipe, noise: Noise, carrier: int | None, loaded: Loaded) -> Solution:
     """Fit to convergence. With `carrier`, the mode that holds the size, add standard errors."""
-    values, summary = loaded.values, loaded.summary
+    with threads_for(loaded):
+        settled = noise.search(loaded.values, loaded.weights, recipe_for(recipe, loaded), noise)
+        return solution_of(settled, loaded, carrier)
+
+
+def threads_for(loaded: Loaded) -> AbstractContextManager[Any]:
+    return single_thread() if loaded.values.size < _THREADED else nullcontext()
+
+
+def recipe_for(recipe: Recipe, loaded: Loaded) -> Recipe:
+    """The recipe for these rows, in their scaled units."""
+    scales = loaded.summary.scales and [loaded.scale, *loaded.summary.scales]
+    return (recipe if loaded.whole else recipe.at_rows(loaded.rows)).scaled(scales)
+
+
+def solution_of(settled: Settled, loaded: Loaded, carrier: int | None = None) -> Solution:
+    (outcome, weights, noise), summary = settled, loaded.summary
+    measures, total, weights = noise.assess(loaded.values, weights, outcome.best.factors)
+    outcome.best.loss = outcome.best.history[-1] = measures.loss
     scales = summary.scales and [loaded.scale, *summary.scales]
-    recipe = (recipe if loaded.whole else recipe.at_rows(loaded.rows)).scaled(scales)
-    with single_thread() if values.size < _THREADED else nullcontext():
-        outcome, weights, noise = noise.search(values, loaded.weights, recipe, noise)
-        measures, total, weights = noise.assess(values, weights, outcome.best.factors)
-        outcome.best.loss = outcome.best.history[-1] = measures.loss
-        seen = Seen(summary, total, scales, _empty_levels(loaded))
-        solution = Solution(outcome, seen, measures.q, noise.stats(measures))
-        if carrier is not None and total > 0:
-            solution.errors = _errors(solution, weights, carrier, noise.absolute)
+    seen = Seen(summary, total, scales, _empty_levels(loaded))
+    solution = Solution(outcome, seen, measures.q, noise.stats(measures))
+    if carrier is not None and total > 0:
+        solution.errors = _errors(solution, weights, carrier, noise.absolute)
     return solution
 
 
@@ -100,7 +117,7 @@ def fit_filling(recipe: Recipe, noise: Noise, stop: Stop, loaded: Loaded) -> Pil
     """The recipe's model of a sample, roughly: it fills the gaps, and is a start for sweeps."""
     if loaded.weights is not None:
         recipe.solver.check_weights("missing values", True)
-    quick = replace(recipe, starts=min(recipe.starts, 3), stop=stop)
+    quick = replace(recipe, starts=min(recipe.starts, 3), stop=stop, persistent=False)
     return fit_pilot(replace(quick, method="auto", direct=False), noise, loaded)
 
 
@@ -114,23 +131,31 @@ def filled(loaded: Loaded, factors: Factors | None) -> Array:
 
 
 def choose_filling(most: int, loaded: Loaded) -> Pilot:
-    """A PARAFAC model to fill missing values, of the rank that best predicts held-out ones."""
+    """A PARAFAC model to fill missing values, of the rank that best predicts held-out ones.
+
+    Those cannot tell what a model does far inside a gap. So there each is drawn a little towards
+    the one before it, and one that still runs away is passed over.
+    """
     if loaded.weights is None and not loaded.summary.counts.gaps:
         return Pilot(loaded.summary, None)
-    values = loaded.values
-    weights = np.ones(values.shape) if loaded.weights is None else loaded.weights
-    held = (generator(0, 2).random(values.shape) < 0.1) & (weights > 0)
-    problem, rules = Weighted(values, weights * ~held), [FREE] * values.ndim
-    best: tuple[float, Factors] = (np.inf, [])
+    values, rules = loaded.values, [FREE] * loaded.values.ndim
+    seen = np.ones(values.shape, bool) if loaded.weights is None else loaded.weights > 0
+    held = (generator(0, 2).random(values.shape) < 0.1) & seen
+    weights, room = np.where(seen & ~held, 1.0, _PULL), _RUNAWAY * np.square(values[seen]).mean()
+    best, last, errors, filling = list[Array](), None, np.square(values[held]), 0 * values
     with single_thread():
         for rank in range(1, most + 1):
-            recipe = Recipe(rank=rank, rules=rules, stop=Stop(1e-5, 100), starts=2)
-            recipe = replace(recipe, core=[max(2 * rank, 8)] * values.ndim)
-            factors = recipe.solve(problem).best.factors
-            error = float(((values - reconstruct(factors))[held] ** 2).sum())
-            if error < 0.99 * best[0] or rank == 1:
-                best = error, factors
-            if rank >= best[1][0].shape[1] + 2 or error <= 1e-12 * problem.total:
+            problem = Weighted(np.where(weights == 1, values, filling), weights)
+            recipe = Recipe(rank=rank, rules=rules, stop=Stop(1e-5, 60), starts=2)
+            fitted = reconstruct(last := next_rung(problem, recipe, last).best.factors)
+            gains = errors - np.square((values - fitted)[held])
+            size = np.square(fitted[~seen]).mean() if not seen.all() else 0.0
+            room = max(room, _RUNAWAY * size * (rank == 1))
+            if rank == 1 or (gains.sum() > 2 * np.linalg.norm(gains) and size <= room):
+                best, errors, filling = last, errors - gains, fitted
+            if rank >= best[0].shape[1] + 2 or errors.sum() <= 1e-12 * problem.total:
                 break
-        factors = als(Weighted(values, weights), best[1], rules, Stop(1e-7, 200)).factors
-    return Pilot(loaded.summary, zero_levels(factors, _empty_levels(loaded))[1:])
+        for _ in range(2):
+            problem = Weighted(np.where(seen, values, filling), np.where(seen, 1.0, _PULL))
+            filling = reconstruct(best := als(problem, best, rules, Stop(1e-7, 100)).factors)
+    return Pilot(loaded.summary, zero_levels(best, _empty_levels(loaded))[1:])

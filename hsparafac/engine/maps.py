@@ -21,12 +21,20 @@ class Maps:
 
     root: a square matrix with their Gram matrix in scaled units. It stands in for them in a `Fit`.
     sizes: their norms in the data's units, with the signs of their sums.
+    heights: what `typical_heights` gives for them in those units.
     """
 
     kept: Kept
     columns: Array
     root: Array
     sizes: Array
+    heights: Array
+
+
+def typical_heights(loadings: Array) -> Array:
+    """Each column's root mean square, weighted by the squares: near its peak, however rare."""
+    squares = np.square(loadings / (most := np.abs(loadings).max(axis=0).clip(1e-300)))
+    return most * np.sqrt(np.square(squares).sum(axis=0) / squares.sum(axis=0).clip(1e-300))
 
 
 def in_units(kept: Kept, columns: Array, multipliers: Array) -> LazyRows:
@@ -39,13 +47,18 @@ class _Moments(Sums):
     gram: Array
     squares: Array
     total: Array
+    fourths: Array
 
 
 def maps_of(sums: _Moments, kept: Kept, rank: int) -> list[Maps]:
     """The maps of the models whose loadings the tasks keep side by side."""
     sizes = np.where(sums.total < 0, -1.0, 1.0) * np.sqrt(sums.squares)
     each = np.arange(len(sizes)).reshape(-1, rank)
-    return [Maps(kept, own, gram_root(sums.gram[np.ix_(own, own)]), sizes[own]) for own in each]
+    heights = np.sqrt(sums.fourths / sums.squares.clip(1e-300))
+    roots = (gram_root(sums.gram[np.ix_(own, own)]) for own in each)
+    return [
+        Maps(kept, at, root, sizes[at], heights[at]) for at, root in zip(each, roots, strict=True)
+    ]
 
 
 def moments(rows: Rows) -> _Moments:
@@ -54,8 +67,10 @@ def moments(rows: Rows) -> _Moments:
     def of(own: Rows) -> _Moments:
         lines = np.where(own.empty, 0.0, own.loadings.T) if own.empty.any() else own.loadings.T
         gram, inverse = np.dot(lines, lines.T), 1 / own.scale
-        squares = np.dot(lines * lines, inverse * inverse)
-        return _Moments(gram, squares, np.dot(lines, inverse))
+        with np.errstate(over="ignore"):
+            squares = np.dot(each := lines * lines, twice := inverse * inverse)
+            fourths = np.dot(np.square(each, out=each), twice * twice)
+        return _Moments(gram, squares, np.dot(lines, inverse), fourths)
 
     return add_all(of(own) for _, own in in_runs(rows))
 

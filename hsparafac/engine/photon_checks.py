@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ..kernels.algebra import Array, Factors
-from ..kernels.algebra.products import khatri_rao, multiply_mode, unpack_pairs
+from ..kernels.algebra import Factors
+from ..kernels.algebra.products import khatri_rao
+from ..kernels.inspection.consistency import consistency, core_change
 from ..kernels.poisson.search import Sample
 from ..kernels.solvers.multi_start import Recipe
 from ..kernels.solvers.stopping import Stop
@@ -15,8 +17,8 @@ from ..streaming.dealing import deal
 from ..streaming.passes.likelihood import DeviancePass, DevianceSums
 from ..streaming.passes.residual_sums import RowModel
 from ..streaming.photons import Photons
-from ..streaming.resources import check_memory
 from ..streaming.tasks import Kept
+from .cost import check_core_memory
 from .job import Start
 from .photon_fit import on_sample
 
@@ -29,30 +31,19 @@ def deviances(photons: Photons, start: Start, curved: bool = False) -> tuple[Dev
     return photons.visit("Deviances", task, None, state)
 
 
-def core_change(photons: Photons, start: Start) -> Array:
-    """The Tucker core of the residuals in these loadings, weighted by the model's variances."""
-    rank, lengths = start.factors[0].shape[1], [len(factor) for factor in start.factors]
-    size = rank ** (len(lengths) + 1)
-    check_memory(32 * size**2, "The core of a Poisson model", "Use `split_half`, or a lower rank.")
+def counted_consistency(photons: Photons, start: Start) -> float:
+    """The core consistency of a Poisson model, whose core is weighted by its variances."""
+    check_core_memory(start.factors)
     sums = deviances(photons, start, curved=True)[0]
     assert sums.pulls is not None and sums.curves is not None
-    slope, curve = sums.pulls.reshape(*lengths, rank), sums.curves.reshape(*lengths, -1)
-    for mode, factor in enumerate(start.factors):
-        pairs = (factor[:, :, None] * factor[:, None, :]).reshape(len(factor), -1)
-        slope, curve = multiply_mode(slope, factor, mode), multiply_mode(curve, pairs, mode)
-    curve = unpack_pairs(curve, rank).reshape([rank] * (2 * slope.ndim))
-    curve = curve.transpose(*range(0, curve.ndim, 2), *range(1, curve.ndim, 2)).reshape(size, size)
-    scale = np.sqrt(np.diagonal(curve)).clip(1e-150)
-    change = np.linalg.solve(
-        curve / scale / scale[:, None] + 1e-12 * np.eye(size), slope.ravel() / scale
-    )
-    return (change / scale).reshape(slope.shape)
+    return consistency(core_change(sums.pulls, sums.curves, start.factors))
 
 
-def fit_halves(photons: Photons, start: Start, seed: int) -> list[Factors]:
+def fit_halves(photons: Photons, start: Start, seed: int, brief: bool) -> list[Factors]:
     """The other modes' loadings of two halves of the rows, each from starts of its own."""
     rank = start.factors[0].shape[1]
     recipe = Recipe(rank=rank, rules=start.rules, stop=_REFIT, starts=2, seed=seed)
+    recipe = replace(recipe, stop=replace(_REFIT, max_iter=20), starts=1) if brief else recipe
     return on_sample(photons, start.rules, partial(_halves, recipe))
 
 

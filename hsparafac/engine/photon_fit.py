@@ -40,10 +40,10 @@ def is_counted(cube: Any) -> bool:
 
 
 @contextmanager
-def photons_of(cube: Cube) -> Iterator[Photons]:
+def photons_of(cube: Cube, tapped: bool = False) -> Iterator[Photons]:
     """One read, which refuses what cannot be counts."""
     assert isinstance(cube.noise, Counting)
-    with cube.blocks() as blocks:
+    with cube.blocks(tapped=tapped) as blocks:
         photons = Photons(blocks, cube.treatment, cube.noise)
         if negative := photons.census.negative:
             raise HsparafacError(

@@ -115,7 +115,7 @@ class _Sweeper:
 
 
 def _prepared(
-    job: Job, blocks: Blocks, starts: Sequence[Factors]
+    job: Job, blocks: Blocks, starts: Sequence[Factors], reference: Factors | None = None
 ) -> tuple[_Sweeper, list[Factors]]:
     treatment, noise, rules = job.cube.treatment, job.cube.noise, job.recipe.final_rules
     if rules[0].shape is not None:
@@ -126,7 +126,8 @@ def _prepared(
     rules[1:] = scaled_rules(rules[1:], treatment.scales)
     sized = [_of_unit_size(start, rules) for start in starts]
     columns, slab = khatri_rao(sized[0]), treatment.slab_rows()
-    base = Sweep(treatment, slab, columns, rule=rules[0], noise=noise, reference=columns)
+    signal = columns if reference is None else unit_columns(khatri_rao(reference))
+    base = Sweep(treatment, slab, columns, rule=rules[0], noise=noise, reference=signal)
     return _Sweeper(blocks, base, rules, job.checkpoint), sized
 
 
@@ -142,14 +143,16 @@ def sweep(
     starts: Sequence[Factors],
     earlier: Solution | None = None,
     until_still: bool = False,
+    reference: Factors | None = None,
 ) -> Solution:
     """Sweep from the best of `starts`, which hold every mode but the rows, in scaled units.
 
     Each start costs a read. Under iterative noise a sweep knows only an upper bound of the loss
     after its update, so one more read measures the returned model. With `until_still`, a read
-    that hardly turns the loadings is the last, and that bound is then the loss.
+    that hardly turns the loadings is the last, and that bound is then the loss. A noise that
+    depends on the signal takes it from the `reference`, or else from the first start.
     """
-    (sweeper, sized), noise = _prepared(job, blocks, starts), job.cube.noise
+    (sweeper, sized), noise = _prepared(job, blocks, starts, reference), job.cube.noise
     fit, kept, summary, total, measures = sweeper.measured(
         sweeper.descend(sized, job.sweep_stop, until_still)
     )

@@ -29,12 +29,12 @@ from ..streaming.treatment import Treatment, working_dtype
 from .data import Labelled, companion, inputs_of
 from .likelihood import GAUSSIAN, POISSON, refuse
 from .registered import keeping_marks
-from .space import Space
+from .space import SPECTRAL, Space
 
 T = TypeVar("T")
 
 _SPIKE_HEIGHT = 8.0
-SPECTRAL = ("wavelength", "wavenumber", "energy", "emission", "band", "channel")
+_STEPS = ("time", "t", "step", "frame", "scan")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -74,9 +74,16 @@ class Border:
             recipe=replace(recipe, rules=self.inward(recipe.rules), init=init, core=core),
             names=self.inward(self.space.names),
             carrier=self.layout.order.index(self.space.carrier),
+            spectral=self._place(SPECTRAL),
+            steps=self._place(_STEPS),
             sweeps=sweeps,
             sweep_stop=stop,
         )
+
+    def _place(self, names: Sequence[str]) -> int | None:
+        """Where the engine has the mode with the first of these names."""
+        own = [str(name).lower() for name in self.inward(self.space.names)]
+        return next((own.index(name) for name in names if name in own), None)
 
 
 def cube_in(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -13,17 +14,22 @@ from .. import __version__
 from ..compression import Compression, Contents, contents
 from ..engine.compression import Compressor
 from ..engine.doubts import data_doubts
-from ..engine.job import Compressed, Seen
+from ..engine.job import Compressed, Cube, Seen
 from ..engine.loaded import choose_filling
 from ..engine.projector import Projector, can_project
 from ..errors import FitWarning, warn
 from ..pretreatment import Pretreatment
+from ..streaming.blocks import Blocks
 from ..streaming.layout import Layout
 from ..streaming.tally import Counts, Summary
 from .border import Border, cube_in
 from .data import need_modes, read_data
+from .image_axes import note_image_axes
 from .options import core_sizes
 from .space import Modes
+
+# From this share of filled values on, measures are taken of the observed ones.
+FILLED = 1e-3
 
 
 class Ranks(NamedTuple):
@@ -42,22 +48,44 @@ def compress_cube(
     """
     given = read_data(data, modes)
     need_modes(given.space, 3, "compress")
+    note_image_axes(given.space, modes)
     border, cube = cube_in(given, pretreatment)
-    sizes = border.inward(core_sizes(size, given.space, None, "size"))
-    fill = partial(choose_filling, max(sizes))
     with cube.blocks() as blocks:
-        if isinstance(method, Ranks) and can_project(cube):
-            rank, seed = method
-            found, pilot = Projector(
-                cube, blocks, sizes, fill, rank=rank, seed=seed, halves=True
-            ).run()
-        else:
-            name = method if isinstance(method, str) else "auto"
-            found, pilot = Compressor(cube, blocks, sizes, fill).run(name)
+        return compress_blocks(border, cube, blocks, size, method)
+
+
+def compress_blocks(
+    border: Border, cube: Cube, blocks: Blocks, size: Any, method: str | Ranks
+) -> Compression:
+    """`compress_cube` for blocks that are open."""
+    sizes = border.inward(core_sizes(size, border.space, None, "size"))
+    fill = partial(choose_filling, max(sizes))
+    if isinstance(method, Ranks) and can_project(cube):
+        rank, seed = method
+        found, pilot = Projector(cube, blocks, sizes, fill, rank=rank, seed=seed, halves=True).run()
+    else:
+        name = method if isinstance(method, str) else "auto"
+        found, pilot = Compressor(cube, blocks, sizes, fill).run(name)
     stats = {"reads": blocks.reads}
     if found.seen.summary.counts.gaps and pilot and pilot.factors:
         stats["filling_rank"] = pilot.factors[0].shape[1]
     return _to_compression(border, found, stats)
+
+
+def filled_share(small: Compression) -> float:
+    """The share of its values that were filled in. Levels without any value were not."""
+    levels = [len(empty) - np.count_nonzero(empty) for empty in contents(small).empty]
+    return 1 - small.stats["observed"] / max(math.prod(levels), 1)
+
+
+def note_filling(small: Compression, what: str) -> None:
+    """Warn that a measure cannot rest on the observed values alone."""
+    if (share := filled_share(small)) > 0.01:
+        warn(
+            f"{what} is of a compression in which {100 * share:.1f} % of the values were filled "
+            "in, so it is approximate. Pass the cube, whose observed values are then used alone.",
+            FitWarning,
+        )
 
 
 def fetch_rows(small: Compression, fetch: Callable[[Any], Any]) -> Compression:
@@ -93,6 +121,8 @@ def compression_in(small: Compression, sizes: Sequence[int]) -> tuple[Border, Co
     layout = Layout.choose(tuple(own.space.sizes.values()), own.space.axes)
     if layout.order[0] != small.settings["order"][0]:  # only the engine's rows can be lazy
         own = contents(fetch_rows(small, np.asarray))
+    else:
+        layout = Layout.choose(layout.shape, own.space.axes, wide=small.settings["order"][-1])
     border = Border(space=own.space, layout=layout, pretreatment=pre, warnings=small.warnings)
     tucker = own.tucker.truncated(sizes).turned(layout.order)
     counts = Counts(stats["missing"], stats["saturated"], stats["spikes"])

@@ -77,6 +77,7 @@ def make_recipe(space: Space, rank: int, options: Options) -> Recipe:
         init=_initial(options.init, space, rank),
         starts=checks.count("starts", starts),
         seed=make_seed(options.seed),
+        persistent=options.starts is None and starts > 1 and method == "auto",
     )
     if not solver.least_squares and any_active(rules):
         raise HsparafacError(

@@ -20,6 +20,7 @@ from .border import Border, cube_in
 from .checkpoints import ROUTE, is_by_whole_product
 from .compressions import compression_in
 from .data import need_modes, read_data
+from .image_axes import note_image_axes
 from .likelihood import is_poisson
 from .options import (
     Options,
@@ -65,6 +66,7 @@ def parafac_job(data: Any, rank: int, options: Options) -> tuple[Border, Job]:
     recipe = replace(recipe, core=core, direct=direct)
     border, recipe = _started(border, recipe, options)
     job = border.job(cube, recipe, count, sweep_stop(cube, count, options.tol))
+    note_image_axes(given.space, options.modes)
     whole = not is_auto(options.core) or is_by_whole_product(options.checkpoint)
     return border, replace(
         job, whole_product=whole, may_sample=count is None and options.tol is None

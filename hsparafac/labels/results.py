@@ -27,16 +27,24 @@ from .border import Border
 _RIVALS = 5
 
 
-def to_model(
-    border: Border, job: Job, solution: Solution, settings: dict[str, Any], room: Room | None = None
+def to_model(border: Border, job: Job, solution: Solution, settings: dict[str, Any]) -> Model:
+    """`model_of`, with its warnings issued."""
+    model = model_of(border, job, solution, settings, Room())
+    for doubt in model.warnings:
+        warn(doubt, FitWarning)
+    return model
+
+
+def model_of(
+    border: Border, job: Job, solution: Solution, settings: dict[str, Any], room: Room
 ) -> Model:
-    """Undo order and scaling, apply the convention, and issue the warnings.
+    """Undo order and scaling, apply the convention, and put the doubts into words.
 
     Maps are fetched as far as there is `room`.
     """
     seen, outcome, best = solution.seen, solution.outcome, solution.outcome.best
     rules, empty = border.outward(job.recipe.rules), border.outward(seen.empty)
-    rows, room = border.layout.order[0], room or Room()
+    rows = border.layout.order[0]
 
     released, pinned = [rule.released() for rule in rules], rules[rows].pinned
 
@@ -80,8 +88,6 @@ def to_model(
         parameters += shifts[0].size
     numbers = np.argsort(order).tolist()
     doubts = [*border.warnings, *(doubt.text(numbers) for doubt in find_doubts(job, solution))]
-    for doubt in doubts:
-        warn(doubt, FitWarning)
     known = {"constraints": describe(rules, border.space), "version": __version__}
     return Model(
         factors=factors,

@@ -19,6 +19,7 @@ Modes: TypeAlias = Mapping[Any, Any] | Sequence[Any] | None
 T = TypeVar("T")
 
 SPATIAL = ("x", "y", "z")
+SPECTRAL = ("wavelength", "wavenumber", "energy", "emission", "band", "channel")
 
 
 class ByMode(dict[Mode, T]):

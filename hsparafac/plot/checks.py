@@ -59,7 +59,7 @@ def influence(
 
 
 def scan(result: RankScan, *, axes: Any = None) -> Figure:
-    """The four measures of a rank scan, with the suggestion shaded and thresholds dotted."""
+    """The four measures of a rank scan, with the plausible ranks shaded and thresholds dotted."""
     figure, cells = style.grid(axes, 1, 4, (3.0, 2.5))
     table, share = result.table, {"ylim": (-0.05, 1.05)}
     consistency = np.maximum(table["core_consistency"], 0)
@@ -70,7 +70,11 @@ def scan(result: RankScan, *, axes: Any = None) -> Figure:
         (table["starts_agreeing"], "share of starts agreeing", None, share),
     )
     for ax, (values, label, threshold, options) in zip(cells[0], panels, strict=True):
-        ax.axvspan(result.suggested - 0.3, result.suggested + 0.3, color="0.9", label="suggested")
+        if len(span := result.plausible) > 1:
+            ax.axvspan(span[0] - 0.3, span[-1] + 0.3, color="0.95", label="plausible")
+        ax.axvspan(result.suggested - 0.3, result.suggested + 0.3, color="0.85", label="suggested")
+        if values.isna().all():
+            ax.text(0.5, 0.5, "none for\ntwo-way data", ha="center", transform=ax.transAxes)
         if threshold is not None:
             ax.axhline(threshold, color="0.4", linestyle=":", label="threshold")
         ax.plot(table.index, values, "o-", color=style.colour(0))

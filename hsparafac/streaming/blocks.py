@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -26,6 +27,7 @@ from .sources import (
     grid_of,
     parts,
 )
+from .tap import Tap, Tapped
 from .tasks import Finish, Kept, Tasks
 
 # A task that reads for itself can take many blocks; one fed by dask holds all of its own at once.
@@ -82,7 +84,7 @@ def raw_bytes(source: Source, chunks: Chunks, groups: list[range], fed: bool) ->
 class Blocks:
     """A cube cut into blocks. Companions (a dark frame, sigma) are cut the same way.
 
-    A task holds `treated` bytes beside its raw values.
+    A task holds `treated` bytes beside its raw values. With a `tap`, reads fill that.
     """
 
     def __init__(
@@ -103,6 +105,7 @@ class Blocks:
         in_memory = all(isinstance(each, np.ndarray) for each in sources.values())
         boxes = [self._boxes[group.start : group.stop] for group in self._groups]
         self.tasks, self.reads = Tasks(layout, boxes, in_memory and len(boxes) == 1), 0
+        self.tap: Tap | None = None
 
     def read(
         self,
@@ -117,13 +120,27 @@ class Blocks:
         `more_bytes` are what a task holds of its own.
         """
         self.reads += 1
-        calls, before = self._calls(task, self._groups, state), state and state.source()
+        tap = self.tap if self.tap and self.tap.found is None else None
+        work, end = (
+            (partial(tap.task, task), partial(tap.finish, finish)) if tap else (task, finish)
+        )
+        calls, before = self._calls(work, self._groups, state), state and state.source()
 
         def again() -> Kept:
             return self.read(label, task, None, before and before(), more_bytes)[1]
 
-        sums, kept = self.tasks.run(label, calls, finish, self._task_bytes + more_bytes)
+        sums, kept = self.tasks.run(label, calls, end, self._task_bytes + more_bytes)
+        if tap:
+            sums, tap.found = sums
         return sums, Kept(self.tasks, kept, again)
+
+    def tapped(self) -> Tapped:
+        """The tap's rows. It takes a read if none has passed, as after a checkpoint."""
+        assert self.tap is not None
+        if self.tap.found is None:
+            self.read("Inspecting", _pass_by)
+        assert self.tap.found is not None
+        return self.tap.found
 
     def read_some(self, label: str, rows: Array, task: Task, finish: Finish | None = None) -> Any:
         """Like `read` for some rows, in rising order. Only the blocks that hold them are read."""
@@ -144,6 +161,11 @@ class Blocks:
             arguments = [column[at] for at in group for column in self._parts]
             calls.append((partial(_over_blocks, task, blocks), own, *arguments))
         return calls
+
+
+def _pass_by(blocks: Iterable[Block], _: None) -> tuple[None, None]:
+    deque(blocks, 0)
+    return None, None
 
 
 def _only(rows: Array, task: Task, blocks: Iterable[Block], state: None) -> tuple[Sums | None, Any]:

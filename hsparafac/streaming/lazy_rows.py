@@ -183,8 +183,8 @@ def in_memory(values: Any) -> Array:
 class Room:
     """What is left of the client's budget for a result's rows."""
 
-    def __init__(self) -> None:
-        self.left = CLIENT_SHARE * client_budget()
+    def __init__(self, share: float = CLIENT_SHARE) -> None:
+        self.left = share * client_budget()
 
     def takes(self, size: int) -> bool:
         """Whether so many more bytes fit. If so, they are counted."""

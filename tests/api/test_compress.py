@@ -49,7 +49,7 @@ def test_any_chunking_order_and_dtype_gives_the_in_memory_answer(data, shape, dt
 @pytest.mark.parametrize("shape", [(200, 6, 30), (30, 200, 6), (6, 30, 200), (9, 40, 5, 7)])
 def test_eigenvalues_match_the_svd_of_each_unfolding(shape):
     array = trilinear(shape, 3, 1e-3)[0]
-    small = hsparafac.compress(array, 5)
+    small = hsparafac.compress(array, 5, modes=range(len(shape)))
     for mode, basis in small.bases.items():
         np.testing.assert_allclose(
             small.eigenvalues[mode][:3], singular_squares(array, mode)[:3], rtol=1e-3

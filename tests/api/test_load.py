@@ -77,6 +77,7 @@ def test_damaged_newer_and_existing_stores_are_refused(model, store, tmp_path):
         hsparafac.load(store)
 
 
+@doubtful
 def test_format_version_1_opens_whole(tmp_path):
     """The fixtures were written once, from simulated data. They must never be written again."""
     shutil.unpack_archive(STORED / "version-1.zip", tmp_path)

@@ -58,7 +58,7 @@ def test_compressed_and_uncompressed_fits_agree_with_each_other_and_the_truth(
 def test_loss_is_no_higher_than_tensorlys(shape):
     array = trilinear(shape, 3, 0.1)[0]
     peer = tensorly.decomposition.parafac(array, 3, n_iter_max=3000, tol=1e-13)
-    model = hsparafac.parafac(array, 3)
+    model = hsparafac.parafac(array, 3, modes=range(len(shape)))
     assert model.loss == pytest.approx(direct_loss(model, array), rel=1e-10)
     assert model.loss <= ((array - tensorly.cp_to_tensor(peer)) ** 2).sum() * (1 + 1e-7)
     assert model.explained == pytest.approx(1 - model.loss / (array**2).sum())

@@ -126,10 +126,12 @@ def test_huber_weights_resist_outliers_with_an_estimated_scale(sweeps):
 def test_kinetic_data_in_memory_and_from_a_store(tmp_path):
     data = tensorly.datasets.load_kinetic()
     array = np.where(data.missing_values_position, np.nan, data.tensor)
-    in_memory = hsparafac.parafac(array, 3)
+    in_memory = hsparafac.parafac(array, 3, modes=range(4))
     assert round(100 * in_memory.explained, 3) >= 99.879
     with small_budget("6MB"):
-        streamed = hsparafac.parafac(hsparafac.convert(array, tmp_path / "kinetic.zarr"), 3)
+        streamed = hsparafac.parafac(
+            hsparafac.convert(array, tmp_path / "kinetic.zarr"), 3, modes=range(4)
+        )
     assert "sweeps" in streamed.stats["iterations"] and streamed.loss == pytest.approx(
         in_memory.loss, rel=1e-6
     )

@@ -56,7 +56,7 @@ def test_more_modes(modes):
             )
             for r, part in enumerate(parts)
         )
-    model = hsparafac.shifted(data, 3, starts=3, **OPTIONS)
+    model = hsparafac.shifted(data, 3, starts=3, modes=range(modes), **OPTIONS)
     assert model.explained > 1 - 1e-6 and shift_recovery(model, *truth)["B"] > 0.999
 
 
@@ -143,3 +143,20 @@ def test_broad_peaks_with_small_shifts_come_out_unmixed():
     model = hsparafac.shifted(shifted_image(50, 50, 512)[0], 2, constraints="nonnegative", starts=3)
     profiles = model.factors[1] / model.factors[1].max(axis=0)
     assert np.sort(profiles[profiles.argmax(axis=0)].ravel())[1] < 0.05
+
+
+@pytest.mark.parametrize("constraints", [None, "nonnegative"])
+def test_long_traces_are_started_on_their_peaks_and_fitted_whole(constraints):
+    rng, axis = np.random.default_rng(0), np.arange(2400)
+    moves, amounts = rng.uniform(-4, 4, (14, 2)), rng.uniform(0.3, 1, (14, 2))
+    peaks = [((300, 1), (1500, 0.6), (2000, 0.02)), ((320, 0.8), (900, 1))]
+    clean = sum(
+        amounts[:, [at]] * height * np.exp(-0.5 * ((axis - place - moves[:, [at]]) / 5) ** 2)
+        for at, own in enumerate(peaks)
+        for place, height in own
+    )
+    noisy = clean + rng.normal(0, 1e-3, clean.shape)
+    model = hsparafac.shifted(noisy, 2, along=1, across=0, max_shift=6, constraints=constraints)
+    assert model.loss < 1.5 * np.square(noisy - clean).sum()
+    order = np.argsort(-model.factors[1][1500])
+    assert (model.shifts.values[:, order] - moves).std(axis=0).max() < 0.05

@@ -21,7 +21,7 @@ from hsparafac import DataNotice, HsparafacError, convert, open_cube
 from hsparafac.io.open import as_cube
 from hsparafac.streaming.sources import source_of
 
-from ..helpers import STORED, trilinear
+from ..helpers import STORED, doubtful, trilinear
 from .formats import writers
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -138,6 +138,7 @@ OPENERS = {
     ],
 )
 @pytest.mark.parametrize("with_sources", [True, False])
+@doubtful
 def test_a_checkpoint_resumes_until_any_file_of_its_data_changes(kind, opener, with_sources, here):
     write, change = CHANGES[kind]
     path = write(here, FIRST)

@@ -23,7 +23,7 @@ def test_the_overview_draws_the_loadings_with_units_in_given_axes(model):
 
 
 def test_every_picture_renders(model, cube, poisson, hostile):
-    scan = hsparafac.rank_scan(cube, 2, pretreatment=poisson)
+    scan = hsparafac.rank_scan(cube, 5, pretreatment=poisson)
     figures = [
         plot.composite(model),
         plot.residuals(model, cube),

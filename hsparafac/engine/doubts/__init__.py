@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 from ...kernels.shifted.fit import ShiftRecipe
 from ..job import Compressed, Job, Seen, Solution
-from . import components, convergence, core, counts, data, shifts
+from . import components, convergence, core, counts, data, movement, noise, offset, rotation, shifts
 from .doubt import Doubt
 
 DATA_CHECKS: list[Callable[[Seen, Sequence[str | int]], Iterable[Doubt]]] = [
@@ -18,11 +18,19 @@ DATA_CHECKS: list[Callable[[Seen, Sequence[str | int]], Iterable[Doubt]]] = [
 FIT_CHECKS: list[Callable[[Job, Solution], Iterable[Doubt]]] = [
     core.too_small,
     core.filled_in,
+    rotation.one_step,
+    offset.wrong_offset,
+    movement.moving,
+    noise.noisy,
+    movement.shared_spectrum,
     convergence.mixed,
     convergence.unfinished,
     convergence.different_minima,
+    convergence.never_repeated,
     components.unsound,
     components.dropped_sigma,
+    rotation.wide,
+    rotation.impure,
     counts.not_counts,
     counts.lone_start,
     shifts.lone_start,
@@ -40,4 +48,6 @@ def find_doubts(job: Job, solution: Solution) -> list[Doubt]:
     # A compression keeps those about its data. Their remedies leave gaps, which shifts cannot take.
     skip = isinstance(job.data, Compressed) or isinstance(job.recipe, ShiftRecipe)
     found = [] if skip else data_doubts(solution.seen, job.names)
+    if (own := solution.findings) and own.offset < 0 and not own.spoiled:  # explained, and harmless
+        found = [doubt for doubt in found if doubt.cause != "below zero"]
     return found + [doubt for check in FIT_CHECKS for doubt in check(job, solution)]

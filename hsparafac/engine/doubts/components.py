@@ -16,6 +16,7 @@ from ...kernels.algebra.matching import (
 )
 from ...kernels.constraints.per_mode import any_active
 from ...kernels.shifted.fit import ShiftRecipe
+from ...kernels.solvers.two_way import TwoWayRecipe
 from ..job import Job, Solution
 from ..photon_fit import is_counted
 from .doubt import Doubt
@@ -24,9 +25,10 @@ from .doubt import Doubt
 def unsound(job: Job, solution: Solution) -> Iterator[Doubt]:
     """Only the first that applies, since each would also set off those after it."""
     recipe, factors = job.recipe, solution.factors
+    pure = isinstance(recipe, TwoWayRecipe) and recipe.pure
     if isinstance(recipe, ShiftRecipe) or (job.start and len(factors) == 2):
         return  # shifts tell alike components apart, and a refined table is as unique as it was
-    if len(factors) == 2 and recipe.rank > 1 and not any_active(recipe.rules):
+    if len(factors) == 2 and recipe.rank > 1 and not (any_active(recipe.rules) or pure):
         evidence = "Without constraints any rotation of these components fits equally well."
         yield Doubt("free rotation", evidence, "Only their span has meaning.")
     elif len(factors) == 2 and job.cube.noise.weighted:  # the later tests assume even noise
@@ -53,7 +55,7 @@ def _degenerate(factors: Factors) -> Doubt | None:
 
 
 def _surplus(job: Job, solution: Solution, factors: Factors) -> Doubt | None:
-    if not (surplus := np.flatnonzero(_within_noise(job, solution, factors)).tolist()):
+    if not (surplus := np.flatnonzero(within_noise(job, solution, factors)).tolist()):
         return None
     return Doubt(
         "surplus",
@@ -64,8 +66,8 @@ def _surplus(job: Job, solution: Solution, factors: Factors) -> Doubt | None:
     )
 
 
-def _within_noise(job: Job, solution: Solution, factors: Factors) -> Array:
-    """Which components add less than a component fitted to pure noise would."""
+def within_noise(job: Job, solution: Solution, factors: Factors, times: float = 1.2) -> Array:
+    """Which components add less than so many times what a component of pure noise would."""
     if is_counted(job.data):  # its noise is not even, so only a component without photons is sure
         sizes = np.prod([np.linalg.norm(factor, axis=0) for factor in factors], axis=0)
         return sizes <= 1e-6 * sizes.max()
@@ -75,7 +77,8 @@ def _within_noise(job: Job, solution: Solution, factors: Factors) -> Array:
     gram = np.prod([factor.T @ factor for factor in factors], axis=0)
     share = unique_contributions(factors) / (gram.sum() or 1.0)
     noise = min(solution.q, solution.outcome.best.loss) / free if free > 0 else 0.0
-    limit = 1.2 * noise * np.sqrt(lengths).sum() ** 2 / solution.seen.total
+    noise = min(noise, solution.findings.variance) if solution.findings else noise
+    limit = times * noise * np.sqrt(lengths).sum() ** 2 / solution.seen.total
     limit = max(limit if len(gram) > 1 else 0.0, 1e-11)
     # Components can also share a surplus direction, so that none of them is small on its own.
     if weakest_direction(factors) <= limit * gram.sum():

@@ -3,14 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import chain
 
-from ...kernels.solvers.stopping import MAX_ITER, SWEEPS
+import numpy as np
+
+from ...kernels.algebra import Array
+from ...kernels.algebra.matching import assign, congruence, unique_contributions
+from ...kernels.algebra.products import column_norms, gram_product, unit_columns, zero_levels
+from ...kernels.solvers.multi_start import MORE_ROUNDS
+from ...kernels.solvers.stopping import MAX_ITER, SWEEPS, Fit
 from ...kernels.solvers.two_way import TwoWayRecipe
 from ..job import Job, Solution
+from ..photon_fit import is_counted
+from .components import unsound, within_noise
 from .doubt import Doubt
+from .noise import noisy
 
-# A rival this close in loss is as good an explanation as the winner.
-_CLOSE = 0.01
+# A rival fits about as well if its loss is higher by this share at most, and by no more than noise
+# or a part of the weakest component gains. It differs if a congruence is below the second.
+_CLOSE, _ALIKE = 0.01, 0.9
 
 
 def mixed(job: Job, solution: Solution) -> Iterator[Doubt]:
@@ -36,12 +47,48 @@ def unfinished(job: Job, solution: Solution) -> Iterator[Doubt]:
 
 
 def different_minima(job: Job, solution: Solution) -> Iterator[Doubt]:
+    """Components that are no more than noise differ anyway, and so do a table's rotations."""
     (best, reached), *others = solution.outcome.solutions
-    rivals = [fit for fit, _ in others if fit.converged]
-    if rivals and (reached <= 1 or rivals[0].loss <= (1 + _CLOSE) * best.loss):
-        yield Doubt(
-            "different minima",
-            f"The starts ended in different minima: {max(reached, 1)} reached the loss "
-            f"{best.loss:.7g} and the next solution has {rivals[0].loss:.7g}.",
-            "Compare `model.solutions`, and try more starts, a lower rank or constraints.",
-        )
+    lengths, scale = job.data.layout.lengths, solution.seen.total
+    if not others or not scale or is_counted(job.data):
+        return
+    factors, real = solution.factors, ~within_noise(job, solution, solution.factors)
+    parts = unique_contributions(factors) / (gram_product(factors).sum() or 1.0) * scale
+    noise = best.loss / solution.seen.summary.observed * np.sqrt(lengths).sum() ** 2
+    close = min(_CLOSE * best.loss, max(noise, 0.25 * parts[real].min(initial=np.inf)))
+    for rival, _ in others:
+        near = rival.converged and rival.loss - best.loss <= close + 1e-12 * scale
+        if near and real.any() and (alike := _likeness(job, solution, rival)[real].min()) < _ALIKE:
+            yield Doubt(
+                "different minima",
+                f"The starts ended in different minima: {max(reached, 1)} reached this one, and "
+                f"another, with a loss only {rival.loss / (best.loss or 1.0) - 1:.2%} higher, has "
+                f"other components (congruence {alike:.2f}).",
+                "Compare `model.solutions`, and try more starts, a lower rank or constraints.",
+            )
+            return
+
+
+def _likeness(job: Job, solution: Solution, rival: Fit) -> Array:
+    """Of each component with its partner in the rival, in the modes beside the rows."""
+    own, other = solution.factors[1:], zero_levels(rival.factors[1:], solution.seen.empty[1:])
+    if len(own) == 1:
+        basis = np.linalg.qr(other[0])[0]
+        return column_norms(basis.T @ unit_columns(own[0]))
+    if sum(length > 1 for length in job.data.layout.lengths) <= 2:
+        return np.ones(job.recipe.rank)
+    between = np.abs(congruence(own, other))
+    return between[assign(between)]
+
+
+def never_repeated(job: Job, solution: Solution) -> Iterator[Doubt]:
+    starts = len(solution.outcome.start_losses)
+    if (
+        job.recipe.persistent
+        and solution.outcome.agreeing == 1
+        and starts > MORE_ROUNDS * job.recipe.starts
+    ):
+        others = unsound, noisy, different_minima
+        if not any(chain.from_iterable(check(job, solution) for check in others)):
+            evidence = f"Only one of {starts} starts reached this solution, so a better may exist."
+            yield Doubt("lone start", evidence, "Try more starts, a lower rank or constraints.")

@@ -15,6 +15,9 @@ _CAMERA = (
 # Poisson noise gives a value a deviance of at most 1.16 on average, and near 1 if it is bright.
 _ROUGH, _SMOOTH, _BRIGHT = 1.5, 0.5, 5.0
 
+# The expected match above which the photons surely determine a fit.
+_FIRM = 0.99
+
 
 def not_counts(job: Job, solution: Solution) -> Iterator[Doubt]:
     if not is_counted(job.data):
@@ -47,8 +50,10 @@ def _is_bright(solution: Solution) -> bool:
 
 
 def lone_start(job: Job, solution: Solution) -> Iterator[Doubt]:
-    """A table's rotations differ from start to start anyway."""
+    """A table's rotations differ from start to start anyway, and so do bright fits' short races."""
     several = job.recipe.starts > 2 and len(job.data.layout.lengths) > 2
-    if is_counted(job.data) and several and solution.outcome.agreeing == 1 and solution.seen.total:
+    firm = solution.findings is not None and min(solution.findings.match, default=0) > _FIRM
+    alone = several and solution.outcome.agreeing == 1 and not firm
+    if is_counted(job.data) and alone and solution.seen.total:
         evidence = "No two starts reached this solution, so the photons may not determine it."
         yield Doubt("lone start", evidence, "Try more starts or a lower rank, or bin the cube.")

@@ -7,6 +7,7 @@ from functools import partial
 from ..compression import Compressor, compression_cost, fit_compressed
 from ..cost import Cost, check_solver_memory
 from ..finishing import check_sweeps, sweep_if_needed
+from ..inspection import inspected
 from ..job import Job, Solution
 from ..loaded import FINE, fit_filling
 
@@ -27,7 +28,8 @@ def cost(job: Job) -> Cost:
 def solve(job: Job) -> Solution:
     cube, recipe = job.cube, job.recipe
     assert recipe.core is not None
-    with cube.blocks() as blocks:
+    with cube.blocks(tapped=True) as blocks:
         use = partial(fit_filling, recipe, cube.noise, FINE)
         found, pilot = Compressor(cube, blocks, recipe.core, use, job.checkpoint).run("auto")
-        return sweep_if_needed(job, blocks, fit_compressed(found, recipe), pilot)
+        solution = sweep_if_needed(job, blocks, fit_compressed(found, recipe), pilot)
+        return inspected(job, blocks, solution)

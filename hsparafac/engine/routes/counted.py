@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ..cost import Cost, opening
+from ..inspection import inspected
 from ..job import Job, Solution
 from ..photon_fit import SAMPLE_VALUES, fit_photons, is_counted, photons_of
 
@@ -26,5 +27,5 @@ def cost(job: Job) -> Cost:
 
 
 def solve(job: Job) -> Solution:
-    with photons_of(job.cube) as photons:
-        return fit_photons(job, photons)
+    with photons_of(job.cube, tapped=True) as photons:
+        return inspected(job, photons.blocks, fit_photons(job, photons))

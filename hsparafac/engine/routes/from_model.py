@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from ..cost import Cost, opening
 from ..held import with_noise_scale
+from ..inspection import inspected
 from ..job import Job, Solution
 from ..sweeps import sweep
 
@@ -22,6 +23,7 @@ def cost(job: Job) -> Cost:
 
 def solve(job: Job) -> Solution:
     assert job.start is not None
-    with job.cube.blocks() as blocks:
+    with job.cube.blocks(tapped=True) as blocks:
         cube = with_noise_scale(job.cube, blocks, job.start, job.checkpoint)
-        return sweep(replace(job, data=cube), blocks, [job.start.balanced()])
+        solution = sweep(replace(job, data=cube), blocks, [job.start.balanced()])
+        return inspected(job, blocks, solution)

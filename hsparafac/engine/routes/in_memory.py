@@ -8,6 +8,7 @@ from functools import partial
 from ...streaming.passes.survey import survey
 from ...streaming.resources import check_memory, memory_budget
 from ..cost import Cost, check_solver_memory, opening
+from ..inspection import inspected
 from ..job import Job, Solution
 from ..loaded import fit_loaded
 from ..sweeps import sweep
@@ -46,13 +47,14 @@ def solve(job: Job) -> Solution:
     errors = recipe.solver.standard_errors and _core(job) is None
     errors &= not job.sweeps and all(rule.only_sign for rule in recipe.rules)
     fit = partial(fit_loaded, recipe, cube.noise, job.carrier if errors else None)
-    with cube.blocks(whole=True) as blocks:
+    with cube.blocks(whole=True, tapped=True) as blocks:
         solution: Solution = survey(blocks, cube.treatment, cube.layout.lengths[0], fit)
         summary = solution.seen.summary
         if _sweeps(job, clipped=summary.counts.saturated > 0) == 0:
-            return replace(solution, reads=blocks.reads)
+            return inspected(job, blocks, replace(solution, reads=blocks.reads))
         job = job.knowing(summary.scales, solution.stats.get("scale"))
-        return sweep(job, blocks, [solution.outcome.best.factors[1:]], solution)
+        solution = sweep(job, blocks, [solution.outcome.best.factors[1:]], solution)
+        return inspected(job, blocks, solution)
 
 
 def _core(job: Job) -> list[int] | None:

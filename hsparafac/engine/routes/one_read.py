@@ -10,6 +10,7 @@ from ...streaming.passes.row_basis import RowBasis
 from ..compression import fit_compressed
 from ..cost import Cost, check_solver_memory, opening
 from ..finishing import check_sweeps, sample_size, sweep_if_needed, then_sampled_sweeps
+from ..inspection import inspected
 from ..job import Job, Solution
 from ..loaded import FINE, ROUGH, fit_filling
 from ..projector import Projector, can_project, projected_sizes
@@ -42,7 +43,7 @@ def cost(job: Job) -> Cost:
 def solve(job: Job) -> Solution:
     cube, recipe = job.cube, job.recipe
     assert recipe.core is not None
-    with cube.blocks() as blocks:
+    with cube.blocks(tapped=True) as blocks:
         use = partial(fit_filling, recipe, cube.noise, ROUGH if sample_size(job) else FINE)
         found, pilot = Projector(
             cube,
@@ -56,4 +57,5 @@ def solve(job: Job) -> Solution:
         ).run()
         basis = found.tucker.bases[0]
         draw = basis.draw_rows if isinstance(basis, RowBasis) else None
-        return sweep_if_needed(job, blocks, fit_compressed(found, recipe), pilot, draw)
+        solution = sweep_if_needed(job, blocks, fit_compressed(found, recipe), pilot, draw)
+        return inspected(job, blocks, solution)

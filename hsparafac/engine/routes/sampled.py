@@ -12,6 +12,7 @@ from ...kernels.solvers.starts import generator
 from ...streaming.passes.survey import sample_rows, survey
 from ..cost import Cost, opening
 from ..finishing import sweep_from_sample, then_sampled_sweeps
+from ..inspection import inspected
 from ..job import Job, Solution
 from ..loaded import Pilot, fit_pilot
 
@@ -26,15 +27,15 @@ def cost(job: Job) -> Cost:
 
 def solve(job: Job) -> Solution:
     cube = job.cube
-    with cube.blocks() as blocks:
+    with cube.blocks(tapped=True) as blocks:
         fit = partial(fit_pilot, job.recipe, cube.noise)
         pilot: Pilot = survey(blocks, cube.treatment, sample_rows(cube.layout.row_size), fit)
         assert pilot.factors is not None
         draw = partial(_draw, pilot.rows, cube.layout.lengths[0])
         job = job.knowing(pilot.summary.scales, pilot.scale)
         solution = sweep_from_sample(job, blocks, [pilot.factors], None, draw)
-    solution.outcome.credit(pilot.start_losses, pilot.starts_agreeing)
-    return solution
+        solution.outcome.credit(pilot.start_losses, pilot.starts_agreeing)
+        return inspected(job, blocks, solution)
 
 
 def _draw(surveyed: Sequence[int], rows: int, count: int) -> Array:

@@ -40,6 +40,18 @@ def agreement(first: Sequence[Array], second: Sequence[Array]) -> float:
     return float(scores[assign(scores)].min())
 
 
+def repeats(own: Sequence[Array], first: Sequence[Array], second: Sequence[Array]) -> Array:
+    """For each component of a fit, the congruence of its counterparts in two other fits.
+
+    One mode alone is free to rotate, so there it is the cosines of the angles between their spans.
+    """
+    if len(own) == 1:
+        bases = [np.linalg.qr(each[0])[0] * each[0].any(axis=0) for each in (first, second)]
+        return np.linalg.svd(bases[0].T @ bases[1], compute_uv=False)
+    between = np.abs(congruence(first, second))
+    return between[assign(between)][assign(np.abs(congruence(own, first)))[1]]
+
+
 def most_opposed(factors: Sequence[Array]) -> tuple[float, int, int]:
     """The lowest congruence between two components of one solution, and which they are."""
     scores = congruence(factors, factors)

@@ -11,7 +11,7 @@ from ..algebra import Array
 from . import isotonic
 from .nnls import nnls
 
-_SHAPES = {"unimodal": isotonic.unimodal, "decreasing": isotonic.decreasing}
+SHAPES = {"unimodal": isotonic.unimodal, "decreasing": isotonic.decreasing}
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +98,7 @@ class Rule:
             target = (factor[:, column] + slope / np.where(curvature > 0, curvature, 1.0)) / scale
             weights = curvature * scale**2  # a level without data follows the shape
             weights = np.maximum(weights, 1e-12 * weights.max()) if weights.any() else scale**2
-            factor[:, column] = _SHAPES[str(self.shape)](target, weights) * scale
+            factor[:, column] = SHAPES[str(self.shape)](target, weights) * scale
         return factor
 
 

@@ -120,7 +120,7 @@ class Tables:
         return gram, self.correlations[index, np.resize(self._level, (len(index), 1))]
 
     def at(self, shifts: Array, guess: Array | None = None) -> Levels:
-        """The best weights for given shifts (Eq. 6), which may run through the levels repeatedly."""
+        """The best weights for given shifts (Eq. 6), which may repeat the levels."""
         below, share = interpolation(shifts, self.reach)
         gram, rhs = self._cell(below)
         blend = np.stack([1 - share, share], axis=1)

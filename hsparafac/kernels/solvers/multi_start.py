@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -27,6 +29,9 @@ INITS = ("random", "best-of-ten", *(name for name in METHODS if not METHODS[name
 _RACE_TOL = 1e-6
 _RACE_STEPS = 50
 _CANDIDATES = 3
+# Further rounds of starts: the most, and the values that they may take together. A weighted value
+# counts so many times.
+MORE_ROUNDS, _WORK, _WEIGHTED = 4, 2**23, 8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,6 +40,7 @@ class Recipe:
 
     init: given loadings may lack the first mode's rows, which are then solved from the others.
     core: the sizes of the compression that is fitted first.
+    persistent: further rounds of starts are tried until the best solution has repeated.
     direct: an array in memory skips that core, unless it has weights that the method cannot take.
     """
 
@@ -47,6 +53,7 @@ class Recipe:
     seed: int = 0
     core: list[int] | None = None
     direct: bool = False
+    persistent: bool = False
 
     @property
     def solver(self) -> Method:
@@ -59,6 +66,12 @@ class Recipe:
     @property
     def final_rules(self) -> list[Rule]:
         return [rule.released() for rule in self.rules]
+
+    @property
+    def held(self) -> list[Array]:
+        """For each mode, which components' loadings are fixed throughout."""
+        free = np.full((1, self.rank), np.nan)
+        return [~np.isnan(free if r.pinned is None else r.pinned).max(axis=0) for r in self.rules]
 
     def check_shape(self, lengths: Sequence[int], what: str) -> None:
         """Refuse an array that the method, or the one that starts it, cannot take."""
@@ -90,17 +103,22 @@ class Recipe:
 
     def solve(self, problem: Dense | Weighted) -> Outcome:
         """Fit an array in memory: directly, or from its core and then to convergence."""
-        plain = isinstance(problem, Dense)
-        if not plain:
+        if not isinstance(problem, Dense):
             self.solver.check_weights("missing values", self.core is not None)
         if problem.total == 0:
             return zero_outcome(self, problem.shape, 0.0)
+        work = problem.array.size * (1 if isinstance(problem, Dense) else _WEIGHTED)
+        fit, rounds = partial(Recipe._round, problem=problem), min(_WORK // work, MORE_ROUNDS)
+        return until_repeated(fit, self, problem.total, problem.shape, max(rounds, 1))
+
+    def _round(self, problem: Dense | Weighted) -> Outcome:
+        plain = isinstance(problem, Dense)
         if self.core is None or (self.direct and (plain or self.solver.weighs)):
             return fit_directly(problem, self.completed(problem))
         # Refinement follows, so the default method need not take the core to full precision.
         rough = self.method == "auto" and not self.temporary
         on_core = replace(self, stop=_race(self.stop)) if rough else self
-        outcome = fit_core(tucker1(_filled(problem).array, self.core), on_core)
+        outcome = _fit_core(tucker1(_filled(problem).array, self.core), on_core)
         if not self.solver.least_squares:
             return outcome
         # The core knows nothing of weights, so there its solutions get competition.
@@ -112,8 +130,34 @@ class Recipe:
         return als(problem, factors, self.final_rules, self.stop)
 
 
+def until_repeated(
+    fit: Callable[[Recipe], Outcome],
+    recipe: Recipe,
+    total: float,
+    shape: Sequence[int],
+    rounds: int = MORE_ROUNDS,
+) -> Outcome:
+    """So many more rounds of starts at most, if the recipe is persistent.
+
+    Losses are the same if they differ by a tenth of what a component of noise gains.
+    """
+    outcome = fit(replace(recipe, persistent=False))
+    close = min(0.1 * np.sqrt(shape).sum() ** 2 / math.prod(shape), 1e-3)
+    for count in range(1, 1 + rounds * recipe.persistent):
+        if outcome.reaching((1 + close) * outcome.best.loss + 1e-12 * total) > 1:
+            break
+        again = replace(recipe, persistent=False, init="random", seed=recipe.seed + 7919 * count)
+        outcome = outcome.joined(fit(again), total)
+    return outcome
+
+
 def fit_core(tucker: Tucker, recipe: Recipe) -> Outcome:
     """Fit the core from every start, expand, and impose the constraints in data space."""
+    shape = [len(basis) for basis in tucker.bases]
+    return until_repeated(partial(_fit_core, tucker), recipe, tucker.total, shape)
+
+
+def _fit_core(tucker: Tucker, recipe: Recipe) -> Outcome:
     rest = tucker.discarded
     if not tucker.core.any():
         return zero_outcome(recipe, [len(basis) for basis in tucker.bases], tucker.total)

@@ -29,6 +29,17 @@ class Outcome:
         """Note how the starts fared in the earlier fit that this one went on from."""
         self.start_losses, self.solutions[0] = list(start_losses), (self.best, agreeing)
 
+    def reaching(self, loss: float) -> int:
+        """How many starts ended at this loss or lower."""
+        return sum(count for fit, count in self.solutions if fit.loss <= loss)
+
+    def joined(self, other: Outcome, total: float) -> Outcome:
+        """With the solutions of further starts."""
+        fits, counts = zip(*self.solutions, *other.solutions, strict=True)
+        iterations = min(self, other, key=lambda own: own.best.loss).iterations
+        losses = [*self.start_losses, *other.start_losses]
+        return Outcome(distinct(fits, total, counts), losses, iterations)
+
     def adopt(self, fit: Fit) -> None:
         """Put an improvement of the best solution in its place."""
         self.solutions[0] = fit, self.agreeing

@@ -13,6 +13,7 @@ GRADIENT = "the gradient vanished"
 NO_DESCENT = "no step lowers the loss"
 DIRECT = "a direct method does not iterate"
 STILL = "a sweep no longer turned the loadings"
+PUREST = "the spectra are those of the purest pixels"
 MAX_ITER = "max_iter was reached"
 SWEEPS = "the number of sweeps was reached"
 

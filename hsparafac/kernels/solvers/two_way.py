@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
@@ -29,10 +30,12 @@ class TwoWayRecipe(Recipe):
     """`method` is "auto" or "pmf2".
 
     rotate: above 0, favour subtractions in the array's first mode.
+    pure: the spectra are not fitted, but taken from the purest rows.
     calibrated: the weights are inverse variances, so the noise level need not be estimated.
     """
 
     rotate: float = 0.0
+    pure: bool = False
     calibrated: bool = False
 
     @property
@@ -46,7 +49,8 @@ class TwoWayRecipe(Recipe):
         if self.method == "pmf2":  # its stages cannot be resumed
             problem, race = problem.weighted(), self.stop
         rng = generator(self.seed)
-        starts = (_start(problem, self, rng) for _ in range(self.starts))
+        given = [self._given(problem, self.init)] if isinstance(self.init, list) else []
+        starts = chain(given, (_start(problem, self, rng) for _ in range(self.starts - len(given))))
         fits = [self._run(problem, start, race, None) for start in starts]
         outcome = Outcome(distinct(fits, problem.total), [fit.loss for fit in fits])
         outcome.adopt(best := self.finish(problem, outcome.best))
@@ -54,6 +58,14 @@ class TwoWayRecipe(Recipe):
             rivals = outcome.solutions[1:]
             outcome.solutions[1:] = [pair for pair in rivals if pair[0].loss > 1.001 * best.loss]
         return replace(outcome, iterations={"fit": len(best.history)})
+
+    def _given(self, problem: Dense | Weighted, init: Factors) -> Factors:
+        """A start from the second mode's loadings."""
+        start = [np.zeros((problem.shape[0], self.rank)), init[1]]
+        pinned = self.rules[1].pinned
+        start[1] = start[1] if pinned is None else np.where(np.isnan(pinned), start[1], pinned)
+        start[0] = self.rules[0].solve(*problem.normal(start, 0), start[0])
+        return start
 
     def improve(self, problem: Dense | Weighted, factors: Factors) -> Fit:
         stop = Stop(_RACE.tol, 1 if self.rotate else _RACE.max_iter)

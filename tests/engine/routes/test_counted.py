@@ -56,7 +56,7 @@ def test_any_shape_and_brightness_ends_below_the_truths_deviance(seed):
     truth = [rng.random((length, rank)) ** 2 for length in rng.choice([1, 3, 7, 20], 3 + seed % 2)]
     truth[0] *= 10.0 ** rng.integers(-1, 5) / outer(truth).mean()
     counts = rng.poisson(outer(truth))
-    found = hsparafac.parafac(counts, rank, **LIKELY)
+    found = hsparafac.parafac(counts, rank, modes=range(counts.ndim), **LIKELY)
     assert found.loss == pytest.approx(deviances(found.factors, counts).sum(), rel=1e-6, abs=1e-4)
     assert found.loss <= deviances(truth, counts).sum()
 
@@ -104,6 +104,7 @@ def test_gaps_are_left_out(cube, model):
     assert same.loss == pytest.approx(found.loss)
 
 
+@doubtful
 def test_despiking_spares_lone_photons():
     cube = dim_cube({**SIZES, "wavelength": 128}, 2, 4, 0)[0]
     cube[3, 5, 5, 40] = 900
@@ -204,7 +205,8 @@ def test_other_calls_refuse_too(cube, model):
         (lambda: hsparafac.parafac(cube, 2, likelihood="poison"), "likelihood"),
         (lambda: hsparafac.parafac(small, 2, **LIKELY), "cube itself"),
         (lambda: hsparafac.rank_scan(small, 2, **LIKELY), "cube itself"),
-        (lambda: hsparafac.rank_scan(cube, 2, sigma=EMCCDNoise(1, 1)), "only with"),
+        (lambda: hsparafac.rank_scan(cube, 2, robust=4, **LIKELY), "robust"),
+        (lambda: hsparafac.pmf(cube[0], 2, rotate="pure", **LIKELY), "rotate"),
         (lambda: hsparafac.pmf(cube[0], 2, rotate=1, **LIKELY), "rotate"),
         (lambda: diagnostics.split_half(model, small), "Pass the cube"),
         (lambda: hsparafac.parafac(cube * np.nan, 2, **LIKELY), "Every value is missing"),
@@ -231,6 +233,7 @@ def test_refine_changes_the_likelihood_or_keeps_it(cube, model, tmp_path):
     )
 
 
+@doubtful
 def test_a_table_is_fitted(made):
     image = made[0].sum("time").transpose("y", "x", "wavelength")
     found = hsparafac.pmf(image, 3, starts=3, **LIKELY)

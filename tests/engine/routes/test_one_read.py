@@ -1,5 +1,6 @@
 """The one-read route against Eq. 42, the truth and direct formulas, on cubes just large enough."""
 
+import warnings
 from functools import cache
 
 import dask
@@ -53,7 +54,8 @@ def usual():
 def test_it_matches_the_truth_as_well_as_eq_42(name):
     (array, truth), rank = counts(name), CUBES[name].rank
     model = hsparafac.parafac(array, rank, **COUNTS_JOB)
-    whole = hsparafac.parafac(array, rank, core=max(2 * rank, 8), **COUNTS_JOB)
+    with warnings.catch_warnings(action="ignore", category=hsparafac.FitWarning):
+        whole = hsparafac.parafac(array, rank, core=max(2 * rank, 8), **COUNTS_JOB)
     assert match(model, truth) > max(match(whole, truth) - 0.001, 0.9)
     assert model.stats["reads"] <= 3 and all(factor.min() >= 0 for factor in model.factors)
 
@@ -76,6 +78,7 @@ def test_a_bright_dye_that_the_pilot_barely_sees_adds_nothing_to_the_loss(monkey
     assert own.stats["reads"] == 2 and direct_loss(own, array) < 1.001 * direct_loss(whole, array)
 
 
+@doubtful
 def test_the_loss_and_the_maps_are_those_of_the_whole_cube():
     array = np.random.default_rng(0).poisson(100 * trilinear((10, 9000, 48), 3, 0)[0] + 1)
     model = hsparafac.parafac(array.astype(np.uint16), 4, **COUNTS_JOB)
@@ -128,7 +131,7 @@ def test_every_form_of_the_loops_gives_the_same(form, usual):
 @pytest.mark.parametrize(("dtype", "size"), [("f4", 1e-9), ("f4", 1e9), ("f8", 1.0)])
 def test_exact_data_of_four_modes_is_fitted_exactly(dtype, size):
     array, truth = trilinear((9, 2500, 10, 20), 3, noise=0)
-    model = hsparafac.parafac((array * size).astype(dtype), 3)
+    model = hsparafac.parafac((array * size).astype(dtype), 3, modes=range(4))
     assert match(model, truth) > 1 - 1e-6 and model.stats["reads"] == 1
     assert model.explained == pytest.approx(1, abs=1e-5)
 

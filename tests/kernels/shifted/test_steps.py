@@ -7,15 +7,21 @@ import scipy.signal
 from hypothesis import given
 from hypothesis import strategies as st
 
+from hsparafac.kernels.compiled import library
 from hsparafac.kernels.constraints.per_mode import Rule
 from hsparafac.kernels.shifted.profile_update import level_sums, update
-from hsparafac.kernels.shifted.shift_search import Tables
+from hsparafac.kernels.shifted.shift_search import (
+    Tables,
+    shift_products,
+    shifted_profiles,
+    whole_shifts,
+)
 
 from ...helpers import moved
 
 
 @given(st.integers(0, 10**6), st.booleans())
-def test_the_tables_find_what_a_regression_for_every_combination_finds(seed, nonnegative):
+def test_the_tables_find_what_a_regression_for_every_combination_finds(form, seed, nonnegative):
     rng = np.random.default_rng(seed)
     profiles, spectra = rng.random((14, 2)), rng.standard_normal((3, 10)) + 0.3
     tables = Tables(
@@ -39,7 +45,7 @@ def test_the_tables_find_what_a_regression_for_every_combination_finds(seed, non
 
 
 @given(st.integers(0, 10**6), st.booleans())
-def test_the_profile_step_is_true_least_squares(seed, nonnegative):
+def test_the_profile_step_is_true_least_squares(form, seed, nonnegative):
     rng = np.random.default_rng(seed)
     shifts, weights = rng.uniform(-2, 2, (25, 2)), rng.random((25, 2))
     spectra = rng.standard_normal((25, 8)) + 1
@@ -62,3 +68,34 @@ def test_the_profile_step_is_true_least_squares(seed, nonnegative):
         best, rel=1e-5
     )
     assert (spectra**2).sum() - explained == pytest.approx(best, rel=1e-5)
+
+
+@given(st.integers(0, 10**6), st.integers(1, 4), st.integers(1, 6), st.integers(1, 30))
+def test_the_products_of_shifted_profiles_are_those_of_the_windows(seed, rank, reach, length):
+    profiles = np.random.default_rng(seed).standard_normal((length + 2 * reach, rank))
+    flat = whole_shifts(profiles, length).reshape(-1, length)
+    np.testing.assert_allclose(shift_products(profiles, length), flat @ flat.T, atol=1e-10)
+
+
+@pytest.mark.parametrize("nonnegative", [False, True])
+@pytest.mark.parametrize(("rank", "levels"), [(1, 5), (3, 300), (4, 17)])
+def test_every_form_of_the_search_finds_the_same_best(rank, levels, nonnegative, monkeypatch):
+    rng, found = np.random.default_rng(rank), []
+    profiles, spectra = rng.random((26, rank)) ** 3, rng.standard_normal((levels, rank, 20)) + 0.2
+    tables = Tables(profiles, spectra, np.eye(rank) * 0.3 + 0.7, Rule(nonnegative), 0.01)
+    for own in [None, *library.usable().values()]:
+        monkeypatch.setattr(library, "library", lambda own=own: own)
+        tables.search(best := tables.at(np.zeros((levels, rank))), "exhaustive")
+        found.append(best.explained)
+    np.testing.assert_allclose(found, [found[0]] * len(found), rtol=1e-8)
+
+
+@pytest.mark.parametrize(("rank", "reach"), [(1, 1), (3, 9), (2, 40)])
+def test_a_wide_band_solves_its_dense_equations(form, rank, reach):
+    rng, length = np.random.default_rng(reach), 3 * reach + 5
+    shifts, weights = rng.uniform(-reach, reach, (400, rank)), rng.random((400, rank))
+    true = rng.random((length + 2 * reach, rank)).clip(0.3) - 0.3
+    spectra = (shifted_profiles(true, shifts, length) * weights[:, :, None]).sum(axis=1)
+    sums = level_sums(weights, shifts, spectra, reach)
+    (profiles,), _ = update([true + 0.1], sums, [Rule(True)], 0.0)
+    np.testing.assert_allclose(profiles[reach:-reach], true[reach:-reach], atol=1e-4)

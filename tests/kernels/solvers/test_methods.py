@@ -53,7 +53,7 @@ def test_every_method_recovers_exact_data(method, compressed):
 @pytest.mark.parametrize("method", ["dgn", "pmf3"])
 def test_gauss_newton_methods_take_four_modes(method):
     array, truth = trilinear((8, 6, 7, 5), 3, 0.001)
-    assert worst_cosine(truth, hsparafac.parafac(array, 3, method=method)) > 0.9999
+    assert worst_cosine(truth, hsparafac.parafac(array, 3, method=method, modes=range(4))) > 0.9999
 
 
 @pytest.mark.parametrize("init", ["random", "best-of-ten", "swatld", "asd", "dtld"])

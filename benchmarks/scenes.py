@@ -1,0 +1,71 @@
+"""Simulated single images with known spectra, and N-FINDR as the peer of `rotate="pure"`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.optimize import linear_sum_assignment
+
+
+def scene(
+    seed: int,
+    *,
+    kind: str = "smooth",
+    pure: str = "patches",
+    snr: float = 50.0,
+    outliers: float = 0.0,
+    side: int = 70,
+) -> tuple[xr.DataArray, Any]:
+    """An image of three to five materials whose brightness varies tenfold, and their spectra.
+
+    kind: "smooth" spectra have no zeros, as in reflectance; "peaks" are as in fluorescence.
+    pure: each material has "one" pure pixel, "patches" of them, or "none".
+    snr: the mean value over the noise's standard deviation.
+    outliers: the share of the pixels that has a spike or a foreign spectrum.
+    """
+    rng, pixels = np.random.default_rng(seed), side**2
+    rank, along = int(rng.integers(3, 6)), np.linspace(0, 1, int(rng.integers(60, 200)))
+
+    def spectrum() -> Any:
+        widths = rng.uniform(*((0.08, 0.25) if kind == "smooth" else (0.02, 0.08)), 4)
+        bands = np.exp(-0.5 * ((along[:, None] - rng.random(4)) / widths) ** 2)
+        return bands @ rng.uniform(0.2, 1, 4) + 0.3 * (kind == "smooth")
+
+    spectra = np.column_stack([spectrum() for _ in range(rank)])
+    shares = rng.dirichlet(np.ones(rank), pixels)
+    own = rng.permutation(pixels)[: rank * {"one": 1, "patches": 40, "none": 0}[pure]]
+    shares[own] = np.eye(rank)[np.arange(len(own)) % rank]
+    values = (shares * np.exp(rng.uniform(np.log(0.1), 0, (pixels, 1)))) @ spectra.T
+    values += rng.normal(0, values.mean() / snr, values.shape)
+    for count, pixel in enumerate(rng.permutation(pixels)[: round(outliers * pixels)]):
+        if count % 2:
+            values[pixel] = spectrum() * rng.uniform(1, 3)
+        else:
+            values[pixel, rng.integers(len(along))] += rng.uniform(5, 50)
+    dims, attrs = ("y", "x", "wavelength"), {"simulated": "by benchmarks.scenes"}
+    return xr.DataArray(values.reshape(side, side, -1), dims=dims, attrs=attrs), spectra
+
+
+def n_findr(values: Any, rank: int) -> Any:
+    """The pixels that span the largest simplex (Winter 1999), the best of five starts.
+
+    They are returned within the leading principal components, which rids them of most noise.
+    """
+    centred, rng = values - values.mean(axis=0), np.random.default_rng(0)
+    axes = np.linalg.eigh(centred.T @ centred)[1][:, ::-1][:, :rank]
+    places, found = np.column_stack([np.ones(len(values)), centred @ axes[:, :-1]]), []
+    for _ in range(5):
+        corners = rng.choice(len(values), rank, replace=False)
+        for at in [*range(rank)] * 5:
+            corners[at] = np.abs(places @ np.linalg.pinv(places[corners])[:, at]).argmax()
+        found.append((abs(np.linalg.det(places[corners])), corners.tolist()))
+    return (values.mean(axis=0) + centred[max(found)[1]] @ axes @ axes.T).T
+
+
+def angle(found: Any, true: Any) -> float:
+    """The mean angle in degrees between spectra and their partners."""
+    first, second = (own / np.linalg.norm(own, axis=0).clip(1e-300) for own in (found, true))
+    angles = np.degrees(np.arccos((first.T @ second).clip(-1, 1)))
+    return float(angles[linear_sum_assignment(angles)].mean())

@@ -1,0 +1,192 @@
+"""Seeded simulated cubes of every kind, some with faults, as a user might fit them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import ndimage
+from scipy.optimize import linear_sum_assignment
+
+import hsparafac
+
+FAULTS = ("gaps", "drift", "offset", "spikes")
+_OFFSET = 100.0
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The defaults are a clean cube from a photon counter.
+
+    spacing: of neighbouring emission peaks, in widths of a peak.
+    photons: of the average pixel, over all its channels and steps.
+    camera: the gain and read noise of an EMCCD.
+    glow: the height in counts of a dark signal with a shape, which is one more component.
+    gaps: the kind, and `missing` the share.
+    drift: in pixels over the series.
+    offset: by how many counts the offset that is given is too high.
+    spikes: the share of the values that is hit.
+    """
+
+    seed: int = 0
+    shape: tuple[int, int, int, int] = (10, 40, 44, 48)
+    dyes: int = 3
+    spacing: float = 1.5
+    scene: str = "patches"
+    photons: float = 5000.0
+    camera: tuple[float, float] | None = None
+    glow: float = 0.0
+    gaps: str = ""
+    missing: float = 0.2
+    drift: float = 0.0
+    offset: float = 0.0
+    spikes: float = 0.0
+    despike: bool = False
+    nonnegative: bool = True
+    loss: str = "scaled"
+
+    @classmethod
+    def draw(cls, seed: int) -> Trial:
+        rng = np.random.default_rng([seed, 1])
+
+        def between(low: float, high: float) -> float:
+            return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+        steps, channels = round(between(5, 30)), round(between(16, 160))
+        values = between(4.3e6, 8e6) if rng.random() < 0.2 else between(2e5, 2e6)
+        pixels = np.clip(values / (steps * channels), 28**2, 200**2)
+        height = round(np.sqrt(pixels) * between(0.8, 1.25))
+        camera = (between(2, 20), between(2, 12)) if rng.random() < 0.6 else None
+        error = -_OFFSET if rng.random() < 0.15 else between(1, 30) * rng.choice([1, 1, -1])
+        losses = ["scaled", "plain", "sigma" if camera else "likelihood"]
+        return cls(
+            seed=seed,
+            shape=(steps, height, round(pixels / height), channels),
+            dyes=int(rng.integers(2, 7)),
+            spacing=between(0.6, 2.5),
+            scene=str(rng.choice(["patches", "cells", "beads"], p=[0.45, 0.4, 0.15])),
+            photons=between(20, 1e5),
+            camera=camera,
+            gaps=str(rng.choice(["random", "band", "channels", "frames"])) * (rng.random() < 0.3),
+            missing=between(0.05, 0.4),
+            drift=between(0.1, 10) * (rng.random() < 0.25),
+            offset=float(error) * bool(camera and rng.random() < 0.3),
+            spikes=between(2e-6, 1e-3) * (rng.random() < 0.2),
+            despike=bool(rng.random() < 0.3),
+            nonnegative=bool(rng.random() < 0.75),
+            loss=str(rng.choice(losses, p=[0.7, 0.18, 0.12])),
+            glow=between(8, 40) * bool(camera and rng.random() < 0.25),
+        )
+
+    @property
+    def rank(self) -> int:
+        return self.dyes + bool(self.glow)
+
+    @property
+    def faults(self) -> list[str]:
+        return [name for name in FAULTS if getattr(self, name)]
+
+    def with_only(self, *faults: str) -> Trial:
+        return replace(self, **{f: getattr(Trial, f) for f in FAULTS if f not in faults})
+
+    def truth(self) -> list[Any]:
+        """Decays, maps at the first step, and spectra."""
+        pairs = zip(self._dyes(), self._glow(), strict=True)
+        return [np.column_stack(pair)[:, : self.rank] for pair in pairs]
+
+    def _glow(self) -> list[Any]:
+        rng, (steps, height, width, channels) = np.random.default_rng([self.seed, 7]), self.shape
+        image = np.linspace(0.85, 1, width) + rng.normal(0, 0.03, (height, 1))
+        shape = 0.7 + 0.3 * np.cos(np.linspace(0, rng.uniform(4, 9), channels) + rng.uniform(0, 6))
+        return [np.ones(steps), self.glow * image.ravel(), shape]
+
+    def _dyes(self) -> list[Any]:
+        """In photons."""
+        rng, (steps, _, _, channels) = np.random.default_rng([self.seed, 2]), self.shape
+        places = self.spacing * (np.arange(self.dyes) + rng.uniform(-0.2, 0.2, self.dyes))
+        along = np.linspace(-2, places[-1] + 4, channels)[:, None] - places
+        widths = np.where(along < 0, 0.6, 1.3) * rng.uniform(0.8, 1.2, self.dyes)
+        rates = rng.permutation(np.geomspace(rng.uniform(0.2, 0.6), rng.uniform(2.5, 6), self.dyes))
+        plateau = rng.uniform(0, 0.3, self.dyes)
+        decays = plateau + (1 - plateau) * np.exp(-np.linspace(0, 1, steps)[:, None] * rates)
+        maps = np.column_stack([self._map(rng).ravel() for _ in range(self.dyes)])
+        spectra, shares = np.exp(-0.5 * (along / widths) ** 2), rng.uniform(0.3, 1, self.dyes)
+        sizes = decays.sum(axis=0) * maps.mean(axis=0) * spectra.sum(axis=0)
+        return [decays, maps * self.photons * shares / shares.sum() / sizes, spectra]
+
+    def _map(self, rng: np.random.Generator) -> Any:
+        shape = self.shape[1:3]
+        if self.scene == "beads":
+            spots = np.zeros(shape)
+            spots.flat[rng.integers(spots.size, size=spots.size // 200 + 3)] = 1
+            return ndimage.gaussian_filter(spots, rng.uniform(1.2, 2))
+        field = ndimage.gaussian_filter(rng.standard_normal(shape), rng.uniform(1.5, 4))
+        field = (field - field.mean()) / field.std()
+        if self.scene == "patches":
+            return np.maximum(field, 0)
+        shared = np.random.default_rng([self.seed, 3]).standard_normal(shape)
+        shared = ndimage.gaussian_filter(shared, 4)
+        return np.exp(0.6 * field) * ndimage.gaussian_filter(1.0 * (shared > shared.mean()), 1)
+
+    def cube(self) -> xr.DataArray:
+        (decays, maps, spectra), rng = self._dyes(), np.random.default_rng([self.seed, 4])
+        images = np.broadcast_to(maps, (len(decays), *maps.shape)).reshape(*self.shape[:3], -1)
+        angle, along = rng.uniform(0, 2 * np.pi), np.linspace(0, 1, len(decays))[:, None]
+        path = along * [np.sin(angle), np.cos(angle)] + rng.normal(0, 0.03, (len(along), 2))
+        if self.drift:
+            each = zip(images, self.drift * (path - path[0]), strict=True)
+            images = np.array([ndimage.shift(own, (*by, 0), mode="mirror") for own, by in each])
+        counts = rng.poisson((images.clip(0) * decays[:, None, None]) @ spectra.T).astype(float)
+        if self.camera:
+            floor = rng.normal(_OFFSET, self.camera[1], self.shape)
+            floor += np.outer(*self._glow()[1:]).reshape(self.shape[1:])
+            counts = self.camera[0] * rng.standard_gamma(counts) + floor
+        rng = np.random.default_rng([self.seed, 5])
+        hit = rng.integers(counts.size, size=int(np.ceil(self.spikes * counts.size)))
+        counts.flat[hit] += rng.uniform(1000, 20000, len(hit)) * (1 if self.camera else 0.1)
+        values = np.rint(counts).clip(0).astype(np.uint16 if counts.max() < 65000 else np.float32)
+        if self.gaps:
+            values = np.where(self._mask(), np.float32(np.nan), values)
+        attrs = {"simulated": "by benchmarks.trials"}
+        return xr.DataArray(values, dims=("time", "y", "x", "wavelength"), attrs=attrs)
+
+    def _mask(self) -> Any:
+        rng, (steps, height, _, channels) = np.random.default_rng([self.seed, 6]), self.shape
+        if self.gaps == "random":
+            return rng.random(self.shape) < self.missing
+        if self.gaps == "channels":  # dead, each from some step on
+            dead = rng.permutation(channels) < self.missing * channels
+            first = np.where(dead, rng.integers(1, steps, channels), steps)
+            return np.arange(steps)[:, None, None, None] >= first
+        if self.gaps == "frames":  # lost, each from some line on
+            lost = np.where(rng.permutation(steps) < self.missing * steps, rng.random(steps), 1)
+            return (np.arange(height) >= height * lost[:, None])[:, :, None, None]
+        centres = np.linspace(0.1, 0.9, steps)[:, None, None, None]
+        return np.abs(np.linspace(0, 1, channels) - centres) < self.missing / 2
+
+    def options(self) -> dict[str, Any]:
+        """For `parafac` and `rank_scan`."""
+        pretreatment = hsparafac.Pretreatment(
+            offset=_OFFSET + self.offset if self.camera else 0,
+            scaling="poisson" if self.loss == "scaled" else None,
+            despike=bool(self.spikes and self.despike),
+        )
+        constraints = "nonnegative" if self.nonnegative else None
+        found = {"pretreatment": pretreatment, "constraints": constraints}
+        if self.loss == "likelihood":
+            return found | {"likelihood": "poisson"}
+        if self.loss == "sigma" and self.camera:
+            return found | {"sigma": hsparafac.EMCCDNoise(*self.camera)}
+        return found
+
+    def match(self, model: hsparafac.Model) -> float:
+        """The lowest product of a component's cosines with the truth, over the levels with data."""
+        cosines = []
+        for true, found in zip(self.truth(), model.factors, strict=True):
+            seen = ~np.isnan(found[:, 0])
+            a, b = (f[seen] / np.linalg.norm(f[seen], axis=0).clip(1e-300) for f in (true, found))
+            cosines.append(np.abs(a.T @ b))
+        products = np.prod(cosines, axis=0)
+        return float(products[linear_sum_assignment(products, maximize=True)].min())

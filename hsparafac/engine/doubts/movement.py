@@ -1,0 +1,95 @@
+"""Signs that the sample moves, or that a dye does not follow one decay."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...kernels.algebra import Array
+from ...kernels.algebra.matching import cosines, unique_contributions
+from ...kernels.algebra.products import khatri_rao, multiply_mode, unscale_levels
+from ...kernels.shifted.fit import ShiftRecipe
+from ..findings import Findings
+from ..job import Compressed, Job, Solution
+from .components import unsound
+from .doubt import Doubt
+from .noise import lone_components
+
+# As shares of the weakest component's part: the misfit that a drift of a pixel may leave, and the
+# one that is named although no drift was found. Then the cosine that a map must keep.
+_DRIFTED, _MOVED, _KEPT = 0.045, 0.12, 0.95
+# In pixels: a drift that may blur the maps, and one that is always named.
+_NEAR, _FAR = 0.7, 1.7
+# Unnamed data with so many rows is taken for an image.
+_PIXELS = 256
+SHARED, _CHANNELS = 0.99, 4
+
+
+def _in_core(job: Job, solution: Solution) -> float:
+    """`Findings.moving` from a compression. Each spare row of its core also holds some noise."""
+    if not isinstance(job.data, Compressed) or not job.spectra or len(job.names) < 3:
+        return 0.0
+    tucker, rank, mode = job.data.tucker, job.recipe.rank, job.spectra
+    factors = [basis.T @ f for basis, f in zip(tucker.bases[1:], solution.factors[1:], strict=True)]
+    rows, columns = tucker.core.reshape(len(tucker.core), -1), khatri_rao(factors)
+    loadings = np.linalg.lstsq(columns, rows.T)[0].T
+    rest = (rows - loadings @ columns.T).reshape(tucker.core.shape)
+    inside = np.square(multiply_mode(rest, np.linalg.qr(factors[mode - 1])[0], mode)).sum()
+    noise = tucker.discarded / max(solution.seen.summary.observed, 1)
+    noise *= 1.5 * max(len(rows) - rank, 1) * np.sqrt(job.data.layout.lengths).sum() ** 2
+    parts = unique_contributions([loadings, *factors])
+    clear = inside - noise > 3 * (np.square(rest).sum() - inside) and parts.min() > noise
+    return (inside - noise) / parts.min() if clear else 0.0
+
+
+def moving(job: Job, solution: Solution) -> Iterator[Doubt]:
+    found = solution.findings or Findings(moving=_in_core(job, solution))
+    series = job.steps is not None or (job.is_unnamed(1) and job.data.layout.lengths[0] >= _PIXELS)
+    explained = found.spoiled or (found.moving > 0 and lone_components(job, solution).any())
+    blurred = found.drift > _FAR or (found.drift > _NEAR and found.drift_match < _KEPT)
+    if blurred or found.moving * min(found.drift, 1) > _DRIFTED:
+        yield Doubt(
+            "drift",
+            f"The sample drifts by about {found.drift:.1f} pixels, which mixes the components and "
+            "blurs their maps.",
+            "Fit `register(cube)` instead, or give --register.",
+        )
+    elif series and found.moving > _MOVED and not explained:
+        yield Doubt(
+            "movement",
+            "The spectra fit, but the maps do not keep their shape from step to step: the sample "
+            "moves or drifts, or a dye has different rates in different places.",
+            "Try `register` for a drift, or fit fewer steps; `pmf` with time among the pixels "
+            "assumes nothing about them.",
+        )
+
+
+def sharing(job: Job, solution: Solution) -> tuple[float, Array]:
+    """The highest cosine between two components' spectra, and which two those are."""
+    mode, scales = job.spectra, solution.seen.scales
+    if (
+        (not mode and solution.maps)
+        or len(solution.factors) < 3
+        or job.data.layout.lengths[mode] < _CHANNELS
+    ):
+        return 0.0, np.zeros(2, int)
+    spectra = unscale_levels([solution.factors[mode]], scales and [np.asarray(scales[mode])])
+    held, alike = job.recipe.held[mode], np.triu(np.abs(cosines(spectra, spectra)[0]), 1)
+    alike[np.ix_(held, held)] = 0
+    return float(alike.max()), np.array(np.unravel_index(alike.argmax(), alike.shape))
+
+
+def shared_spectrum(job: Job, solution: Solution) -> Iterator[Doubt]:
+    cosine, pair = sharing(job, solution)
+    if isinstance(job.recipe, ShiftRecipe) or not cosine > SHARED:
+        return
+    others = {doubt.cause for doubt in unsound(job, solution)} - {"proportional"}
+    if not others and not lone_components(job, solution)[pair].any():
+        yield Doubt(
+            "shared spectrum",
+            f"Components {{}} share one spectrum (cosine {cosine:.3f}), so they are probably one "
+            "dye: one that movement of the sample has split, or a dye with two rates.",
+            "Try `register` if it drifts as a whole, and a lower rank if it does not.",
+            pair.tolist(),
+        )

@@ -1,0 +1,107 @@
+"""Signs that noise or spikes, and not the sample, have shaped components."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...kernels.algebra import Array
+from ...kernels.inspection.uncertainty import concentration, turning
+from ...kernels.shifted.fit import ShiftRecipe
+from ..findings import Findings
+from ..job import Job, Solution
+from ..photon_fit import is_counted
+from .components import unsound, within_noise
+from .doubt import Doubt
+
+# The least expected match of a sound component, and so few photons may hide one altogether.
+_SOUND, _DIM = 0.955, 1000.0
+# The share of a component in one column, of at least so many, that makes it a lone value; the share
+# if spikes are about; and a spike's height in photons.
+LONE, _COLUMNS, _LONE_SPIKE, _SPIKE = 0.9, 32, 0.4, 6.0
+# Where spikes or the offset have spoiled a fit, so few photons times the rank² are named too.
+_EACH = 60.0
+# In what a component of noise gains.
+_WEAK = 30.0
+_DESPIKE = "Remove them with Pretreatment(despike=True), or damp them with robust=4."
+
+
+def lone_components(job: Job, solution: Solution, share: float | Array = LONE) -> Array:
+    """Marks those that are all but one combination of the other modes' levels."""
+    free = ~np.any(job.recipe.held, axis=0) & (job.data.layout.row_size >= _COLUMNS)
+    return free & (concentration(solution.factors[1:]) > share) & (len(solution.factors) > 2)
+
+
+def expected_match(job: Job, solution: Solution) -> Array:
+    """Without an inspection it is from the loss, and errs on the high side."""
+    if solution.findings and len(solution.findings.match):
+        return np.asarray(solution.findings.match)
+    lengths, rank = job.data.layout.lengths, job.recipe.rank
+    free = solution.seen.summary.observed - rank * sum(lengths)
+    if is_counted(job.data) or free <= 0 or not all(f.any() for f in solution.factors):
+        return np.ones(rank)
+    inside, outside = turning(solution.factors, lengths, job.recipe.held, solution.q / free / 2)
+    return np.sqrt((1 - outside[0]).clip(0) / (1 + inside + outside)[1:].prod(axis=0))
+
+
+def noisy(job: Job, solution: Solution) -> Iterator[Doubt]:
+    many = sum(length > 1 for length in job.data.layout.lengths) > 2
+    if not many or isinstance(job.recipe, ShiftRecipe) or not solution.seen.total:
+        return
+    found = solution.findings or Findings(photonic=solution.seen.scales is not None)
+    match, spiked = expected_match(job, solution), found.spiked > 0.5
+    if (high := _spike_components(job, solution, found)).any():
+        evidence = "Components {} are little more than single, high values, like cosmic spikes."
+        yield Doubt("spikes", evidence, _DESPIKE, np.flatnonzero(high).tolist())
+    elif spiked and match.min() < _SOUND:
+        evidence = f"Spikes hold {found.spiked:.0%} of the misfit, and disturb components {{}}."
+        yield Doubt("spikes", evidence, _DESPIKE, np.flatnonzero(match < _SOUND).tolist())
+    elif not found.spoiled:
+        others = list(unsound(job, solution))
+        spare = [at for own in others if own.cause == "surplus" for at in own.components]
+        match = np.where(lone_components(job, solution), 0.0, match)
+        match[spare] = 0.0
+        # A spare component may stand for a dye that is lost, if the next is not far above noise.
+        weak = within_noise(job, solution, solution.factors, _WEAK).sum() > len(spare) > 0
+        dim = found.photonic and (weak or 0 < found.photons < _DIM)
+        if (poor := match < _SOUND).any() and (dim or not others):
+            yield _too_noisy(job, found, np.flatnonzero(poor), match[poor])
+        return
+    if found.photonic and 0 < found.photons < _EACH * job.recipe.rank**2:
+        evidence = (
+            "There may also be too few photons for this rank: a bright pixel is as noisy as "
+            f"{found.photons:.0f} counted photons."
+        )
+        yield Doubt("few photons", evidence, _more_photons(job))
+
+
+def _spike_components(job: Job, solution: Solution, found: Findings) -> Array:
+    """In dim data a lone component may peak inside a gap, where its height means nothing."""
+    heights = np.asarray(found.heights) if len(found.heights) else np.zeros(job.recipe.rank)
+    hidden = solution.seen.summary.counts.gaps > 0 and found.photons < _DIM and found.spiked < 0.1
+    likely = (heights > _DIM) | (found.spiked > 0.5)
+    lone = lone_components(job, solution, np.where(likely, _LONE_SPIKE, LONE))
+    return lone & (heights > _SPIKE) & (not hidden)
+
+
+def _too_noisy(job: Job, found: Findings, components: Array, match: Array) -> Doubt:
+    effect = "are mostly noise"
+    if match.min() > 0.7:
+        effect = f"are so noisy that their match with the truth may be only {match.min():.2f}"
+    if not found.photonic:
+        remedy = "Try a lower rank or constraints, give sigma if the noise is uneven, or average."
+        return Doubt("noisy", f"Components {{}} {effect}.", remedy, components.tolist())
+    evidence = f"There are too few photons for this rank: components {{}} {effect}."
+    if 0 < found.photons < _DIM:
+        evidence += f" A bright pixel is as noisy as {found.photons:.0f} counted photons."
+    return Doubt("few photons", evidence, _more_photons(job), components.tolist())
+
+
+def _more_photons(job: Job) -> str:
+    if is_counted(job.data):
+        return "Bin the pixels, try a lower rank, or give known spectra with Fixed."
+    return (
+        'Fit with likelihood="poisson" (for a camera, with sigma=EMCCDNoise), bin the pixels, or '
+        "try a lower rank."
+    )

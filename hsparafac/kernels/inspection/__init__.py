@@ -1,0 +1,1 @@
+"""What some rows and their residuals tell about a fit."""

@@ -1,0 +1,141 @@
+"""Two-way fits: the purest pixels, given starts, and how far a solution can rotate."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import hsparafac
+from benchmarks.scenes import angle, n_findr, scene
+from hsparafac import DataNotice, FitWarning, Fixed, HsparafacError, Pretreatment, diagnostics, plot
+
+from ...helpers import direct_loss, doubtful, run, small_budget
+
+IMAGE, SPECTRA = scene(1, side=36)
+IMAGE = IMAGE.assign_coords(wavelength=400.0 + 2 * np.arange(len(SPECTRA)))
+RANK = SPECTRA.shape[1]
+
+
+@pytest.mark.parametrize("kind", ["smooth", "peaks"])
+@pytest.mark.parametrize("seed", range(3))
+def test_pure_spectra_are_as_close_as_n_findrs_and_ignore_outliers(seed, kind):
+    image, spectra = scene(seed, kind=kind, side=50)
+    rank, flat = spectra.shape[1], image.values.reshape(2500, -1)
+    model = hsparafac.pmf(image, rank, rotate="pure")
+    peers = n_findr(flat, rank), n_findr(flat / flat.sum(axis=1, keepdims=True), rank)
+    assert angle(model.factors[1], spectra) <= min(angle(peer, spectra) for peer in peers)
+    assert model.loss == pytest.approx(direct_loss(model, flat)) and model.converged
+    spoiled = hsparafac.pmf(scene(seed, kind=kind, side=50, outliers=0.004)[0], rank, rotate="pure")
+    assert angle(spoiled.factors[1], spectra) < 0.5
+
+
+def test_single_pure_pixels_are_found_in_a_streamed_image(monkeypatch):
+    image, spectra = scene(2, pure="one", snr=500, side=90)
+    whole = hsparafac.pmf(image, spectra.shape[1], rotate="pure")
+    monkeypatch.setattr("hsparafac.engine.routes.pure._SAMPLE_VALUES", 2**15)
+    with small_budget("3MB"):
+        models = [
+            hsparafac.pmf(image.chunk(chunks), whole.rank, rotate="pure")
+            for chunks in ({"y": 7}, {"x": 20, "y": 31})
+        ]
+    assert models[0].stats["reads"] == 3 and angle(models[0].factors[1], spectra) < 0.1
+    assert angle(whole.factors[1], spectra) < 0.1
+    np.testing.assert_allclose(models[0].factors[1], models[1].factors[1], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"pretreatment": Pretreatment(scaling="poisson")},
+        {"sigma": np.linspace(1, 2, len(SPECTRA))},
+        {"robust": 4},
+        {"constraints": None},
+    ],
+)
+def test_pure_takes_gaps_weights_and_any_order_of_modes(options):
+    holed = IMAGE.where(np.random.default_rng(0).random(IMAGE.shape) > 0.1).transpose(
+        "wavelength", ...
+    )
+    assert angle(hsparafac.pmf(holed, RANK, rotate="pure", **options).factors[0], SPECTRA) < 0.5
+
+
+def test_the_emulsions_purest_spectra_are_measured_ones(shared):
+    values = np.load(shared / "data/raman/emulsion.npz")["X"].astype(float)
+    model = hsparafac.pmf(values, 4, rotate="pure")
+    nearest = (values @ model.factors[1] / np.linalg.norm(values, axis=1)[:, None]).max(axis=0)
+    assert model.explained > 0.993 and np.sort(nearest)[1] > 0.99 and nearest.min() > 0.9
+
+
+def test_mixtures_far_beyond_the_purest_are_named():
+    rng = np.random.default_rng(0)
+    turns = rng.uniform(0, 2 * np.pi, (900, 1))  # a ring, which no triangle of its points holds
+    shares = 1 + np.cos(turns + 2 * np.pi / 3 * np.arange(3))
+    with pytest.warns(FitWarning, match="no pure pixel"):
+        hsparafac.pmf(
+            shares @ SPECTRA.T[:3] + rng.normal(0, 1e-3, (900, len(SPECTRA))), 3, rotate="pure"
+        )
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "words"),
+    [
+        (IMAGE, {"rotate": "purest"}, "pure"),
+        (IMAGE, {"rotate": "pure", "init": SPECTRA}, "cannot honour init"),
+        (IMAGE, {"rotate": "pure", "constraints": {"wavelength": "unimodal"}}, "constraints"),
+        (0 * IMAGE, {"rotate": "pure"}, "clear of their noise"),
+        (IMAGE, {"init": SPECTRA[:, :2]}, "2 components"),
+        (IMAGE, {"init": SPECTRA[1:]}, "do not suit"),
+        (IMAGE, {"init": 0 * SPECTRA}, "all zero"),
+        (IMAGE, {"init": "random"}, "must be a Model"),
+    ],
+)
+def test_refusals(data, options, words):
+    with pytest.raises(HsparafacError, match=words):
+        hsparafac.pmf(data, RANK, **options)
+
+
+@doubtful
+def test_a_fit_stays_near_its_start_however_that_is_given(here):
+    labelled = xr.DataArray(SPECTRA, {"wavelength": IMAGE.wavelength}, ("wavelength", "dye"))
+    pure = hsparafac.pmf(IMAGE[:20], RANK, rotate="pure")
+    for init in (SPECTRA, SPECTRA.T, list(SPECTRA.T), labelled[::-1], labelled.to_pandas(), pure):
+        model = hsparafac.pmf(IMAGE, RANK, init=init)
+        assert angle(model.factors[1], SPECTRA) < 2 and len(model.start_losses) == 1
+    assert angle(hsparafac.pmf(IMAGE, RANK, starts=1).factors[1], SPECTRA) > 10
+    with small_budget("2MB"):
+        assert angle(hsparafac.pmf(IMAGE, RANK, init=pure).factors[1], SPECTRA) < 2
+    with pytest.warns(DataNotice, match="interpolated"):
+        hsparafac.pmf(
+            IMAGE[..., :-1].assign_coords(wavelength=labelled.wavelength.values[:-1] + 1),
+            RANK,
+            init=labelled,
+        )
+    hsparafac.convert(IMAGE, "image.zarr")
+    labelled.to_pandas().to_csv("spectra.csv")
+    run("pmf", "image.zarr", "--rank", RANK, "--rotate", "pure", "-o", "pure.zarr")
+    assert hsparafac.load("pure.zarr").settings["rotate"] == "pure"
+    for init in ("pure.zarr", "spectra.csv"):
+        run("pmf", "image.zarr", "--rank", RANK, "--init", init, "-o", "fit.zarr", "--overwrite")
+        assert angle(hsparafac.load("fit.zarr").factors[1], SPECTRA) < 2
+
+
+def test_wide_bands_are_warned_of_and_hold_the_truth():
+    with pytest.warns(FitWarning, match='many rotations.*rotate="pure"'):
+        model = hsparafac.pmf(IMAGE, RANK, starts=1)
+    bands = diagnostics.bands(model, IMAGE)
+    true = SPECTRA / np.linalg.norm(SPECTRA, axis=0)
+    true = true[:, diagnostics.match([model.factors[1]], [true])["other"].values]
+    lower, upper = bands["wavelength"]["lower"], bands["wavelength"]["upper"]
+    assert list(bands) == ["wavelength"] and ((lower <= true) & (true <= upper)).mean() > 0.95
+    assert all(ax.collections for ax in plot.overview(model, bands=bands).axes[1 : 2 * RANK : 2])
+
+
+def test_zeros_in_both_modes_or_fixed_spectra_leave_no_rotation():
+    rng = np.random.default_rng(0)
+    amounts, profiles = (rng.random((n, 3)) * (rng.random((n, 3)) < 0.6) for n in (80, 30))
+    table = pd.DataFrame(amounts @ profiles.T + rng.normal(0, 1e-3, (80, 30)))
+    model = hsparafac.pmf(table, 3, starts=3)
+    for band in diagnostics.bands(model, table).values():
+        assert 0 < float((band["upper"] - band["lower"]).max()) < 0.02 * float(band["upper"].max())
+    fixed = {"pixel": "nonnegative", "wavelength": Fixed(SPECTRA)}
+    assert not hsparafac.pmf(IMAGE, RANK, constraints=fixed, starts=1).warnings
