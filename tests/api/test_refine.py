@@ -119,7 +119,8 @@ def test_huber_weights_resist_outliers_with_an_estimated_scale(sweeps):
     assert worst_cosine(truth, model) > 0.999 and model.stats["scale"] == pytest.approx(
         0.01, rel=0.15
     )
-    assert worst_cosine(truth, hsparafac.parafac(array, 3)) < 0.9
+    with pytest.warns(hsparafac.FitWarning, match="noisy"):
+        assert worst_cosine(truth, hsparafac.parafac(array, 3)) < 0.9
 
 
 @doubtful

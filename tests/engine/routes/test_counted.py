@@ -89,6 +89,7 @@ def test_a_cluster_gives_the_same_and_lazy_maps_outlast_it(cube, model, monkeypa
     assert found.loadings["pixel"].chunks and match(model, found) > 0.9999
 
 
+@doubtful
 def test_gaps_are_left_out(cube, model):
     holed = cube.where(np.random.default_rng(0).random(cube.shape) > 0.2)
     holed[..., 5], holed[:, 3, 4] = np.nan, np.nan
