@@ -13,12 +13,15 @@ from ..engine.job import Start
 from ..engine.observed import observed_halves
 from ..engine.photon_checks import fit_halves
 from ..engine.photon_fit import photons_of
-from ..kernels.algebra import Array, matching
+from ..kernels.algebra import Array, Factors, matching
 from ..kernels.algebra.products import scale_levels, zero_levels
 from ..kernels.algebra.tucker import Tucker
 from ..kernels.blas import single_thread
 from ..kernels.constraints.per_mode import FREE, scaled_rules
+from ..kernels.solvers.als import als
+from ..kernels.solvers.ladder import sound_starts
 from ..kernels.solvers.multi_start import Recipe, fit_core
+from ..kernels.solvers.problems import Expanded
 from ..kernels.solvers.stopping import Stop
 from ..labels.compressions import FILLED, Ranks, compress_cube, filled_share, note_filling
 from ..labels.given_model import match_model, refuse_shifted, was_counted
@@ -78,8 +81,17 @@ def core_agreement(model: Model, data: Compression, seed: int) -> xr.DataArray:
         for core in map(np.ascontiguousarray, small.halves):
             # With its share of the noise, a half's loss means what the whole fit's does.
             half = Tucker(core, bases, [], float(np.vdot(core, core)) + small.tucker.discarded / 2)
-            fits.append(fit_core(half, recipe).best.factors)
+            fits.append(_fit_half(half, recipe, fits[0], rows))
     return _labelled(matching.repeats(*(fit[:rows] + fit[rows + 1 :] for fit in fits)))
+
+
+def _fit_half(half: Tucker, recipe: Recipe, whole: Factors, rows: int) -> Factors:
+    """The better of a fit from its own starts and one from the whole fit."""
+    own, problem, start = fit_core(half, recipe).best, Expanded(half), list(whole)
+    start[rows] = FREE.solve(*problem.normal(start, rows), start[rows])
+    near = als(problem, start, recipe.rules, _STOP)
+    sound = sound_starts([own.factors], whole, rows)
+    return own.factors if sound and not near.loss < own.loss else near.factors
 
 
 def counted_agreement(

@@ -16,6 +16,7 @@ from ..engine.inspection import inspected
 from ..engine.job import Job
 from ..engine.photon_fit import photons_of
 from ..errors import FitWarning, HsparafacError, warn
+from ..kernels.algebra.matching import noise_gain
 from ..labels.compressions import FILLED, Ranks, compress_blocks, fetch_rows, filled_share
 from ..labels.data import Labelled, read_data
 from ..labels.image_axes import note_image_axes
@@ -177,7 +178,7 @@ def _table(tried: list[Tried]) -> pd.DataFrame:
         variance = max(losses.min() / free, 1e-9 * losses[0] / free, 1e-300)
     else:  # half of the loadings of noise would be negative; beyond counting noise, it gains more
         variance = 0.5 * max(losses.min() / stats["observed"], 1.0)
-    noise = max(variance * np.sqrt(last.job.data.layout.lengths).sum() ** 2, 1e-7 * losses[0])
+    noise = max(variance * noise_gain(last.job.data.layout.lengths), 1e-7 * losses[0])
     agreeing = [model.stats["starts_agreeing"] / len(model.start_losses) for model in models]
     columns = {
         "explained": [model.explained for model in models],

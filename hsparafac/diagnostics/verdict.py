@@ -13,15 +13,15 @@ import numpy as np
 import pandas as pd
 
 from ..engine.doubts.movement import SHARED, sharing
-from ..engine.doubts.noise import LONE, expected_match
+from ..engine.doubts.noise import expected_match
 from ..engine.job import Job, Solution
+from ..kernels.algebra.lone import LONE, NARROW, concentration
 from ..kernels.algebra.matching import DEGENERATE
-from ..kernels.inspection.uncertainty import concentration
 
 CLEAR, REPEATS, CONSISTENT = 2.0, 0.9, 70.0
 # Down to this core consistency a rank needs no cliff, and down to this agreement one can save it.
 _TOLERABLE, _APART = 50.0, 0.8
-_ALIKE, _NARROW, _NOISY, _COLUMNS = 0.97, 0.5, 0.96, 32
+_ALIKE, _NOISY = 0.97, 0.96
 # As ratios of one rank's gain to the next's: the least cliff, the largest step that is none, and
 # the cliff above which only noise at all later ranks can vouch for a rank.
 _CLIFF, _STEP, _ABYSS = 2.0, 6.0, 30.0
@@ -40,7 +40,7 @@ class Signs(NamedTuple):
     def of(cls, job: Job, solution: Solution) -> Signs:
         if len(factors := solution.factors) < 3:
             return cls()
-        narrow = concentration(factors[1:]).max() * (job.data.layout.row_size >= _COLUMNS)
+        narrow = concentration(factors[1:]).max()
         match = expected_match(job, solution).min()
         return cls(sharing(job, solution)[0], narrow, match, job.steps is not None)
 
@@ -68,19 +68,25 @@ def _strains(row: Any, signs: Signs, consistent: float) -> list[str]:
         f"has a core consistency {low}": row.core_consistency < consistent,
         f"has halves that agree only to {row.split_half:.2f}": row.split_half < REPEATS,
         "has two components with much the same spectrum": signs.alike > _ALIKE,
-        "has a component that is mostly in one channel and step": signs.narrow > _NARROW,
+        "has a component that is mostly in one channel and step": signs.narrow > NARROW,
         "has a noisy component": signs.match < _NOISY,
     }
     return [strain for strain, found in tests.items() if found]
 
 
-def _ends_in_cliff(gains: Sequence[float], accepted: int, rank: int) -> bool:
-    """Whether the gains fall more steeply after this rank than since the `accepted` one."""
+def _ends_in_cliff(table: pd.DataFrame, signs: Sequence[Signs], accepted: int, rank: int) -> bool:
+    """Whether the gains fall more steeply after this rank than since the `accepted` one.
+
+    Uneven noise gains more than `CLEAR`, but does not repeat, or is caught in single values.
+    """
+    gains, halves = table["gain"].to_numpy(), table["split_half"].to_numpy()
     drops = np.divide(gains[:-1], np.maximum(gains[1:], 1.0))
     before, later = drops[max(accepted - 1, 0) : rank - 1].max(initial=1.0), gains[rank:]
     if not len(later):
         return bool(before <= _STEP)
-    if len(later) > 1 and max(later) < CLEAR and gains[rank - 1] > _STEP:
+    noise = (later < CLEAR) | ((halves[rank:] < REPEATS) & (later < gains[rank - 1] / _CLIFF))
+    noise |= [own.narrow > LONE for own in signs[rank:]]
+    if len(later) > 1 and noise.all() and gains[rank - 1] > _STEP:
         return True
     return bool(drops[rank - 1] >= _CLIFF and before <= np.clip(drops[rank - 1], _STEP, _ABYSS))
 
@@ -95,7 +101,7 @@ def weigh(table: pd.DataFrame, signs: Sequence[Signs]) -> Verdict:
             accepted &= table["split_half"][rank] >= REPEATS
         else:
             accepted = not _strains(*each[rank], _TOLERABLE)
-            accepted = accepted or _ends_in_cliff(gains.tolist(), best, rank)
+            accepted = accepted or _ends_in_cliff(table, signs, best, rank)
         best = rank if accepted or not best else best
     if not best:
         reason = f"No rank is sound; even rank 1 {' and '.join(faults[1])}."

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from ..kernels.algebra.matching import congruence, unique_contributions
+from ..kernels.algebra.matching import congruence, weakest_part
 from ..kernels.blas import single_thread
 from ..kernels.constraints.per_mode import Rule
 from ..kernels.detector.huber import Huber
@@ -85,8 +85,7 @@ def _noise(job: Job, solution: Solution, rows: Evened, clean: Sample) -> Finding
 
 def _misfit(job: Job, blocks: Blocks, rows: Evened, found: Findings) -> Findings:
     sample, mode = rows.sample, job.spectra or len(rows.sample.factors)
-    parts = unique_contributions([sample.loadings, *sample.factors])
-    weakest = max(parts.min(), 1e-7 * parts.max())
+    weakest = weakest_part([sample.loadings, *sample.factors])
     inside, outside, by_row = sample.excess(mode)
     moving, lacking = (own.beyond(_SURE, _MISFIT * weakest) for own in (inside, outside))
     if inside.beyond(2 * _SURE, 3 * outside.squares):

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from ..kernels.algebra import Array, Factors
-from ..kernels.algebra.matching import repeats
+from ..kernels.algebra.matching import noise_gain, repeats
 from ..kernels.algebra.products import (
     column_norms,
     pair_products,
@@ -60,7 +60,7 @@ def _rows(cube: Cube) -> int:
 
 def _noise_share(lengths: Sequence[int], observed: int) -> float:
     """The share of the noise's squares that a component of it takes."""
-    return min(float(np.sqrt(lengths).sum() ** 2 / max(observed, 1)), 0.1)
+    return min(noise_gain(lengths) / max(observed, 1), 0.1)
 
 
 def _stop(values: Array, spent: bool = False) -> Stop:

@@ -8,7 +8,7 @@ from itertools import islice
 import numpy as np
 
 from ..kernels.algebra import Array
-from ..kernels.algebra.matching import unique_contributions
+from ..kernels.algebra.matching import weakest_part
 from ..kernels.algebra.products import unit_columns
 from ..kernels.blas import single_thread
 from ..kernels.constraints.per_mode import Rule, any_active
@@ -78,5 +78,4 @@ def _beyond(sample: Sample, maps: Array) -> float:
     costs = np.einsum("ir,ir->i", off, (sample.gram @ off[:, :, None])[:, :, 0])
     kept = (costs <= np.quantile(costs, 0.98)) & (misfit <= np.quantile(misfit, 0.98))
     noise = maps.shape[1] * misfit / (sample.counts - maps.shape[1]).clip(1)
-    parts = unique_contributions([maps[kept], *sample.factors])
-    return float((costs - noise)[kept].sum() / max(parts.min(), 1e-7 * parts.max()))
+    return float((costs - noise)[kept].sum() / weakest_part([maps[kept], *sample.factors]))

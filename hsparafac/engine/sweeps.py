@@ -169,6 +169,7 @@ def sweep(
         before = earlier.outcome
         outcome.credit(before.start_losses, before.agreeing)
         outcome.iterations = before.iterations | outcome.iterations
+        outcome.exhausted = before.exhausted
         if not (fit.converged or before.best.converged):
             fit.reason = before.best.reason
         if not noise.weighted:  # with weights, the rivals' losses are of another kind

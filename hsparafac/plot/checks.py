@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from .. import diagnostics
 from ..compression import Compression
+from ..diagnostics.verdict import CLEAR, CONSISTENT, REPEATS
 from ..errors import HsparafacError
 from ..labels.given_model import was_counted
 from ..labels.registered import recorded_shifts
@@ -62,11 +63,12 @@ def scan(result: RankScan, *, axes: Any = None) -> Figure:
     """The four measures of a rank scan, with the plausible ranks shaded and thresholds dotted."""
     figure, cells = style.grid(axes, 1, 4, (3.0, 2.5))
     table, share = result.table, {"ylim": (-0.05, 1.05)}
+    gain = np.maximum(table["gain"], 0.1)
     consistency = np.maximum(table["core_consistency"], 0)
     panels: tuple[tuple[Any, str, float | None, dict[str, Any]], ...] = (
-        (np.maximum(table["gain"], 0.1), "gain in fit / gain from noise", 2, {"yscale": "log"}),
-        (consistency, "core consistency (%), cut at 0", 70, {"ylim": (-5, 105)}),
-        (table["split_half"], "split-half agreement", 0.9, share),
+        (gain, "gain in fit / gain from noise", CLEAR, {"yscale": "log"}),
+        (consistency, "core consistency (%), cut at 0", CONSISTENT, {"ylim": (-5, 105)}),
+        (table["split_half"], "split-half agreement", REPEATS, share),
         (table["starts_agreeing"], "share of starts agreeing", None, share),
     )
     for ax, (values, label, threshold, options) in zip(cells[0], panels, strict=True):

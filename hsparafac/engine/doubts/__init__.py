@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from typing import TypeAlias
 
 from ...kernels.shifted.fit import ShiftRecipe
 from ..job import Compressed, Job, Seen, Solution
@@ -15,19 +16,16 @@ DATA_CHECKS: list[Callable[[Seen, Sequence[str | int]], Iterable[Doubt]]] = [
     data.at_limit,
     data.clipped_by_noise,
 ]
-FIT_CHECKS: list[Callable[[Job, Solution], Iterable[Doubt]]] = [
+Check: TypeAlias = Callable[[Job, Solution], Iterable[Doubt]]
+# Those that name a cause in the data come before the signs that it leaves, and the rest after.
+CAUSE_CHECKS: list[Check] = [
     core.too_small,
     core.filled_in,
     rotation.one_step,
     offset.wrong_offset,
     movement.moving,
-    noise.noisy,
-    movement.shared_spectrum,
-    convergence.mixed,
-    convergence.unfinished,
-    convergence.different_minima,
-    convergence.never_repeated,
-    components.unsound,
+]
+FIT_CHECKS: list[Check] = [
     components.dropped_sigma,
     rotation.wide,
     rotation.impure,
@@ -50,4 +48,21 @@ def find_doubts(job: Job, solution: Solution) -> list[Doubt]:
     found = [] if skip else data_doubts(solution.seen, job.names)
     if (own := solution.findings) and own.offset < 0 and not own.spoiled:  # explained, and harmless
         found = [doubt for doubt in found if doubt.cause != "below zero"]
+    found += [doubt for check in CAUSE_CHECKS for doubt in check(job, solution)]
+    found += _signs(job, solution)
     return found + [doubt for check in FIT_CHECKS for doubt in check(job, solution)]
+
+
+def _signs(job: Job, solution: Solution) -> list[Doubt]:
+    """In the components and the starts. One that another explains is left out."""
+    unsound = list(components.unsound(job, solution))
+    noisy = list(noise.noisy(job, solution, unsound))
+    rivals = list(convergence.different_minima(job, solution))
+    return [
+        *noisy,
+        *movement.shared_spectrum(job, solution, unsound),
+        *convergence.mixed(job, solution),
+        *convergence.unfinished(job, solution),
+        *(rivals if rivals or noisy or unsound else convergence.never_repeated(job, solution)),
+        *unsound,
+    ]

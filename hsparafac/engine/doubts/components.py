@@ -11,6 +11,7 @@ from ...kernels.algebra.matching import (
     DEGENERATE,
     cosines,
     most_opposed,
+    noise_gain,
     unique_contributions,
     weakest_direction,
 )
@@ -78,7 +79,7 @@ def within_noise(job: Job, solution: Solution, factors: Factors, times: float = 
     share = unique_contributions(factors) / (gram.sum() or 1.0)
     noise = min(solution.q, solution.outcome.best.loss) / free if free > 0 else 0.0
     noise = min(noise, solution.findings.variance) if solution.findings else noise
-    limit = times * noise * np.sqrt(lengths).sum() ** 2 / solution.seen.total
+    limit = times * noise * noise_gain(lengths) / solution.seen.total
     limit = max(limit if len(gram) > 1 else 0.0, 1e-11)
     # Components can also share a surplus direction, so that none of them is small on its own.
     if weakest_direction(factors) <= limit * gram.sum():

@@ -3,25 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import chain
 
 import numpy as np
 
 from ...kernels.algebra import Array
-from ...kernels.algebra.matching import assign, congruence, unique_contributions
+from ...kernels.algebra.lone import narrow_count
+from ...kernels.algebra.matching import assign, congruence, noise_gain, unique_contributions
 from ...kernels.algebra.products import column_norms, gram_product, unit_columns, zero_levels
-from ...kernels.solvers.multi_start import MORE_ROUNDS
 from ...kernels.solvers.stopping import MAX_ITER, SWEEPS, Fit
 from ...kernels.solvers.two_way import TwoWayRecipe
 from ..job import Job, Solution
 from ..photon_fit import is_counted
-from .components import unsound, within_noise
+from .components import within_noise
 from .doubt import Doubt
-from .noise import noisy
 
 # A rival fits about as well if its loss is higher by this share at most, and by no more than noise
 # or a part of the weakest component gains. It differs if a congruence is below the second.
 _CLOSE, _ALIKE = 0.01, 0.9
+# Against a solution that so many starts reached, a single one has more likely stalled on its way
+# there, and must come so many times closer.
+_MOST, _CLOSER = 4, 20
 
 
 def mixed(job: Job, solution: Solution) -> Iterator[Doubt]:
@@ -54,10 +55,12 @@ def different_minima(job: Job, solution: Solution) -> Iterator[Doubt]:
         return
     factors, real = solution.factors, ~within_noise(job, solution, solution.factors)
     parts = unique_contributions(factors) / (gram_product(factors).sum() or 1.0) * scale
-    noise = best.loss / solution.seen.summary.observed * np.sqrt(lengths).sum() ** 2
+    noise = best.loss / solution.seen.summary.observed * noise_gain(lengths)
     close = min(_CLOSE * best.loss, max(noise, 0.25 * parts[real].min(initial=np.inf)))
-    for rival, _ in others:
-        near = rival.converged and rival.loss - best.loss <= close + 1e-12 * scale
+    for rival, count in others:
+        limit = close / _CLOSER if count <= 1 and reached >= _MOST else close
+        near = rival.converged and rival.loss - best.loss <= limit + 1e-12 * scale
+        near = near and narrow_count(rival.factors[1:]) <= narrow_count(factors[1:])
         if near and real.any() and (alike := _likeness(job, solution, rival)[real].min()) < _ALIKE:
             yield Doubt(
                 "different minima",
@@ -82,13 +85,7 @@ def _likeness(job: Job, solution: Solution, rival: Fit) -> Array:
 
 
 def never_repeated(job: Job, solution: Solution) -> Iterator[Doubt]:
-    starts = len(solution.outcome.start_losses)
-    if (
-        job.recipe.persistent
-        and solution.outcome.agreeing == 1
-        and starts > MORE_ROUNDS * job.recipe.starts
-    ):
-        others = unsound, noisy, different_minima
-        if not any(chain.from_iterable(check(job, solution) for check in others)):
-            evidence = f"Only one of {starts} starts reached this solution, so a better may exist."
-            yield Doubt("lone start", evidence, "Try more starts, a lower rank or constraints.")
+    if solution.outcome.exhausted and solution.outcome.agreeing == 1:
+        starts = len(solution.outcome.start_losses)
+        evidence = f"Only one of {starts} starts reached this solution, so a better may exist."
+        yield Doubt("lone start", evidence, "Try more starts, a lower rank or constraints.")

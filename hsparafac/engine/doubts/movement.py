@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ...kernels.algebra import Array
-from ...kernels.algebra.matching import cosines, unique_contributions
+from ...kernels.algebra.matching import cosines, noise_gain, unique_contributions
 from ...kernels.algebra.products import khatri_rao, multiply_mode, unscale_levels
 from ...kernels.shifted.fit import ShiftRecipe
 from ..findings import Findings
 from ..job import Compressed, Job, Solution
-from .components import unsound
 from .doubt import Doubt
 from .noise import lone_components
 
@@ -37,7 +36,7 @@ def _in_core(job: Job, solution: Solution) -> float:
     rest = (rows - loadings @ columns.T).reshape(tucker.core.shape)
     inside = np.square(multiply_mode(rest, np.linalg.qr(factors[mode - 1])[0], mode)).sum()
     noise = tucker.discarded / max(solution.seen.summary.observed, 1)
-    noise *= 1.5 * max(len(rows) - rank, 1) * np.sqrt(job.data.layout.lengths).sum() ** 2
+    noise *= 1.5 * max(len(rows) - rank, 1) * noise_gain(job.data.layout.lengths)
     parts = unique_contributions([loadings, *factors])
     clear = inside - noise > 3 * (np.square(rest).sum() - inside) and parts.min() > noise
     return (inside - noise) / parts.min() if clear else 0.0
@@ -80,12 +79,13 @@ def sharing(job: Job, solution: Solution) -> tuple[float, Array]:
     return float(alike.max()), np.array(np.unravel_index(alike.argmax(), alike.shape))
 
 
-def shared_spectrum(job: Job, solution: Solution) -> Iterator[Doubt]:
+def shared_spectrum(job: Job, solution: Solution, others: Sequence[Doubt]) -> Iterator[Doubt]:
+    """`others` are the doubts about the components themselves."""
     cosine, pair = sharing(job, solution)
     if isinstance(job.recipe, ShiftRecipe) or not cosine > SHARED:
         return
-    others = {doubt.cause for doubt in unsound(job, solution)} - {"proportional"}
-    if not others and not lone_components(job, solution)[pair].any():
+    explained = any(doubt.cause != "proportional" for doubt in others)
+    if not explained and not lone_components(job, solution)[pair].any():
         yield Doubt(
             "shared spectrum",
             f"Components {{}} share one spectrum (cosine {cosine:.3f}), so they are probably one "

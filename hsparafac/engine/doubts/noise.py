@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ...kernels.algebra import Array
-from ...kernels.inspection.uncertainty import concentration, turning
+from ...kernels.algebra.lone import LONE, concentration
+from ...kernels.inspection.uncertainty import turning
 from ...kernels.shifted.fit import ShiftRecipe
 from ..findings import Findings
 from ..job import Job, Solution
 from ..photon_fit import is_counted
-from .components import unsound, within_noise
+from .components import within_noise
 from .doubt import Doubt
 
 # The least expected match of a sound component, and so few photons may hide one altogether.
 _SOUND, _DIM = 0.955, 1000.0
-# The share of a component in one column, of at least so many, that makes it a lone value; the share
-# if spikes are about; and a spike's height in photons.
-LONE, _COLUMNS, _LONE_SPIKE, _SPIKE = 0.9, 32, 0.4, 6.0
+# The share in one column that makes a component a lone value if spikes are about; and the heights
+# in photons from which a lone value may be a spike, and from which it is likely one.
+_LONE_SPIKE, _SPIKE, _TALL = 0.4, 6.0, 1000.0
 # Where spikes or the offset have spoiled a fit, so few photons times the rank² are named too.
 _EACH = 60.0
 # In what a component of noise gains.
@@ -29,8 +30,7 @@ _DESPIKE = "Remove them with Pretreatment(despike=True), or damp them with robus
 
 def lone_components(job: Job, solution: Solution, share: float | Array = LONE) -> Array:
     """Marks those that are all but one combination of the other modes' levels."""
-    free = ~np.any(job.recipe.held, axis=0) & (job.data.layout.row_size >= _COLUMNS)
-    return free & (concentration(solution.factors[1:]) > share) & (len(solution.factors) > 2)
+    return ~np.any(job.recipe.held, axis=0) & (concentration(solution.factors[1:]) > share)
 
 
 def expected_match(job: Job, solution: Solution) -> Array:
@@ -45,7 +45,8 @@ def expected_match(job: Job, solution: Solution) -> Array:
     return np.sqrt((1 - outside[0]).clip(0) / (1 + inside + outside)[1:].prod(axis=0))
 
 
-def noisy(job: Job, solution: Solution) -> Iterator[Doubt]:
+def noisy(job: Job, solution: Solution, others: Sequence[Doubt]) -> Iterator[Doubt]:
+    """`others` are the doubts about the components themselves."""
     many = sum(length > 1 for length in job.data.layout.lengths) > 2
     if not many or isinstance(job.recipe, ShiftRecipe) or not solution.seen.total:
         return
@@ -58,7 +59,6 @@ def noisy(job: Job, solution: Solution) -> Iterator[Doubt]:
         evidence = f"Spikes hold {found.spiked:.0%} of the misfit, and disturb components {{}}."
         yield Doubt("spikes", evidence, _DESPIKE, np.flatnonzero(match < _SOUND).tolist())
     elif not found.spoiled:
-        others = list(unsound(job, solution))
         spare = [at for own in others if own.cause == "surplus" for at in own.components]
         match = np.where(lone_components(job, solution), 0.0, match)
         match[spare] = 0.0
@@ -80,7 +80,7 @@ def _spike_components(job: Job, solution: Solution, found: Findings) -> Array:
     """In dim data a lone component may peak inside a gap, where its height means nothing."""
     heights = np.asarray(found.heights) if len(found.heights) else np.zeros(job.recipe.rank)
     hidden = solution.seen.summary.counts.gaps > 0 and found.photons < _DIM and found.spiked < 0.1
-    likely = (heights > _DIM) | (found.spiked > 0.5)
+    likely = (heights > _TALL) | (found.spiked > 0.5)
     lone = lone_components(job, solution, np.where(likely, _LONE_SPIKE, LONE))
     return lone & (heights > _SPIKE) & (not hidden)
 

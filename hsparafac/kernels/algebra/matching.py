@@ -79,3 +79,14 @@ def weakest_direction(factors: Sequence[Array]) -> float:
             root = vectors * np.sqrt(np.maximum(values, 0.0))
             found.append(float(np.linalg.eigvalsh(root.T @ gram_product(factors, mode) @ root)[0]))
     return max(found, default=np.inf)
+
+
+def weakest_part(factors: Sequence[Array]) -> float:
+    """The least of the `unique_contributions`, kept clear of zero so that it can be a unit."""
+    parts = unique_contributions(factors)
+    return float(max(parts.min(), 1e-7 * parts.max()))
+
+
+def noise_gain(lengths: Sequence[int] | Array) -> float:
+    """By how much one component lowers the loss of pure noise of unit variance."""
+    return float(np.sqrt(lengths).sum() ** 2)

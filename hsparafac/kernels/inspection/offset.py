@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..algebra import Array, Factors
-from ..algebra.matching import assign, congruence
+from ..algebra.matching import assign, congruence, noise_gain
 from ..algebra.products import khatri_rao, multiply_mode, reconstruct, unfold, unscale_levels
 from ..algebra.tucker import Tucker, project_all, tucker1
 from ..constraints.per_mode import FREE, Rule
@@ -99,9 +99,7 @@ def fit_constant(sample: Sample, rules: Sequence[Rule], guess: float) -> Constan
         congruence(*(unscale_levels(f.factors, sample.scales) for f in (before, after)))
     )
     error = float(np.sqrt(variance / curve)) if curve > 0 else np.inf
-    left = (after.loss - tucker.discarded) / max(
-        variance * np.sqrt(sample.shape).sum() ** 2, 1e-9 * misfit
-    )
+    left = (after.loss - tucker.discarded) / max(variance * noise_gain(sample.shape), 1e-9 * misfit)
     match = float(between[assign(between)].min())
     return Constant(value, error, (before.loss - after.loss) / misfit, left, match)
 

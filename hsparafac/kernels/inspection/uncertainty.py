@@ -45,11 +45,6 @@ def turning(
     return inside * noise, outside * noise
 
 
-def concentration(factors: Factors) -> Array:
-    """The share of each component's squares that is in one combination of these modes' levels."""
-    return np.prod([np.square(unit_columns(factor)).max(axis=0) for factor in factors], axis=0)
-
-
 def _spreads(roots: Factors, held: Sequence[Array]) -> list[Array]:
     """Each loading's covariance in its mode's span, for unit sizes and noise of unit variance."""
     rank, edges = roots[0].shape[1], np.cumsum([0, *(root.size for root in roots)])

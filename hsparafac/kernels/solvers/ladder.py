@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..algebra import Array, Factors
+from ..algebra.lone import narrow_count
 from ..algebra.products import reconstruct
 from ..algebra.tucker import tucker1
 from ..constraints.per_mode import FREE
@@ -32,7 +33,7 @@ def next_rung(problem: Dense | Weighted, recipe: Recipe, known: Factors | None) 
     fitted, rest = _parts(problem, known)
     starts = _from_core(fitted + rest, recipe)
     if known is not None and known[0].shape[1] == recipe.rank:
-        starts.append(known)
+        starts = [*sound_starts(starts, known), known]
     elif known is not None:
         one = Dense(rest)
         start = random_start(one, 1, generator(recipe.seed, recipe.rank), False)
@@ -40,6 +41,16 @@ def next_rung(problem: Dense | Weighted, recipe: Recipe, known: Factors | None) 
         grown = [np.hstack(pair) for pair in zip(known, more, strict=True)]
         starts.append(conform(grown, recipe.final_rules, False))
     return _raced(problem, recipe, starts)
+
+
+def sound_starts(starts: Sequence[Factors], known: Factors, rows: int = 0) -> list[Factors]:
+    """Those that may compete with a fit of more rows.
+
+    In half the rows a lone value gains as much as in all, but a dye only half as much. That it then
+    displaces the dye says nothing against the dye.
+    """
+    own, *counts = (narrow_count(fit[:rows] + fit[rows + 1 :]) for fit in (known, *starts))
+    return [start for start, count in zip(starts, counts, strict=True) if count <= own]
 
 
 def _parts(problem: Dense | Weighted, known: Factors | None) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from ..algebra import Array, Factors
-from ..algebra.matching import DEGENERATE, most_opposed
+from ..algebra.matching import DEGENERATE, most_opposed, noise_gain
 from ..algebra.products import balance, reconstruct, scale_levels
 from ..algebra.tucker import Tucker, tucker1
 from ..constraints.per_mode import FREE, Rule, any_active, scaled_rules
@@ -31,7 +31,7 @@ _RACE_STEPS = 50
 _CANDIDATES = 3
 # Further rounds of starts: the most, and the values that they may take together. A weighted value
 # counts so many times.
-MORE_ROUNDS, _WORK, _WEIGHTED = 4, 2**23, 8
+_ROUNDS, _WORK, _WEIGHTED = 4, 2**23, 8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -108,7 +108,7 @@ class Recipe:
         if problem.total == 0:
             return zero_outcome(self, problem.shape, 0.0)
         work = problem.array.size * (1 if isinstance(problem, Dense) else _WEIGHTED)
-        fit, rounds = partial(Recipe._round, problem=problem), min(_WORK // work, MORE_ROUNDS)
+        fit, rounds = partial(Recipe._round, problem=problem), min(_WORK // work, _ROUNDS)
         return until_repeated(fit, self, problem.total, problem.shape, max(rounds, 1))
 
     def _round(self, problem: Dense | Weighted) -> Outcome:
@@ -135,17 +135,19 @@ def until_repeated(
     recipe: Recipe,
     total: float,
     shape: Sequence[int],
-    rounds: int = MORE_ROUNDS,
+    rounds: int = _ROUNDS,
 ) -> Outcome:
     """So many more rounds of starts at most, if the recipe is persistent.
 
     Losses are the same if they differ by a tenth of what a component of noise gains.
     """
     outcome = fit(replace(recipe, persistent=False))
-    close = min(0.1 * np.sqrt(shape).sum() ** 2 / math.prod(shape), 1e-3)
-    for count in range(1, 1 + rounds * recipe.persistent):
+    close = min(0.1 * noise_gain(shape) / math.prod(shape), 1e-3)
+    for count in range(1, 2 + rounds if recipe.persistent else 0):
         if outcome.reaching((1 + close) * outcome.best.loss + 1e-12 * total) > 1:
             break
+        if count > rounds:
+            return replace(outcome, exhausted=True)
         again = replace(recipe, persistent=False, init="random", seed=recipe.seed + 7919 * count)
         outcome = outcome.joined(fit(again), total)
     return outcome

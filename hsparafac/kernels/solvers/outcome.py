@@ -11,11 +11,15 @@ from .stopping import Fit
 
 @dataclass(eq=False)
 class Outcome:
-    """The distinct solutions, best first, with how many starts reached each."""
+    """The distinct solutions, best first, with how many starts reached each.
+
+    exhausted: further rounds of starts ended without repeating the best loss.
+    """
 
     solutions: list[tuple[Fit, int]]
     start_losses: list[float]
     iterations: dict[str, int] = field(default_factory=dict)
+    exhausted: bool = False
 
     @property
     def best(self) -> Fit:
