@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 import hsparafac
 from hsparafac import diagnostics, plot
 from hsparafac.plot import style
+from hsparafac.plot.colours import colour
 
 from .bare_reads import fit, fresh_fit
 from .common import (
@@ -91,7 +92,7 @@ def _against_photons(found: dict[int, Any]) -> Figure:
     figure, ((ax,),) = style.grid(None, 1, 1, (6.0, 3.4))
     names = {0: 'likelihood="poisson"', 2: 'least squares with scaling="poisson"'}
     for number, (column, name) in enumerate(names.items()):
-        values, tint = np.array([own[:, column] for own in found.values()]), style.colour(number)
+        values, tint = np.array([own[:, column] for own in found.values()]), colour(number)
         ax.fill_between(list(found), values.min(1), values.max(1), color=tint, alpha=0.2, lw=0)
         ax.plot(list(found), np.median(values, axis=1), "os"[number] + "-", color=tint, label=name)
     ax.set(xscale="log", xlabel="photons a pixel", ylabel="lowest match with the truth")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,11 @@ from scipy.optimize import linear_sum_assignment
 import hsparafac
 
 FAULTS = ("gaps", "drift", "offset", "spikes")
-_OFFSET = 100.0
+_OFFSET, _HOT = 100.0, 30.0
+
+
+def _between(rng: np.random.Generator, low: float, high: float) -> float:
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
 @dataclass(frozen=True)
@@ -22,12 +27,15 @@ class Trial:
 
     spacing: of neighbouring emission peaks, in widths of a peak.
     photons: of the average pixel, over all its channels and steps.
-    camera: the gain and read noise of an EMCCD.
+    camera: the gain and read noise of a camera, which is an EMCCD unless its `excess` is 1.
+    level: that camera's offset.
     glow: the height in counts of a dark signal with a shape, which is one more component.
     gaps: the kind, and `missing` the share.
     drift: in pixels over the series.
     offset: by how many counts the offset that is given is too high.
     spikes: the share of the values that is hit.
+    dead, hot: channels that see no light, and that are high in the dark.
+    ceiling: at which the values are clipped.
     """
 
     seed: int = 0
@@ -46,14 +54,16 @@ class Trial:
     despike: bool = False
     nonnegative: bool = True
     loss: str = "scaled"
+    excess: float = 2.0
+    level: float = _OFFSET
+    dead: tuple[int, ...] = ()
+    hot: tuple[int, ...] = ()
+    ceiling: float | None = None
 
     @classmethod
     def draw(cls, seed: int) -> Trial:
         rng = np.random.default_rng([seed, 1])
-
-        def between(low: float, high: float) -> float:
-            return float(np.exp(rng.uniform(np.log(low), np.log(high))))
-
+        between = partial(_between, rng)
         steps, channels = round(between(5, 30)), round(between(16, 160))
         values = between(4.3e6, 8e6) if rng.random() < 0.2 else between(2e5, 2e6)
         pixels = np.clip(values / (steps * channels), 28**2, 200**2)
@@ -78,6 +88,33 @@ class Trial:
             nonnegative=bool(rng.random() < 0.75),
             loss=str(rng.choice(losses, p=[0.7, 0.18, 0.12])),
             glow=between(8, 40) * bool(camera and rng.random() < 0.25),
+        )
+
+    @classmethod
+    def unknown(cls, seed: int) -> Trial:
+        """A cube for `analyse`: from an EMCCD, an sCMOS camera and a counter in turn."""
+        rng = np.random.default_rng([seed, 8])
+        between, kind = partial(_between, rng), seed % 3
+        steps, channels = round(between(8, 24)), round(between(24, 160))
+        side = np.clip(np.sqrt(between(2e6, 9e6) / (steps * channels)), 56, 160)
+        cameras = [(between(2, 30), between(3, 15)), (between(0.5, 5), between(1.5, 5)), None]
+        bad = tuple(rng.permutation(channels)[: rng.integers(4)].tolist())
+        hot = int(rng.random() < 0.3)
+        return cls(
+            seed=seed,
+            shape=(steps, round(side), round(side * between(0.8, 1.25)), channels),
+            dyes=int(rng.integers(2, 6)),
+            spacing=between(0.9, 2.5),
+            scene=str(rng.choice(["patches", "cells", "beads"], p=[0.35, 0.5, 0.15])),
+            photons=between(300, 5e4),
+            camera=cameras[kind],
+            excess=2.0 - (kind == 1),
+            level=round(between(50, 1000), 1),
+            drift=rng.uniform(0.5, 10) * (rng.random() < 0.6),
+            spikes=between(2e-6, 3e-4) * (rng.random() < 0.5),
+            despike=True,
+            dead=bad[hot:],
+            hot=bad[:hot],
         )
 
     @property
@@ -139,14 +176,19 @@ class Trial:
             each = zip(images, self.drift * (path - path[0]), strict=True)
             images = np.array([ndimage.shift(own, (*by, 0), mode="mirror") for own, by in each])
         counts = rng.poisson((images.clip(0) * decays[:, None, None]) @ spectra.T).astype(float)
+        counts[..., self.dead] = 0
+        counts[..., self.hot] += rng.poisson(_HOT, counts[..., self.hot].shape)
         if self.camera:
-            floor = rng.normal(_OFFSET, self.camera[1], self.shape)
+            floor = rng.normal(self.level, self.camera[1], self.shape)
             floor += np.outer(*self._glow()[1:]).reshape(self.shape[1:])
-            counts = self.camera[0] * rng.standard_gamma(counts) + floor
+            electrons = rng.standard_gamma(counts) if self.excess > 1 else counts
+            counts = self.camera[0] * electrons + floor
+            counts[..., self.dead[::2]] = 0  # the others still read the offset
         rng = np.random.default_rng([self.seed, 5])
         hit = rng.integers(counts.size, size=int(np.ceil(self.spikes * counts.size)))
         counts.flat[hit] += rng.uniform(1000, 20000, len(hit)) * (1 if self.camera else 0.1)
-        values = np.rint(counts).clip(0).astype(np.uint16 if counts.max() < 65000 else np.float32)
+        counts = np.rint(counts).clip(0, self.ceiling)
+        values = counts.astype(np.uint16 if counts.max() < 65000 else np.float32)
         if self.gaps:
             values = np.where(self._mask(), np.float32(np.nan), values)
         attrs = {"simulated": "by benchmarks.trials"}
@@ -169,22 +211,26 @@ class Trial:
     def options(self) -> dict[str, Any]:
         """For `parafac` and `rank_scan`."""
         pretreatment = hsparafac.Pretreatment(
-            offset=_OFFSET + self.offset if self.camera else 0,
+            offset=self.level + self.offset if self.camera else 0,
             scaling="poisson" if self.loss == "scaled" else None,
             despike=bool(self.spikes and self.despike),
+            saturation=self.ceiling,
+            bad_channels=self.dead + self.hot,
         )
         constraints = "nonnegative" if self.nonnegative else None
         found = {"pretreatment": pretreatment, "constraints": constraints}
         if self.loss == "likelihood":
             return found | {"likelihood": "poisson"}
         if self.loss == "sigma" and self.camera:
-            return found | {"sigma": hsparafac.EMCCDNoise(*self.camera)}
+            return found | {"sigma": hsparafac.EMCCDNoise(*self.camera, self.excess)}
         return found
 
     def match(self, model: hsparafac.Model) -> float:
         """The lowest product of a component's cosines with the truth, over the levels with data."""
-        cosines = []
-        for true, found in zip(self.truth(), model.factors, strict=True):
+        cosines, truth = [], self.truth()
+        if (maps := model.loadings["pixel"]).shape[:2] != self.shape[1:3]:  # registered
+            truth[1] = truth[1][np.add.outer(maps.y.values * self.shape[2], maps.x.values).ravel()]
+        for true, found in zip(truth, model.factors, strict=True):
             seen = ~np.isnan(found[:, 0])
             a, b = (f[seen] / np.linalg.norm(f[seen], axis=0).clip(1e-300) for f in (true, found))
             cosines.append(np.abs(a.T @ b))

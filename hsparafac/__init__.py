@@ -32,6 +32,8 @@ if TYPE_CHECKING:
     from .io.tables import read_table
     from .model import Model
     from .pretreatment import EMCCDNoise, Pretreatment
+    from .workflows.analyse import analyse, analyze
+    from .workflows.analysis import Analysis
     from .workflows.export import export
     from .workflows.report import report
 
@@ -50,16 +52,18 @@ _HOMES = {f"api.{name}": [name] for name in _API} | {
     "io.tables": ["read_table"],
     "model": ["Model"],
     "pretreatment": ["EMCCDNoise", "Pretreatment"],
+    "workflows.analyse": ["analyse", "analyze"],
+    "workflows.analysis": ["Analysis"],
     "workflows.export": ["export"],
     "workflows.report": ["report"],
 }
 
 __all__ = [
-    "Compression", "DataNotice", "Decreasing", "EMCCDNoise", "FitWarning", "Fixed",
+    "Analysis", "Compression", "DataNotice", "Decreasing", "EMCCDNoise", "FitWarning", "Fixed",
     "HsparafacError", "Model", "NonNegative", "Plan", "Pretreatment", "RankScan", "Simulation",
-    "Unimodal", "compress", "convert", "diagnostics", "export", "load", "open_cube", "parafac",
-    "plan", "plot", "pmf", "rank_scan", "read_table", "refine", "register", "report", "residuals",
-    "shifted", "simulate", "transform",
+    "Unimodal", "analyse", "analyze", "compress", "convert", "diagnostics", "export", "load",
+    "open_cube", "parafac", "plan", "plot", "pmf", "rank_scan", "read_table", "refine", "register",
+    "report", "residuals", "shifted", "simulate", "transform",
 ]  # fmt: skip
 
 

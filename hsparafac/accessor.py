@@ -11,7 +11,10 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-_DATA_FIRST = ("parafac", "compress", "pmf", "shifted", "rank_scan", "plan", "convert", "register")
+_DATA_FIRST = (
+    "analyse", "analyze", "parafac", "compress", "pmf", "shifted", "rank_scan", "plan", "convert",
+    "register",
+)  # fmt: skip
 _MODEL_FIRST = ("refine", "transform", "residuals")
 _DIAGNOSTICS_DATA_FIRST = ("eigenvalues",)
 _DIAGNOSTICS = ("core_consistency", "split_half", "residual_sums", "influence", "bands")

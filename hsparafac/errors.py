@@ -12,6 +12,12 @@ class HsparafacError(ValueError):
     """Input that cannot be used. The message names the cause and the remedy."""
 
 
+class SeveralArraysError(HsparafacError):
+    """A file holds more than one array that could be meant. `shapes` has them by name."""
+
+    shapes: dict[str, tuple[int, ...]]
+
+
 class MissingFileError(HsparafacError, FileNotFoundError):
     """A file that should be read is not there."""
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +25,8 @@ class Pretreatment:
     despike: make cosmic spikes missing. True finds those at least 8 standard deviations of the
         local noise high; a number sets that height.
     missing: a raw value that means "no data", such as the 0 of a dead channel or a lost frame.
+    bad_channels: positions along the spectral dimension, from 0, of dead or hot channels. They
+        become missing.
     """
 
     offset: float = 0.0
@@ -32,6 +35,7 @@ class Pretreatment:
     saturation: float | None = None
     despike: bool | float = False
     missing: float | None = None
+    bad_channels: Sequence[int] = ()
 
     def __post_init__(self) -> None:
         checks.choice("scaling", self.scaling, (None, "poisson"))
@@ -39,6 +43,9 @@ class Pretreatment:
         for name in ("saturation", "missing"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, checks.number(name, getattr(self, name)))
+        listed = np.asarray(self.bad_channels, object).ravel()
+        bad = {checks.count("Each of bad_channels", own, 0) for own in listed}
+        object.__setattr__(self, "bad_channels", tuple(sorted(bad)))
         if isinstance(self.despike, bool | np.bool_):
             object.__setattr__(self, "despike", bool(self.despike))
         else:
@@ -54,8 +61,10 @@ class Pretreatment:
 
 
 def settings_of(pretreatment: Pretreatment) -> dict[str, Any]:
-    """Everything but the dark array, as JSON values."""
-    return {name: value for name, value in vars(pretreatment).items() if name != "dark"}
+    """Everything but the dark array, as JSON values. They identify stored checkpoints, so
+    `bad_channels` is there only if it has any."""
+    skipped = {"dark"} if pretreatment.bad_channels else {"dark", "bad_channels"}
+    return {name: value for name, value in vars(pretreatment).items() if name not in skipped}
 
 
 @dataclass(frozen=True)

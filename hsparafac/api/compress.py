@@ -10,8 +10,10 @@ from ..compression import Compression
 from ..labels.compressions import compress_cube
 from ..labels.space import Modes
 from ..pretreatment import Pretreatment
+from ..streaming.progress import shown_as
 
 
+@shown_as("Compressing")
 def compress(
     data: Any,
     size: int | Sequence[int] | Mapping[Any, int],

@@ -15,8 +15,10 @@ from ..labels.results import to_model
 from ..labels.space import Modes
 from ..model import Model
 from ..pretreatment import Pretreatment
+from ..streaming.progress import shown_as
 
 
+@shown_as("Fitting")
 def parafac(
     data: Any,
     rank: int,

@@ -14,8 +14,10 @@ from ..labels.likelihood import counted_rules, is_poisson
 from ..labels.options import sweep_count, sweep_stop
 from ..labels.results import to_model
 from ..model import Model, workings
+from ..streaming.progress import shown_as
 
 
+@shown_as("Refining")
 def refine(
     model: Model,
     data: Any,

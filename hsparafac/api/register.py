@@ -18,6 +18,7 @@ from ..labels.registered import AXES, moved, usual_marks
 from ..labels.space import SPECTRAL
 from ..streaming.allocator import give_back
 from ..streaming.passes.band_images import Banding
+from ..streaming.progress import shown_as
 from ..streaming.sources import source_of
 
 _SHORTEST = {"z": 5, "y": 8, "x": 8}
@@ -25,6 +26,7 @@ _SHORTEST = {"z": 5, "y": 8, "x": 8}
 _STILL, _CHANCE = 0.1, 4.0
 
 
+@shown_as("Registering")
 def register(
     data: Any,
     *,

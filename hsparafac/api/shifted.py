@@ -23,11 +23,13 @@ from ..labels.space import Modes, Space
 from ..labels.tables import from_table
 from ..model import Model
 from ..pretreatment import Pretreatment
+from ..streaming.progress import shown_as
 from ..streaming.resources import check_memory
 
 _READS = 30
 
 
+@shown_as("Fitting")
 def shifted(
     data: Any,
     rank: int,

@@ -13,8 +13,10 @@ from ..labels.given_model import camera_of, match_model, model_in, refuse_shifte
 from ..labels.space import Space
 from ..model import Model, workings
 from ..streaming.lazy_rows import Room
+from ..streaming.progress import shown_as
 
 
+@shown_as("Solving the maps")
 def transform(
     model: Model, data: Any, *, mode: Any = None, sigma: Any = None, robust: float | None = None
 ) -> xr.DataArray:

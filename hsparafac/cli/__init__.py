@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import copy
+
 import click
 
 from .. import __version__
-from . import demo, files, fits, results
+from . import analyse, demo, files, fits, results
 from .shell import Commands
 
 
@@ -19,5 +21,8 @@ def main() -> None:
 
 _FILES = (demo.demo, files.simulate, files.convert, files.info)
 _FITS = (fits.compress, fits.rank, fits.fit, fits.refine, fits.pmf, fits.shifted)
-for _command in (*_FILES, *_FITS, results.report, results.export):
+for _command in (analyse.analyse, *_FILES, *_FITS, results.report, results.export):
     main.add_command(_command)
+_alias = copy.copy(analyse.analyse)
+_alias.hidden = True
+main.add_command(_alias, "analyze")

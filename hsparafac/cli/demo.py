@@ -1,4 +1,4 @@
-"""`hsparafac demo`: the main job from a simulated raw file to a picture."""
+"""`hsparafac demo`: from a simulated raw file to a report."""
 
 from __future__ import annotations
 
@@ -11,10 +11,11 @@ import click
 import hsparafac
 
 from . import options
+from .analyse import deliver
 from .results import save_picture
 
 _SHAPE = (18, 100, 102, 512)
-_FILES = ("scan.raw", "cells.zarr", "model.zarr", "components.png")
+_FILES = ("scan.raw", "cells.zarr", "components.png")
 
 
 @click.command()
@@ -23,15 +24,18 @@ _FILES = ("scan.raw", "cells.zarr", "model.zarr", "components.png")
 )
 @options.overwrite
 def demo(folder: Path | None, overwrite: bool) -> None:
-    """Simulate a raw file, convert it, fit it and draw the result."""
+    """Simulate a raw file, and analyse it with nothing but its dimensions and type."""
     from ..io.guard import check_output, kind_by_ending
+    from ..model import workings
+    from ..workflows.folder import check_folder
 
     fresh = (Path("hsparafac-demo" + f"-{n}" * (n > 1)) for n in itertools.count(1))
     folder = folder or next(path for path in fresh if overwrite or not path.exists())
     folder.mkdir(parents=True, exist_ok=True)
-    raw, store, saved, picture = (folder / name for name in _FILES)
-    for path in (raw, store, saved, picture):
+    raw, store, picture = (folder / name for name in _FILES)
+    for path in (raw, store, picture):
         check_output(path, kind_by_ending(path), overwrite)
+    check_folder(folder, overwrite, ())
 
     simulation = hsparafac.simulate(_SHAPE)
     sizes = {str(dim): size for dim, size in simulation.cube.sizes.items()}
@@ -39,16 +43,17 @@ def demo(folder: Path | None, overwrite: bool) -> None:
     click.echo(f"Simulating {raw}: {' × '.join(map(str, _SHAPE))} values, {size:.0f} MB")
     simulation.save(raw, overwrite=overwrite)
 
-    click.echo(f"Converting it to {store}")
-    opened = hsparafac.open_cube(raw, dims=sizes, dtype="uint16")
-    opened = opened.assign_coords(simulation.cube.coords).assign_attrs(simulation.cube.attrs)
-    cube = hsparafac.convert(opened, store, overwrite=overwrite)
+    dims = ",".join(f"{dim}={length}" for dim, length in sizes.items())
+    click.echo(f"Running: hsparafac analyse {raw} --dims {dims} --dtype uint16 -o {folder}\n")
+    began, result = time.perf_counter(), hsparafac.analyse(raw, dims=dims, dtype="uint16")
+    seconds, model = time.perf_counter() - began, result.model
+    workings(model).space.attrs["simulated"] = simulation.cube.attrs["simulated"]  # for the report
+    deliver(result, folder, overwrite)
+    click.echo(f"The analysis took {seconds:.1f} s. Open {folder / 'report.html'}")
 
-    fit, pretreatment = hsparafac.parafac, hsparafac.Pretreatment(offset=100, scaling="poisson")
-    began = time.perf_counter()
-    model = fit(cube, 4, constraints="nonnegative", pretreatment=pretreatment)
-    click.echo(f"Fitted four components in {time.perf_counter() - began:.1f} s; saving {saved}")
-    model.save(saved, overwrite=overwrite)
+    click.echo(f"Converting the raw file to {store}, with its coordinates")
+    labelled = result.cube.assign_coords(simulation.cube.coords).assign_attrs(simulation.cube.attrs)
+    hsparafac.convert(labelled, store, overwrite=overwrite)
 
     found = hsparafac.diagnostics.match(model, simulation.truth)
     names = [simulation.names[at] for at in found["other"].values]

@@ -112,15 +112,6 @@ def refine(**values: Any) -> None:
         _deliver(hsparafac.refine(model, data, sweeps=sweeps, **arguments), values)
 
 
-_table: Any = options.group(
-    option("--sheet", help="The data's sheet in a workbook."),
-    option(
-        "--decimal", type=click.Choice([".", ","]), help="A table's decimal mark, if it is unclear."
-    ),
-    option("--encoding", help="A table's encoding, such as cp1250."),
-)
-
-
 _sigma_sheet = option("--sigma-sheet", help="The uncertainties' sheet in a workbook.")
 
 
@@ -147,7 +138,7 @@ def _table_or_cube(values: options.Values, saved: bool = False) -> Any:
 @options.likelihood
 @option("--starts", type=int, help="How many starts for each rank.")
 @option("--seed", type=int, help="[default: 0]")
-@_table
+@options.table
 @_sigma_sheet
 @options.modes
 @options.running
@@ -187,7 +178,7 @@ def _rotation(_context: Any, _option: Any, text: str | None) -> float | str | No
 @options.constraint
 @option("--method", type=click.Choice(["auto", "pmf2"]), default="auto")
 @options.search
-@_table
+@options.table
 @_sigma_sheet
 @options.pretreatment
 @options.modes
@@ -223,7 +214,7 @@ def pmf(**values: Any) -> None:
 @option("--search", type=click.Choice(_SEARCHES), default="auto")
 @options.search
 @options.background
-@_table
+@options.table
 @options.modes
 @options.running
 @options.opening("--join-along")

@@ -22,6 +22,7 @@ _OPENING = (
     "dims", "dtype", "variable", "region", "along", "bidirectional", "wavelengths", "header_bytes",
     "frame_padding", "partial", "gaps",
 )  # fmt: skip
+_TREATMENT = ("offset", "dark", "scaling", "saturation", "despike", "missing", "bad_channels")
 # The options beside the sources that can name something to read.
 _READ = ("model", "init", "dark", "sigma", "wavelengths")
 
@@ -69,17 +70,32 @@ background: Any = group(
     option("--offset", type=float, help="Counts that the camera adds to every value."),
     option("--dark", metavar="FILE", help="A dark spectrum or frame to subtract."),
 )
+marks: Any = group(
+    option("--saturation", type=float, help="Raw values from here up are missing."),
+    option("--missing", type=float, help="A raw value that means no data."),
+    option("--bad-channels", metavar="I,J", help="Dead or hot channels, from 0, to leave out."),
+)
 pretreatment: Any = group(
     background,
     option("--scaling", type=click.Choice(["poisson"]), help="Even out the noise."),
-    option("--saturation", type=float, help="Raw values from here up are missing."),
+    marks,
     option("--despike", is_flag=True, help="Cosmic spikes are missing."),
-    option("--missing", type=float, help="A raw value that means no data."),
+)
+camera: Any = group(
+    option("--gain", type=float, help="The camera's counts per photoelectron."),
+    option("--read-noise", type=float, help="Its read noise in counts."),
+    option("--excess", type=float, help="Its excess noise: 2 for an EMCCD, as usual, else 1."),
+)
+table: Any = group(
+    option("--sheet", help="The data's sheet in a workbook."),
+    option(
+        "--decimal", type=click.Choice([".", ","]), help="A table's decimal mark, if it is unclear."
+    ),
+    option("--encoding", help="A table's encoding, such as cp1250."),
 )
 weights: Any = group(
     option("--sigma", metavar="FILE|NUMBER", help="The values' standard deviations."),
-    option("--gain", type=float, help="EMCCD counts per photoelectron."),
-    option("--read-noise", type=float, help="EMCCD read noise in counts, with --gain."),
+    camera,
     option("--robust", type=float, metavar="ALPHA", help="Huber's α; 4 is usual."),
 )
 registration: Any = group(
@@ -177,43 +193,40 @@ def count_or_name(text: str) -> Any:
     return None if text.lower() == "none" else text
 
 
+def modes_of(values: Values) -> list[Any] | None:
+    each = [mode.split("+") for mode in values["modes"].split(",")] if values["modes"] else []
+    groups = [[count_or_name(dim.strip()) for dim in mode] for mode in each]
+    return [dims[0] if len(dims) == 1 else dims for dims in groups] or None
+
+
+def channels_of(values: Values) -> Any:
+    """The word none says that no channel is bad."""
+    return () if (found := count_or_name(values["bad_channels"])) is None else found
+
+
 def common(values: Values, data: Any, default: str | None = None) -> Values:
     """The arguments for modes, pretreatment, weights and constraints, as far as they were given."""
+    from ..labels.data import side_array
+
     found = given(values, "robust", "starts", "tol", "max_iter", "seed", "checkpoint", "likelihood")
     if values.get("modes"):
-        modes = [mode.split("+") for mode in values["modes"].split(",")]
-        groups = [[count_or_name(dim.strip()) for dim in mode] for mode in modes]
-        found["modes"] = [dims[0] if len(dims) == 1 else dims for dims in groups]
-    if treatment := given(values, "offset", "dark", "scaling", "saturation", "despike", "missing"):
+        found["modes"] = modes_of(values)
+    if treatment := given(values, *_TREATMENT):
+        if "bad_channels" in treatment:
+            treatment["bad_channels"] = channels_of(values)
         if "dark" in treatment:
-            treatment["dark"] = _side_array(treatment["dark"], data)
+            treatment["dark"] = side_array(treatment["dark"], data)
         found["pretreatment"] = hsparafac.Pretreatment(**treatment)
-    if camera := given(values, "gain", "read_noise"):
-        if len(camera) < 2 or values.get("sigma"):
+    if figures := given(values, "gain", "read_noise", "excess"):
+        if not {"gain", "read_noise"} <= set(figures) or values.get("sigma"):
             raise HsparafacError("--gain and --read-noise go together, and instead of --sigma.")
-        found["sigma"] = hsparafac.EMCCDNoise(**camera)
+        found["sigma"] = hsparafac.EMCCDNoise(**figures)
     elif (sigma := values.get("sigma")) is not None:
-        found["sigma"] = _side_array(sigma, data) if isinstance(sigma, str) else sigma
+        found["sigma"] = side_array(sigma, data) if isinstance(sigma, str) else sigma
     default = "nonnegative" if values.get("nonnegative") else default
     if (texts := values.get("constraint_texts", ())) or default:
         found["constraints"] = _constraints(texts, default, data, found.get("modes"))
     return found
-
-
-def _side_array(text: str, data: Any) -> Any:
-    """A number, a spectrum from text, or an array from any file that opens by itself."""
-    from ..io.text import read_spectrum
-
-    try:
-        return float(text)
-    except ValueError:
-        pass
-    if text.lower().endswith((".txt", ".csv", ".asc", ".tsv")):
-        return read_spectrum(local_path(text), data.sizes.get("wavelength", data.shape[-1]))
-    array = hsparafac.open_cube(text)
-    single = [dim for dim in array.dims if dim in ("frame", "y") and array.sizes[dim] == 1]
-    array = array.squeeze(single, drop=True)
-    return array.mean("frame") if "frame" in array.dims and "frame" not in data.dims else array
 
 
 def _constraints(texts: Sequence[str], default: str | None, data: Any, modes: Any) -> Any:
@@ -234,17 +247,22 @@ def check_outputs(values: Values, kind: Any = None) -> None:
     """Refuse a bad output before any work. `kind` is the output's, by default a store."""
     from ..io.guard import STORE, check_output
     from ..io.places import first_clash
-    from ..io.series import addresses
 
     if not (output := values.get("output")):
         return
-    texts = [values[key] for key in _READ if isinstance(values.get(key), str)]
-    inputs = addresses([*values.get("sources", ()), *filter(_exists, texts)])
-    check_output(output, kind or STORE, values["overwrite"], inputs)
+    check_output(output, kind or STORE, values["overwrite"], inputs(values))
     checkpoint = values.get("checkpoint")
     beside = checkpoint and local_path(checkpoint) not in local_path(output).parents
     if beside and first_clash(output, [str(checkpoint)]):
         raise HsparafacError(f"The output {output} would replace the checkpoint. Rename one.")
+
+
+def inputs(values: Values) -> list[Any]:
+    """Every path that the command reads."""
+    from ..io.series import addresses
+
+    texts = [values[key] for key in _READ if isinstance(values.get(key), str)]
+    return addresses([*values.get("sources", ()), *filter(_exists, texts)])
 
 
 def _exists(text: str) -> bool:

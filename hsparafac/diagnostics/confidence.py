@@ -24,6 +24,7 @@ from ..labels.given_model import refuse_shifted, stand_ins, was_counted
 from ..labels.space import ByMode
 from ..model import Model, held_factors, workings
 from ..streaming.lazy_rows import by_rows
+from ..streaming.progress import shown_as
 from .fit import as_fitted
 from .rotation import rotation_bands
 
@@ -31,6 +32,7 @@ _GROUPS = 20
 _SAME = 0.8
 
 
+@shown_as("Finding the bands")
 def bands(model: Model, data: Any, *, level: float = 0.95, sigma: Any = None) -> ByMode[xr.Dataset]:
     """Jack-knife confidence bands for spectra and decays: `lower`, `upper` and `standard_error`.
 

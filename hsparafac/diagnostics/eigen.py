@@ -12,8 +12,10 @@ from ..api.compress import compress
 from ..compression import Compression, contents
 from ..labels.space import ByMode, Modes
 from ..pretreatment import Pretreatment
+from ..streaming.progress import shown_as
 
 
+@shown_as("Finding the eigenvalues")
 def eigenvalues(
     data: Any, size: int = 12, *, modes: Modes = None, pretreatment: Pretreatment | None = None
 ) -> ByMode[xr.Dataset]:

@@ -39,6 +39,7 @@ from ..streaming.layout import scatter
 from ..streaming.lazy_rows import LazyRows, Room, by_rows, run_chunks, side_by_side
 from ..streaming.passes.core_sums import sum_core
 from ..streaming.passes.residual_sums import ResidualPass, RowModel
+from ..streaming.progress import shown_as
 from ..streaming.tally import mode_totals
 
 _MOST_SORTED = 2**20
@@ -72,6 +73,7 @@ def as_fitted(
     return model_in(model, given, sigma=matched_sigma(sigma, given.array), rows=rows)
 
 
+@shown_as("Fitting the core")
 def core_consistency(model: Model, data: Any) -> float:
     """How nearly the best Tucker core for the model's loadings is the superdiagonal of ones, in %.
 
@@ -144,6 +146,7 @@ def residual_sums(model: Model, data: Any, *, sigma: Any = None) -> ByMode[xr.Da
     return _named(space, sums, "residual")
 
 
+@shown_as("Summing the residuals")
 def _sums_and_counts(model: Model, data: Any, sigma: Any) -> tuple[Space, list[Any], list[Any]]:
     """The rows' are lazy."""
     if is_shifted := workings(model).shifts is not None:  # `residuals` needs it open too

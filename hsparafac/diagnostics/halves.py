@@ -27,11 +27,13 @@ from ..labels.compressions import FILLED, Ranks, compress_cube, filled_share, no
 from ..labels.given_model import match_model, refuse_shifted, was_counted
 from ..model import Model, held_factors, workings
 from ..streaming.photons import Photons
+from ..streaming.progress import shown_as
 from .fit import as_fitted, check_compression
 
 _STOP = Stop(1e-8, 300)
 
 
+@shown_as("Fitting the halves")
 def split_half(model: Model, data: Any, *, seed: int = 0) -> xr.DataArray:
     """How well each component repeats in two halves of the data that are fitted apart.
 

@@ -28,6 +28,7 @@ from ..model import Model
 from ..streaming.blocks import Blocks
 from ..streaming.lazy_rows import Room
 from ..streaming.photons import Photons
+from ..streaming.progress import stage
 from .fit import core_of_compression
 from .halves import core_agreement, counted_agreement
 
@@ -62,8 +63,9 @@ def _of_core(small: Compression, rank: int, options: Options) -> tuple[Border, J
 def from_core(small: Compression, most: int, options: Options, room: Room) -> list[Tried]:
     found = []
     for rank in range(1, most + 1):
-        own = _tried(*_of_core(small, rank, options), room)
-        halves = float(core_agreement(own.model, small, options.seed or 0).min())
+        with stage(f"Scanning rank {rank} of {most}"):
+            own = _tried(*_of_core(small, rank, options), room)
+            halves = float(core_agreement(own.model, small, options.seed or 0).min())
         consistency = core_of_compression(own.model, small)
         found.append(replace(own, agreement=halves, consistency=consistency))
     return found

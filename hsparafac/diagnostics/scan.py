@@ -31,6 +31,7 @@ from ..model import Model, held_factors
 from ..pretreatment import Pretreatment
 from ..streaming.blocks import Blocks
 from ..streaming.lazy_rows import Room
+from ..streaming.progress import shown_as
 from ..summary import html_summary, text_summary
 from .compare import degeneracy
 from .ranks import Jobs, Tried, core_start, from_core, on_observed, on_photons
@@ -83,6 +84,7 @@ class RankScan:
         return html_summary(*self._head(), self._formatted().to_html(border=0))
 
 
+@shown_as("Scanning the ranks")
 def rank_scan(
     data: Any,
     max_rank: int = 6,

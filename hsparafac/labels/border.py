@@ -15,6 +15,7 @@ import numpy as np
 from .. import checks
 from ..engine.job import Compressed, Cube, Job
 from ..errors import HsparafacError
+from ..kernels.algebra import Array
 from ..kernels.constraints.per_mode import Rule
 from ..kernels.detector import despike
 from ..kernels.detector.counting import Counting
@@ -34,7 +35,7 @@ from .space import SPECTRAL, Space
 T = TypeVar("T")
 
 _SPIKE_HEIGHT = 8.0
-_STEPS = ("time", "t", "step", "frame", "scan")
+STEPS = ("time", "t", "step", "frame", "scan")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -75,7 +76,7 @@ class Border:
             names=self.inward(self.space.names),
             carrier=self.layout.order.index(self.space.carrier),
             spectral=self._place(SPECTRAL),
-            steps=self._place(_STEPS),
+            steps=self._place(STEPS),
             sweeps=sweeps,
             sweep_stop=stop,
         )
@@ -118,6 +119,8 @@ def cube_in(
         companions["dark"] = dark.values
         spread = [dim for dim in dark.dims if dark.sizes[dim] == 1]
         pre = replace(pre, dark=dark.squeeze(spread, drop=True))
+    if pre.bad_channels:  # NaN in the dark makes a gap
+        companions["dark"] = companions.get("dark", np.float32(0)) + _gaps(space, pre.bad_channels)
     known = Known(ceiling=pre.saturation is not None, counted=counted)
     described: str | dict[str, float] | None = None
     if isinstance(sigma, EMCCDNoise):
@@ -147,6 +150,20 @@ def cube_in(
     return border, Cube(source_of(array.data), layout, treatment, noise, companions)
 
 
+def _gaps(space: Space, channels: Sequence[int]) -> Array:
+    """Zeros that broadcast to the data, with NaN in these channels."""
+    name, length = space.names[space.channels], space.lengths[space.channels]
+    if channels[-1] >= length or len(channels) == length:
+        raise HsparafacError(
+            f"bad_channels={list(channels)} does not suit the {length} channels of {name!r}. "
+            "Count them from 0, and keep at least one."
+        )
+    marks = np.where(np.isin(np.arange(length), channels), np.float32(np.nan), np.float32(0))
+    axes, sizes = space.axes[space.channels], list(space.sizes.values())
+    marks = marks.reshape([sizes[axis] for axis in axes]).transpose(np.argsort(axes))
+    return marks.reshape([size if axis in axes else 1 for axis, size in enumerate(sizes)])
+
+
 def _layout(
     space: Space, despikes: bool, rules: Sequence[Rule], rows: int | None, wide: int | None
 ) -> Layout:
@@ -156,8 +173,7 @@ def _layout(
     """
     lengths = space.lengths
     if despikes and wide is None:
-        named = [space.names.index(name) for name in SPECTRAL if name in space.modes]
-        wide = named[0] if named else max(m for m, n in enumerate(space.names) if n != "pixel")
+        wide = space.channels
         if rows is None and "pixel" in space.modes:
             rows = space.carrier
     if rows is None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,8 +17,9 @@ from ..errors import HsparafacError
 from ..io.open import as_cube
 from ..io.origins import addresses_of
 from ..io.series import addresses
+from ..io.text import read_spectrum
 from ..model import Model, workings
-from ..paths import absolute
+from ..paths import absolute, local_path
 from .space import Modes, Space
 from .tables import from_table
 
@@ -117,3 +119,18 @@ def inputs_of(given: Any) -> Sequence[str]:
     if isinstance(given, str | os.PathLike):
         return [str(absolute(address)) for address in addresses(given)]
     return addresses_of(given)
+
+
+def side_array(given: Any, data: Any) -> Any:
+    """From text a number, a spectrum, or an array in any file that opens by itself. Frames are
+    averaged. Anything else is returned as it is."""
+    if not isinstance(given, str | os.PathLike):
+        return given
+    with suppress(ValueError):
+        return float(text := os.fspath(given))
+    if text.lower().endswith((".txt", ".csv", ".asc", ".tsv")):
+        return read_spectrum(local_path(text), data.sizes.get("wavelength", data.shape[-1]))
+    array = as_cube(text)
+    single = [dim for dim in array.dims if dim in ("frame", "y") and array.sizes[dim] == 1]
+    array = array.squeeze(single, drop=True)
+    return array.mean("frame") if "frame" in array.dims and "frame" not in data.dims else array

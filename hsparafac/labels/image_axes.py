@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 
 from ..errors import warn
 from .space import SPATIAL, Modes, Space
@@ -18,17 +19,26 @@ def image_advice(space: Space) -> str:
     if dims == [f"dim_{axis}" for axis in range(len(dims))]:
         if len(dims) < 4:
             return ""
-        pairs = range(len(dims) - 1)
-        at = min(pairs, key=lambda at: _unlike(*(space.sizes[dim] for dim in dims[at : at + 2])))
+        at = likely_plane(list(space.sizes.values()))
         modes = [*range(at), (at, at + 1), *range(at + 2, len(dims))]
         return (
             f"If two axes are an image's, merge them into pixels: for axes {at} and {at + 1}, "
             f"give modes={modes}."
         )
-    image = tuple(dim for dim in dims if _IMAGE.fullmatch(dim))
+    image = image_names(dims)
     if sum(space.sizes[dim] > 1 for dim in image) < 2 or set(image) <= set(SPATIAL):
         return ""
     return f"If {image} are an image's axes, merge them: modes={ {'pixel': image} }."
+
+
+def image_names(dims: Sequence[str]) -> tuple[str, ...]:
+    """Those that an image's axes commonly have."""
+    return tuple(dim for dim in dims if _IMAGE.fullmatch(dim))
+
+
+def likely_plane(shape: Sequence[int]) -> int:
+    """The first of the two neighbouring axes that are most alike in length."""
+    return min(range(len(shape) - 1), key=lambda at: _unlike(*shape[at : at + 2]))
 
 
 def _unlike(first: int, second: int) -> float:

@@ -81,6 +81,13 @@ class Space:
         """The mode whose loadings carry each component's size: the pixels, or else the first."""
         return self.names.index("pixel") if "pixel" in self.modes else 0
 
+    @property
+    def channels(self) -> int:
+        """The spectral mode: the one that is named so, or else the last that is not the pixels."""
+        named = [self.names.index(name) for name in SPECTRAL if name in self.modes]
+        others = (at for at, name in enumerate(self.names) if name != "pixel")
+        return named[0] if named else max(others, default=0)
+
     def index(self, mode: Any) -> int:
         """The number of a mode that is given by name or by number."""
         if isinstance(mode, str | int) and mode in self.modes:

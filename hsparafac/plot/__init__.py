@@ -2,8 +2,9 @@
 
 from .checks import convergence, drift, eigenvalues, influence, residuals, scan
 from .components import composite, overview, shifts
+from .pixel import explore
 
 __all__ = [
-    "composite", "convergence", "drift", "eigenvalues", "influence", "overview", "residuals",
-    "scan", "shifts",
+    "composite", "convergence", "drift", "eigenvalues", "explore", "influence", "overview",
+    "residuals", "scan", "shifts",
 ]  # fmt: skip

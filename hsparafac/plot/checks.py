@@ -16,6 +16,7 @@ from ..labels.given_model import was_counted
 from ..labels.registered import recorded_shifts
 from ..model import Model, workings
 from . import style
+from .colours import ACCENT, INK
 from .thinning import NAMED, binned, some_levels
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ def residuals(model: Model, data: Any, *, sigma: Any = None, axes: Any = None) -
         if style.is_image(sums[mode]):
             style.draw_map(ax, binned(sums[mode]), label)
         else:
-            style.draw_curve(ax, binned(sums[mode]), style.colour(0))
+            style.draw_curve(ax, binned(sums[mode]), INK)
             ax.set_ylabel(label)
     return figure
 
@@ -43,8 +44,8 @@ def influence(
     found = diagnostics.influence(model, data, mode=mode, sigma=sigma)
     positions, x, y, suspect = some_levels(found)
     figure, ((ax,),) = style.grid(axes, 1, 1, (5.0, 3.5))
-    ax.plot(x[~suspect], y[~suspect], "o", color=style.colour(0), markersize=4, label="ordinary")
-    ax.plot(x[suspect], y[suspect], "^", color=style.colour(1), markersize=7, label="suspect")
+    ax.plot(x[~suspect], y[~suspect], "o", color=INK, markersize=4, label="ordinary")
+    ax.plot(x[suspect], y[suspect], "^", color=ACCENT, markersize=7, label="suspect")
     label = "mean deviance" if was_counted(model) else "mean squared residual"
     ax.set(xlabel="leverage", ylabel=label, yscale="log")
     ax.autoscale_view()
@@ -79,7 +80,7 @@ def scan(result: RankScan, *, axes: Any = None) -> Figure:
             ax.text(0.5, 0.5, "none for\ntwo-way data", ha="center", transform=ax.transAxes)
         if threshold is not None:
             ax.axhline(threshold, color="0.4", linestyle=":", label="threshold")
-        ax.plot(table.index, values, "o-", color=style.colour(0))
+        ax.plot(table.index, values, "o-", color=INK)
         ax.set(xlabel="rank", ylabel=label, xticks=table.index, **options)
         style.tidy(ax)
     cells[0, 2].legend(frameon=False, loc="lower left", fontsize=8)
@@ -93,8 +94,8 @@ def eigenvalues(compression: Compression, *, axes: Any = None) -> Figure:
     for ax, (mode, own) in zip(cells[0], found.items(), strict=True):
         values = own["eigenvalue"].values[: max(2 * max(compression.core.shape), 12)]
         values = np.maximum(values, 1e-16 * values[0])
-        ax.semilogy(1 + np.arange(len(values)), values, "o", color=style.colour(0), markersize=4)
-        ax.axhline(float(own["noise"]), color=style.colour(1), linestyle="--", label="noise level")
+        ax.semilogy(1 + np.arange(len(values)), values, "o", color=INK, markersize=4)
+        ax.axhline(float(own["noise"]), color=ACCENT, linestyle="--", label="noise level")
         ax.set(title=style.literal(mode), xlabel="number", ylabel="eigenvalue")
         style.whole_ticks(ax)
         style.tidy(ax)
@@ -112,7 +113,7 @@ def convergence(model: Model, *, axes: Any = None) -> Figure:
     for ax, losses, reference, marks, size in panels:
         lowest = reference.min(initial=np.inf)
         excess = np.maximum(np.abs(losses - lowest) / (lowest or 1.0), 1e-12)
-        ax.plot(1 + np.arange(len(losses)), excess, marks, color=style.colour(0), markersize=size)
+        ax.plot(1 + np.arange(len(losses)), excess, marks, color=INK, markersize=size)
         ax.set(yscale="log", ylim=(3e-13, 10 * excess.max(initial=1e-3)))
         style.whole_ticks(ax)
         style.tidy(ax)
@@ -130,10 +131,17 @@ def drift(model: Model, *, axes: Any = None) -> Figure:
         curve = style.in_seconds(xr.DataArray(own, steps))
         ticks = curve[own.dims[0]].values
         ticks = ticks if ticks.dtype.kind in "iufM" else np.arange(len(ticks))
-        ax.plot(ticks, own, "o-", color=style.colour(number), markersize=3, label=dim)
+        ax.plot(
+            ticks,
+            own,
+            ("-", "--", ":")[number],
+            color=INK,
+            marker="osD"[number],
+            markersize=4,
+            label=dim,
+        )
     ax.set(xlabel=style.axis_label(curve, own.dims[0]), ylabel="the sample's shift (pixels)")
-    if ticks.dtype.kind in "iu":
-        style.whole_ticks(ax)
+    style.tick_like(ax, ticks)
     ax.legend(frameon=False)
     style.tidy(ax)
     return figure

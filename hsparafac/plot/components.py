@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
@@ -16,14 +15,14 @@ from ..diagnostics.rates import DECAYING, fitted_rates
 from ..errors import HsparafacError
 from ..model import Model, workings
 from . import style
+from .colours import Layers, colour, is_even, scale_bar, shades
 from .thinning import binned
 
-# For adding up on black: magenta and green, then blue and yellow, as microscopists use them.
-_LIGHTS = ("#00E060", "#FF20FF", "#2080FF", "#FFC000", "#00E0E0", "#B0B0B0")
+_STILL = 0.02
 _PLACE = {"pixel": 0, "wavelength": 1, "time": 2}
 
 
-def _names(model: Model, names: Sequence[str] | None) -> list[str]:
+def component_names(model: Model, names: Sequence[str] | None) -> list[str]:
     if names is not None and len(names) != model.rank:
         raise HsparafacError(f"There are {len(names)} names for {model.rank} components.")
     return list(map(style.literal, names or [f"component {at}" for at in range(model.rank)]))
@@ -44,57 +43,84 @@ def overview(
     bands: the result of `diagnostics.bands`, to shade.
     axes: a grid of rank × modes axes to draw in.
     """
-    modes = list(model.modes)
-    if "pixel" in modes:
-        modes.sort(key=lambda mode: _PLACE.get(str(mode), 3))
-    loadings = {mode: binned(own) for mode, own in model.loadings.items()}
-    named = any(own[dim].dtype.kind in "OU" for own in loadings.values() for dim in own.dims)
-    figure, cells = style.grid(axes, model.rank, len(modes), (4.6, 2.2) if named else (3.4, 2.25))
-    rates = _rates(model)
-    carrier = model.modes[workings(model).space.carrier]
-    for component, name in enumerate(_names(model, names)):
-        for ax, mode in zip(cells[component], modes, strict=True):
-            loading = loadings[mode].isel(component=component, drop=True)
-            label = loading.attrs.get("units", "amount") if mode == carrier else "loading"
-            if style.is_image(loading):
-                style.draw_map(ax, loading, label)
-            else:
-                band = (bands or {}).get(mode)
-                band = None if band is None else band.isel(component=component).map(binned)
-                style.draw_curve(ax, loading, style.colour(component), band)
-                ax.set_ylabel(style.literal(label))
-                if mode in rates and ax.lines:
-                    _draw_rate(ax, rates[mode].isel(component=component))
-            if component < model.rank - 1:
-                ax.set_xlabel("")
-                ax.tick_params(labelbottom=not named)
-        tint = style.colour(component)
-        cells[component, 0].set_title(name, loc="left", fontweight="bold", fontsize=10, color=tint)
+    rows = Rows(model, bands)
+    figure, cells = style.grid(axes, model.rank, len(rows.modes), rows.cell)
+    for component, name in enumerate(component_names(model, names)):
+        rows.draw(component, cells[component])
+        for ax in cells[component] if component < model.rank - 1 else ():
+            ax.set_xlabel("")
+            ax.tick_params(labelbottom=not rows.named)
+        heading = {"fontweight": "bold", "fontsize": 10, "color": colour(component)}
+        cells[component, 0].set_title(name, loc="left", **heading)
     if axes is None and "simulated" in workings(model).space.attrs:
         figure.suptitle("Simulated data", x=0.99, ha="right", fontsize=9, color="0.4")
     return figure
 
 
-def _rates(model: Model) -> dict[Any, xr.Dataset]:
+class Rows:
+    """Draws a component's loadings, one mode in each of a row of axes."""
+
+    def __init__(self, model: Model, bands: Mapping[Any, xr.Dataset] | None = None) -> None:
+        self.modes, self.rates, self._bands = list(model.modes), image_rates(model), bands or {}
+        if "pixel" in self.modes:
+            self.modes.sort(key=lambda mode: _PLACE.get(str(mode), 3))
+        self._loadings = {mode: binned(own) for mode, own in model.loadings.items()}
+        self._carrier = model.modes[workings(model).space.carrier]
+        coords = (own for loading in self._loadings.values() for own in loading.coords.values())
+        self.named = any(own.dtype.kind in "OU" for own in coords)
+        self.cell = (4.6, 2.2) if self.named else (3.4, 2.25)
+
+    def is_background(self, component: int) -> bool:
+        maps = self._loadings[self._carrier].isel(component=[component])
+        return style.is_image(maps) and bool(is_even(style.as_plane(maps).values)[0])
+
+    def draw(self, component: int, axes: Sequence[Any]) -> None:
+        for ax, mode in zip(axes, self.modes, strict=True):
+            loading = self._loadings[mode].isel(component=component, drop=True)
+            label = loading.attrs.get("units", "amount") if mode == self._carrier else "loading"
+            if style.is_image(loading):
+                style.draw_map(ax, loading, label, colours=shades(component))
+                continue
+            band = self._bands.get(mode)
+            band = None if band is None else band.isel(component=component).map(binned)
+            style.draw_curve(ax, loading, colour(component), band)
+            ax.set_ylabel(style.literal(label))
+            if mode in self.rates and ax.lines:
+                _draw_rate(ax, self.rates[mode].isel(component=component))
+
+
+def image_rates(model: Model) -> dict[Any, xr.Dataset]:
     """Of an image's modes that decay. Other data's time is seldom an exponential's."""
     space, found = workings(model).space, {}
-    for name in set(DECAYING) & set(space.modes) if "pixel" in space.modes else ():
-        with suppress(HsparafacError):  # too few steps
+    for name in DECAYING if "pixel" in space.modes else ():
+        with suppress(HsparafacError):  # no such mode, or too few steps
             found[name] = fitted_rates(model, space.index(name))
     return found
 
 
+def rate_lines(found: xr.Dataset) -> list[str]:
+    """One component's rates in words. Those of a curve that hardly changes mean nothing."""
+    curve = found["fit"].values[np.isfinite(found["fit"].values)]
+    if found["exponentials"] and np.ptp(curve) < _STILL * np.abs(curve).max():
+        return [f"constant within {np.ceil(100 * np.ptp(curve) / np.abs(curve).max()):.0f} %"]
+    unit, names = (
+        found["rate"].attrs["units"][1:],
+        ["rate", "fast_rate"][: int(found["exponentials"])],
+    )
+    lines = [f"{_with_error(found[n].item(), found[f'{n}_error'].item())} {unit}" for n in names]
+    lines = [f"rising, {lines[0]}", *lines[1:]] if lines and curve[-1] > curve[0] else lines
+    return lines or ["constant" if found["rate"] == 0 else "no rate"]
+
+
 def _draw_rate(ax: Any, found: xr.Dataset) -> None:
-    curve, unit = style.in_seconds(found["fit"]), found["rate"].attrs["units"][1:]
+    curve = style.in_seconds(found["fit"])
     ticks = curve[curve.dims[0]].values
     if not np.isin(ticks, ax.lines[0].get_xdata()).all():  # they were drawn by their numbers
         ticks = np.arange(len(ticks))
     ax.plot(ticks, curve.values, "--", color="0.15", linewidth=0.9)
-    names = ["rate", "fast_rate"][: int(found["exponentials"])]
-    lines = [f"{_with_error(found[n].item(), found[f'{n}_error'].item())} {unit}" for n in names]
     low = np.nanmax(curve.values[len(curve) // 2 :], initial=0) < 0.7 * ax.get_ylim()[1]
     place = {"x": 0.98, "y": 0.97, "va": "top"} if low else {"x": 0.98, "y": 0.04, "va": "bottom"}
-    text = style.literal("\n".join(lines) or ("constant" if found["rate"] == 0 else "no rate"))
+    text = style.literal("\n".join(rate_lines(found)))
     ax.text(s=text, ha="right", fontsize=8, color="0.15", transform=ax.transAxes, **place)
 
 
@@ -113,28 +139,27 @@ def composite(
     names: Sequence[str] | None = None,
     axes: Any = None,
 ) -> Figure:
-    """The maps added up in false colour, each scaled to its own 99.5th percentile.
+    """The maps added up in their colours, with a scale bar if the pixel size is known.
 
-    `components` are those to show, by default the first three: more are hard to tell apart.
+    Each is scaled to its own 99.5th percentile, but an even background stays faint. A volume shows
+    its maxima. `components` are those to show, by default all.
     """
     maps = model.loadings[workings(model).space.carrier]
-    chosen = list(range(min(model.rank, 3)) if components is None else components)
+    chosen = list(range(model.rank) if components is None else components)
     if not style.is_image(maps):
         raise HsparafacError("A composite needs a model of an image. Use `overview`.")
-    if not 0 < len(chosen) <= len(_LIGHTS) or not set(chosen) <= set(range(model.rank)):
-        raise HsparafacError(
-            f"Choose 1 to {len(_LIGHTS)} of the components 0 to {model.rank - 1}, not {chosen}."
-        )
-    figure, cells = style.grid(axes, 1, 1, (5.2, 5.0))
-    plane = style.as_plane(binned(maps))
-    layers = np.clip(np.nan_to_num(plane.values[..., chosen]), 0, None)
-    tops = np.percentile(layers, 99.5, axis=(0, 1))
-    layers = np.clip(layers / np.maximum(tops, 1e-3 * layers.max(axis=(0, 1)) + 1e-300), 0, 1)
-    ax, lights, every = cells[0, 0], _LIGHTS[: len(chosen)], _names(model, names)
-    style.show_image(ax, plane, np.clip(layers @ np.array(list(map(to_rgb, lights))), 0, 1))
-    keys = [Patch(color=light) for light in lights]
-    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
-    ax.legend(keys, [every[at] for at in chosen], ncols=3, frameon=False, fontsize=9, **above)
+    if not chosen or not set(chosen) <= set(range(model.rank)):
+        raise HsparafacError(f"Choose among the components 0 to {model.rank - 1}, not {chosen}.")
+    figure, ((ax,),) = style.grid(axes, 1, 1, (5.2, 5.0))
+    plane, every = style.as_plane(binned(maps)), component_names(model, names)
+    style.show_image(ax, plane, Layers.of(plane, chosen).added(chosen))
+    if bar := scale_bar(plane):
+        white = {"color": "w", "transform": ax.transAxes}
+        ax.plot([0.96 - bar[0], 0.96], [0.04] * 2, linewidth=3, solid_capstyle="butt", **white)
+        ax.text(0.96 - bar[0] / 2, 0.055, bar[1], ha="center", va="bottom", fontsize=9, **white)
+    keys = [Patch(color=colour(at)) for at in chosen]
+    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 2 if len(keys) == 4 else 3}
+    ax.legend(keys, [every[at] for at in chosen], frameon=False, fontsize=9, **above)
     return figure
 
 
@@ -147,7 +172,9 @@ def shifts(model: Model, *, names: Sequence[str] | None = None, axes: Any = None
         raise HsparafacError("This model has no shifts. They come from `hsparafac.shifted`.")
     figure, cells = style.grid(axes, 1, model.rank, (4.0, 3.1))
     weights, moves = abs(binned(model.loadings[model.settings["across"]])), binned(model.shifts)
-    for component, (ax, name) in enumerate(zip(cells[0], _names(model, names), strict=True)):
+    for component, (ax, name) in enumerate(
+        zip(cells[0], component_names(model, names), strict=True)
+    ):
         weight = weights.isel(component=component, drop=True)
         strong = weight >= 0.1 * weight.quantile(0.99).item()
         shown = moves.isel(component=component, drop=True).where(strong)
@@ -155,7 +182,7 @@ def shifts(model: Model, *, names: Sequence[str] | None = None, axes: Any = None
             reach = max(abs(shown).quantile(0.995).item(), 0.1)
             style.draw_map(ax, shown, "shift (steps)", (-reach, reach))
         else:
-            style.draw_curve(ax, shown, style.colour(component))
+            style.draw_curve(ax, shown, colour(component))
             ax.set_ylabel("shift (steps)")
         ax.set_title(name, loc="left", fontweight="bold", fontsize=10)
     return figure

@@ -11,16 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..errors import HsparafacError
-from .thinning import drawn_dims
+from .thinning import drawn_dims, stacked_axes
 
-# Okabe and Ito's palette, which people with any colour vision can tell apart.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MOST_LABELS = 50
-
-
-def colour(number: int) -> str:
-    """A component's colour."""
-    return _COLOURS[number % len(_COLOURS)]
 
 
 def literal(text: Any) -> str:
@@ -60,7 +53,7 @@ def axis_label(array: xr.DataArray, dim: Any) -> str:
 
 def is_image(array: xr.DataArray) -> bool:
     """Whether the array has two or more long dimensions, its components aside."""
-    return len(drawn_dims(array)) > 1
+    return len(drawn_dims(array)) > 1 or bool(stacked_axes(array))
 
 
 def as_plane(array: xr.DataArray) -> xr.DataArray:
@@ -72,18 +65,24 @@ def as_plane(array: xr.DataArray) -> xr.DataArray:
 
 def show_image(ax: Any, plane: xr.DataArray, values: Any = None, **options: Any) -> Any:
     """Draw a plane, or `values` in its place, with its coordinates on the axes."""
-    edges = []
+    edges, plane = [], in_seconds(plane)
     for dim in plane.dims[:2]:
         ticks = plane[dim].values if plane[dim].dtype.kind in "iuf" else np.arange(plane.sizes[dim])
         half = (float(ticks[-1]) - float(ticks[0])) / (2 * (len(ticks) - 1))
-        edges.append((ticks[0] - half, ticks[-1] + half))
+        edges.append((float(ticks[0]) - half, float(ticks[-1]) + half))
     ax.set(xlabel=axis_label(plane, plane.dims[1]), ylabel=axis_label(plane, plane.dims[0]))
     extent = (*edges[1], *edges[0][::-1])
+    units = [plane[dim].attrs.get("units") for dim in plane.dims[:2]]
+    options = {"aspect": "equal" if units[0] == units[1] else "auto"} | options
     return ax.imshow(plane.values if values is None else values, extent=extent, **options)
 
 
 def draw_map(
-    ax: Any, array: xr.DataArray, label: str, limits: tuple[float, float] | None = None
+    ax: Any,
+    array: xr.DataArray,
+    label: str,
+    limits: tuple[float, float] | None = None,
+    colours: Any = "gray",
 ) -> None:
     """An image with a colour bar. Values of both signs get a diverging scale."""
     plane = as_plane(array)
@@ -95,8 +94,11 @@ def draw_map(
     elif not limits:
         low = min(low, 0)
     ax.set_facecolor("0.8")
-    colours, high = "RdBu_r" if signed else "viridis", high if high > low else low + 1
+    colours, high = "RdBu_r" if signed else colours, high if high > low else low + 1
     image = show_image(ax, plane, cmap=colours, vmin=low, vmax=high)
+    if len(deep := drawn_dims(array)[:-2]) or "projected" in array.attrs:
+        along = array.attrs.get("projected") or ", ".join(map(str, deep))
+        ax.set_title(literal(f"maximum along {along}"), loc="right", fontsize=7, color="0.4")
     ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.05, 1)), label=literal(label))
 
 
@@ -114,7 +116,7 @@ def in_seconds(array: xr.DataArray) -> xr.DataArray:
 def draw_curve(ax: Any, array: xr.DataArray, tint: str, band: xr.Dataset | None = None) -> None:
     """Values along one dimension: a line, or bars where the levels are names or samples."""
     array, dim = in_seconds(array), max(array.dims, key=lambda name: array.sizes[name])
-    ticks, values = array[dim].values, array.values.ravel()
+    ticks, values = _ticks(array, dim), array.values.ravel()
     numeric = ticks.dtype.kind in "iufM"
     ordered = numeric and ((ticks[1:] > ticks[:-1]).all() or (ticks[1:] < ticks[:-1]).all())
     samples = "sample" in str(dim) or (len(values) <= 8 and dim not in array.coords)
@@ -128,12 +130,7 @@ def draw_curve(ax: Any, array: xr.DataArray, tint: str, band: xr.Dataset | None 
     else:
         width, mark = 1.4 if len(values) < 600 else 0.7, "o" if len(values) <= 30 else None
         ax.plot(*_broken_at_gaps(x, values), color=tint, linewidth=width, marker=mark, markersize=3)
-        if x.dtype.kind == "M":
-            from matplotlib.dates import ConciseDateFormatter
-
-            ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
-        elif x.dtype.kind != "f":
-            whole_ticks(ax)
+        tick_like(ax, x)
     if band is not None:
         lower, upper = (band[side].values.ravel() for side in ("lower", "upper"))
         ax.fill_between(x, lower, upper, color=tint, alpha=0.3, linewidth=0)
@@ -143,12 +140,36 @@ def draw_curve(ax: Any, array: xr.DataArray, tint: str, band: xr.Dataset | None 
     tidy(ax)
 
 
+def _ticks(array: xr.DataArray, dim: Any) -> Any:
+    """A dimension without a coordinate of its own may have a MultiIndex's levels."""
+    levels = [own for own in array.coords.values() if own.dims == (dim,) and own.name != dim]
+    if (
+        dim in array.coords
+        or len(levels) < 2
+        or any(str(own.name).startswith("shift_") for own in levels)
+    ):
+        return array[dim].values
+    each = zip(*(own.to_index().astype(str) for own in levels), strict=True)
+    return np.array([", ".join(labels) for labels in each])
+
+
 def _broken_at_gaps(x: Any, values: Any) -> tuple[Any, Any]:
     """A line is not drawn across a step of the axis that is 20 times the usual one or more."""
     steps = np.abs(np.diff(x).astype(float))
     usual = np.median(steps) if len(steps) > 10 else 0.0
     gaps = 1 + np.flatnonzero((steps > 20 * usual) & (usual > 0) & (steps > steps.sum() / 50))
     return np.insert(x, gaps, x[gaps]), np.insert(values.astype(float), gaps, np.nan)
+
+
+def tick_like(ax: Any, x: Any) -> None:
+    """Short dates for dates, and whole numbers for those."""
+    if x.dtype.kind == "M":
+        from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+        ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=6))
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    elif x.dtype.kind != "f":
+        whole_ticks(ax)
 
 
 def whole_ticks(ax: Any) -> None:

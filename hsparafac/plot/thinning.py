@@ -29,10 +29,37 @@ def drawn_dims(array: xr.DataArray) -> list[Any]:
     return sorted(dims, key=lambda dim: {"y": 1, "x": 2}.get(str(dim), 0))
 
 
-def binned(array: xr.DataArray) -> xr.DataArray:
-    """In memory, and in blocks if it is too large to draw. Those of an image or a curve are
-    averaged. A volume is drawn by its maxima, so it is reduced to them at once."""
-    dims, most = drawn_dims(array), _most_points()
+def stacked_axes(array: xr.DataArray) -> list[Any]:
+    """The coordinates of an image whose pixels are listed along one dimension, as by `stack`."""
+    dims = drawn_dims(array)
+    if len(dims) != 1 or not all(
+        own in array.coords and array[own].dims == (dims[0],) for own in "yx"
+    ):
+        return []
+    axes = [own for own in "zyx" if own in array.coords and array[own].dims == (dims[0],)]
+    counts = [len(np.unique(array[own])) for own in axes]
+    return axes if min(counts[-2:]) > 1 and math.prod(counts) <= 50 * array.sizes[dims[0]] else []
+
+
+def _unstacked(array: xr.DataArray, axes: list[Any]) -> xr.DataArray:
+    """Pixels that are not listed are NaN."""
+    listed = array.transpose(dim := array[axes[0]].dims[0], ...)
+    ticks, places = zip(*(np.unique(array[own], return_inverse=True) for own in axes), strict=True)
+    values = np.full((*map(len, ticks), *listed.shape[1:]), np.nan)
+    values[places] = in_memory(listed.data)
+    coords = {name: own for name, own in array.coords.items() if dim not in own.dims}
+    coords |= {own: (own, at, array[own].attrs) for own, at in zip(axes, ticks, strict=True)}
+    return xr.DataArray(values, coords, (*axes, *listed.dims[1:]), array.name, array.attrs)
+
+
+def binned(array: xr.DataArray, points: float = math.inf) -> xr.DataArray:
+    """In memory, and in blocks if it is too large to draw, or has over so many `points`.
+
+    Those of an image or a curve are averaged. A volume is drawn by its maxima, so it is reduced to
+    them at once.
+    """
+    array = _unstacked(array, axes) if (axes := stacked_axes(array)) else array
+    dims, most = drawn_dims(array), min(_most_points(), points)
     if math.prod(array.sizes[dim] for dim in dims) <= most:
         return array.copy(data=in_memory(array.data))
     steps = dict.fromkeys(array.dims, 1) | {dim: array.sizes[dim] for dim in dims[:-2]}
@@ -45,7 +72,7 @@ def binned(array: xr.DataArray) -> xr.DataArray:
         found = np.full(firsts.shape, np.nan)
         for box, values in in_boxes(array.data):
             _add(np.fmax, found, box, values, each)
-        return firsts.copy(data=found)
+        return firsts.copy(data=found).assign_attrs(projected=", ".join(map(str, dims[:-2])))
     sums, counts = np.zeros((2, *firsts.shape))
     for box, values in in_boxes(array.data):
         _add(np.add, sums, box, np.nan_to_num(values), each)

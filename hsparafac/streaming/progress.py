@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import functools
 import sys
+import threading
+import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import dask
 from dask.callbacks import Callback
@@ -16,7 +18,11 @@ from dask.callbacks import Callback
 from .. import interrupts
 from .resources import active_client, local_threads, own_worker, threads_within
 
+P = ParamSpec("P")
+T = TypeVar("T")
+
 _PATIENCE = 3.0  # seconds for running tasks to end, so that none writes after the clearing up
+_QUIET, _stages = 1.0, threading.local()
 
 
 class Run:
@@ -74,6 +80,60 @@ class Run:
 
     def _bar(self, total: int) -> Any:
         return _tqdm()(total=total, desc=self.label, unit="part", leave=False)
+
+
+@contextmanager
+def stage(label: str) -> Iterator[None]:
+    """Work that has no parts to count. Once it has taken a second, a line shows for how long.
+
+    Within another stage it only renames that one.
+    """
+    if (labels := getattr(_stages, "labels", None)) or not _wanted():
+        with _named(labels or [], label):
+            yield
+        return
+    labels, done = _stages.__dict__.setdefault("labels", []), threading.Event()
+    clock = threading.Thread(target=_tick, args=(labels, done), daemon=True)
+    with _named(labels, label):
+        clock.start()
+        try:
+            yield
+        finally:
+            done.set()
+            clock.join()
+
+
+def shown_as(label: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """A function as a `stage`. Unlike contextlib's, this wrapper hides no caller from `warn`."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        @functools.wraps(function)
+        def shown(*arguments: P.args, **options: P.kwargs) -> T:
+            with stage(label):
+                return function(*arguments, **options)
+
+        return shown
+
+    return decorate
+
+
+@contextmanager
+def _named(labels: list[str], label: str) -> Iterator[None]:
+    labels.append(label)
+    try:
+        yield
+    finally:
+        labels.pop()
+
+
+def _tick(labels: list[str], done: threading.Event) -> None:
+    if done.wait(_QUIET):
+        return
+    began = time.monotonic() - _QUIET
+    with _tqdm()(desc=labels[-1], bar_format="{desc}", leave=False) as line:
+        while not done.is_set():
+            line.set_description_str(f"{labels[-1]}: {time.monotonic() - began:.0f} s")
+            done.wait(0.25)
 
 
 def fetched(tasks: Sequence[Any]) -> tuple[Any, ...]:

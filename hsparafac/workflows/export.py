@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import re
+from collections.abc import Mapping
 from itertools import product
 from pathlib import Path
 from typing import IO, Any
@@ -11,19 +12,23 @@ from typing import IO, Any
 import numpy as np
 import xarray as xr
 
-from ..errors import HsparafacError, require
+from ..errors import HsparafacError
 from ..io.guard import kind_by_ending
 from ..io.large_variables import in_boxes
 from ..io.netcdf_output import write_netcdf
 from ..io.output import new_file
+from ..labels.pixel_size import micrometres, pixel_size
 from ..model import Model, workings
 from ..paths import PathLike
+from ..streaming.progress import shown_as
 
 
+@shown_as("Exporting")
 def export(model: Model, path: PathLike, *, mode: Any = None, overwrite: bool = False) -> None:
     """Write by the path's ending.
 
-    .ome.tif: the maps, one channel for each component, with the pixel size.
+    .ome.tif: the maps, one channel for each component, with its colour, the pixel size and the
+        first pixel's position.
     .csv: the loadings of `mode`, a column for each component; mode="shifts" for those.
     .nc: the whole model as netCDF, which `load` opens too.
     """
@@ -48,7 +53,7 @@ def export(model: Model, path: PathLike, *, mode: Any = None, overwrite: bool = 
         if ending == ".nc":
             write_netcdf(model.to_dataset(), partial)
         else:
-            (_write_csv if ending == ".csv" else _write_tiff)(array, partial)
+            (write_csv if ending == ".csv" else write_tiff)(array, partial)
 
 
 def _as_text(value: Any) -> Any:
@@ -57,7 +62,7 @@ def _as_text(value: Any) -> Any:
     return f"'{value}" if formula and not re.fullmatch(r"[-+][0-9.]+", value) else value
 
 
-def _write_csv(array: xr.DataArray, path: Path) -> None:
+def write_csv(array: xr.DataArray, path: Path) -> None:
     dims, rank = array.dims[:-1], array.shape[-1]
     names = [
         f"{d} ({array[d].attrs['units']})" if "units" in array[d].attrs else str(d) for d in dims
@@ -72,7 +77,11 @@ def _write_csv(array: xr.DataArray, path: Path) -> None:
             writer.writerow([*place, *("" if v != v else v for v in values)])
 
 
-def _write_tiff(array: xr.DataArray, path: Path) -> None:
+def write_tiff(array: xr.DataArray, path: Path) -> None:
+    import tifffile
+
+    from ..plot.colours import colour
+
     spatial = sorted(map(str, array.dims[:-1]), key=lambda dim: {"y": 1, "x": 2}.get(dim, 0))
     if len(spatial) not in (2, 3):
         raise HsparafacError(
@@ -81,17 +90,16 @@ def _write_tiff(array: xr.DataArray, path: Path) -> None:
     axes = "CZYX" if len(spatial) == 3 else "CYX"
     channels = [f"component {at}" for at in range(array.shape[-1])]
     metadata: dict[str, Any] = {"axes": axes, "Channel": {"Name": channels}}
-    steps = {}
-    for letter, dim in zip(axes[1:], spatial, strict=True):
-        unit = array[dim].attrs.get("units")
-        if unit in _MICROMETRES and array.sizes[dim] > 1:
-            step = np.diff(array[dim].values.astype(float)).mean()
-            steps[letter] = abs(float(step)) * _MICROMETRES[unit]
-            metadata |= {f"PhysicalSize{letter}": steps[letter], f"PhysicalSize{letter}Unit": "µm"}
+    steps = {letter: pixel_size(array, dim) for letter, dim in zip(axes[1:], spatial, strict=True)}
+    for letter, step in steps.items():
+        if step:
+            metadata |= {f"PhysicalSize{letter}": step, f"PhysicalSize{letter}Unit": "µm"}
+    metadata["Channel"]["Color"] = [_packed(colour(at)) for at in range(len(channels))]
+    metadata["Plane"] = _positions(array, dict(zip(axes[1:], spatial, strict=True)))
     # ImageJ without Bio-Formats takes the pixel size from the plain tags.
     scale = {}
-    if steps.get("X") and steps.get("Y"):
-        scale = {"resolution": (1e4 / steps["X"], 1e4 / steps["Y"]), "resolutionunit": "CENTIMETER"}
+    if (across := steps["X"]) and (down := steps["Y"]):
+        scale = {"resolution": (1e4 / across, 1e4 / down), "resolutionunit": "CENTIMETER"}
     order = [array.dims.index(dim) for dim in ("component", *spatial)]
     form: dict[str, Any] = {
         "shape": [array.shape[axis] for axis in order],
@@ -99,12 +107,47 @@ def _write_tiff(array: xr.DataArray, path: Path) -> None:
         "byteorder": "<",
     }
     form |= {"ome": True, "photometric": "minisblack", "metadata": metadata, **scale}
-    tifffile = require("tifffile", "tiff", "Writing TIFF")
     offset, _ = tifffile.imwrite(path, returnoffset=True, **form)
     with path.open("r+b") as file:
         for box, values in in_boxes(array.data):
             corner = [box[axis].start for axis in order]
             _put(file, offset, form["shape"], corner, values.transpose(order).astype("<f4"))
+
+
+def _packed(tint: str) -> int:
+    """OME's colour: red, green, blue and opacity in a signed integer."""
+    return int.from_bytes(bytes.fromhex(f"{tint[1:]}FF"), "big", signed=True)
+
+
+def _positions(array: xr.DataArray, dims: dict[str, str]) -> dict[str, list[Any]]:
+    """Of each plane's first pixel, so that cropped maps keep their place in the input."""
+    depth, found = array.sizes[dims["Z"]] if "Z" in dims else 1, dict[str, list[Any]]()
+    for letter, dim in dims.items():
+        axis, unit = array[dim], micrometres(array[dim])
+        ticks = axis.values * (unit or 1.0) if axis.dtype.kind in "iuf" else np.arange(len(axis))
+        each = list(map(float, ticks if letter == "Z" else ticks[:1].repeat(depth)))
+        found[f"Position{letter}"] = each * array.shape[-1]
+        found[f"Position{letter}Unit"] = (
+            ["µm" if unit else "reference frame"] * depth * array.shape[-1]
+        )
+    return found
+
+
+def write_rates(rates: Mapping[Any, xr.Dataset], path: Path) -> None:
+    """`decay_rates` of some modes, with a line for each component."""
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        for at, (mode, found) in enumerate(rates.items()):
+            table = found.drop_vars("fit")
+            if not at:
+                writer.writerow(["component", "mode", "rate_unit", *table.data_vars])
+            unit = _as_text(found["rate"].attrs["units"])
+            for row in zip(
+                found["component"].values, *(own.values for own in table.values()), strict=True
+            ):
+                writer.writerow(
+                    [row[0], mode, unit, *("" if v != v else _as_text(v) for v in row[1:])]
+                )
 
 
 def _put(file: IO[bytes], offset: int, shape: Any, corner: list[int], values: Any) -> None:
@@ -114,6 +157,3 @@ def _put(file: IO[bytes], offset: int, shape: Any, corner: list[int], values: An
         first = np.add(corner, [*index, *[0] * (values.ndim - cut)])
         file.seek(offset + values.itemsize * int(np.ravel_multi_index(tuple(first), shape)))
         file.write(values[index].tobytes())
-
-
-_MICROMETRES = {"nm": 1e-3, "µm": 1.0, "um": 1.0, "mm": 1e3, "m": 1e6}

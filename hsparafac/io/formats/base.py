@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import HsparafacError, warn
+from ...errors import HsparafacError, SeveralArraysError, warn
 from ...streaming.sources import Reader
 from ..decoding import PACKING, Coordinate, decoded_label
 from ..text import as_text
@@ -139,9 +139,11 @@ def choose_variable(
     if not candidates:
         raise HsparafacError(f"{path} holds no array of numbers.")
     if len(candidates) > 1:
-        raise HsparafacError(
+        error = SeveralArraysError(
             f"{path} holds several arrays: {listing}. Choose one with variable= (--variable)."
         )
+        error.shapes = {name: tuple(shapes[name]) for name in candidates}
+        raise error
     return candidates[0]
 
 

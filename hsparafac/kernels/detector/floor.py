@@ -1,0 +1,106 @@
+"""What the darkest pixels read, from two means of each pixel's spectrum with independent noise.
+
+One mean chooses what is dark and the other measures it, since choosing the low values of noise
+would measure too little.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..algebra import Array
+
+# The shares of the rows that may be empty, and of the channels that give the level.
+_SHARES, _CHANNELS, _FEWEST = (0.02, 0.06, 0.15, 0.3), 0.12, 12
+_BANDS = 32
+
+
+class Floor(NamedTuple):
+    """The darkest rows' `spectrum` with its standard `errors`, and its lowest `level` with its
+    `error`. `contrast` is what all rows have above that spectrum; `share` of them are that dark."""
+
+    spectrum: Array
+    errors: Array
+    contrast: Array
+    level: float
+    error: float
+    share: float
+
+
+def without_spikes(means: Array) -> Array:
+    """A mean that is far above its fellow gets that one's value."""
+    difference = means - means[:, ::-1]
+    raised = (some := difference.ravel()[:: 1 + 2 * (means.size // 2**17)])[some > 0]
+    limit = 10 * np.quantile(raised, 0.98) if len(raised) else np.inf
+    return np.where(difference > limit, means[:, ::-1], means)
+
+
+def find_floor(means: Array) -> Floor:
+    """Of (row, 2, channel) without NaN or spikes."""
+    orders = np.argsort(means.mean(axis=2), axis=0, kind="stable").T
+
+    def darkest(share: float) -> Array:
+        count = min(max(round(share * len(means)), _FEWEST), len(means))
+        return _tamed(np.stack([means[orders[1 - at, :count], at] for at in (0, 1)], 1))
+
+    # The most rows that are no brighter than the fewest.
+    totals = [darkest(share).mean(axis=2).ravel() for share in _SHARES]
+    limit = min(own.mean() + 2 * own.std() / np.sqrt(len(own)) for own in totals)
+    share = max(share for share, own in zip(_SHARES, totals, strict=True) if own.mean() <= limit)
+    dark = darkest(share)
+    halves, count = dark.mean(axis=0), max(round(_CHANNELS * means.shape[2]), 1)
+    lowest = [np.argsort(_smoothed(own, count), kind="stable")[:count] for own in halves[::-1]]
+    levels = np.concatenate([dark[:, at, lowest[at]].mean(axis=1) for at in (0, 1)])
+    spectrum, errors = halves.mean(axis=0), dark.std(axis=(0, 1)) / np.sqrt(2 * len(dark))
+    contrast = means.mean(axis=(0, 1), dtype=float) - spectrum
+    error = levels.std() / np.sqrt(len(levels))
+    return Floor(spectrum, errors, contrast, float(levels.mean()), float(error), share)
+
+
+def _tamed(dark: Array) -> Array:
+    """With each channel's median in the place of the spikes that only show in the dark."""
+    excess = dark - (usual := np.median(dark, axis=(0, 1)))
+    raised = excess[excess > 0]
+    limit = 8 * np.quantile(raised, 0.9) if len(raised) else np.inf
+    return np.where(excess > limit, usual, dark).astype(float)
+
+
+def _smoothed(spectrum: Array, width: int) -> Array:
+    window = np.ones(width // 2 * 2 + 1)
+    return np.convolve(spectrum, window, "same") / np.convolve(spectrum * 0 + 1, window, "same")
+
+
+def beneath_shape(means: Array, floor: Floor) -> tuple[float, float] | None:
+    """The constant beneath a dark signal with a shape, and its standard error.
+
+    That signal is stronger in some pixels than in others, so the empty ones lie on a line of level
+    against the size of the shape. It meets the size 0 at the constant. None without such a line.
+    """
+    bands = np.array_split(np.arange(means.shape[2]), min(_BANDS, means.shape[2]))
+    values = np.stack([means[..., band].mean(axis=2, dtype=float) for band in bands], -1)
+    shape, light = (np.array([own[band].mean() for band in bands]) for own in floor[:3:2])
+    # The bands with most light tell which pixels are empty, and the others measure.
+    lit, unlit = np.array_split(np.argsort(-light), [len(bands) // 3])
+    if len(unlit) < 4 or not np.ptp(shape[unlit]) > 0:
+        return None
+    apart = (values - shape)[..., lit].mean(axis=(1, 2)) - (values - shape)[..., unlit].mean((1, 2))
+    noise = np.subtract(*values[..., lit].mean(axis=2).T)
+    dark = apart <= np.quantile(apart, floor.share)
+    empty = apart < np.median(apart[dark]) + 2 * noise[dark].std()
+    values, pattern = values[empty][..., unlit], shape[unlit] - shape[unlit].mean()
+    levels, sizes = values.mean(axis=2), values @ pattern / (pattern @ pattern)
+    parts = np.array_split(np.arange(len(values)), 8)
+    if len(parts[-1]) < _FEWEST:
+        return None
+    each = [_meeting(np.delete(levels, part, 0), np.delete(sizes, part, 0)) for part in parts]
+    error = float(np.std(each) * np.sqrt(len(each) - 1))
+    return (_meeting(levels, sizes), error) if np.isfinite(error) else None
+
+
+def _meeting(levels: Array, sizes: Array) -> float:
+    """Each half's level is the instrument for the other's, so that noise does not flatten it."""
+    guide = (levels - levels.mean(axis=0))[:, ::-1]
+    with np.errstate(all="ignore"):
+        return float(levels.mean() - sizes.mean() * (guide * levels).sum() / (guide * sizes).sum())

@@ -1,0 +1,22 @@
+"""Lengths in the sample, where an image's coordinates have a unit."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import xarray as xr
+
+_MICROMETRES = {"nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6}
+_MICROMETRES |= dict.fromkeys(("µm", "μm", "um", "micron", "microns", "micrometer"), 1.0)
+
+
+def micrometres(axis: xr.DataArray) -> float | None:
+    """How many of them the coordinate's unit has."""
+    return _MICROMETRES.get(str(axis.attrs.get("units"))) if axis.dtype.kind in "iuf" else None
+
+
+def pixel_size(array: xr.DataArray, dim: Any) -> float | None:
+    """In micrometres."""
+    if not (unit := micrometres(axis := array[dim])) or len(axis) < 2:
+        return None
+    return abs(float(axis[-1]) - float(axis[0])) / (len(axis) - 1) * unit or None

@@ -1,0 +1,131 @@
+"""One read that notes what the raw values say about their detector.
+
+Which rows it keeps depends on the shape alone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ...kernels.algebra import Array
+from ..blocks import Block, Blocks
+from ..layout import Layout, scatter
+from ..records import Listed, Sums, joined, picked
+
+# Of the spectra that are kept as they are, and of those that are averaged over the steps.
+_VALUES, _SUMMED_VALUES, _ROWS = 2**21, 2**21, (256, 2**14)
+_PAIRS = 3
+
+
+class Census(NamedTuple):
+    """Spectra come in pairs with about the same signal and independent noise: of neighbouring
+    steps, or of neighbouring rows if there is only one step.
+
+    pairs: (pair, 2, channel), as they are stored, and `dark` is what to subtract from them.
+    means: (row, 2, channel), over the even and the odd steps, less the dark.
+    lowest, highest: (step, channel), over all rows, without NaN.
+    at_top: how many values equal the highest of all.
+    """
+
+    pairs: Array
+    dark: Array | None
+    means: Array
+    lowest: Array
+    highest: Array
+    at_top: int
+    size: int
+
+
+class _Rows(NamedTuple):
+    rows: Array
+    values: Array
+    dark: Array | None = None
+
+
+@dataclass(eq=False)
+class _Extremes(Sums):
+    lowest: Array
+    highest: Array
+    at_top: int
+
+    @property
+    def top(self) -> float:
+        return float(np.fmax.reduce(self.highest, axis=None))
+
+    def add_to(self, total: Self | None) -> Self:
+        if total is None:
+            return self
+        top = np.fmax(self.top, total.top)
+        at_top = sum(own.at_top for own in (self, total) if own.top == top)
+        lowest, highest = np.fmin(self.lowest, total.lowest), np.fmax(self.highest, total.highest)
+        return type(self)(lowest, highest, at_top)
+
+
+@dataclass(eq=False)
+class _Noted(Sums):
+    extremes: _Extremes | None
+    pairs: Listed
+    means: Listed
+
+
+def take_census(blocks: Blocks, missing: float | None) -> Census:
+    """The channels are the wide mode, and the steps the middle ones. `missing` becomes NaN."""
+    layout = blocks.layout
+    noted = blocks.read("Looking at the detector", partial(_note, layout, missing))[0]
+    pairs, means = (_paired(own.record, layout) for own in (noted.pairs, noted.means))
+    size = layout.lengths[0] * layout.row_size
+    return Census(pairs.values, pairs.dark, means.values, **vars(noted.extremes), size=size)
+
+
+def _paired(record: _Rows, layout: Layout) -> _Rows:
+    rows, *arrays = picked(record, np.argsort(record.rows))
+    count = len(rows) * record.values.shape[1] // 2
+    lines = (None if own is None else own.reshape(-1, layout.lengths[-1]) for own in arrays)
+    shape = count, 2, layout.lengths[-1]
+    return _Rows._make(
+        [rows, *(own if own is None else own[: 2 * count].reshape(shape) for own in lines)]
+    )
+
+
+def _note(
+    layout: Layout, missing: float | None, blocks: Iterable[Block], _: None
+) -> tuple[_Noted, None]:
+    (steps, channels), extremes, pairs, means = layout.row_shape, None, [], []
+    firsts = 2 * np.unique(np.linspace(0, max(steps // 2 - 1, 0), _PAIRS).astype(int))
+    some = np.add.outer(firsts, range(min(steps, 2))).ravel()
+    for block in blocks:
+        raw, dark = block.raw, block.companions.get("dark")
+        if missing is not None:
+            raw = np.where(raw == missing, np.float32(np.nan), raw)
+        top = np.fmax.reduce(highest := np.fmax.reduce(raw), axis=None)
+        at_top = np.count_nonzero(raw[:, highest == top] == top)
+        extremes = _Extremes(np.fmin.reduce(raw), highest, int(at_top)).add_to(extremes)
+        drawn = _drawn(block.rows, layout, _VALUES // (len(some) * channels))
+        place = drawn[:, None], some
+        pairs.append(_Rows(block.rows[drawn], raw[place], None if dark is None else dark[place]))
+        drawn = _drawn(block.rows, layout, _SUMMED_VALUES // channels)
+        rows = raw[drawn] if dark is None else raw[drawn] - dark[drawn].astype(np.float32)
+        means.append(_Rows(block.rows[drawn], _by_parity(rows)))
+    return _Noted(extremes, Listed(joined(pairs)), Listed(joined(means))), None
+
+
+def _drawn(rows: Array, layout: Layout, count: int) -> Array:
+    """The places of about so many rows of the whole cube."""
+    together = 2 if layout.row_shape[0] == 1 else 1
+    return np.flatnonzero(scatter(rows // together) * layout.lengths[0] < np.clip(count, *_ROWS))
+
+
+def _by_parity(rows: Array) -> Array:
+    """Of each row the mean of its even and of its odd steps, where they are not NaN."""
+    halves = [rows[:, first::2] for first in range(min(rows.shape[1], 2))]
+    means = np.stack([own.mean(axis=1, dtype=np.result_type(own, np.float32)) for own in halves], 1)
+    if np.isnan(means).any():
+        with np.errstate(invalid="ignore"):
+            each = [np.nansum(own, axis=1) / (own == own).sum(axis=1) for own in halves]
+        means[...] = np.stack(each, 1)
+    return means

@@ -1,0 +1,229 @@
+"""`analyse`: from the data alone to a model, with the evidence for each choice."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .. import checks
+from ..api.parafac import parafac
+from ..api.pmf import pmf
+from ..api.register import register as register_cube
+from ..diagnostics.scan import RankScan, rank_scan
+from ..engine.calibration import Calibration, calibrate
+from ..errors import FitWarning, HsparafacError, warn
+from ..kernels.detector.despike import MIN_CHANNELS, MIN_STEPS
+from ..labels.border import cube_in
+from ..labels.data import Labelled, read_data, side_array
+from ..labels.likelihood import GAUSSIAN, POISSON, is_poisson
+from ..labels.pmf_job import is_two_way
+from ..labels.registered import in_words, recorded_shifts
+from ..labels.space import Modes, Space
+from ..pretreatment import EMCCDNoise, Pretreatment
+from ..streaming.progress import shown_as
+from .advice import advice
+from .analysis import Analysis
+from .calls import Call
+from .detector import detector_findings, is_uneven, known_findings, noise_of
+from .findings import Findings, estimated, given, unknown
+from .reading import read
+
+# So many rows of whole numbers are taken for a detector's, and so many rows have pure ones.
+_PIXELS, _PURE = 256, 1000
+# Below so many photons in a pixel with light, least squares loses to the likelihood.
+_DIM = 400.0
+_RANKS = (6, 10, 16)
+
+
+@shown_as("Analysing")
+def analyse(
+    data: Any,
+    *,
+    rank: int | None = None,
+    offset: float | None = None,
+    gain: float | None = None,
+    read_noise: float | None = None,
+    excess: float | None = None,
+    saturation: float | None = None,
+    missing: float | None = None,
+    dark: Any = None,
+    bad_channels: Sequence[int] | None = None,
+    despike: bool | None = None,
+    register: bool | None = None,
+    likelihood: str | None = None,
+    modes: Modes = None,
+    seed: int = 0,
+    **opening: Any,
+) -> Analysis:
+    """Find the detector's figures, its defects, the drift and the rank, and fit non-negatively.
+
+    data: a path, several, a table or any array. A single image or a table goes to `pmf`.
+    opening: for a file, the options of `open_cube` or `read_table`.
+
+    Any other option, as in `Pretreatment`, `EMCCDNoise` and `parafac`, wins over the file's
+    metadata, and that wins over an estimate. Print the result to see each finding's evidence and
+    the explicit call; `save` writes the model, the report, the maps and the tables.
+    """
+    rank, seed = None if rank is None else checks.count("rank", rank), checks.count("seed", seed, 0)
+    stated = {"offset": offset, "gain": gain, "read_noise": read_noise, "excess": excess}
+    for name, own in (stated := stated | {"saturation": saturation}).items():
+        if own is not None:
+            checks.number(name, own, *(() if name in ("offset", "saturation") else (0, True)))
+    if likelihood is not None:
+        is_poisson(likelihood)
+    source = read(data, modes, opening)
+    cube, space = read_data(source.cube, modes)
+    if sum(length > 1 for length in space.lengths) < 2:
+        raise HsparafacError(
+            f"There is nothing to resolve in data of {dict(cube.sizes)}. It takes a spectrum for "
+            "each of several pixels or samples."
+        )
+    known = known_findings(stated, cube.attrs)
+    pre = Pretreatment(
+        dark=None if dark is None else side_array(dark, cube),
+        saturation=known.value("ceiling"),
+        missing=missing,
+        bad_channels=() if bad_channels is None else bad_channels,
+    )
+    found = Findings(source.findings)
+    seen = _look(Labelled(cube, space), pre, known, found)
+    if despike is not None:
+        found["spikes"] = given(bool(despike))
+    options = _options(space, pre, seen, found, bad_channels is None)
+    options |= _loss(space, options["pretreatment"], seen, found, likelihood)
+    options |= {name: own for name, own in (("modes", modes), ("seed", seed)) if own}
+    steady, registering = _steadied(cube, space, options, found, register)
+    scan = _scanned(steady, options, found, rank)
+    fit = pmf if is_two_way(space) else parafac
+    if fit is pmf and ("pixel" in space.modes or space.lengths[0] >= _PURE):
+        options |= {} if options.get("likelihood") else {"rotate": "pure"}
+    model = fit(steady, found.value("rank"), **options)
+    for text in (notes := advice(cube, space)):
+        warn(text, FitWarning)
+    call = Call(source, space, fit.__name__, model.rank, options, registering, dark)
+    return Analysis(model, scan, found, notes, call.command(), call.code(), steady)
+
+
+def _look(
+    data: Labelled, pre: Pretreatment, known: Findings, found: Findings
+) -> Calibration | None:
+    """Add the detector's findings. None if the data is not from one that saw many pixels."""
+    space, lengths = data.space, data.space.lengths
+    rows = space.carrier if "pixel" in space.modes else int(np.argmax(lengths))
+    many = lengths[rows] >= _PIXELS and rows != space.channels
+    if "pixel" in space.modes or (many and data.array.dims != ("sample", "variable") and rows == 0):
+        plain = replace(pre, bad_channels=())
+        cube_in(data, pre)  # which checks the bad channels
+        seen = calibrate(cube_in(data, plain, rows=rows, wide=space.channels)[1], pre.bad_channels)
+        found.update(detector_findings(seen, known))
+        return seen
+    found["detector"] = unknown("This is no image, so it has no empty pixels to measure.")
+    found.update(known)
+    return None
+
+
+def _options(
+    space: Space, pre: Pretreatment, seen: Calibration | None, found: Findings, finds_bad: bool
+) -> dict[str, Any]:
+    bad = found.value("dead_channels", ()) + found.value("hot_channels", ())
+    if not finds_bad:
+        for name in ("dead_channels", "hot_channels"):
+            found.pop(name, None)
+        found["bad_channels"] = given(bad := tuple(pre.bad_channels))
+    channels, spikes = space.lengths[space.channels], found.value("spikes", False)
+    steps = np.prod(space.lengths) // channels // space.lengths[space.carrier]
+    removable = bool(steps >= MIN_STEPS and channels >= MIN_CHANNELS)
+    pre = replace(
+        pre,
+        offset=found.value("offset", 0.0),
+        saturation=found.value("ceiling"),
+        missing=found.value("lost_frames", pre.missing),
+        bad_channels=bad,
+        despike=spikes and removable,
+    )
+    damped = {"robust": 4.0} if spikes and not removable else {}
+    return {"constraints": "nonnegative", "pretreatment": pre, **damped}
+
+
+def _loss(
+    space: Space, pre: Pretreatment, seen: Calibration | None, found: Findings, asked: str | None
+) -> dict[str, Any]:
+    """The options of the likelihood that suits the noise, or that was asked for."""
+    noise, photons = seen and noise_of(found, seen), np.inf
+    if seen is None and found.value("gain") and found.value("read_noise"):
+        noise = EMCCDNoise(found.value("gain"), found.value("read_noise"), found.value("excess", 2))
+    if seen and seen.floor and (noise or found.value("photon_counts")):
+        size = np.prod(space.lengths) / max(space.lengths)
+        photons = seen.bright * size / (noise.gain * noise.excess if noise else 1)
+    uneven = is_uneven(seen) if seen else noise is not None
+    evidence = "The noise rises with the signal, so the data is scaled to even it out."
+    if not uneven:
+        evidence = "Nothing shows that the noise is uneven, so all values weigh the same."
+    plain = not is_two_way(space) and (pre.despike or not found.value("spikes"))
+    if dim := photons < _DIM and plain:
+        evidence = f"A pixel with light has only about {photons:.0f} photons."
+    elif np.isfinite(photons):
+        evidence = f"A pixel with light has about {float(f'{photons:.2g}'):.0f} photons. {evidence}"
+    found["likelihood"] = (
+        given(asked) if asked else estimated(POISSON if dim else GAUSSIAN, evidence)
+    )
+    if found.value("likelihood") == POISSON:
+        return {"likelihood": POISSON, **({"sigma": noise} if noise else {})}
+    return {"pretreatment": replace(pre, scaling=POISSON if uneven else None)}
+
+
+def _steadied(
+    cube: xr.DataArray, space: Space, options: dict[str, Any], found: Findings, asked: bool | None
+) -> tuple[xr.DataArray, dict[str, Any] | None]:
+    """The cube to fit, and the options of `register` if that has moved it."""
+    image = {"y", "x"} <= set(space.modes.get("pixel", ())) and "time" in space.modes
+    if asked is False or not (asked or (image and not is_two_way(space))):
+        if image and asked is False:
+            found["drift"] = given(None)
+        return cube, None
+    pre, counted = options["pretreatment"], options.get("likelihood") == POISSON
+    marks = {"saturation": pre.saturation, "missing": pre.missing, "whole_pixels": counted or None}
+    marks = {name: own for name, own in marks.items() if own is not None}
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always", FitWarning)
+        try:
+            steady = register_cube(cube, **marks)
+        except HsparafacError as error:
+            if asked or min(cube.sizes["y"], cube.sizes["x"]) >= 8:
+                raise
+            found["drift"] = unknown(str(error))
+            return cube, None
+    shifts, notes = recorded_shifts(steady.coords), " ".join(str(own.message) for own in doubts)
+    before = recorded_shifts(cube.coords)
+    if all(np.array_equal(own, before.get(dim, 0 * own)) for dim, own in shifts.items()):
+        still = "No shift reaches half a pixel." if counted else "No shift passes its errors."
+        found["drift"] = unknown(notes) if notes else estimated(0.0, still)
+        return cube, None
+    reach = float(np.linalg.norm(np.column_stack(list(shifts.values())), axis=1).max())
+    evidence = f"Pixels from the first step. The range of {in_words(shifts)} is undone. {notes}"
+    found["drift"] = estimated(round(reach, 1), evidence.strip())
+    return steady, marks
+
+
+def _scanned(
+    cube: xr.DataArray, options: dict[str, Any], found: Findings, rank: int | None
+) -> RankScan | None:
+    """Further, until two ranks lie beyond the suggestion. The final fit issues the warnings."""
+    if rank is not None:
+        found["rank"] = given(rank)
+        return None
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        for most in _RANKS:
+            scan = rank_scan(cube, most, **options)
+            if scan.suggested < most - 1 or len(scan.table) < most:
+                break
+    found["rank"] = estimated(scan.suggested, scan.reason)
+    return scan
+
+
+analyze = analyse

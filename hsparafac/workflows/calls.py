@@ -1,0 +1,110 @@
+"""A fit as the command and the Python code that give its model."""
+
+from __future__ import annotations
+
+import os
+import shlex
+import subprocess
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from ..io.fold import parse_dims
+from ..labels.space import Space
+from ..pretreatment import EMCCDNoise, Pretreatment
+from .reading import Read
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """`function` is "parafac" or "pmf". `registering` has the options of `register`, if it ran.
+
+    `dark` is that option as it was given.
+    """
+
+    source: Read
+    space: Space
+    function: str
+    rank: int
+    options: Mapping[str, Any]
+    registering: Mapping[str, Any] | None
+    dark: Any = None
+
+    def command(self) -> str:
+        """An array is called CUBE: it has to be converted first."""
+        paths = [f"./{own}" if own.startswith("-") else own for own in self.source.paths]
+        options = dict(self.source.opening if paths else {})
+        for name, value in self.options.items():
+            if isinstance(value, Pretreatment | EMCCDNoise):
+                options |= self._given(value)
+            elif name == "constraints":
+                options["nonnegative"] = self.function != "pmf"
+            elif name == "modes":
+                options[name] = ",".join("+".join(own) for own in self.space.modes.values())
+            else:
+                options[name] = value
+        if self.registering is not None:
+            options["register"], whole = True, self.registering.get("whole_pixels", False)
+            if whole != (options.get("likelihood") == "poisson"):
+                options["whole_pixels" if whole else "no_whole_pixels"] = True
+        name = "pmf" if self.function == "pmf" else "fit"
+        words = ["hsparafac", name, *(paths or ["CUBE"]), "--rank", str(self.rank)]
+        words += [word for pair in options.items() for word in _flag(*pair)]
+        return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+
+    def code(self) -> str:
+        """An array is called `data`."""
+        lines, opening, paths = ["import hsparafac"], self.source.opening, self.source.paths
+        if paths:
+            opener = "read_table" if self.source.is_table else "open_cube"
+            path = repr(paths if len(paths) > 1 else paths[0])
+            lines.append(f"data = hsparafac.{opener}({_arguments([path], opening)})")
+        elif "dims" in opening:
+            names = opening["dims"].split(",")
+            lines += ["import xarray", "data = xarray.DataArray(data)"]
+            lines.append(f"data = data.rename(dict(zip(data.dims, {names})))")
+        if self.registering is not None:
+            lines.append(f"data = hsparafac.register({_arguments(['data'], self.registering)})")
+        options = {
+            name: _Code(f"hsparafac.{type(own).__name__}({_arguments([], self._given(own))})")
+            if isinstance(own, Pretreatment | EMCCDNoise)
+            else own
+            for name, own in self.options.items()
+        }
+        call = _arguments(["data", str(self.rank)], options)
+        return "\n".join([*lines, f"model = hsparafac.{self.function}({call})"])
+
+    def _given(self, options: Pretreatment | EMCCDNoise) -> dict[str, Any]:
+        """Those of its fields that are not their defaults."""
+        each = ((f.name, getattr(options, f.name), f.default) for f in fields(options))
+        found = {name: own for name, own, usual in each if name != "dark" and own != usual}
+        if isinstance(options, Pretreatment) and self.dark is not None:
+            is_path = isinstance(self.dark, str | os.PathLike)
+            found["dark"] = os.fspath(self.dark) if is_path else _Code("dark")
+        return found
+
+
+class _Code(str):
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _arguments(first: list[str], options: Mapping[str, Any]) -> str:
+    plain = {k: os.fspath(v) if isinstance(v, os.PathLike) else v for k, v in options.items()}
+    plain = {k: v.tolist() if hasattr(v, "tolist") else v for k, v in plain.items()}
+    return ", ".join([*first, *(f"{name}={value!r}" for name, value in plain.items())])
+
+
+def _flag(name: str, value: Any) -> Iterator[str]:
+    if name == "dims":
+        each = parse_dims(value).items()
+        value = ",".join(dim if size is None else f"{dim}={size}" for dim, size in each)
+    elif isinstance(value, tuple):
+        value = ",".join(map(str, value))
+    elif isinstance(value, float):
+        value = repr(value).removesuffix(".0")
+    elif isinstance(value, type):
+        value = value.__name__
+    if value is not False and value is not None:
+        yield f"--{name.replace('_', '-')}"
+        yield from [] if value is True else [str(value)]

@@ -1,0 +1,228 @@
+"""A calibration's measures as findings about the detector. What is known wins over them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ..engine.calibration import Calibration
+from ..kernels.detector.transfer import Transfer
+from ..pretreatment import EMCCDNoise
+from .findings import METADATA, Finding, Findings, estimated, given, unknown
+
+# The attributes of a cube that state a finding. A camera's own gain setting is in other units.
+_STATED = {"offset": "offset", "gain": "gain", "read_noise": "read_noise", "excess": "excess"}
+_STATED |= {"ceiling": "saturation"}
+# In standard errors, what is surely there. Then the most that the groups may stray from a line, and
+# the largest relative error of a gain.
+_SURE, _STRAIGHT, _PRECISE = 3.0, 0.15, 0.1
+# The third moment's slope over the square of the variance's is 1 for plain electrons, and 1.5 after
+# an EMCCD's multiplication.
+_MULTIPLIED, _TELLS = 1.25, 0.25
+
+
+def known_findings(options: Mapping[str, Any], attrs: Mapping[Any, Any]) -> Findings:
+    """From the user's options, or else from the cube's attributes."""
+    found = Findings()
+    for name, key in _STATED.items():
+        stated = attrs.get(key)
+        usable = isinstance(stated, Real) and not isinstance(stated, bool) and math.isfinite(stated)
+        if options[key] is not None:
+            found[name] = given(float(options[key]))
+        elif usable and (key == "offset" or float(attrs[key]) > 0):
+            found[name] = Finding(float(attrs[key]), METADATA, "From the file's metadata.")
+    return found
+
+
+def detector_findings(seen: Calibration, known: Findings) -> Findings:
+    """Offset, counts, excess, gain, read noise, ceiling, bad channels, lost frames and spikes."""
+    found, line = Findings(), _line(seen)
+    counts = _counts(seen, line, known)
+    found["offset"] = _over(known, "offset", _offset(seen, line, counts))
+    found["photon_counts"] = counts
+    found["excess"] = _over(known, "excess", _excess(line, counts))
+    found["gain"] = _over(known, "gain", _gain(seen, line, found))
+    found["read_noise"] = _over(known, "read_noise", _read_noise(seen, line, found))
+    found["ceiling"] = known.get("ceiling") or _ceiling(seen)
+    found["dead_channels"] = _channels(seen, "dead", "read one value, or see no light")
+    found["hot_channels"] = _channels(seen, "hot", "stand above their neighbours in the dark")
+    if seen.lost is not None:
+        evidence = "This value fills whole spectra and lies far below all others, so it is missing."
+        found["lost_frames"] = estimated(seen.lost, evidence)
+    found["spikes"] = _spikes(seen)
+    return found
+
+
+def noise_of(found: Findings, seen: Calibration) -> EMCCDNoise | None:
+    """A camera's. Only the product of gain and excess matters, and that is the line's slope."""
+    gain, line, read = found.value("gain"), _line(seen), found.value("read_noise")
+    if found.value("photon_counts") or read is None:
+        return None
+    if gain is not None:
+        return EMCCDNoise(gain, max(read, 0.1), found.value("excess", 2.0))
+    return line and EMCCDNoise(_rounded(line.variance.slope), max(read, 0.1), 1.0)
+
+
+def is_uneven(seen: Calibration) -> bool:
+    """Whether bright values are noisier. Whole numbers are taken to be, if that cannot be seen."""
+    if seen.transfer is None:
+        return seen.whole and seen.lowest >= 0
+    return seen.transfer.variance.slope > _SURE * seen.transfer.variance.slope_error
+
+
+def _rounded(value: float, digits: int = 3) -> float:
+    return float(f"{value:.{digits}g}")
+
+
+def _over(known: Findings, name: str, estimate: Finding) -> Finding:
+    if (own := known.get(name)) is None or estimate.value is None:
+        return own or estimate
+    return Finding(own.value, own.source, f"{own.evidence} The data suggest {estimate.shown}.")
+
+
+def _line(seen: Calibration) -> Transfer | None:
+    """The transfer, if the variance rises along a line that is well measured."""
+    if seen.transfer is None:
+        return None
+    slope, _, error, _, misfit = seen.transfer.variance
+    return seen.transfer if 0 < error < _PRECISE * slope and misfit < _STRAIGHT else None
+
+
+def _no_line(seen: Calibration) -> str:
+    if seen.transfer is None:
+        return "There are too few whole spectra, or too few channels, to part noise from signal."
+    if seen.transfer.variance.misfit >= _STRAIGHT:
+        return "The variance does not follow the mean along a line, as a detector's does."
+    return "The variance rises too little with the mean."
+
+
+def _counts(seen: Calibration, line: Transfer | None, known: Findings) -> Finding:
+    if not seen.whole or seen.lowest < 0:
+        return estimated(False, "Some values are fractions or below zero.")
+    if known.value("offset", 0) != 0 or known.value("gain", 1) != 1 or "read_noise" in known:
+        return estimated(False, "A camera's figures are known.")
+    if line is None or seen.floor is None:
+        return unknown(_no_line(seen))
+    slope, base, _, error, _ = line.variance
+    through_zero = abs(base - slope * seen.floor.level) < 0.1 * base + _SURE * error + 0.03
+    if abs(slope - 1) < 0.12 and through_zero:
+        return estimated(
+            True, f"They are whole numbers, with {slope:.2f} times their mean as variance."
+        )
+    return estimated(False, "Their variance is not their mean.")
+
+
+def _offset(seen: Calibration, line: Transfer | None, counts: Finding) -> Finding:
+    if counts.value:
+        return estimated(0.0, "Counted photons have none.")
+    if (floor := seen.floor) is None:
+        return unknown("There are too few whole spectra to find empty ones. None is subtracted.")
+    if seen.lowest == 0 and seen.zeros > 0.02 and floor.level < 1 + 0.05 * seen.bright:
+        return estimated(0.0, f"{100 * seen.zeros:.0f} % of the values are 0, and none is lower.")
+    level, share = floor.level, f"{100 * floor.share:.0f} %"
+    darkest = f"The darkest {share} of the pixels read {level:.5g} in their darkest channels"
+    if line is not None and line.pedestal.any():
+        return _beneath(seen, level, f"{darkest}, under a dark signal with a shape")
+    light, error = _light(line)
+    if light > 2.5 * error and light > 0.3:
+        value = 0.0 if abs(level - light) < 2 * error else round(level - light, 1)
+        skew = f"the skew of their noise shows {light:.1f} ± {error:.1f} of light"
+        return estimated(value, f"{darkest}, and {skew}.")
+    spread = np.ptp(np.quantile(floor.spectrum, [0.1, 0.9]))
+    if error < 1 or spread < max(0.03 * floor.contrast.max(), 5 * np.median(floor.errors)):
+        value = round(level, 2) + 0.0 if seen.whole else _rounded(level, 5)
+        return estimated(value, f"{darkest} (± {floor.error:.2g}).")
+    if line is None:
+        return unknown(f"No pixel is empty, so it is at most {level:.4g}. None is subtracted.")
+    return estimated(round(level, 1), f"{darkest}. No pixel is empty, so it may be lower.", True)
+
+
+def _beneath(seen: Calibration, level: float, darkest: str) -> Finding:
+    assert seen.transfer is not None
+    value, error = seen.beneath or (level, 0.0)
+    if 2 * error < level - value < 3 * np.ptp(seen.transfer.pedestal):
+        evidence = f"{darkest}. Its strength varies, and extrapolates to this ± {error:.1f}."
+        return estimated(round(value, 1), evidence, error > 1.5)
+    return estimated(round(level, 1), f"{darkest}, so this is an upper bound.", True)
+
+
+def _light(line: Transfer | None) -> tuple[float, float]:
+    """How much of the floor is light, with its error. Read noise has no third moment."""
+    if line is None or line.third.slope < _SURE * line.third.slope_error:
+        return 0.0, math.inf
+    most = max(line.variance.base, 0.0) / line.variance.slope
+    light = line.third.base / line.third.slope
+    error = math.hypot(line.third.base_error, light * line.third.slope_error) / line.third.slope
+    return min(light, most), error
+
+
+def _excess(line: Transfer | None, counts: Finding) -> Finding:
+    if counts.value:
+        return estimated(1.0, "Counting adds no noise.")
+    if line is None:
+        return unknown("That needs the gain.")
+    ratio, error = (own / line.variance.slope**2 for own in line.third[:3:2])
+    skew = f"The noise has {ratio:.2f} ± {error:.2f} times the third moment of counted photons"
+    if error > _TELLS or not 0.6 < ratio < 2:
+        return unknown(f"{skew}, which is neither an EMCCD's 1.5 nor a plain camera's 1.")
+    if ratio > _MULTIPLIED:
+        return estimated(2.0, f"{skew}, like an EMCCD's or a photomultiplier's.")
+    return estimated(1.0, f"{skew}, like an sCMOS or CCD camera's.")
+
+
+def _gain(seen: Calibration, line: Transfer | None, found: Findings) -> Finding:
+    if found.value("photon_counts"):
+        return estimated(1.0, "A count is a photon.")
+    if line is None:
+        return unknown(_no_line(seen))
+    slope, _, error, *_ = line.variance
+    rise = f"The variance rises by {slope:.3g} ± {error:.2g} for each count"
+    if (excess := found.value("excess")) is None:
+        return unknown(f"{rise}, which is the gain, or twice an EMCCD's. The fit needs only that.")
+    return estimated(_rounded(slope / excess), f"{rise}, which is the gain times the excess.")
+
+
+def _read_noise(seen: Calibration, line: Transfer | None, found: Findings) -> Finding:
+    if found.value("photon_counts"):
+        return estimated(0.0, "A counter has none.")
+    if line is None or seen.floor is None or (offset := found.value("offset")) is None:
+        return unknown("That needs the gain and the offset.")
+    light = 0.0 if line.pedestal.any() else max(seen.floor.level - offset, 0.0)
+    variance = line.variance.base - line.variance.slope * light
+    if line.variance.slope * light > max(10 * variance, 1.0):
+        return estimated(0.0, "The noise of the darkest values is nearly all the light's.")
+    return estimated(
+        _rounded(math.sqrt(max(variance, 0.0))), "The noise that is left at the offset."
+    )
+
+
+def _ceiling(seen: Calibration) -> Finding:
+    if seen.ceiling is None:
+        return estimated(None, f"No values pile up at the highest, {seen.highest:g}.")
+    count = f"{seen.at_top} values" if seen.ceiling == seen.highest else "Values"
+    return estimated(seen.ceiling, f"{count} are clipped there, and are left out.")
+
+
+def _channels(seen: Calibration, kind: str, sign: str) -> Finding:
+    if seen.floor is None:
+        return unknown("There are too few whole spectra to compare the channels.")
+    if own := tuple(getattr(seen, kind)):
+        return estimated(own, f"Counted from 0. They {sign}, and are left out.")
+    return estimated((), f"No channels {sign}.")
+
+
+def _spikes(seen: Calibration) -> Finding:
+    if seen.transfer is None:
+        return unknown(_no_line(seen))
+    if not (seen.transfer.spikes or seen.tall):
+        return estimated(False, "No lone value is higher than the noise allows.")
+    many = (
+        f"About {_rounded(1e6 * seen.transfer.spikes, 2):g} in a million"
+        if seen.transfer.spikes
+        else "A few"
+    )
+    return estimated(True, f"{many} values are lone and higher than the noise allows.")

@@ -1,0 +1,126 @@
+"""A paragraph that says how a model was made, from what the model records, and what it cites."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from .. import __version__
+from ..labels.given_model import camera_of, was_counted
+from ..labels.registered import in_words, recorded_shifts
+from ..model import Model, workings
+from ..plot.components import image_rates
+from .analysis import Analysis
+from .findings import ESTIMATED
+from .wording import components, sizes
+
+_CHEMOMETRICS, _CHEMOLAB = (
+    "Journal of Chemometrics",
+    "Chemometrics and Intelligent Laboratory Systems",
+)
+_REFERENCES = {
+    "Bro & Kiers 2003": "Bro R, Kiers HAL (2003). A new efficient method for determining the "
+    f"number of components in PARAFAC models. {_CHEMOMETRICS} 17, 274–286.",
+    "Chi & Kolda 2012": "Chi EC, Kolda TG (2012). On tensors, sparsity, and nonnegative "
+    "factorizations. SIAM Journal on Matrix Analysis and Applications 33, 1272–1299.",
+    "Harshman 1970": "Harshman RA (1970). Foundations of the PARAFAC procedure: models and "
+    "conditions for an “explanatory” multimodal factor analysis. UCLA Working Papers in Phonetics "
+    "16, 1–84.",
+    "Hong & Harshman 2003": "Hong S, Harshman RA (2003). Shifted factor analysis, Part II: "
+    f"Algorithms. {_CHEMOMETRICS} 17, 379–388.",
+    "Janesick 2007": "Janesick JR (2007). Photon Transfer. SPIE Press.",
+    "Paatero 1997": "Paatero P (1997). Least squares formulation of robust non-negative factor "
+    f"analysis. {_CHEMOLAB} 37, 23–35.",
+    "Van Benthem & Keenan 2008": "Van Benthem MH, Keenan MR (2008). Tucker1 model algorithms for "
+    f"fast solutions to large PARAFAC problems. {_CHEMOMETRICS} 22, 345–354.",
+}
+_MODELS = {
+    "parafac": "PARAFAC (Harshman 1970)",
+    "pmf": "positive matrix factorisation (Paatero 1997)",
+    "shifted": "shifted factor analysis (Hong & Harshman 2003)",
+}
+_SOLVERS = {"als": "alternating least squares", "dgn": "damped Gauss-Newton steps"}
+
+
+def methods(model: Model, analysis: Analysis | None) -> tuple[str, list[str]]:
+    """The paragraph, and its references."""
+    text = " ".join([*_treatment(model, analysis), *_fit(model), *_rank(model, analysis)])
+    return text, [whole for short, whole in _REFERENCES.items() if short in text]
+
+
+def _listed(items: list[str]) -> str:
+    return " and ".join([", ".join(items[:-1]), items[-1]] if len(items) > 1 else items)
+
+
+def _treatment(model: Model, analysis: Analysis | None) -> Iterator[str]:
+    space, pre = workings(model).space, model.pretreatment
+    kind = "simulated data" if "simulated" in space.attrs else "data"
+    version = model.settings.get("version", __version__)
+    yield f"The {kind} ({sizes(model)}) were analysed with hsparafac {version}."
+    if pre.offset:
+        own = analysis.findings.get("offset") if analysis else None
+        how = ", estimated from the darkest pixels," * bool(own and own.source == ESTIMATED)
+        yield f"An offset of {pre.offset:g} counts{how} was subtracted."
+    if pre.dark is not None:
+        yield "A dark signal was subtracted."
+    gaps = {
+        f"values of {pre.saturation or 0:g} and above": pre.saturation is not None,
+        f"values equal to {pre.missing or 0:g}": pre.missing is not None,
+        "cosmic spikes": pre.despike,
+        f"{(bad := len(pre.bad_channels))} defective channel{'s' * (bad > 1)}": bad,
+    }
+    if left := _listed([name for name, used in gaps.items() if used]):
+        yield f"The fit treated {left} as missing."
+    if (shifts := recorded_shifts(space.coords)) and in_words(shifts) != "none":
+        how = (
+            "linear interpolation"
+            if any((own % 1).any() for own in shifts.values())
+            else "whole pixels"
+        )
+        yield f"A drift of {in_words(shifts)} was corrected by rigid registration, with {how}."
+    if noise := camera_of(model):
+        own = analysis.findings.get("gain") if analysis else None
+        how = ", estimated from variance against mean (Janesick 2007)"
+        yield (
+            f"The camera's variance was taken as {noise.excess * noise.gain:.3g} times the signal "
+            f"plus a read noise of {noise.read_noise:g} counts, squared"
+            f"{how * bool(own and own.source not in ('given', 'metadata'))}."
+        )
+    elif model.settings.get("sigma"):
+        yield "Each value was weighted by its given uncertainty."
+    elif pre.scaling:
+        yield (
+            "To even out the shot noise, each mode was scaled by the root of its mean (Van Benthem "
+            "& Keenan 2008)."
+        )
+
+
+def _fit(model: Model) -> Iterator[str]:
+    settings, method = model.settings, model.settings.get("method", "auto")
+    loss = _SOLVERS.get(method, "least squares" if method == "auto" else method.upper())
+    if was_counted(model):
+        loss = "maximum Poisson likelihood (Chi & Kolda 2012)"
+    elif settings.get("robust"):
+        loss += f" with Huber's loss (α = {settings['robust']:g})"
+    name = _MODELS.get(settings.get("model", ""), _MODELS["parafac"])
+    yield f"The data were resolved into {components(model.rank)} by {name}, fitted by {loss}."
+    rules = settings.get("constraints", {})
+    if len(rules) == len(model.modes) and all(own == ["nonnegative"] for own in rules.values()):
+        yield "All loadings were constrained to be non-negative."
+    elif rules:
+        each = [f"{mode} {' and '.join(own)}" for mode, own in rules.items()]
+        yield f"The loadings were constrained: {_listed(each).replace('nonneg', 'non-neg')}."
+    if settings.get("rotate") == "pure":
+        yield "The rotation was fixed by taking the spectra of the purest pixels."
+    elif settings.get("core") and not was_counted(model):
+        yield "The fit began on a Tucker1 compression (Van Benthem & Keenan 2008)."
+    if len(model.start_losses) > 1:
+        yield f"The best of {len(model.start_losses)} starts was kept."
+    if image_rates(model):
+        yield "Rates are from a plateau and one or two exponentials, fitted to each decay."
+
+
+def _rank(model: Model, analysis: Analysis | None) -> Iterator[str]:
+    if analysis and (scan := analysis.scan):
+        tests = ["the gain in fit over that expected of noise", "split-half agreement"]
+        tests += ["core consistency (Bro & Kiers 2003)"] * (len(model.modes) > 2)
+        yield f"The rank was chosen from 1 to {len(scan.table)} by {_listed(tests)}."

@@ -1,0 +1,149 @@
+"""What the report says of a model, in plain words."""
+
+from __future__ import annotations
+
+import platform
+from collections.abc import Iterator, Mapping
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .. import __version__
+from ..diagnostics.scan import RankScan
+from ..kernels.algebra import Array
+from ..labels.given_model import was_counted
+from ..model import Model, held_factors, workings
+from ..plot.components import rate_lines
+from ..streaming.lazy_rows import side_by_side
+from ..summary import facts_of
+from .analysis import Analysis
+
+RESIDUALS = (
+    "What the model leaves, summed along each mode. Noise leaves it even, or as bright as the "
+    "signal. A missing component leaves a structure of its own, and movement leaves outlines."
+)
+_NUMBERS = "no one two three four five six seven eight nine ten eleven twelve".split()  # noqa: SIM905
+_LIBRARIES = ("numpy", "scipy", "dask", "xarray", "zarr", "matplotlib")
+_LEFT_OUT = ("missing", "saturated", "spikes")
+
+
+def components(rank: int) -> str:
+    return f"{_NUMBERS[rank] if rank < len(_NUMBERS) else rank} component{'s' * (rank != 1)}"
+
+
+def title(model: Model) -> str:
+    """By the data's file, where that is known."""
+    origins = workings(model).space.origins
+    name = str(origins[0]).replace("\\", "/").rstrip("/").rpartition("/")[2] if origins else ""
+    return f"The components of {name}" if name else facts_of(model)[0]
+
+
+def sizes(model: Model) -> str:
+    return " × ".join(f"{dim} {size}" for dim, size in workings(model).space.sizes.items())
+
+
+def about(model: Model) -> str:
+    simulated = "simulated" in workings(model).space.attrs
+    return f"{'Simulated data' if simulated else 'Data'}: {sizes(model)}"
+
+
+def count(model: Model) -> str:
+    return f"The model has {components(model.rank)}."
+
+
+def why(model: Model, scan: RankScan | None) -> str:
+    if scan is None:
+        return "That number was given. It was not tested against others for this report."
+    row: Any = scan.table.loc[scan.suggested]
+    if scan.reason.startswith("No rank is sound"):
+        return "Not even one stands clear of the noise, so this is only the simplest model."
+    text = (
+        f"The weakest explains {row.gain:,.0f} times what noise alone would, and all come out "
+        "alike in two halves of the data that are fitted apart "
+        f"(agreement {row.split_half:.2f} of 1)."
+    )
+    if scan.suggested + 1 not in scan.table.index:
+        return f"{text} More were not tried, or cannot be told apart in so few channels."
+    if scan.suggested + 1 in scan.plausible:
+        return f"{text} A further one explains more than noise too, but is less sound."
+    return f"{text} A further one does not pass these tests, or only splits a component in two."
+
+
+def doubts(model: Model, analysis: Analysis | None) -> list[str]:
+    if analysis is None:
+        return list(model.warnings)
+    found, scan = [*analysis.advice, *model.warnings], analysis.scan
+    if scan and len(scan.plausible) > 1:
+        low, high = scan.plausible[0], scan.plausible[-1]
+        found.append(
+            f"The evidence conflicts, and allows {low} to {high} components. Compare them."
+        )
+    if scan and (scan.suggested == len(scan.table) or scan.reason.startswith("No rank")):
+        found.append(scan.reason)
+    if model.settings.get("rotate") == "pure":
+        found.append(
+            "One image does not determine its components. These spectra are the purest pixels', "
+            "and one is a mixture if its component is nowhere alone."
+        )
+    for name in ("offset", "drift"):
+        own = analysis.findings.get(name)
+        if own and own.doubtful:
+            found.append(f"The {name}: {own}")
+    return found
+
+
+def undoubted(model: Model) -> str:
+    if np.isnan(model.loss):
+        return "These loadings were given, and have not been checked against data."
+    return "The fit's own checks raised no warning. They cannot tell a component that is missing."
+
+
+def totals(model: Model) -> list[Array]:
+    """Each mode's loadings, summed."""
+    each = (side_by_side(factor) for factor in held_factors(model))
+    return [np.sum([np.nansum(run, axis=0) for (run,) in runs], axis=0) for runs in each]
+
+
+def shares(model: Model) -> Array | None:
+    """Of the whole signal. None if some are negative."""
+    each = np.prod(totals(model), axis=0)
+    return each / each.sum() if (each >= 0).all() and each.any() else None
+
+
+def figures(
+    model: Model, component: int, signal: Array | None, rates: Mapping[Any, xr.Dataset]
+) -> Iterator[str]:
+    """Its peak, its rates and its share."""
+    space = workings(model).space
+    spectrum = model.loadings[space.channels].isel(component=component, drop=True)
+    if spectrum.ndim == 1 and space.channels != space.carrier and spectrum.notnull().any():
+        axis = spectrum[spectrum.dims[0]]
+        peak = axis.to_index()[int(np.nanargmax(spectrum.values))]
+        place = f"{peak:.4g}" if isinstance(peak, float) else str(peak)
+        unit = axis.attrs.get("units")
+        numbered = "channel" if axis.name not in spectrum.coords else axis.name
+        yield f"Peak at {place} {unit}" if unit else f"Peak at {numbered} {place}"
+    for mode, found in rates.items():
+        kind = "Bleaching rate" if mode == "time" else "Decay rate"
+        yield f"{kind}: {' and '.join(rate_lines(found.isel(component=component)))}"
+    if signal is not None:
+        yield f"{100 * signal[component]:.3g} % of the signal"
+
+
+def details(model: Model) -> dict[str, str]:
+    stats, starts = model.stats, len(model.start_losses)
+    found = {"Left out": ", ".join(f"{stats[k]:,} {k}" for k in _LEFT_OUT if stats.get(k))}
+    if starts and not was_counted(model):
+        agreeing = min(stats.get("starts_agreeing", 1), starts)
+        found["Starts"] = (
+            f"{agreeing} of {starts} reached this solution (seed {model.settings.get('seed')})"
+        )
+    if core := model.settings.get("core"):
+        found["Compressed to"] = " × ".join(map(str, core))
+    if model.settings.get("sigma") and "q" in stats:
+        found["Q"] = f"{stats['q']:.6g}, where {stats['q_expected']:.6g} is expected"
+    software = [f"hsparafac {__version__}", f"Python {platform.python_version()}"]
+    found["Software"] = ", ".join([*software, *(f"{name} {version(name)}" for name in _LIBRARIES)])
+    return {name: own for name, own in found.items() if own}
