@@ -21,8 +21,8 @@ from .common import Run, bare_read, met, publish_each, side_by_side, table
 from .cubes import reference
 from .trials import Trial
 
-# The rules were fixed on the seeds below 3000.
-SEEDS = range(3000, 3400)
+# The rules were fixed on the seeds below 4000.
+SEEDS = range(4000, 4400)
 _WRONG, _SOUND = 0.9, 0.98
 # A warning names a cause if it has all of these words.
 _NAMES = {

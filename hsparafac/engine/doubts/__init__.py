@@ -50,6 +50,7 @@ def find_doubts(job: Job, solution: Solution) -> list[Doubt]:
         found = [doubt for doubt in found if doubt.cause != "below zero"]
     found += [doubt for check in CAUSE_CHECKS for doubt in check(job, solution)]
     found += _signs(job, solution)
+    found += noise.dim_too(job, solution, list(found))
     return found + [doubt for check in FIT_CHECKS for doubt in check(job, solution)]
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ...kernels.algebra import Array
-from ...kernels.algebra.lone import LONE, concentration
+from ...kernels.algebra.lone import LONE, NARROW, concentration
 from ...kernels.inspection.uncertainty import turning
 from ...kernels.shifted.fit import ShiftRecipe
 from ..findings import Findings
@@ -17,12 +17,16 @@ from .components import within_noise
 from .doubt import Doubt
 
 # The least expected match of a sound component, and so few photons may hide one altogether.
-_SOUND, _DIM = 0.955, 1000.0
+_SOUND, _DIM = 0.965, 1000.0
 # The share in one column that makes a component a lone value if spikes are about; and the heights
 # in photons from which a lone value may be a spike, and from which it is likely one.
 _LONE_SPIKE, _SPIKE, _TALL = 0.4, 6.0, 1000.0
-# Where spikes or the offset have spoiled a fit, so few photons times the rank² are named too.
-_EACH = 60.0
+# Where something else has spoiled a fit, so few photons times the rank² are named too. So they are
+# beside lone components if spikes hold less than this share of the misfit.
+_EACH, _SPIKELESS = 60.0, 0.15
+_SPOILERS = {
+    "spikes", "offset", "drift", "movement", "shared spectrum", "different minima", "degenerate",
+}  # fmt: skip
 # In what a component of noise gains.
 _WEAK = 30.0
 _DESPIKE = "Remove them with Pretreatment(despike=True), or damp them with robust=4."
@@ -60,15 +64,31 @@ def noisy(job: Job, solution: Solution, others: Sequence[Doubt]) -> Iterator[Dou
         yield Doubt("spikes", evidence, _DESPIKE, np.flatnonzero(match < _SOUND).tolist())
     elif not found.spoiled:
         spare = [at for own in others if own.cause == "surplus" for at in own.components]
-        match = np.where(lone_components(job, solution), 0.0, match)
+        scarce = found.photonic and 0 < found.photons < _DIM
+        match = np.where(lone_components(job, solution, NARROW if scarce else LONE), 0.0, match)
         match[spare] = 0.0
         # A spare component may stand for a dye that is lost, if the next is not far above noise.
         weak = within_noise(job, solution, solution.factors, _WEAK).sum() > len(spare) > 0
-        dim = found.photonic and (weak or 0 < found.photons < _DIM)
-        if (poor := match < _SOUND).any() and (dim or not others):
+        if (poor := match < _SOUND).any() and (scarce or (found.photonic and weak) or not others):
             yield _too_noisy(job, found, np.flatnonzero(poor), match[poor])
+        # One value cannot have more photons than a bright pixel has in all.
+        if (hidden := _tall(job, solution, found, found.photons)).any():
+            yield Doubt(
+                "in gaps",
+                "Components {} peak where values are missing, so that nothing holds them down.",
+                "Try a lower rank, or leave out the steps or channels with the most gaps.",
+                np.flatnonzero(hidden).tolist(),
+            )
+
+
+def dim_too(job: Job, solution: Solution, others: Sequence[Doubt]) -> Iterator[Doubt]:
+    """A fit that something else has spoiled says nothing of its own noise, so the photons must."""
+    found, causes = solution.findings, {doubt.cause for doubt in others}
+    if not (found and found.photonic and causes & _SPOILERS) or "few photons" in causes:
         return
-    if found.photonic and 0 < found.photons < _EACH * job.recipe.rank**2:
+    # A lone value that no spike accounts for takes only the place of a dye that is weaker.
+    displaced = "spikes" in causes and found.spiked < _SPIKELESS
+    if 0 < found.photons < _EACH * job.recipe.rank**2 or displaced:
         evidence = (
             "There may also be too few photons for this rank: a bright pixel is as noisy as "
             f"{found.photons:.0f} counted photons."
@@ -78,11 +98,16 @@ def noisy(job: Job, solution: Solution, others: Sequence[Doubt]) -> Iterator[Dou
 
 def _spike_components(job: Job, solution: Solution, found: Findings) -> Array:
     """In dim data a lone component may peak inside a gap, where its height means nothing."""
-    heights = np.asarray(found.heights) if len(found.heights) else np.zeros(job.recipe.rank)
     hidden = solution.seen.summary.counts.gaps > 0 and found.photons < _DIM and found.spiked < 0.1
+    return _tall(job, solution, found) & (not hidden)
+
+
+def _tall(job: Job, solution: Solution, found: Findings, least: float = 0.0) -> Array:
+    """Marks the lone components that are higher than single photons, and than `least` of them."""
+    heights = np.asarray(found.heights) if len(found.heights) else np.zeros(job.recipe.rank)
     likely = (heights > _TALL) | (found.spiked > 0.5)
     lone = lone_components(job, solution, np.where(likely, _LONE_SPIKE, LONE))
-    return lone & (heights > _SPIKE) & (not hidden)
+    return lone & (heights > max(_SPIKE, least))
 
 
 def _too_noisy(job: Job, found: Findings, components: Array, match: Array) -> Doubt:

@@ -152,6 +152,7 @@ class Sample:
         for axis in (axis for axis in range(1, steps.ndim) if steps.shape[axis] > 2):
             steps = np.diff(steps, 2, axis) / np.sqrt(6)
         variance, light = self.light(rows)[1].sum(), np.nansum(values, axis=1)
+        light -= max(np.quantile(light, 0.02), 0.0)  # a background tells no dyes apart
         if (known := np.isfinite(steps)).any():
             squares = np.square(steps[known])
             usual = np.minimum(squares, 2 * np.quantile(squares, 0.97) or np.inf).mean()
