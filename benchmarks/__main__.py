@@ -8,7 +8,7 @@ import click
 
 from .common import Run
 
-NAMES = ("speed", "scale", "files", "solvers", "two_way", "evidence", "live", "trust")
+NAMES = ("speed", "scale", "files", "solvers", "two_way", "evidence", "live", "trust", "unaided")
 
 
 @click.command()

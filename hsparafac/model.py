@@ -35,6 +35,7 @@ class Workings:
 
     scales: each level's Poisson multiplier.
     margins: a shifted model's profiles before and after the window.
+    causes: the short names of a fresh fit's doubts. They are not stored.
     """
 
     space: Space
@@ -44,6 +45,7 @@ class Workings:
     shifts: Array | None = None
     margins: Array | None = None
     rivals: list[Rival] = field(default_factory=list)
+    causes: tuple[str, ...] = ()
 
     @property
     def final_rules(self) -> list[Rule]:

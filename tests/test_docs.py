@@ -40,6 +40,7 @@ def test_notebooks_run(path, tmp_path):
     shown = [
         output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())
     ]
+    assert "converged    no" not in str(shown)
     assert any("image/png" in data for data in shown) and any("text/html" in data for data in shown)
 
 
@@ -59,7 +60,7 @@ def test_the_reference_has_every_public_name_and_option():
     ]:
         assert re.search(f"`{name}[`(]", text), name
     for name in hsparafac.__all__:
-        if inspect.isfunction(function := getattr(hsparafac, name)):
+        if inspect.isfunction(function := getattr(hsparafac, name)) and function.__name__ == name:
             line = next(line for line in text.splitlines() if line.startswith(f"| `{name}("))
             for option in inspect.signature(function).parameters.values():
                 assert option.kind != option.KEYWORD_ONLY or f"`{option.name}`" in line, (

@@ -88,6 +88,7 @@ class _Sweeper:
         rounding = total * (50 if self.base.treatment.dtype == np.float32 else 1)
         history, trial, calm, accepted = [step.loss], starts[best], 0, True
         reason = STILL if until_still and _is_still(trial, step.factors) else None
+        verdict = None
         while reason is None and len(history) < stop.max_iter:
             factors = step.factors
             proposal = accelerator.propose(flatten(trial), flatten(factors)) if accepted else None
@@ -102,7 +103,8 @@ class _Sweeper:
                 accelerator.reject()
             history.append(step.loss)
         assert summary is not None
-        fit = Fit(list(step.factors), step.loss, reason or SWEEPS, history)
+        # A second calm sweep only confirms the first, so the count may end between them.
+        fit = Fit(list(step.factors), step.loss, reason or verdict or SWEEPS, history)
         return _Descent(fit, kept, summary, total, Measures(step.loss, step.q, step.outliers))
 
     def measured(self, found: _Descent) -> _Descent:

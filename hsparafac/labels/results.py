@@ -86,8 +86,9 @@ def model_of(
         ratio = (window * inner).sum(axis=0) / np.maximum((inner**2).sum(axis=0), 1e-300)
         own = replace(own, shifts=shifts[0], margins=solution.margins[:, order] * ratio)
         parameters += shifts[0].size
-    numbers = np.argsort(order).tolist()
-    doubts = [*border.warnings, *(doubt.text(numbers) for doubt in find_doubts(job, solution))]
+    numbers, found = np.argsort(order).tolist(), find_doubts(job, solution)
+    doubts = [*border.warnings, *(doubt.text(numbers) for doubt in found)]
+    own = replace(own, causes=tuple(doubt.cause for doubt in found))
     known = {"constraints": describe(rules, border.space), "version": __version__}
     return Model(
         factors=factors,

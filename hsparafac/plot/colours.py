@@ -48,16 +48,16 @@ class Layers(NamedTuple):
         tops = np.where(high > 0.02 * highest, high, 0.5 * highest)  # else it is a rare one
         even = is_even(values)
         tops = np.where(tops > 0, tops, 1.0) / np.where(even & ~even.all(), _FAINT, 1)
-        light = cls(values, tops)._light(shown or list(range(len(tops)))).max(axis=2)
+        light = cls(values, tops).light(shown or list(range(len(tops)))).max(axis=2)
         return cls(values, tops * max(float(np.percentile(light, 99)), 1.0))
 
-    def _light(self, components: list[int]) -> Array:
+    def light(self, components: list[int]) -> Array:
         light = np.clip(self.values[..., components] / self.tops[components], 0, 1)
         return light @ np.array([to_rgb(colour(at)) for at in components])
 
     def added(self, components: list[int]) -> Array:
         """As (y, x, colour)."""
-        return np.clip(self._light(components), 0, 1)
+        return np.clip(self.light(components), 0, 1)
 
 
 def is_even(maps: Array) -> Array:

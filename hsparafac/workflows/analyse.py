@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from ..labels.likelihood import GAUSSIAN, POISSON, is_poisson
 from ..labels.pmf_job import is_two_way
 from ..labels.registered import in_words, recorded_shifts
 from ..labels.space import Modes, Space
+from ..model import Model, workings
 from ..pretreatment import EMCCDNoise, Pretreatment
 from ..streaming.progress import shown_as
 from .advice import advice
@@ -36,7 +38,7 @@ from .reading import read
 # So many rows of whole numbers are taken for a detector's, and so many rows have pure ones.
 _PIXELS, _PURE = 256, 1000
 # Below so many photons in a pixel with light, least squares loses to the likelihood.
-_DIM = 400.0
+_DIM = 300.0
 _RANKS = (6, 10, 16)
 
 
@@ -98,12 +100,15 @@ def analyse(
     options |= _loss(space, options["pretreatment"], seen, found, likelihood)
     options |= {name: own for name, own in (("modes", modes), ("seed", seed)) if own}
     steady, registering = _steadied(cube, space, options, found, register)
-    scan = _scanned(steady, options, found, rank)
+    notes = advice(cube, space)
+    # Data that does not suit the model would go on gaining from any number of components.
+    scan = None if rank else _scanned(steady, options, _RANKS[:1] if notes else _RANKS)
     fit = pmf if is_two_way(space) else parafac
     if fit is pmf and ("pixel" in space.modes or space.lengths[0] >= _PURE):
-        options |= {} if options.get("likelihood") else {"rotate": "pure"}
-    model = fit(steady, found.value("rank"), **options)
-    for text in (notes := advice(cube, space)):
+        options |= {} if options.get("likelihood") == POISSON else {"rotate": "pure"}
+    model, scan = _fitted(partial(fit, steady, **options), rank, scan)
+    found["rank"] = estimated(model.rank, scan.reason) if scan else given(rank)
+    for text in (*model.warnings, *notes):
         warn(text, FitWarning)
     call = Call(source, space, fit.__name__, model.rank, options, registering, dark)
     return Analysis(model, scan, found, notes, call.command(), call.code(), steady)
@@ -115,8 +120,8 @@ def _look(
     """Add the detector's findings. None if the data is not from one that saw many pixels."""
     space, lengths = data.space, data.space.lengths
     rows = space.carrier if "pixel" in space.modes else int(np.argmax(lengths))
-    many = lengths[rows] >= _PIXELS and rows != space.channels
-    if "pixel" in space.modes or (many and data.array.dims != ("sample", "variable") and rows == 0):
+    counts = data.array.dtype.kind in "iu" and lengths[rows] >= _PIXELS and rows != space.channels
+    if "pixel" in space.modes or counts:
         plain = replace(pre, bad_channels=())
         cube_in(data, pre)  # which checks the bad channels
         seen = calibrate(cube_in(data, plain, rows=rows, wide=space.channels)[1], pre.bad_channels)
@@ -210,20 +215,34 @@ def _steadied(
     return steady, marks
 
 
-def _scanned(
-    cube: xr.DataArray, options: dict[str, Any], found: Findings, rank: int | None
-) -> RankScan | None:
-    """Further, until two ranks lie beyond the suggestion. The final fit issues the warnings."""
-    if rank is not None:
-        found["rank"] = given(rank)
-        return None
-    with warnings.catch_warnings(action="ignore", category=FitWarning):
-        for most in _RANKS:
+def _scanned(cube: xr.DataArray, options: dict[str, Any], limits: Sequence[int]) -> RankScan:
+    """To each limit in turn, until two ranks lie beyond the suggestion."""
+    with warnings.catch_warnings(action="ignore"):  # the final fit has its own
+        for most in limits:
             scan = rank_scan(cube, most, **options)
             if scan.suggested < most - 1 or len(scan.table) < most:
                 break
-    found["rank"] = estimated(scan.suggested, scan.reason)
     return scan
+
+
+def _fitted(
+    fit: Callable[[int], Model], rank: int | None, scan: RankScan | None
+) -> tuple[Model, RankScan | None]:
+    """A weak direction of an image may be real, and yet have no pixels that are its own."""
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        model = fit(scan.suggested if scan else rank or 1)
+        while scan and model.settings.get("rotate") and model.rank > 1:
+            if "surplus" not in workings(model).causes:
+                break
+            model = fit(model.rank - 1)
+    if scan is None or model.rank == scan.suggested:
+        return model, scan
+    reason = (
+        f"Up to {scan.suggested} gain more than noise would, but the purest pixels tell only "
+        f"{model.rank} apart."
+    )
+    plausible = range(model.rank, scan.plausible[-1] + 1)
+    return model, replace(scan, suggested=model.rank, reason=reason, plausible=plausible)
 
 
 analyze = analyse

@@ -44,7 +44,7 @@ def detector_findings(seen: Calibration, known: Findings) -> Findings:
     counts = _counts(seen, line, known)
     found["offset"] = _over(known, "offset", _offset(seen, line, counts))
     found["photon_counts"] = counts
-    found["excess"] = _over(known, "excess", _excess(line, counts))
+    found["excess"] = _over(known, "excess", _excess(line, counts, known.value("gain")))
     found["gain"] = _over(known, "gain", _gain(seen, line, found))
     found["read_noise"] = _over(known, "read_noise", _read_noise(seen, line, found))
     found["ceiling"] = known.get("ceiling") or _ceiling(seen)
@@ -160,7 +160,7 @@ def _light(line: Transfer | None) -> tuple[float, float]:
     return min(light, most), error
 
 
-def _excess(line: Transfer | None, counts: Finding) -> Finding:
+def _excess(line: Transfer | None, counts: Finding, gain: float | None) -> Finding:
     if counts.value:
         return estimated(1.0, "Counting adds no noise.")
     if line is None:
@@ -168,7 +168,10 @@ def _excess(line: Transfer | None, counts: Finding) -> Finding:
     ratio, error = (own / line.variance.slope**2 for own in line.third[:3:2])
     skew = f"The noise has {ratio:.2f} ± {error:.2f} times the third moment of counted photons"
     if error > _TELLS or not 0.6 < ratio < 2:
-        return unknown(f"{skew}, which is neither an EMCCD's 1.5 nor a plain camera's 1.")
+        if gain:
+            rise = f"The variance rises by {line.variance.slope / gain:.2f} times the gain."
+            return estimated(1.0 if line.variance.slope < math.sqrt(2) * gain else 2.0, rise)
+        return unknown(f"{skew}, which does not tell an EMCCD's 1.5 from a plain camera's 1.")
     if ratio > _MULTIPLIED:
         return estimated(2.0, f"{skew}, like an EMCCD's or a photomultiplier's.")
     return estimated(1.0, f"{skew}, like an sCMOS or CCD camera's.")

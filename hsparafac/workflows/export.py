@@ -107,11 +107,11 @@ def write_tiff(array: xr.DataArray, path: Path) -> None:
         "byteorder": "<",
     }
     form |= {"ome": True, "photometric": "minisblack", "metadata": metadata, **scale}
-    offset, _ = tifffile.imwrite(path, returnoffset=True, **form)
+    written: Any = tifffile.imwrite(path, returnoffset=True, **form)
     with path.open("r+b") as file:
         for box, values in in_boxes(array.data):
             corner = [box[axis].start for axis in order]
-            _put(file, offset, form["shape"], corner, values.transpose(order).astype("<f4"))
+            _put(file, written[0], form["shape"], corner, values.transpose(order).astype("<f4"))
 
 
 def _packed(tint: str) -> int:

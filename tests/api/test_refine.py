@@ -283,3 +283,9 @@ def test_a_job_stopped_after_any_pass_resumes_to_the_same_result(
             hsparafac.parafac(
                 **{"data": array, "rank": 3, "checkpoint": tmp_path / "job", **options, **change}
             )
+
+
+def test_counted_sweeps_have_converged_if_the_last_gained_less_than_tol(model, cube):
+    calm = hsparafac.refine(model, cube, sweeps=2)
+    assert calm.converged and -np.diff(calm.history)[-1] < 1e-7 * calm.loss
+    assert not hsparafac.refine(model, cube, sweeps=2, tol=0).converged

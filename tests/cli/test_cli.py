@@ -4,6 +4,7 @@ import os
 import pty
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -183,11 +184,17 @@ def test_a_terminal_shows_progress_and_warnings(store):
 
 def test_the_demo_recovers_its_components():
     output = run("demo", "out")
-    cosines = [float(word) for line in output.splitlines()[5:9] for word in line.split()[-3:]]
+    cosines = [
+        float(word)
+        for line in output.partition("Cosine with")[2].splitlines()[1:5]
+        for word in line.split()[-3:]
+    ]
     assert (
         len(cosines) == 12
         and min(cosines) > 0.99
         and os.path.getsize("out/components.png") > 20_000
     )
+    assert hsparafac.load("out/model.zarr").pretreatment.offset == pytest.approx(100, abs=1.5)
+    assert "Simulated data" in Path("out/report.html").read_text("utf-8")
     assert "simulated" in xr.open_zarr("out/cells.zarr")["cube"].attrs
     assert "already exists" in run("demo", "out", fails=True)

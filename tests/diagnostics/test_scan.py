@@ -57,6 +57,16 @@ def test_the_scan_finds_the_dyes(trial, more):
     assert trial.match(scan.models[trial.rank]) > 0.97
 
 
+@doubtful
+@pytest.mark.parametrize("gaps", ["", "random"])
+def test_a_spike_that_displaces_a_dye_in_one_half_does_not_veto_it(gaps):
+    trial = replace(SMALL, gaps=gaps, missing=0.05, dyes=2, spacing=2.5, loss="plain")
+    cube = trial.cube().astype(float)
+    gain = np.diff([hsparafac.parafac(cube, rank).loss for rank in (2, 1)])[0]
+    cube[3, 5, 7, 20] = np.sqrt(0.8 * gain)
+    assert hsparafac.rank_scan(cube, 4, **trial.options()).table["split_half"][2] > 0.95
+
+
 @pytest.mark.parametrize("weighted", [False, True])
 def test_a_large_cube_is_scanned_on_all_its_observed_values(weighted, monkeypatch):
     monkeypatch.setattr("hsparafac.engine.observed._SAMPLE_VALUES", 2**15)

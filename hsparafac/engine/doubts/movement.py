@@ -20,6 +20,8 @@ from .noise import lone_components
 _DRIFTED, _MOVED, _KEPT = 0.045, 0.12, 0.95
 # In pixels: a drift that may blur the maps, and one that is always named.
 _NEAR, _FAR = 0.7, 1.7
+# What registering by whole pixels can leave.
+_ROUNDED = 0.8
 # Unnamed data with so many rows is taken for an image.
 _PIXELS = 256
 SHARED, _CHANNELS = 0.99, 4
@@ -52,7 +54,8 @@ def moving(job: Job, solution: Solution) -> Iterator[Doubt]:
             "drift",
             f"The sample drifts by about {found.drift:.1f} pixels, which mixes the components and "
             "blurs their maps.",
-            "Fit `register(cube)` instead, or give --register.",
+            "Fit `register(cube)` instead, or give --register."
+            + " Whole pixels leave up to this much: interpolate." * (found.drift < _ROUNDED),
         )
     elif series and found.moving > _MOVED and not explained:
         yield Doubt(

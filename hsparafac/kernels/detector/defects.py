@@ -6,9 +6,10 @@ import numpy as np
 
 from ..algebra import Array
 from .floor import Floor
-from .transfer import Transfer
+from .transfer import SURE_SPIKE, Transfer
 
-_FEWEST_CHANNELS = 8
+# Fewer channels are bands with their own filters or detectors, and need not resemble each other.
+_FEWEST_CHANNELS = 16
 # In standard errors: what is surely there, and what may be nothing.
 _SURE, _NOTHING = 12.0, 4.0
 # Fewer values at the top are no pile. A pile has so many times the density of the nearest below it.
@@ -35,7 +36,7 @@ def blind_and_hot(floor: Floor, known: Array) -> tuple[Array, Array]:
     """Marks the channels that see nothing, and those that are high in the dark.
 
     A blind one lies between two that see, or below its neighbours in the dark. A narrow line in the
-    sample is not hot, since it is higher still where the sample is.
+    sample is not hot: it is higher still where the sample is, or the darkest pixels have light.
     """
     blind, hot = np.zeros((2, len(known)), bool)
     if (~known).sum() < _FEWEST_CHANNELS:
@@ -44,13 +45,14 @@ def blind_and_hot(floor: Floor, known: Array) -> tuple[Array, Array]:
     (usual, spread), (light, _) = _around(dark), _around(contrast)
     noise = np.maximum(errors, np.median(errors))
     sides = np.minimum(*_neighbours(contrast, 1)).clip(np.minimum(*_neighbours(contrast, 2)))
-    unseen = np.abs(contrast) < np.maximum(_NOTHING * noise, 0.005 * sides)
+    unseen = np.abs(contrast) < _NOTHING * noise
     blind[~known] = (sides > 2 * _SURE * noise) & unseen & (contrast < 0.1 * sides)
     excess, line = dark - usual, (contrast - light - _NOTHING * noise).clip(0)
     least = np.maximum(_SURE * np.minimum(noise, 3 * np.median(noise)), 3 * spread)
     apart = np.abs(excess) > np.maximum(least, _NOTHING * noise)
-    hot[~known] = apart & (excess > 0) & (line < np.maximum(0.1 * excess, 0.5 * light))
-    blind[~known] |= apart & (excess < 0) & unseen
+    unlit = usual - np.quantile(dark, 0.1) < np.maximum(0.5 * excess, 0.1 * light)
+    hot[~known] = apart & unlit & (excess > 0) & (line < np.maximum(0.1 * excess, 0.5 * light))
+    blind[~known] |= apart & (excess < 0) & (unseen | (errors == 0))
     return blind & ~hot, hot
 
 
@@ -110,4 +112,4 @@ def tall_columns(highest: Array, transfer: Transfer) -> int:
     padded = np.pad(highest, 1, constant_values=np.nan)
     sides = [padded[1:-1, :-2], padded[1:-1, 2:], padded[:-2, 1:-1], padded[2:, 1:-1]]
     around = np.fmax.reduce(sides)
-    return int(np.count_nonzero(highest > 1.5 * around + transfer.reach(around)))
+    return int(np.count_nonzero(highest > 1.5 * around + SURE_SPIKE * transfer.reach(around)))

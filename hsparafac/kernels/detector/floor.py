@@ -52,11 +52,13 @@ def find_floor(means: Array) -> Floor:
     dark = darkest(share)
     halves, count = dark.mean(axis=0), max(round(_CHANNELS * means.shape[2]), 1)
     lowest = [np.argsort(_smoothed(own, count), kind="stable")[:count] for own in halves[::-1]]
-    levels = np.concatenate([dark[:, at, lowest[at]].mean(axis=1) for at in (0, 1)])
+    chosen = [dark[:, at, lowest[at]] for at in (0, 1)]
+    levels = np.concatenate([own.mean(axis=1) for own in chosen])
+    level = np.mean([np.median(own.mean(axis=0)) for own in chosen])  # one channel may be faulty
     spectrum, errors = halves.mean(axis=0), dark.std(axis=(0, 1)) / np.sqrt(2 * len(dark))
     contrast = means.mean(axis=(0, 1), dtype=float) - spectrum
     error = levels.std() / np.sqrt(len(levels))
-    return Floor(spectrum, errors, contrast, float(levels.mean()), float(error), share)
+    return Floor(spectrum, errors, contrast, float(level), float(error), share)
 
 
 def _tamed(dark: Array) -> Array:

@@ -24,6 +24,8 @@ _BETTER, _UNEVEN = 1.3, 0.1
 # A spike passes so many standard deviations, and beyond them so many times the line's slope, which
 # for an EMCCD is the height of two photons.
 _SIGMAS, _TAIL = 8.0, 10.0
+# Unless some pass that so many times, they are only the long tail of a real detector's noise.
+SURE_SPIKE = 2.0
 
 
 class Line(NamedTuple):
@@ -55,7 +57,7 @@ class Transfer(NamedTuple):
 
 def _reach(line: Line, signal: Array) -> Array:
     slope = max(line.slope, 0.0)
-    return _SIGMAS * np.sqrt(slope * signal.clip(0) + max(line.base, 0.0)) + _TAIL * slope
+    return _SIGMAS * np.sqrt(slope * signal.clip(0) + max(line.base, 1e-30)) + _TAIL * slope
 
 
 def photon_transfer(pairs: Array, floor: Array, level: float) -> Transfer | None:
@@ -78,12 +80,13 @@ def photon_transfer(pairs: Array, floor: Array, level: float) -> Transfer | None
         electronic = other.misfit * _BETTER < plain.misfit
         unsure = _UNEVEN * float(np.ptp(pedestal)) * electronic
         variance = split.line(2, groups[1], unsure) if electronic else plain
-        spiked = split.spiked(variance)
+        spiked = (heights := split.heights(variance)) > 1
         if not (spiked.any(axis=1) & sound).any():
             break
         sound = ~spiked.any(axis=1)
     third = split.line(3, groups[electronic], unsure)
-    return Transfer(variance, third, shape * electronic, spiked.sum() / values.size)
+    spikes = spiked.sum() / values.size * (heights.max() > SURE_SPIKE)
+    return Transfer(variance, third, shape * electronic, float(spikes))
 
 
 def _lone(values: Array) -> Array:
@@ -126,13 +129,15 @@ class _Split:
             self._parts.append((own[sound], np.eye(channels, dtype=np.float32) - into @ back))
         self._kept, self._rest = values[sound], (values - self.signal)[sound]
 
-    def spiked(self, variance: Line) -> Array:
-        """Marks the spectra with a spike. One in a channel that has a direction of its own leaves
-        no rest, but stands above its partner."""
+    def heights(self, variance: Line) -> Array:
+        """Of each spectrum's highest lone value, in the noise's reach. One in a channel that has a
+        direction of its own leaves no rest, but stands above its neighbours and its partner."""
         beside = np.maximum(np.roll(self.values, 1, 2), np.roll(self.values, -1, 2))
-        around = np.maximum(beside, self.values[:, ::-1])
-        high = self.values - self.signal > _reach(variance, self.signal.max(axis=1, keepdims=True))
-        return (high | (self.values > 3 * around.clip(0) + _reach(variance, around))).any(axis=2)
+        around = np.maximum(beside, self.values[:, ::-1]).clip(0)
+        rest = (self.values - self.signal) / _reach(
+            variance, self.signal.max(axis=1, keepdims=True)
+        )
+        return np.maximum(rest, (self.values - 3 * around) / _reach(variance, around)).max(axis=2)
 
     def groups(self, pedestal: Array) -> _Groups:
         guide = (self.signal[self._sound][:, ::-1] - pedestal.astype(np.float32)).ravel()

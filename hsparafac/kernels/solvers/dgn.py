@@ -102,7 +102,11 @@ def _run(problem: Dense, starts: Sequence[Factors], stop: Stop) -> list[Fit]:
         point = Linearisation(factors, products)
         largest = np.einsum("nsrr->snr", point.own).max(axis=(1, 2))
         damping = relative * np.maximum(largest, 1e-9 * typical)
-        step = point.step(damping)
+        try:
+            step = point.step(damping)
+        except np.linalg.LinAlgError:  # rounding has swallowed the least damping
+            relative = np.maximum(relative, 1e3 * relative.min())
+            continue
         descent = np.concatenate(point.descent, axis=1)
         moved = np.concatenate(step).swapaxes(0, 1)
         predicted = np.einsum("sir,sir->s", moved, descent + damping[:, None, None] * moved)

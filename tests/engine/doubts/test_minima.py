@@ -3,6 +3,7 @@ import pytest
 
 import hsparafac
 from hsparafac.engine.routes import in_memory
+from hsparafac.kernels.solvers import multi_start
 from hsparafac.kernels.solvers.stopping import TOLERANCE, Fit
 
 from ...helpers import doubtful, outer, trilinear
@@ -55,3 +56,40 @@ def test_starts_are_added_until_the_best_repeats(amino):
     assert max(model.loss for model in six) > 1.1 * best
     assert all(model.loss < 1.005 * best and len(model.start_losses) <= 30 for model in more)
     assert len(hsparafac.parafac(eem, 3).start_losses) == 6
+
+
+@pytest.mark.parametrize(
+    ("reached", "lone", "warns"), [(2, False, True), (5, False, False), (2, True, False)]
+)
+def test_a_stalled_start_or_a_lone_value_is_no_rival(reached, lone, warns, monkeypatch):
+    solve = in_memory.solve
+
+    def with_rival(job):
+        best = (solution := solve(job)).outcome.best
+        other = [own.copy() for own in best.factors]
+        for own in other[1:]:
+            own[:, 0] = np.eye(len(own))[0] if lone else own[::-1, 0]
+        solution.outcome.solutions[:] = [
+            (best, reached),
+            (Fit(other, 1.005 * best.loss, TOLERANCE), 1),
+        ]
+        return solution
+
+    monkeypatch.setattr(in_memory, "solve", with_rival)
+    assert warns_of_minima(hsparafac.parafac(trilinear((20, 8, 10), 2)[0], 2)) == warns
+
+
+@pytest.mark.parametrize("rounds", [1, 4])
+def test_a_best_that_never_repeats_is_named_however_few_the_rounds(rounds, monkeypatch):
+    fit, losses = multi_start.Recipe._round, iter(np.arange(2, 1, -0.1))
+
+    def ever_better(recipe, problem):
+        outcome = fit(recipe, problem)
+        outcome.best.loss *= next(losses)
+        outcome.solutions[:] = [(outcome.best, 1)]
+        return outcome
+
+    monkeypatch.setattr(multi_start.Recipe, "_round", ever_better)
+    monkeypatch.setattr(multi_start, "_WORK", rounds * 20 * 8 * 10)
+    (text,) = hsparafac.parafac(trilinear((20, 8, 10), 2)[0], 2).warnings
+    assert f"Only one of {6 * (1 + rounds)} starts" in text

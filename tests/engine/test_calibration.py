@@ -1,0 +1,95 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import hsparafac
+from benchmarks.trials import Trial
+from hsparafac.engine.calibration import calibrate
+from hsparafac.labels.border import cube_in
+from hsparafac.labels.data import read_data
+from hsparafac.workflows.detector import detector_findings
+from hsparafac.workflows.findings import Findings
+
+from ..helpers import small_budget
+
+SMALL = Trial(shape=(8, 44, 48, 32), scene="cells", photons=6000, camera=(5, 6))
+
+
+def found_in(cube, **pretreatment):
+    data = read_data(cube, None)
+    modes = {"rows": data.space.carrier, "wide": data.space.channels}
+    seen = calibrate(cube_in(data, hsparafac.Pretreatment(**pretreatment), **modes)[1], ())
+    return {name: own.value for name, own in detector_findings(seen, Findings()).items()}
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_cameras_figures_do_not_depend_on_the_sample(seed):
+    rng = np.random.default_rng(seed)
+    camera, level = (rng.uniform(1.5, 20), rng.uniform(2, 10)), rng.uniform(60, 900)
+    trial = replace(SMALL, seed=seed, camera=camera, level=level, excess=1 + seed % 2)
+    trial = replace(
+        trial, scene=("cells", "beads", "patches")[seed % 3], drift=seed, dyes=2 + seed // 2
+    )
+    found = found_in(replace(trial, spikes=1e-4 * (seed > 2)).cube())
+    assert found["offset"] == pytest.approx(level, abs=1) and found["excess"] == trial.excess
+    assert found["gain"] == pytest.approx(camera[0], rel=0.05)
+    assert found["spikes"] == (seed > 2) and not found["photon_counts"]
+    assert not (found["dead_channels"] or found["hot_channels"] or found["ceiling"])
+
+
+@pytest.mark.parametrize("photons", [30, 3e4])
+def test_counts_are_told_however_bright_and_empty_channels_are_not_dead(photons):
+    found = found_in(replace(SMALL, camera=None, photons=photons).cube())
+    assert found["photon_counts"] and (found["offset"], found["gain"]) == (0, 1)
+    assert not (found["dead_channels"] or found["ceiling"] or found["spikes"])
+
+
+def test_the_offset_is_found_beneath_light_that_is_everywhere():
+    rng = np.random.default_rng(0)
+    light = np.einsum("t,yx,w->tyxw", *(rng.uniform(1, 2, n) for n in (6, (70, 70), 40)))
+    values = np.rint(2 * rng.poisson(light) + rng.normal(100, 2, light.shape))
+    assert 2 * light.min() > 2
+    cube = xr.DataArray(values, dims=("time", "y", "x", "wavelength"))
+    assert found_in(cube)["offset"] == pytest.approx(100, abs=1)
+
+
+def test_the_offset_is_found_beneath_a_dark_signal_with_a_shape():
+    found = found_in(hsparafac.simulate((10, 80, 80, 128), offset=300, photons=100).cube.compute())
+    assert found["offset"] == pytest.approx(300, abs=1.5)
+    assert found["gain"] == pytest.approx(5, rel=0.05)
+
+
+@pytest.mark.parametrize("camera", [None, (5, 6)])
+def test_defects_are_named(camera):
+    trial = replace(
+        SMALL, camera=camera, dead=(8, 12, 13), hot=(0, 20), ceiling=400 if camera else 99
+    )
+    found = found_in(replace(trial, photons=2e4).cube())
+    assert (found["dead_channels"], found["hot_channels"]) == (trial.dead, trial.hot)
+    assert found["ceiling"] == trial.ceiling
+
+
+def test_a_narrow_line_of_the_sample_is_neither_hot_nor_a_spike():
+    light = replace(SMALL, camera=None).cube()
+    line = np.random.default_rng(0).poisson(light.mean("wavelength") * 20)
+    light[..., 17] += line.astype(light.dtype)
+    found = found_in(light)
+    assert not (found["hot_channels"] or found["spikes"])
+
+
+def test_lost_frames_gaps_and_a_dark_do_not_move_the_offset():
+    (lost := SMALL.cube())[3, 20:] = 0
+    found = found_in(lost)
+    assert found["lost_frames"] == 0 and found["offset"] == pytest.approx(100, abs=0.5)
+    assert found_in(lost.where(lost > 0))["offset"] == pytest.approx(100, abs=0.5)
+    dark = np.arange(32, dtype=np.uint16)
+    assert found_in(SMALL.cube() + dark, dark=dark + 30)["offset"] == pytest.approx(70, abs=0.5)
+
+
+def test_chunks_and_the_order_of_the_axes_change_nothing():
+    cube = replace(SMALL, spikes=1e-4, hot=(3,), ceiling=900).cube()
+    with small_budget():
+        chunked = found_in(cube.transpose("wavelength", "time", ...).chunk({"y": 5, "x": 30}))
+    assert chunked == found_in(cube)

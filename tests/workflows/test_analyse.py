@@ -1,0 +1,149 @@
+import shlex
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import tifffile
+import xarray as xr
+
+import hsparafac
+from benchmarks.trials import Trial
+from hsparafac import DataNotice, FitWarning, HsparafacError, diagnostics
+
+from ..helpers import doubtful, run, snapshot, worst_cosine
+from .conftest import FAULTY
+
+COUNTS = Trial(shape=(6, 24, 26, 24), dyes=2, scene="cells", photons=4000)
+
+
+def same(first, second):
+    for one, other in zip(first.factors, second.factors, strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-9)
+
+
+@doubtful
+def test_it_finds_what_a_fit_would_have_to_be_told(analysis):
+    value = analysis.findings.value
+    assert value("offset") == pytest.approx(212.5, abs=0.5) and value("excess") == 2
+    assert (value("gain"), value("read_noise")) == pytest.approx((7, 5), rel=0.1)
+    assert (value("dead_channels"), value("hot_channels")) == ((9, 14), (25,))
+    assert value("spikes") and value("drift") == pytest.approx(3, abs=0.4) and value("rank") == 2
+    told = hsparafac.parafac(hsparafac.register(FAULTY.cube()), 2, **FAULTY.options())
+    for found, expected in zip(analysis.model.factors, told.factors, strict=True):
+        assert worst_cosine([np.nan_to_num(expected)], [np.nan_to_num(found)]) > 0.999
+    assert FAULTY.match(told) > 0.98 and analysis.scan.suggested == 2
+
+
+@doubtful
+def test_the_command_and_the_code_give_the_same_model(analysis, here):
+    run(*shlex.split(analysis.command)[1:], "-o", "again.zarr")
+    same(hsparafac.load("again.zarr"), analysis.model)
+    exec(analysis.code, names := {})
+    same(names["model"], analysis.model)
+
+
+@doubtful
+def test_the_folder_has_the_model_the_maps_in_place_and_the_tables(analysis, here):
+    names = analysis.save("deep/results")
+    assert sorted(names) == sorted(path.name for path in (here / "deep/results").iterdir())
+    model, maps = hsparafac.load("deep/results/model.zarr"), analysis.model.loadings["pixel"]
+    same(model, analysis.model)
+    assert model.pretreatment == analysis.model.pretreatment
+    assert maps.shape[:2] != (40, 44) and set(maps.x.values) < set(400 + 0.25 * np.arange(44))
+    with tifffile.TiffFile("deep/results/maps.ome.tif") as file:
+        np.testing.assert_allclose(file.asarray(), maps.transpose("component", ...), rtol=1e-6)
+        pixels = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]["Pixels"]
+    assert [pixels["Plane"][1][f"Position{d}"] for d in "YX"] == [maps.y[0], maps.x[0]]
+    assert (pixels["PhysicalSizeY"], pixels["PhysicalSizeX"]) == (0.5, 0.25)
+    for name, mode in (("spectra", "wavelength"), ("decays", "time")):
+        table = pd.read_csv(f"deep/results/{name}.csv", index_col=0)
+        np.testing.assert_allclose(table, model.loadings[mode])
+    rates = pd.read_csv("deep/results/rates.csv")["rate"]
+    np.testing.assert_allclose(rates, diagnostics.decay_rates(model)["rate"])
+
+
+def test_a_folder_is_replaced_whole_or_not_at_all(here, monkeypatch):
+    np.save("cube.npy", COUNTS.cube().values)
+    command = "analyse", "cube.npy", "--dims", "time,y,x,wavelength", "--rank"
+    assert "hsparafac fit cube.npy --rank 2" in run(*command, 2)
+    before = snapshot(here)
+    assert "already exists" in run(*command, 1, fails=True)
+    assert "is a file" in run(*command, 1, "-o", "cube.npy", fails=True)
+    with monkeypatch.context() as patch:
+        patch.setattr("hsparafac.workflows.folder.write_page", lambda *_: open("/no/where"))  # noqa: SIM115
+        run(*command, 1, "--overwrite", fails=True)
+    assert snapshot(here) == before
+    np.save("table.npy", COUNTS.cube().values[0].reshape(-1, 24)[::9].astype(float))
+    run("analyze", "table.npy", "--rank", 1, "-o", "cube-results", "--overwrite")
+    left = {path.name for path in (here / "cube-results").iterdir()}
+    assert left == {"model.zarr", "report.html", "spectra.csv", "loadings-0-dim_0.csv"}
+
+
+@doubtful
+def test_the_user_wins_over_the_metadata_and_that_over_an_estimate():
+    cube = replace(COUNTS, camera=(3, 4), excess=1).cube().assign_attrs(offset=99.0, gain=2.5)
+    found = cube.hsparafac.analyse(rank=2, gain=4, register=False, despike=True)
+    sources = {name: (own.value, own.source) for name, own in found.findings.items()}
+    assert sources["offset"] == (99, "metadata") and sources["gain"] == (4, "given")
+    assert sources["excess"] == (1, "estimated") and "The data suggest" in str(found)
+    assert found.scan is None and found.model.pretreatment.offset == 99
+    assert found.model.pretreatment.despike and "CUBE" in found.command
+
+
+@doubtful
+def test_few_photons_get_the_likelihood_and_a_bare_array_names():
+    trial = replace(COUNTS, photons=50, spacing=2.5)
+    with pytest.warns(DataNotice, match="time 6, y 24, x 26, wavelength 24"):
+        found = hsparafac.analyse(values := trial.cube().values, rank=2)
+    assert found.findings.value("photon_counts") and found.model.settings["likelihood"] == "poisson"
+    exec(found.code, names := {"data": values})
+    same(names["model"], found.model)
+
+
+@doubtful
+def test_a_single_image_goes_to_pmf():
+    image = (trial := replace(COUNTS, shape=(1, 40, 44, 24), dyes=3, scene="patches")).cube()[0]
+    found = hsparafac.analyse(image)
+    assert found.model.settings["model"] == "pmf" and "--rotate pure" in found.command
+    assert found.model.rank == 3 and worst_cosine(trial.truth()[2:], found.model.factors[1:]) > 0.99
+
+
+def test_what_the_data_cannot_tell_is_unknown():
+    rng = np.random.default_rng(0)
+    light = np.einsum("t,yx,w->tyxw", *(rng.uniform(1, 2, n) for n in (5, (20, 20), 20)))
+    cube = xr.DataArray(
+        light + rng.normal(0, 0.01, light.shape), dims=("time", "y", "x", "channel")
+    )
+    found = hsparafac.analyse(cube)
+    for name in ("offset", "gain", "read_noise"):
+        assert found.findings[name].value is None and "cannot be told" in str(found.findings[name])
+    assert found.model.rank == 1 and found.model.pretreatment == hsparafac.Pretreatment()
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        (np.ones(9), {}, "nothing to resolve"),
+        (np.ones((4, 5, 6)), {"dtype": "u2"}, "for files"),
+        (np.ones((4, 5, 6)), {"gain": -1}, "gain must be"),
+        (np.ones((4, 5, 6)), {"bad_channels": [6]}, "6 channels"),
+    ],
+)
+def test_bad_input_is_refused(data, options, message):
+    with pytest.raises(HsparafacError, match=message):
+        hsparafac.analyse(data, **options)
+
+
+@doubtful
+def test_measured_data_is_resolved_or_sent_to_the_call_that_suits_it(shared):
+    amino = hsparafac.analyse(shared / "data/nway/claus.mat")
+    assert amino.model.rank == 3 and amino.model.loss == pytest.approx(1455814.0, rel=1e-5)
+    assert not amino.advice
+    for name, words in {
+        "gaschrom/gaschrom.npy": "hsparafac.shifted",
+        "epa/Dataset-StLouis-con.csv": "sigma=",
+        "nway/dorrit.mat": "scattered light",
+    }.items():
+        with pytest.warns(FitWarning, match=words):
+            assert len(hsparafac.analyse(shared / "data" / name, rank=1).advice) == 1
