@@ -130,10 +130,13 @@ def _noise(model: Model, at: int) -> tuple[Array, list[Array]]:
     factors, rules = held_factors(model), workings(model).final_rules
     scales = _photon_scales(factors) if was_counted(model) else scales_of(model)
     scale, pinned = np.asarray(scales[at]), any(rule.pinned is not None for rule in rules)
+    unmixed = scale, [np.zeros((len(scale), 1))] * model.rank
     # Given loadings have no such errors, and a table's rotation is not a matter of noise.
     if np.isnan(model.loss) or pinned or len(factors) < 3 or model.rank > _MOST_MIXED:
-        return scale, [np.zeros((len(scale), 1))] * model.rank
+        return unmixed
     grams = [factor_products(*pair) for pair in zip(factors, scales, strict=True)]
+    if not all(np.diagonal(gram).all() for gram in grams):  # a component is zero
+        return unmixed
     scaled = np.nan_to_num(np.asarray(factors[at])) * scale[:, None]
     return scale, mixing_errors(scaled, grams[:at] + grams[at + 1 :])
 

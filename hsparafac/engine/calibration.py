@@ -15,7 +15,7 @@ from ..kernels.detector.transfer import Transfer, photon_transfer
 from ..streaming.passes.census import Census, take_census
 from .job import Cube
 
-_FEWEST_ROWS = 32
+_FEWEST_ROWS = 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +62,7 @@ def calibrate(cube: Cube, left_out: Sequence[int]) -> Calibration:
         usable = np.isfinite(census.means).mean(axis=(0, 1)) > 0.5
         usable[list(left_out)] = False
         rows = len(_complete(census.means[..., usable]))
-        if rows < _FEWEST_ROWS or not usable.any() or not found.highest > found.lowest:
+        if rows < _FEWEST_ROWS or not usable.any() or not 0 < found.highest - found.lowest < np.inf:
             return found
         census = census._replace(means=without_spikes(census.means))
         found = _with_defects(found, census, np.flatnonzero(usable))

@@ -98,7 +98,7 @@ def draw_map(
     image = show_image(ax, plane, cmap=colours, vmin=low, vmax=high)
     if len(deep := drawn_dims(array)[:-2]) or "projected" in array.attrs:
         along = array.attrs.get("projected") or ", ".join(map(str, deep))
-        ax.set_title(literal(f"maximum along {along}"), loc="right", fontsize=7, color="0.4")
+        label = f"{label}, max along {along}"
     ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.05, 1)), label=literal(label))
 
 

@@ -125,6 +125,11 @@ def _look(
         plain = replace(pre, bad_channels=())
         cube_in(data, pre)  # which checks the bad channels
         seen = calibrate(cube_in(data, plain, rows=rows, wide=space.channels)[1], pre.bad_channels)
+        if seen.lowest == seen.highest:
+            raise HsparafacError(
+                f"Every value is {seen.lowest:g}, so there is nothing to resolve. Check the file "
+                "and the selection."
+            )
         found.update(detector_findings(seen, known))
         return seen
     found["detector"] = unknown("This is no image, so it has no empty pixels to measure.")

@@ -135,7 +135,7 @@ def figures(
 def details(model: Model) -> dict[str, str]:
     stats, starts = model.stats, len(model.start_losses)
     found = {"Left out": ", ".join(f"{stats[k]:,} {k}" for k in _LEFT_OUT if stats.get(k))}
-    if starts and not was_counted(model):
+    if starts > 1 and not was_counted(model):
         agreeing = min(stats.get("starts_agreeing", 1), starts)
         found["Starts"] = (
             f"{agreeing} of {starts} reached this solution (seed {model.settings.get('seed')})"

@@ -94,3 +94,10 @@ def test_pictures_take_any_axes(cube, kind):
         assert decay.get_xlabel() == "time (s)" and decay.lines[0].get_xdata()[-1] == 420
     if kind == "steps":
         assert decay.get_xticklabels()[-1].get_text() == "c, 3"
+
+
+@doubtful
+def test_a_model_that_is_zero_can_be_drawn(cube, tmp_path):
+    model = hsparafac.parafac(-1.0 * cube, 2, constraints="nonnegative")
+    hsparafac.report(model, tmp_path / "report.html")
+    assert not model.factors[1].any() and "What to doubt" in (tmp_path / "report.html").read_text()

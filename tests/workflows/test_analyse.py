@@ -125,6 +125,8 @@ def test_what_the_data_cannot_tell_is_unknown():
     ("data", "options", "message"),
     [
         (np.ones(9), {}, "nothing to resolve"),
+        (COUNTS.cube() * 0 + 7, {}, "Every value is 7"),
+        (COUNTS.cube().where(lambda c: c < 99, np.inf), {}, "infinite"),
         (np.ones((4, 5, 6)), {"dtype": "u2"}, "for files"),
         (np.ones((4, 5, 6)), {"gain": -1}, "gain must be"),
         (np.ones((4, 5, 6)), {"bad_channels": [6]}, "6 channels"),

@@ -52,7 +52,7 @@ def blind_and_hot(floor: Floor, known: Array) -> tuple[Array, Array]:
     apart = np.abs(excess) > np.maximum(least, _NOTHING * noise)
     unlit = usual - np.quantile(dark, 0.1) < np.maximum(0.5 * excess, 0.1 * light)
     hot[~known] = apart & unlit & (excess > 0) & (line < np.maximum(0.1 * excess, 0.5 * light))
-    blind[~known] |= apart & (excess < 0) & (unseen | (errors == 0))
+    blind[~known] |= apart & (excess < 0) & (unseen | (errors == 0) & (contrast < 0.1 * -excess))
     return blind & ~hot, hot
 
 
@@ -108,8 +108,14 @@ def _least_step(values: Array) -> float:
 
 
 def tall_columns(highest: Array, transfer: Transfer) -> int:
-    """How many maxima of (step, channel) pass their neighbours' by more than noise could."""
+    """How many maxima of (step, channel) pass their neighbours' by more than noise could.
+
+    A narrow line at a bright step passes them too, but no more than its channel and its step do.
+    """
     padded = np.pad(highest, 1, constant_values=np.nan)
     sides = [padded[1:-1, :-2], padded[1:-1, 2:], padded[:-2, 1:-1], padded[2:, 1:-1]]
-    around = np.fmax.reduce(sides)
+    known = np.nan_to_num(highest).clip(0)
+    usual = np.median(known, axis=0) if len(known) > 2 else known.min(axis=0)
+    step = np.quantile(known[:, usual > 0] / usual[usual > 0], 0.5, axis=1) if usual.any() else [0]
+    around = np.fmax(np.fmax.reduce(sides), np.outer(step, usual) * (len(known) > 1))
     return int(np.count_nonzero(highest > 1.5 * around + SURE_SPIKE * transfer.reach(around)))

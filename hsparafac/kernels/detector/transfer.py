@@ -24,6 +24,8 @@ _BETTER, _UNEVEN = 1.3, 0.1
 # A spike passes so many standard deviations, and beyond them so many times the line's slope, which
 # for an EMCCD is the height of two photons.
 _SIGMAS, _TAIL = 8.0, 10.0
+# A channel that leaves less than this share of itself to the rest has a direction of its own.
+_TAKEN = 0.1
 # Unless some pass that so many times, they are only the long tail of a real detector's noise.
 SURE_SPIKE = 2.0
 
@@ -137,7 +139,9 @@ class _Split:
         rest = (self.values - self.signal) / _reach(
             variance, self.signal.max(axis=1, keepdims=True)
         )
-        return np.maximum(rest, (self.values - 3 * around) / _reach(variance, around)).max(axis=2)
+        taken = np.min([np.diagonal(leaving) for _, leaving in self._parts], axis=0) < _TAKEN
+        lone = (self.values - 3 * around) / _reach(variance, around)
+        return np.maximum(rest, lone * taken).max(axis=2)
 
     def groups(self, pedestal: Array) -> _Groups:
         guide = (self.signal[self._sound][:, ::-1] - pedestal.astype(np.float32)).ravel()

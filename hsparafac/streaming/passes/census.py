@@ -100,6 +100,7 @@ def _note(
     some = np.add.outer(firsts, range(min(steps, 2))).ravel()
     for block in blocks:
         raw, dark = block.raw, block.companions.get("dark")
+        raw = raw.view(np.uint8) if raw.dtype == bool else raw
         if missing is not None:
             raw = np.where(raw == missing, np.float32(np.nan), raw)
         top = np.fmax.reduce(highest := np.fmax.reduce(raw), axis=None)
