@@ -137,6 +137,8 @@ class Curve:
 
     def simplest(self, first: int) -> Decay:
         """A constant, one exponential or two, whichever the values call for."""
+        if not self.values[first:].any():
+            return self.fit(first, 0)
         flat, one = self.fit(first, 0), self.fit(first, 1)
         if one.freedom > 3 and (two := self.fit(first, 2)).beats(one, _BENDS):
             alike = two.shares.prod() > 0 and two.rates[1] > 0

@@ -59,7 +59,7 @@ def _as_widget(figure: Any) -> None:
         warn('Clicks in Jupyter need ipympl: pip install "hsparafac[jupyter]". Or give pixel=.')
         return
     FigureManager(canvas := Canvas(figure), 0)
-    canvas.header_visible = False
+    canvas.header_visible, canvas.toolbar_position = False, "right"
     figure._repr_mimebundle_ = canvas._repr_mimebundle_  # noqa: SLF001
 
 

@@ -98,6 +98,8 @@ def test_pictures_take_any_axes(cube, kind):
 
 @doubtful
 def test_a_model_that_is_zero_can_be_drawn(cube, tmp_path):
-    model = hsparafac.parafac(-1.0 * cube, 2, constraints="nonnegative")
+    model = hsparafac.parafac(-1.0 * cube, 1, constraints="nonnegative")
+    model.factors[0][:] = 0
+    assert hsparafac.diagnostics.decay_rates(model)["exponentials"] == 0
     hsparafac.report(model, tmp_path / "report.html")
     assert not model.factors[1].any() and "What to doubt" in (tmp_path / "report.html").read_text()
