@@ -16,6 +16,7 @@ from ..api.parafac import parafac
 from ..api.pmf import pmf
 from ..api.register import register as register_cube
 from ..diagnostics.scan import RankScan, rank_scan
+from ..diagnostics.verdict import CLEAR
 from ..engine.calibration import Calibration, calibrate
 from ..errors import FitWarning, HsparafacError, warn
 from ..kernels.detector.despike import MIN_CHANNELS, MIN_STEPS
@@ -39,7 +40,7 @@ from .reading import read
 _PIXELS, _PURE = 256, 1000
 # Below so many photons in a pixel with light, least squares loses to the likelihood.
 _DIM = 300.0
-_RANKS = (6, 10, 16)
+_RANKS = (6, 9, 16)
 
 
 @shown_as("Analysing")
@@ -221,11 +222,11 @@ def _steadied(
 
 
 def _scanned(cube: xr.DataArray, options: dict[str, Any], limits: Sequence[int]) -> RankScan:
-    """To each limit in turn, until two ranks lie beyond the suggestion."""
+    """To each limit in turn, until the last rank is only noise, or two lie beyond the suggestion."""
     with warnings.catch_warnings(action="ignore"):  # the final fit has its own
         for most in limits:
             scan = rank_scan(cube, most, **options)
-            if scan.suggested < most - 1 or len(scan.table) < most:
+            if scan.suggested < most - 1 or scan.table["gain"].get(most, 0) < CLEAR:
                 break
     return scan
 

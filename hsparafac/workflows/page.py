@@ -10,6 +10,8 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .. import diagnostics, plot
 from ..compression import Compression
 from ..labels.registered import in_words, recorded_shifts
@@ -58,13 +60,15 @@ def _said(text: str, kind: str = "") -> str:
 
 
 def _picture(name: str, figure: Any, dpi: int = 110) -> str:
-    """The figure is let go at once."""
+    """Its images are let go at once, since only the collector frees a figure."""
     figure.savefig(buffer := io.BytesIO(), format="png", dpi=dpi, metadata={"Software": None})
     if figure.canvas.manager is not None:
         from matplotlib.pyplot import close
 
         close(figure)
-    figure.clear()
+    for ax in figure.axes:
+        for image in ax.images[:]:
+            image.remove()
     source = base64.b64encode(buffer.getvalue()).decode()
     return f'<img alt="{escape(name)}" src="data:image/png;base64,{source}">'
 
@@ -85,14 +89,27 @@ def _components(model: Model, shares: Any) -> Iterator[str]:
     rows = Rows(model)
     dpi = int(110 * min(1, (_FINE / model.rank) ** 0.5))
     for at in range(model.rank):
-        figure, (cells,) = style.grid(None, 1, len(rows.modes), rows.cell)
+        figure, (cells,) = style.grid(None, 1, len(rows.modes), (rows.cell[0] + 0.2, rows.cell[1]))
         rows.draw(at, cells)
+        if not rows.named:
+            _place(figure, cells)
         yield f'<section class="component" style="--tint:{colour(at)}"><h3>Component {at}</h3>'
         even = ["Even over the image, like a background"] * rows.is_background(at)
         yield _said(" · ".join([*wording.figures(model, at, shares, rows.rates), *even]))
         yield _picture(f"The loadings of component {at}", figure, dpi) + "</section>"
     if model.shifts is not None:
         yield "<h2>Shifts</h2>" + _picture("Shifts", plot.shifts(model), dpi)
+
+
+def _place(figure: Any, cells: Any) -> None:
+    """By fixed margins in inches, which line the rows up, and take half the time of a layout."""
+    (width, height), left = figure.get_size_inches(), 0.0
+    figure.set_layout_engine(None)
+    for ax in cells:
+        own, right = width / len(cells), 0.85 if ax.images else 0.1
+        box = left + 0.72, 0.55, own - 0.72 - right, height - 0.75
+        ax.set_position(np.divide(box, [width, height] * 2))
+        left += own
 
 
 def _checks(model: Model, data: Any, analysis: Analysis | None) -> Iterator[str]:

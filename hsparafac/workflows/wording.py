@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import platform
+import re
 from collections.abc import Iterator, Mapping
 from importlib.metadata import version
 from typing import Any
@@ -36,7 +37,8 @@ def components(rank: int) -> str:
 def title(model: Model) -> str:
     """By the data's file, where that is known."""
     origins = workings(model).space.origins
-    name = str(origins[0]).replace("\\", "/").rstrip("/").rpartition("/")[2] if origins else ""
+    parts = re.split(r"[/\\]", str(origins[0])) if origins else []
+    name = next((part for part in parts[:-3:-1] if "." in part), "")  # a store, not its array
     return f"The components of {name}" if name else facts_of(model)[0]
 
 

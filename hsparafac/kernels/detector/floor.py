@@ -39,17 +39,17 @@ def without_spikes(means: Array) -> Array:
 
 def find_floor(means: Array) -> Floor:
     """Of (row, 2, channel) without NaN or spikes."""
-    orders = np.argsort(means.mean(axis=2), axis=0, kind="stable").T
+    orders = np.argsort(rows := means.mean(axis=2), axis=0, kind="stable").T
 
-    def darkest(share: float) -> Array:
+    def darkest(values: Array, share: float) -> Array:
         count = min(max(round(share * len(means)), _FEWEST), len(means))
-        return _tamed(np.stack([means[orders[1 - at, :count], at] for at in (0, 1)], 1))
+        return np.stack([values[orders[1 - at, :count], at] for at in (0, 1)], 1)
 
     # The most rows that are no brighter than the fewest.
-    totals = [darkest(share).mean(axis=2).ravel() for share in _SHARES]
+    totals = [_tamed(darkest(rows[..., None], share)).ravel() for share in _SHARES]
     limit = min(own.mean() + 2 * own.std() / np.sqrt(len(own)) for own in totals)
     share = max(share for share, own in zip(_SHARES, totals, strict=True) if own.mean() <= limit)
-    dark = darkest(share)
+    dark = _tamed(darkest(means, share))
     halves, count = dark.mean(axis=0), max(round(_CHANNELS * means.shape[2]), 1)
     lowest = [np.argsort(_smoothed(own, count), kind="stable")[:count] for own in halves[::-1]]
     chosen = [dark[:, at, lowest[at]] for at in (0, 1)]
@@ -80,11 +80,11 @@ def beneath_shape(means: Array, floor: Floor) -> tuple[float, float] | None:
     That signal is stronger in some pixels than in others, so the empty ones lie on a line of level
     against the size of the shape. It meets the size 0 at the constant. None without such a line.
     """
-    bands = np.array_split(np.arange(means.shape[2]), min(_BANDS, means.shape[2]))
-    values = np.stack([means[..., band].mean(axis=2, dtype=float) for band in bands], -1)
-    shape, light = (np.array([own[band].mean() for band in bands]) for own in floor[:3:2])
+    bands = np.arange(means.shape[2]) * min(_BANDS, means.shape[2]) // means.shape[2]
+    members = (bands[:, None] == np.unique(bands)) / np.bincount(bands)
+    values, shape, light = (own @ members for own in (means, floor.spectrum, floor.contrast))
     # The bands with most light tell which pixels are empty, and the others measure.
-    lit, unlit = np.array_split(np.argsort(-light), [len(bands) // 3])
+    lit, unlit = np.array_split(np.argsort(-light), [len(light) // 3])
     if len(unlit) < 4 or not np.ptp(shape[unlit]) > 0:
         return None
     apart = (values - shape)[..., lit].mean(axis=(1, 2)) - (values - shape)[..., unlit].mean((1, 2))
