@@ -84,9 +84,7 @@ def _plainly(census: Census, lost: float | None) -> Calibration:
 
 def _with_defects(found: Calibration, census: Census, channels: Array) -> Calibration:
     floor = find_floor(means := _complete(census.means[..., channels]))
-    lowest, highest = census.lowest[:, channels], census.highest[:, channels]
-    stuck = defects.stuck(lowest, highest, floor, len(means))
-    blind, hot = defects.blind_and_hot(floor, stuck)
+    blind, hot = defects.blind_and_hot(floor, stuck := defects.stuck(means))
     hot |= stuck & (floor.spectrum > np.median(floor.spectrum + floor.contrast))
     dead = (stuck | blind) & ~hot
     return replace(found, dead=channels[dead].tolist(), hot=channels[hot].tolist(), floor=floor)

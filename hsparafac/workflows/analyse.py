@@ -15,32 +15,29 @@ from .. import checks
 from ..api.parafac import parafac
 from ..api.pmf import pmf
 from ..api.register import register as register_cube
-from ..diagnostics.scan import RankScan, rank_scan
-from ..diagnostics.verdict import CLEAR
+from ..diagnostics.scan import RankScan
 from ..engine.calibration import Calibration, calibrate
 from ..errors import FitWarning, HsparafacError, warn
 from ..kernels.detector.despike import MIN_CHANNELS, MIN_STEPS
 from ..labels.border import cube_in
 from ..labels.data import Labelled, read_data, side_array
-from ..labels.likelihood import GAUSSIAN, POISSON, is_poisson
+from ..labels.likelihood import POISSON, is_poisson
 from ..labels.pmf_job import is_two_way
 from ..labels.registered import in_words, recorded_shifts
 from ..labels.space import Modes, Space
 from ..model import Model, workings
-from ..pretreatment import EMCCDNoise, Pretreatment
+from ..pretreatment import Pretreatment
 from ..streaming.progress import shown_as
 from .advice import advice
 from .analysis import Analysis
 from .calls import Call
-from .detector import detector_findings, is_uneven, known_findings, noise_of
+from .detector import detector_findings, known_findings
 from .findings import Findings, estimated, given, unknown
+from .losses import Losses, scanned
 from .reading import read
 
 # So many rows of whole numbers are taken for a detector's, and so many rows have pure ones.
 _PIXELS, _PURE = 256, 1000
-# Below so many photons in a pixel with light, least squares loses to the likelihood.
-_DIM = 300.0
-_RANKS = (6, 9, 16)
 
 
 @shown_as("Analysing")
@@ -98,12 +95,18 @@ def analyse(
     if despike is not None:
         found["spikes"] = given(bool(despike))
     options = _options(space, pre, seen, found, bad_channels is None)
-    options |= _loss(space, options["pretreatment"], seen, found, likelihood)
     options |= {name: own for name, own in (("modes", modes), ("seed", seed)) if own}
-    steady, registering = _steadied(cube, space, options, found, register)
-    notes = advice(cube, space)
-    # Data that does not suit the model would go on gaining from any number of components.
-    scan = None if rank else _scanned(steady, options, _RANKS[:1] if notes else _RANKS)
+    steady, registering = _steadied(cube, space, options["pretreatment"], found, register)
+    losses = Losses.of(space, options, seen, found, likelihood, moves=registering is not None)
+    notes, scan = advice(cube, space), None
+    if rank is None:
+        # Data that does not suit the model would go on gaining from any number of components.
+        scan, losses = scanned(steady, losses, further=not notes)
+    found["likelihood"], options = given(likelihood) if likelihood else losses.finding, losses.final
+    if registering is not None and options.get("likelihood") == POISSON:
+        registering |= {"whole_pixels": True}
+        with warnings.catch_warnings(action="ignore"):  # the finding has them
+            steady = register_cube(cube, **registering)
     fit = pmf if is_two_way(space) else parafac
     if fit is pmf and ("pixel" in space.modes or space.lengths[0] >= _PURE):
         options |= {} if options.get("likelihood") == POISSON else {"rotate": "pure"}
@@ -161,35 +164,8 @@ def _options(
     return {"constraints": "nonnegative", "pretreatment": pre, **damped}
 
 
-def _loss(
-    space: Space, pre: Pretreatment, seen: Calibration | None, found: Findings, asked: str | None
-) -> dict[str, Any]:
-    """The options of the likelihood that suits the noise, or that was asked for."""
-    noise, photons = seen and noise_of(found, seen), np.inf
-    if seen is None and found.value("gain") and found.value("read_noise"):
-        noise = EMCCDNoise(found.value("gain"), found.value("read_noise"), found.value("excess", 2))
-    if seen and seen.floor and (noise or found.value("photon_counts")):
-        size = np.prod(space.lengths) / max(space.lengths)
-        photons = seen.bright * size / (noise.gain * noise.excess if noise else 1)
-    uneven = is_uneven(seen) if seen else noise is not None
-    evidence = "The noise rises with the signal, so the data is scaled to even it out."
-    if not uneven:
-        evidence = "Nothing shows that the noise is uneven, so all values weigh the same."
-    plain = not is_two_way(space) and (pre.despike or not found.value("spikes"))
-    if dim := photons < _DIM and plain:
-        evidence = f"A pixel with light has only about {photons:.0f} photons."
-    elif np.isfinite(photons):
-        evidence = f"A pixel with light has about {float(f'{photons:.2g}'):.0f} photons. {evidence}"
-    found["likelihood"] = (
-        given(asked) if asked else estimated(POISSON if dim else GAUSSIAN, evidence)
-    )
-    if found.value("likelihood") == POISSON:
-        return {"likelihood": POISSON, **({"sigma": noise} if noise else {})}
-    return {"pretreatment": replace(pre, scaling=POISSON if uneven else None)}
-
-
 def _steadied(
-    cube: xr.DataArray, space: Space, options: dict[str, Any], found: Findings, asked: bool | None
+    cube: xr.DataArray, space: Space, pre: Pretreatment, found: Findings, asked: bool | None
 ) -> tuple[xr.DataArray, dict[str, Any] | None]:
     """The cube to fit, and the options of `register` if that has moved it."""
     image = {"y", "x"} <= set(space.modes.get("pixel", ())) and "time" in space.modes
@@ -197,9 +173,8 @@ def _steadied(
         if image and asked is False:
             found["drift"] = given(None)
         return cube, None
-    pre, counted = options["pretreatment"], options.get("likelihood") == POISSON
-    marks = {"saturation": pre.saturation, "missing": pre.missing, "whole_pixels": counted or None}
-    marks = {name: own for name, own in marks.items() if own is not None}
+    each = ("saturation", pre.saturation), ("missing", pre.missing)
+    marks: dict[str, Any] = {name: own for name, own in each if own is not None}
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always", FitWarning)
         try:
@@ -212,23 +187,12 @@ def _steadied(
     shifts, notes = recorded_shifts(steady.coords), " ".join(str(own.message) for own in doubts)
     before = recorded_shifts(cube.coords)
     if all(np.array_equal(own, before.get(dim, 0 * own)) for dim, own in shifts.items()):
-        still = "No shift reaches half a pixel." if counted else "No shift passes its errors."
-        found["drift"] = unknown(notes) if notes else estimated(0.0, still)
+        found["drift"] = unknown(notes) if notes else estimated(0.0, "No shift passes its errors.")
         return cube, None
     reach = float(np.linalg.norm(np.column_stack(list(shifts.values())), axis=1).max())
     evidence = f"Pixels from the first step. The range of {in_words(shifts)} is undone. {notes}"
     found["drift"] = estimated(round(reach, 1), evidence.strip())
     return steady, marks
-
-
-def _scanned(cube: xr.DataArray, options: dict[str, Any], limits: Sequence[int]) -> RankScan:
-    """To each limit in turn, until the last rank is only noise, or two lie beyond the suggestion."""
-    with warnings.catch_warnings(action="ignore"):  # the final fit has its own
-        for most in limits:
-            scan = rank_scan(cube, most, **options)
-            if scan.suggested < most - 1 or scan.table["gain"].get(most, 0) < CLEAR:
-                break
-    return scan
 
 
 def _fitted(

@@ -21,8 +21,9 @@ _STATED |= {"ceiling": "saturation"}
 # the largest relative error of a gain.
 _SURE, _STRAIGHT, _PRECISE = 3.0, 0.15, 0.1
 # The third moment's slope over the square of the variance's is 1 for plain electrons, and 1.5 after
-# an EMCCD's multiplication.
-_MULTIPLIED, _TELLS = 1.25, 0.25
+# an EMCCD's multiplication. Then its largest error, and the least log-odds that decide.
+_MULTIPLIED, _TELLS, _ODDS = 1.25, 0.35, 3.0
+_LEAST_READ = 0.15
 
 
 def known_findings(options: Mapping[str, Any], attrs: Mapping[Any, Any]) -> Findings:
@@ -57,14 +58,17 @@ def detector_findings(seen: Calibration, known: Findings) -> Findings:
     return found
 
 
-def noise_of(found: Findings, seen: Calibration) -> EMCCDNoise | None:
-    """A camera's. Only the product of gain and excess matters, and that is the line's slope."""
-    gain, line, read = found.value("gain"), _line(seen), found.value("read_noise")
-    if found.value("photon_counts") or read is None:
+def noise_of(found: Findings, seen: Calibration | None) -> EMCCDNoise | None:
+    """Only the product of gain and excess matters, and that is the line's slope.
+
+    The read noise is at least a part of a photon, lest one in the dark outweigh all else.
+    """
+    gain, excess, line = found.value("gain"), found.value("excess", 2.0), seen and _line(seen)
+    if gain is None and line:
+        gain, excess = _rounded(line.variance.slope), 1.0
+    if gain is None or (read := found.value("read_noise")) is None:
         return None
-    if gain is not None:
-        return EMCCDNoise(gain, max(read, 0.1), found.value("excess", 2.0))
-    return line and EMCCDNoise(_rounded(line.variance.slope), max(read, 0.1), 1.0)
+    return EMCCDNoise(gain, max(read, _rounded(_LEAST_READ * gain * excess, 2)), excess)
 
 
 def is_uneven(seen: Calibration) -> bool:
@@ -167,7 +171,7 @@ def _excess(line: Transfer | None, counts: Finding, gain: float | None) -> Findi
         return unknown("That needs the gain.")
     ratio, error = (own / line.variance.slope**2 for own in line.third[:3:2])
     skew = f"The noise has {ratio:.2f} ± {error:.2f} times the third moment of counted photons"
-    if error > _TELLS or not 0.6 < ratio < 2:
+    if error > _TELLS or not 0.6 < ratio < 2 or _odds(ratio, error) < _ODDS:
         if gain:
             rise = f"The variance rises by {line.variance.slope / gain:.2f} times the gain."
             return estimated(1.0 if line.variance.slope < math.sqrt(2) * gain else 2.0, rise)
@@ -175,6 +179,11 @@ def _excess(line: Transfer | None, counts: Finding, gain: float | None) -> Findi
     if ratio > _MULTIPLIED:
         return estimated(2.0, f"{skew}, like an EMCCD's or a photomultiplier's.")
     return estimated(1.0, f"{skew}, like an sCMOS or CCD camera's.")
+
+
+def _odds(ratio: float, error: float) -> float:
+    """The logarithm of how much likelier the nearer kind of camera makes this ratio."""
+    return abs((ratio - 1.5) ** 2 - (ratio - 1) ** 2) / max(2 * error**2, 1e-12)
 
 
 def _gain(seen: Calibration, line: Transfer | None, found: Findings) -> Finding:

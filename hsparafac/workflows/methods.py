@@ -10,7 +10,7 @@ from ..labels.registered import in_words, recorded_shifts
 from ..model import Model, workings
 from ..plot.components import image_rates
 from .analysis import Analysis
-from .findings import ESTIMATED
+from .findings import ESTIMATED, GIVEN, METADATA
 from .wording import components, sizes
 
 _CHEMOMETRICS, _CHEMOLAB = (
@@ -79,11 +79,11 @@ def _treatment(model: Model, analysis: Analysis | None) -> Iterator[str]:
         yield f"A drift of {in_words(shifts)} was corrected by rigid registration, with {how}."
     if noise := camera_of(model):
         own = analysis.findings.get("gain") if analysis else None
-        how = ", estimated from variance against mean (Janesick 2007)"
+        how = ", from variance against mean (Janesick 2007)"
         yield (
-            f"The camera's variance was taken as {noise.excess * noise.gain:.3g} times the signal "
-            f"plus a read noise of {noise.read_noise:g} counts, squared"
-            f"{how * bool(own and own.source not in ('given', 'metadata'))}."
+            f"The variance of a value was taken as {noise.excess * noise.gain:.3g} times its "
+            f"signal plus {noise.read_noise**2:.2g}"
+            f"{how * bool(own and own.source not in (GIVEN, METADATA))}."
         )
     elif model.settings.get("sigma"):
         yield "Each value was weighted by its given uncertainty."
@@ -97,6 +97,7 @@ def _treatment(model: Model, analysis: Analysis | None) -> Iterator[str]:
 def _fit(model: Model) -> Iterator[str]:
     settings, method = model.settings, model.settings.get("method", "auto")
     loss = _SOLVERS.get(method, "least squares" if method == "auto" else method.upper())
+    loss = f"weighted {loss}" if settings.get("sigma") and method == "auto" else loss
     if was_counted(model):
         loss = "maximum Poisson likelihood (Chi & Kolda 2012)"
     elif settings.get("robust"):

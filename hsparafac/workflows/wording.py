@@ -18,7 +18,6 @@ from ..labels.given_model import was_counted
 from ..model import Model, held_factors, workings
 from ..plot.components import rate_lines
 from ..streaming.lazy_rows import side_by_side
-from ..summary import facts_of
 from .analysis import Analysis
 
 RESIDUALS = (
@@ -39,7 +38,7 @@ def title(model: Model) -> str:
     origins = workings(model).space.origins
     parts = re.split(r"[/\\]", str(origins[0])) if origins else []
     name = next((part for part in parts[:-3:-1] if "." in part), "")  # a store, not its array
-    return f"The components of {name}" if name else facts_of(model)[0]
+    return f"The components of {name or 'the data'}"
 
 
 def sizes(model: Model) -> str:

@@ -12,24 +12,27 @@ from .transfer import SURE_SPIKE, Transfer
 _FEWEST_CHANNELS = 16
 # In standard errors: what is surely there, and what may be nothing.
 _SURE, _NOTHING = 12.0, 4.0
+# The shares of the values that differ from the usual one: in a stuck channel, and beside it.
+_STRAYS, _LIVELY = 0.01, 0.05
 # Fewer values at the top are no pile. A pile has so many times the density of the nearest below it.
 _PILE, _STEEP, _NEAREST = 4, 3.0, 30
 
 
-def stuck(lowest: Array, highest: Array, floor: Floor, rows: int) -> Array:
-    """Marks the channels with one value throughout. `floor` is of so many rows.
+def stuck(means: Array) -> Array:
+    """Marks the channels of (row, 2, channel) that read one value, but for a few spikes.
 
-    A counter's channel may be zero for want of light, unless a neighbour is bright.
+    A counter's channel may be zero for want of light, unless those on both sides are far livelier.
     """
-    same = np.fmin.reduce(lowest) == np.fmax.reduce(highest)
-    if same.all() or not same.any():
-        return np.zeros(len(same), bool)
-    live, places = np.flatnonzero(~same), np.arange(len(same))
-    after = np.searchsorted(live, places)
+    some = means[:: 1 + len(means) // 2**11].reshape(-1, means.shape[2])
+    varied = np.count_nonzero(some != np.median(some, axis=0), axis=0)
+    same = varied <= _STRAYS * len(some)
+    if same.all():
+        return ~same
+    live = np.flatnonzero(~same)
+    after = np.searchsorted(live, np.arange(len(same)))
     beside = live[np.clip([after - 1, after], 0, len(live) - 1)]
-    means, least = floor.spectrum + floor.contrast, np.fmin.reduce(lowest)
-    bright = np.abs(means - means[beside]).min(axis=0) * rows * len(lowest) > _SURE**2
-    return same & (bright | (least != least[beside]).all(axis=0))
+    fewest = varied[beside].min(axis=0)
+    return same & (fewest > np.maximum(_SURE * (varied + 1), _LIVELY * len(some)))
 
 
 def blind_and_hot(floor: Floor, known: Array) -> tuple[Array, Array]:
@@ -52,7 +55,7 @@ def blind_and_hot(floor: Floor, known: Array) -> tuple[Array, Array]:
     apart = np.abs(excess) > np.maximum(least, _NOTHING * noise)
     unlit = usual - np.quantile(dark, 0.1) < np.maximum(0.5 * excess, 0.1 * light)
     hot[~known] = apart & unlit & (excess > 0) & (line < np.maximum(0.1 * excess, 0.5 * light))
-    blind[~known] |= apart & (excess < 0) & (unseen | (errors == 0) & (contrast < 0.1 * -excess))
+    blind[~known] |= apart & (excess < 0) & unseen
     return blind & ~hot, hot
 
 

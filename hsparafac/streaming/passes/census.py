@@ -19,7 +19,8 @@ from ..records import Listed, Sums, joined, picked
 
 # Of the spectra that are kept as they are, and of those that are averaged over the steps.
 _VALUES, _SUMMED_VALUES, _ROWS = 2**21, 2**21, (256, 2**14)
-_PAIRS = 3
+# Where in the series the pairs of steps lie. Early ones have more light, unless it has yet to rise.
+_PAIRS = np.array([0.0, 0.15, 0.4])
 
 
 class Census(NamedTuple):
@@ -96,7 +97,9 @@ def _note(
     layout: Layout, missing: float | None, blocks: Iterable[Block], _: None
 ) -> tuple[_Noted, None]:
     (steps, channels), extremes, pairs, means = layout.row_shape, None, [], []
-    firsts = 2 * np.unique(np.linspace(0, max(steps // 2 - 1, 0), _PAIRS).astype(int))
+    firsts = (
+        2 * np.maximum(_PAIRS * (steps // 2), range(len(_PAIRS))).astype(int)[: max(steps // 2, 1)]
+    )
     some = np.add.outer(firsts, range(min(steps, 2))).ravel()
     for block in blocks:
         raw, dark = block.raw, block.companions.get("dark")

@@ -1,0 +1,119 @@
+"""Which loss `analyse` scans the ranks with, and which it fits."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..diagnostics.scan import RankScan, rank_scan
+from ..diagnostics.verdict import CLEAR
+from ..engine.calibration import Calibration
+from ..kernels.algebra.lone import narrow_count
+from ..labels.likelihood import GAUSSIAN, POISSON
+from ..labels.pmf_job import is_two_way
+from ..labels.space import Space
+from ..model import held_factors, workings
+from .detector import is_uneven, noise_of
+from .findings import Finding, Findings, estimated
+
+# Up to so many values, weights cost no more time than scaling does.
+_SMALL = 2**24
+# Below so many photons in a pixel with light, least squares loses to the likelihood. With a drift
+# it takes fewer, since counts can only be moved by whole pixels.
+_DIM, _DIM_MOVING = 300.0, 100.0
+_RANKS = (6, 9, 16)
+
+
+@dataclass(frozen=True, eq=False)
+class Losses:
+    """A fit's options: for the least squares that is `chosen`, for that `weighted` by the noise if
+    it is known, and for the Poisson likelihood if the photons are to be `counted`."""
+
+    chosen: Mapping[str, Any]
+    weighted: Mapping[str, Any] | None
+    counted: Mapping[str, Any] | None
+    photons: float
+
+    @classmethod
+    def of(
+        cls,
+        space: Space,
+        options: Mapping[str, Any],
+        seen: Calibration | None,
+        found: Findings,
+        asked: str | None,
+        moves: bool,
+    ) -> Losses:
+        noise, size, photons = noise_of(found, seen), math.prod(space.lengths), math.inf
+        uneven = is_uneven(seen) if seen else noise is not None
+        pre = replace(options["pretreatment"], scaling=POISSON if uneven else None)
+        weighted = {**options, "sigma": noise} if noise and not is_two_way(space) else None
+        chosen = weighted if weighted and size <= _SMALL else {**options, "pretreatment": pre}
+        dim = False
+        if noise and seen and seen.floor:
+            photon = noise.gain * noise.excess
+            photons = seen.bright * size / max(space.lengths) / photon
+            few = photons < (_DIM_MOVING if moves else _DIM) and noise.read_noise < photon
+            dim = few and weighted is not None and "robust" not in options
+        counted = None
+        if asked == POISSON or (dim and asked is None):
+            camera = {"sigma": noise} if noise and not found.value("photon_counts") else {}
+            counted = {**options, "likelihood": POISSON, **camera}
+            counted.pop("robust", None)
+        return cls(chosen, weighted, counted, photons)
+
+    @property
+    def final(self) -> dict[str, Any]:
+        return dict(self.counted or self.chosen)
+
+    @property
+    def finding(self) -> Finding:
+        light = f"A pixel with light has about {float(f'{self.photons:.2g}'):.0f} photons. "
+        light *= math.isfinite(self.photons)
+        if self.counted:
+            return estimated(POISSON, f"{light}That is too few for least squares.")
+        how = "Nothing shows that the noise is uneven, so all values weigh the same."
+        if "sigma" in self.chosen:
+            how = "Each value is weighted by the detector's noise."
+        elif self.chosen["pretreatment"].scaling:
+            how = "The noise rises with the signal, so the data is scaled to even it out."
+        return estimated(GAUSSIAN, light + how)
+
+
+def scanned(cube: xr.DataArray, losses: Losses, further: bool) -> tuple[RankScan, Losses]:
+    """Scaling leaves the noise of empty channels uneven. Where that shows, weights take over."""
+    if losses.weighted and losses.chosen is not losses.weighted:
+        if not _is_troubled(scan := _scan(cube, losses.chosen, further)):
+            return scan, losses
+        losses = replace(losses, chosen=losses.weighted)
+    return _scan(cube, losses.chosen, further), losses
+
+
+def _scan(cube: xr.DataArray, options: Mapping[str, Any], further: bool) -> RankScan:
+    """To higher limits in turn, until the last rank is only noise, or two are not plausible."""
+    with warnings.catch_warnings(action="ignore"):  # the final fit has its own
+        for most in _RANKS if further else _RANKS[:1]:
+            scan = rank_scan(cube, most, **options)
+            if scan.plausible[-1] < most - 1 or scan.table["gain"].get(most, 0) < CLEAR:
+                break
+    return scan
+
+
+def _is_troubled(scan: RankScan) -> bool:
+    """Whether single values take components, or the read could not vouch for its directions."""
+    if scan.compression and scan.compression.settings["method"] != "projection":
+        return True
+    gaining = (own for rank, own in scan.models.items() if scan.table["gain"][rank] >= CLEAR)
+    for model in gaining:
+        rows = workings(model).space.carrier
+        if narrow_count(
+            [np.nan_to_num(own) for at, own in enumerate(held_factors(model)) if at != rows]
+        ):
+            return True
+    return False
