@@ -29,8 +29,8 @@ from .common import (
 )
 from .trials import Trial
 
-# The rules were fixed on the seeds below 200.
-SEEDS = range(1000, 1050)
+# The rules were fixed on the seeds below 2000.
+SEEDS = range(2000, 2050)
 
 
 class Result(NamedTuple):
@@ -64,16 +64,18 @@ def unknown_cubes(run: Run) -> str:
     right = [own for own in results if own.rank == own.trial.rank]
     for own in results:
         if not (own.offset <= 1.5 and own.gain <= 0.1 and own.shortfall <= 0.01):
-            print(own)
+            print(own.trial.seed, own.trial.rank, own[1:])
 
     def row(name: str, errors: list[float], limit: float, form: str) -> tuple[str, ...]:
         within, worst = sum(own <= limit for own in errors), form.format(np.nanmax(errors))
         unknown = f"; {np.isnan(errors).sum()} not told" * bool(np.isnan(errors).any())
         return name, f"**{within} of {len(errors)}**", worst + unknown, met(within == len(errors))
 
+    able, found = ([own for own in some if own.told > 0.9] for some in (results, right))
     enough = met(len(right) >= 0.9 * len(results))
     rows = [
         ("The right rank, in 90 %", f"**{len(right)} of {len(results)}**", "", enough),
+        ("Where the told fit matches above 0.9", f"{len(found)} of {len(able)}", "", ""),
         row("The offset within 1.5 counts", [own.offset for own in results], 1.5, "{:.2f}"),
         row("The gain within 10 %", [own.gain for own in results], 0.1, "{:.1%}"),
         row("At that rank, a match within 0.01", [own.shortfall for own in right], 0.01, "{:.4f}"),

@@ -33,7 +33,7 @@ from .analysis import Analysis
 from .calls import Call
 from .detector import detector_findings, known_findings
 from .findings import Findings, estimated, given, unknown
-from .losses import Losses, scanned
+from .losses import ROBUST, Losses, scanned
 from .reading import read
 
 # So many rows of whole numbers are taken for a detector's, and so many rows have pure ones.
@@ -96,17 +96,13 @@ def analyse(
         found["spikes"] = given(bool(despike))
     options = _options(space, pre, seen, found, bad_channels is None)
     options |= {name: own for name, own in (("modes", modes), ("seed", seed)) if own}
-    steady, registering = _steadied(cube, space, options["pretreatment"], found, register)
-    losses = Losses.of(space, options, seen, found, likelihood, moves=registering is not None)
+    losses = Losses.of(space, options, seen, found, likelihood)
+    steady, registering = _steadied(cube, space, losses.final, found, register)
     notes, scan = advice(cube, space), None
     if rank is None:
         # Data that does not suit the model would go on gaining from any number of components.
         scan, losses = scanned(steady, losses, further=not notes)
     found["likelihood"], options = given(likelihood) if likelihood else losses.finding, losses.final
-    if registering is not None and options.get("likelihood") == POISSON:
-        registering |= {"whole_pixels": True}
-        with warnings.catch_warnings(action="ignore"):  # the finding has them
-            steady = register_cube(cube, **registering)
     fit = pmf if is_two_way(space) else parafac
     if fit is pmf and ("pixel" in space.modes or space.lengths[0] >= _PURE):
         options |= {} if options.get("likelihood") == POISSON else {"rotate": "pure"}
@@ -160,12 +156,12 @@ def _options(
         bad_channels=bad,
         despike=spikes and removable,
     )
-    damped = {"robust": 4.0} if spikes and not removable else {}
+    damped = {"robust": ROBUST} if spikes and not removable else {}
     return {"constraints": "nonnegative", "pretreatment": pre, **damped}
 
 
 def _steadied(
-    cube: xr.DataArray, space: Space, pre: Pretreatment, found: Findings, asked: bool | None
+    cube: xr.DataArray, space: Space, options: dict[str, Any], found: Findings, asked: bool | None
 ) -> tuple[xr.DataArray, dict[str, Any] | None]:
     """The cube to fit, and the options of `register` if that has moved it."""
     image = {"y", "x"} <= set(space.modes.get("pixel", ())) and "time" in space.modes
@@ -173,7 +169,8 @@ def _steadied(
         if image and asked is False:
             found["drift"] = given(None)
         return cube, None
-    each = ("saturation", pre.saturation), ("missing", pre.missing)
+    pre, counted = options["pretreatment"], options.get("likelihood") == POISSON or None
+    each = ("saturation", pre.saturation), ("missing", pre.missing), ("whole_pixels", counted)
     marks: dict[str, Any] = {name: own for name, own in each if own is not None}
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always", FitWarning)
@@ -187,7 +184,8 @@ def _steadied(
     shifts, notes = recorded_shifts(steady.coords), " ".join(str(own.message) for own in doubts)
     before = recorded_shifts(cube.coords)
     if all(np.array_equal(own, before.get(dim, 0 * own)) for dim, own in shifts.items()):
-        found["drift"] = unknown(notes) if notes else estimated(0.0, "No shift passes its errors.")
+        still = "No shift reaches half a pixel." if counted else "No shift passes its errors."
+        found["drift"] = unknown(notes) if notes else estimated(0.0, still)
         return cube, None
     reach = float(np.linalg.norm(np.column_stack(list(shifts.values())), axis=1).max())
     evidence = f"Pixels from the first step. The range of {in_words(shifts)} is undone. {notes}"

@@ -44,9 +44,7 @@ class Call:
             else:
                 options[name] = value
         if self.registering is not None:
-            options["register"], whole = True, self.registering.get("whole_pixels", False)
-            if whole != (options.get("likelihood") == "poisson"):
-                options["whole_pixels" if whole else "no_whole_pixels"] = True
+            options["register"] = True  # which moves by whole pixels for the Poisson likelihood
         name = "pmf" if self.function == "pmf" else "fit"
         words = ["hsparafac", name, *(paths or ["CUBE"]), "--rank", str(self.rank)]
         words += [word for pair in options.items() for word in _flag(*pair)]

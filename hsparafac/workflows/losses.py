@@ -24,10 +24,9 @@ from .findings import Finding, Findings, estimated
 
 # Up to so many values, weights cost no more time than scaling does.
 _SMALL = 2**24
-# Below so many photons in a pixel with light, least squares loses to the likelihood. With a drift
-# it takes fewer, since counts can only be moved by whole pixels.
-_DIM, _DIM_MOVING = 300.0, 100.0
-_RANKS = (6, 9, 16)
+# Below so many photons in a pixel with light, least squares loses to the likelihood.
+_DIM = 300.0
+_RANKS, ROBUST = (6, 9, 16), 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +47,6 @@ class Losses:
         seen: Calibration | None,
         found: Findings,
         asked: str | None,
-        moves: bool,
     ) -> Losses:
         noise, size, photons = noise_of(found, seen), math.prod(space.lengths), math.inf
         uneven = is_uneven(seen) if seen else noise is not None
@@ -59,7 +57,7 @@ class Losses:
         if noise and seen and seen.floor:
             photon = noise.gain * noise.excess
             photons = seen.bright * size / max(space.lengths) / photon
-            few = photons < (_DIM_MOVING if moves else _DIM) and noise.read_noise < photon
+            few = photons < _DIM and noise.read_noise < photon
             dim = few and weighted is not None and "robust" not in options
         counted = None
         if asked == POISSON or (dim and asked is None):
@@ -83,16 +81,28 @@ class Losses:
             how = "Each value is weighted by the detector's noise."
         elif self.chosen["pretreatment"].scaling:
             how = "The noise rises with the signal, so the data is scaled to even it out."
-        return estimated(GAUSSIAN, light + how)
+        damped = " Outliers are damped." * ("robust" in self.chosen)
+        return estimated(GAUSSIAN, light + how + damped)
 
 
 def scanned(cube: xr.DataArray, losses: Losses, further: bool) -> tuple[RankScan, Losses]:
-    """Scaling leaves the noise of empty channels uneven. Where that shows, weights take over."""
+    """With the next better loss for as long as the scan shows that it needs one.
+
+    Scaling leaves the noise of empty channels uneven, which the read may be unable to see past, and
+    which gives single values components of their own. So do spikes that despiking has missed.
+    """
+    scan = _scan(cube, losses.chosen, further)
+    if losses.counted:  # whose scan is slow
+        return _scan(cube, losses.counted, further) if _has_lone(scan) else scan, losses
     if losses.weighted and losses.chosen is not losses.weighted:
-        if not _is_troubled(scan := _scan(cube, losses.chosen, further)):
-            return scan, losses
-        losses = replace(losses, chosen=losses.weighted)
-    return _scan(cube, losses.chosen, further), losses
+        unsure = scan.compression and scan.compression.settings["method"] != "projection"
+        if unsure or _has_lone(scan):
+            losses = replace(losses, chosen=losses.weighted)
+            scan = _scan(cube, losses.chosen, further)
+    if losses.chosen["pretreatment"].despike and _has_lone(scan):
+        losses = replace(losses, chosen={**losses.chosen, "robust": ROBUST})
+        scan = _scan(cube, losses.chosen, further)
+    return scan, losses
 
 
 def _scan(cube: xr.DataArray, options: Mapping[str, Any], further: bool) -> RankScan:
@@ -105,15 +115,11 @@ def _scan(cube: xr.DataArray, options: Mapping[str, Any], further: bool) -> Rank
     return scan
 
 
-def _is_troubled(scan: RankScan) -> bool:
-    """Whether single values take components, or the read could not vouch for its directions."""
-    if scan.compression and scan.compression.settings["method"] != "projection":
-        return True
-    gaining = (own for rank, own in scan.models.items() if scan.table["gain"][rank] >= CLEAR)
-    for model in gaining:
+def _has_lone(scan: RankScan) -> bool:
+    """Whether a rank gains by a component of single values."""
+    for rank, model in scan.models.items():
         rows = workings(model).space.carrier
-        if narrow_count(
-            [np.nan_to_num(own) for at, own in enumerate(held_factors(model)) if at != rows]
-        ):
+        others = [np.nan_to_num(own) for at, own in enumerate(held_factors(model)) if at != rows]
+        if scan.table["gain"][rank] >= CLEAR and narrow_count(others):
             return True
     return False

@@ -149,3 +149,19 @@ def test_measured_data_is_resolved_or_sent_to_the_call_that_suits_it(shared):
     }.items():
         with pytest.warns(FitWarning, match=words):
             assert len(hsparafac.analyse(shared / "data" / name, rank=1).advice) == 1
+
+
+@doubtful
+def test_spikes_that_hide_each_other_are_damped():
+    cube = COUNTS.cube()
+    for at, height in enumerate(range(900, 1900, 200)):
+        cube[2:4, at, 3 * at, 22] = height
+    found = hsparafac.analyse(cube, despike=True)
+    assert "--robust 4" in found.command and COUNTS.match(found.model) > 0.99
+
+
+def test_a_large_cube_is_weighted_only_if_its_scaled_scan_is_unsure(monkeypatch):
+    monkeypatch.setattr("hsparafac.workflows.losses._SMALL", 0)
+    cube = replace(COUNTS, camera=(4, 3)).cube()
+    assert "--gain" in hsparafac.analyse(cube).command
+    assert "--scaling poisson" in hsparafac.analyse(cube, rank=2).command

@@ -55,7 +55,7 @@ def test_an_analysis_reads_from_the_verdict_to_the_methods(analysis, tmp_path):
     assert re.findall(r"Peak at (\S+) nm", html) == peaks and html.count("Bleaching rate") == 2
     text, references = html.partition("<h2>Methods")[2].split("<ul")
     cited = set(re.findall(r"\(([A-Z][a-z]+)[^()]* (\d{4})\)", text))
-    assert len(cited) == 3 and cited == set(re.findall(r"<li>(\w+)[^()]*\((\d{4})\)", references))
+    assert len(cited) == 4 and cited == set(re.findall(r"<li>(\w+)[^()]*\((\d{4})\)", references))
     assert all(word in text for word in ("simulated", "offset", "spikes", "registration"))
 
 
