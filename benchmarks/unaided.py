@@ -29,8 +29,8 @@ from .common import (
 )
 from .trials import Trial
 
-# The rules were fixed on the seeds below 2000.
-SEEDS = range(2000, 2050)
+# The rules were fixed on the seeds below 3000.
+SEEDS = range(3000, 3050)
 
 
 class Result(NamedTuple):

@@ -21,6 +21,8 @@ _EDGES = np.r_[np.linspace(0.1, 0.8, 8), 1 - 0.2 * 0.6 ** np.arange(1, 11)]
 _SYSTEMATIC = 0.02
 # A pedestal must fit so many times better than light. Pixels differ by about this share of it.
 _BETTER, _UNEVEN = 1.3, 0.1
+# The third moment is vague if its slope's error passes this share of the variance's slope squared.
+_VAGUE = 0.08
 # A spike passes so many standard deviations, and beyond them so many times the line's slope, which
 # for an EMCCD is the height of two photons.
 _SIGMAS, _TAIL = 8.0, 10.0
@@ -87,6 +89,11 @@ def photon_transfer(pairs: Array, floor: Array, level: float) -> Transfer | None
             break
         sound = ~spiked.any(axis=1)
     third = split.line(3, groups[electronic], unsure)
+    if third.slope_error > _VAGUE * variance.slope**2:  # dim, where each direction costs precision
+        split = _Split(values, sound, sparing=True)
+        lines = [split.line(n, split.groups(pedestal * electronic), unsure) for n in (2, 3)]
+        if lines[0].misfit < max(1.5 * variance.misfit, 1.5 * _SYSTEMATIC):
+            variance, third = lines
     spikes = spiked.sum() / values.size * (heights.max() > SURE_SPIKE)
     return Transfer(variance, third, shape * electronic, float(spikes))
 
@@ -116,7 +123,7 @@ class _Split:
     give directions and moments.
     """
 
-    def __init__(self, values: Array, sound: Array) -> None:
+    def __init__(self, values: Array, sound: Array, sparing: bool = False) -> None:
         channels, first = values.shape[-1], np.arange(len(values)) % 2 == 0
         halves = [values[sound & first], values[sound & ~first]]
         noise = np.square(halves[0][:, 0] - halves[0][:, 1]).mean(axis=0)
@@ -124,7 +131,7 @@ class _Split:
         self.values, self.signal, self._sound = values, np.empty_like(values), sound
         self._parts = []
         for own, other in zip((first, ~first), halves[::-1], strict=True):
-            basis = _directions(other.reshape(-1, channels) * scale, scale)
+            basis = _directions(other.reshape(-1, channels) * scale, scale, sparing)
             into, back = basis * scale[:, None], (basis / scale[:, None]).T
             signal = values[own].reshape(-1, channels) @ into @ back
             self.signal[own] = signal.reshape(-1, 2, channels)
@@ -172,13 +179,19 @@ class _Split:
         return _line(np.column_stack(design), means, errors) if unsure else found
 
 
-def _directions(spectra: Array, scale: Array) -> Array:
-    """The leading ones, with that of a constant."""
-    count = min(spectra.shape[1] // 2, _MOST_DIRECTIONS)
-    flat = scale / np.linalg.norm(scale)
+def _directions(spectra: Array, scale: Array, sparing: bool) -> Array:
+    """The leading ones, with that of a constant. If `sparing`, only those beyond the largest that
+    even noise would give (Marchenko & Pastur 1967)."""
+    (rows, channels), flat = spectra.shape, scale / np.linalg.norm(scale)
     rest = spectra - np.outer(spectra @ flat, flat)
-    leading = np.linalg.eigh((rest.T @ rest).astype(float))[1][:, : -count - 1 : -1]
-    return np.linalg.qr(np.column_stack([flat, leading]))[0].astype(np.float32)
+    sizes, vectors = np.linalg.eigh((rest.T @ rest).astype(float))
+    count = min(channels // 2, _MOST_DIRECTIONS)
+    if sparing:
+        edge = np.median(sizes) * (1 + np.sqrt(channels / rows)) ** 2
+        count = int(np.clip(np.count_nonzero(sizes > 1.02 * edge), 1, count))
+    return np.linalg.qr(np.column_stack([flat, vectors[:, : -count - 1 : -1]]))[0].astype(
+        np.float32
+    )
 
 
 def _line(design: Array, means: Array, errors: Array) -> Line:
