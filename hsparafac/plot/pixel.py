@@ -86,9 +86,8 @@ class _Explorer:
             place = np.unravel_index(light.argmax(), light.shape)
             return self._nearest(*(self._ticks(self.plane, n)[at] for n, at in enumerate(place)))
         long = {dim for dim, size in sizes.items() if size > 1}
-        if not long <= set(pixel) <= set(sizes) or any(
-            at not in range(sizes[d]) for d, at in pixel.items()
-        ):
+        within = all(at in range(sizes.get(dim, 0)) for dim, at in pixel.items())
+        if not (within and long <= set(pixel)):
             raise HsparafacError(f"pixel={pixel} must give a position within each of {sizes}.")
         return dict.fromkeys(sizes, 0) | dict(pixel)
 
@@ -138,14 +137,11 @@ class _Explorer:
         key = tuple(place.get(dim, slice(None)) for dim in cube.dims)
         source = source_of(cube.data)
         raw = (source[key] if isinstance(source, Reader) else fetch(cube.data[key])).astype(float)
-        gaps = (raw == pre.missing) | (
-            raw >= (np.inf if pre.saturation is None else pre.saturation)
-        )
+        ceiling = np.inf if pre.saturation is None else pre.saturation
+        raw[(raw == pre.missing) | (raw >= ceiling)] = np.nan
         if pre.dark is not None:
             raw -= np.broadcast_to(companion("dark", pre.dark, cube).values, cube.shape)[key]
-        values = xr.DataArray(
-            np.where(gaps, np.nan, raw - pre.offset), dims=[d for d in cube.dims if d not in place]
-        )
+        values = xr.DataArray(raw - pre.offset, dims=[dim for dim in cube.dims if dim not in place])
         order = [dim for mode in self.others for dim in space.modes[space.names[mode]]]
         found = values.transpose(*order).values.reshape([space.lengths[m] for m in self.others])
         found[list(pre.bad_channels)] = np.nan
@@ -154,11 +150,8 @@ class _Explorer:
     def _draw(self, ax: Any, like: xr.DataArray, means: Array) -> None:
         """`means` has a column of the measured values, then one for each component."""
         like, dim = style.in_seconds(like), like.dims[0]
-        x = (
-            like[dim].values
-            if like.ndim == 1 and like[dim].dtype.kind in "iufM"
-            else np.arange(like.size)
-        )
+        numeric = like.ndim == 1 and like[dim].dtype.kind in "iufM"
+        x = like[dim].values if numeric else np.arange(like.size)
         ax.clear()
         ax.plot(x, means[:, 0], "o", color="0.6", markersize=2.5, label="measured")
         ax.plot(x, means[:, 1:].sum(axis=1), color=INK, linewidth=1.6, label="fit")

@@ -23,7 +23,8 @@ _SURE, _STRAIGHT, _PRECISE = 3.0, 0.15, 0.1
 # The third moment's slope over the square of the variance's is 1 for plain electrons, and 1.5 after
 # an EMCCD's multiplication. Then its largest error, and the least log-odds that decide.
 _MULTIPLIED, _TELLS, _ODDS = 1.25, 0.35, 3.0
-_LEAST_READ = 0.15
+# The least read noise in photons, and the share by which the data may differ from a known figure.
+_LEAST_READ, _APART = 0.15, 0.15
 
 
 def known_findings(options: Mapping[str, Any], attrs: Mapping[Any, Any]) -> Findings:
@@ -85,7 +86,9 @@ def _rounded(value: float, digits: int = 3) -> float:
 def _over(known: Findings, name: str, estimate: Finding) -> Finding:
     if (own := known.get(name)) is None or estimate.value is None:
         return own or estimate
-    return Finding(own.value, own.source, f"{own.evidence} The data suggest {estimate.shown}.")
+    apart = abs(own.value - estimate.value) > _APART * max(abs(own.value), abs(estimate.value), 10)
+    evidence = f"{own.evidence} The data suggest {estimate.shown}."
+    return Finding(own.value, own.source, evidence, apart and not estimate.doubtful)
 
 
 def _line(seen: Calibration) -> Transfer | None:

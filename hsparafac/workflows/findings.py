@@ -12,7 +12,7 @@ GIVEN, METADATA, ESTIMATED, UNKNOWN = "given", "metadata", "estimated", "unknown
 class Finding:
     """`source` is "given", "metadata" or "estimated"; or "unknown", with the `value` None.
 
-    It is `doubtful` if it is unknown, or only a bound.
+    It is `doubtful` if it is unknown, only a bound, or far from what the data suggest.
     """
 
     value: Any

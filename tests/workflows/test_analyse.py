@@ -87,6 +87,8 @@ def test_the_user_wins_over_the_metadata_and_that_over_an_estimate():
     sources = {name: (own.value, own.source) for name, own in found.findings.items()}
     assert sources["offset"] == (99, "metadata") and sources["gain"] == (4, "given")
     assert sources["excess"] == (1, "estimated") and "The data suggest" in str(found)
+    assert not found.findings["offset"].doubtful
+    assert cube.hsparafac.analyse(rank=1, offset=0).findings["offset"].doubtful
     assert found.scan is None and found.model.pretreatment.offset == 99
     assert found.model.pretreatment.despike and "CUBE" in found.command
 
