@@ -48,6 +48,7 @@ def write_folder(result: Analysis, folder: PathLike, overwrite: bool) -> list[st
     model, inputs = result.model, workings(result.model).space.origins
     target, writers = check_folder(folder, overwrite, inputs), _writers(model)
     writers[_REPORT] = partial(write_page, model, result.cube, result, None)
+    stale = set(_USUAL) - {_MODEL, *writers} if (target / _MODEL).exists() else set()
     with writing(folder):
         target.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
@@ -57,7 +58,7 @@ def write_folder(result: Analysis, folder: PathLike, overwrite: bool) -> list[st
         for write, path in zip(writers.values(), paths, strict=True):
             write(path)
         model.save(target / _MODEL, overwrite=overwrite)
-    for name in set(_USUAL) - {_MODEL, *writers}:
+    for name in stale:
         (target / name).unlink(missing_ok=True)
     return [_MODEL, *writers]
 

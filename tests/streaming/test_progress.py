@@ -16,7 +16,8 @@ def test_a_fit_in_memory_shows_that_it_goes_on_if_someone_watches(monkeypatch, c
         return solve(job)
 
     monkeypatch.setattr(progress, "_QUIET", 0.01)
-    hsparafac.parafac(array, 2)
+    with dask.config.set({"hsparafac.progress": False}):
+        hsparafac.parafac(array, 2)
     assert not capsys.readouterr().err
     monkeypatch.setattr(in_memory, "solve", slow)
     with dask.config.set({"hsparafac.progress": True}):

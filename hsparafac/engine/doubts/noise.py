@@ -21,9 +21,9 @@ _SOUND, _DIM = 0.965, 1000.0
 # The share in one column that makes a component a lone value if spikes are about; and the heights
 # in photons from which a lone value may be a spike, and from which it is likely one.
 _LONE_SPIKE, _SPIKE, _TALL = 0.4, 6.0, 1000.0
-# Where something else has spoiled a fit, so few photons times the rank² are named too. So they are
-# beside lone components if spikes hold less than this share of the misfit.
-_EACH, _SPIKELESS = 60.0, 0.15
+# Where something else has spoiled a fit, so few photons times the rank² are named too. So are the
+# second beside lone components, if spikes hold less than the third's share of the misfit.
+_EACH, _DISPLACED, _SPIKELESS = 60.0, 3000.0, 0.15
 _SPOILERS = {
     "spikes", "offset", "drift", "movement", "shared spectrum", "different minima", "degenerate",
 }  # fmt: skip
@@ -88,7 +88,7 @@ def dim_too(job: Job, solution: Solution, others: Sequence[Doubt]) -> Iterator[D
         return
     # A lone value that no spike accounts for takes only the place of a dye that is weaker.
     displaced = "spikes" in causes and found.spiked < _SPIKELESS
-    if 0 < found.photons < _EACH * job.recipe.rank**2 or displaced:
+    if 1 <= found.photons < max(_EACH * job.recipe.rank**2, _DISPLACED * displaced):
         evidence = (
             "There may also be too few photons for this rank: a bright pixel is as noisy as "
             f"{found.photons:.0f} counted photons."

@@ -39,6 +39,7 @@ def deviances(factors, cube):
 
 
 @pytest.mark.parametrize(("rank", "photons", "seed"), [(2, 15, 1), (3, 40, 2), (4, 900, 3)])
+@doubtful
 def test_it_reaches_what_em_does_from_the_truth(rank, photons, seed):
     cube, truth = dim_cube(SIZES, rank, photons, seed)
     found, expected = hsparafac.parafac(cube, rank, **LIKELY), by_em(cube, truth, 300)
@@ -68,6 +69,7 @@ def test_it_resolves_what_scaling_cannot():
     assert match(truth, hsparafac.parafac(cube, 3, **COUNTS_JOB)) < 0.6
 
 
+@doubtful
 def test_few_photons_are_read_once_and_many_once_a_sweep(monkeypatch):
     monkeypatch.setattr("hsparafac.engine.photon_fit.SAMPLE_VALUES", 4000)
     monkeypatch.setattr("hsparafac.engine.photon_fit._SAMPLE_ROWS", 1)
