@@ -14,11 +14,14 @@ from .errors import HsparafacError, require
 from .io import stored
 from .kernels.algebra import Array, Factors
 from .kernels.constraints.per_mode import FREE, Rule
+from .labels.counts import count_multipliers, shifted_signal, signal_units
 from .labels.registered import in_words, recorded_shifts
 from .labels.space import ByMode, Mode, Space
 from .pretreatment import Pretreatment
 from .streaming.lazy_rows import LazyRows
 from .summary import Summarised
+
+_ARBITRARY_UNITS = "a.u."
 
 
 class Rival(NamedTuple):
@@ -73,8 +76,9 @@ class Model(Summarised):
     """Components and how they were found. Models come from a fit, `load` or `from_tensorly`.
 
     factors: a 2-D array (level, component) for each mode; their outer products sum to the fit.
-        Components are ordered by size. The pixel mode, or else the first, is in the data's
-        units; the others have unit norm and a positive sum. Levels without data are NaN.
+        Components are ordered by size. The pixel mode, or else the first, carries the size; the
+        others have unit norm and a positive sum. `maps` has the sizes in counts. Levels without
+        data are NaN.
         Maps that pass the memory budget are fetched when this is first used.
     loss: the residual sum of squares (of the scaled data with Poisson scaling), Q with `sigma`,
         Huber's loss with `robust`, or the deviance with the Poisson likelihood.
@@ -126,8 +130,31 @@ class Model(Summarised):
         space = self._workings.space
         labelled = space.label_all(held_factors(self))
         if "units" in space.attrs:
-            labelled[space.carrier].attrs["units"] = space.attrs["units"]
+            labelled[space.carrier].attrs["units"] = _ARBITRARY_UNITS
         return labelled
+
+    @property
+    def names(self) -> list[str]:
+        """The components' names, as the maps, tables and pictures show them."""
+        return [f"component {at}" for at in range(self.rank)]
+
+    @property
+    def maps(self) -> xr.DataArray:
+        """Each component's signal in counts, summed over the other modes.
+
+        The maps add up to the fitted counts above the offset, so components can be compared with
+        each other. Their `loadings` cannot, since each has a scale of its own.
+
+        Returns
+        -------
+        xarray.DataArray
+            Of (component, ..., y, x), with `names` as the component coordinate. For data that is no
+            image, the signal of each level of the first mode. Levels without data, such as dead
+            channels, add nothing. Maps that pass the memory budget are a dask array.
+        """
+        maps = signal_maps(self).assign_coords(component=self.names)
+        plane = [dim for dim in ("z", "y", "x") if dim in maps.dims]
+        return maps.transpose("component", ..., *plane)
 
     @property
     def standard_errors(self) -> ByMode[xr.DataArray] | None:
@@ -181,8 +208,8 @@ class Model(Summarised):
         if self.shifts is not None:
             pack.add("shifts", self.shifts.dims, self.shifts.data)
             pack.add("margins", ["margin", "component"], own.margins)
-        if (units := space.attrs.get("units")) is not None:
-            pack.variables[pack.name("loadings", space.carrier)].attrs["units"] = units
+        if "units" in space.attrs:
+            pack.variables[pack.name("loadings", space.carrier)].attrs["units"] = _ARBITRARY_UNITS
         pack.coords["component"] = xr.Variable("component", np.arange(self.rank))
         meta = {name: getattr(self, name) for name in _PLAIN}
         meta["rules"] = [[rule.nonnegative, rule.shape, rule.iterations] for rule in own.rules]
@@ -249,6 +276,20 @@ def workings(model: Model) -> Workings:
 def held_factors(model: Model) -> list[Any]:
     """Its factors without fetching any: one may be `LazyRows`, as may its mode's scales."""
     return vars(model)["factors"]
+
+
+def signal_maps(model: Model) -> xr.DataArray:
+    """`Model.maps` with the layout of the loadings: numbered components, which come last."""
+    state, factors = workings(model), held_factors(model)
+    space, mode = state.space, state.space.map_mode
+    if state.margins is None:
+        signal = space.label(mode, factors[mode]) * count_multipliers(factors, mode)[mode]
+    else:
+        along, across = (space.index(model.settings[key]) for key in ("along", "across"))
+        summed = shifted_signal(factors, state.shifts, state.margins, along, across, mode)
+        signal = space.label(mode, summed)
+    units = signal_units(space)
+    return signal.assign_attrs({"units": units} if units else {})
 
 
 def unpack_model(saved: stored.Saved) -> Model:

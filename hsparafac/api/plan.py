@@ -12,13 +12,8 @@ from ..engine.choose import choose
 from ..kernels.compiled.library import in_words
 from ..labels.options import Options
 from ..labels.parafac_job import parafac_job
-from ..streaming.resources import (
-    active_client,
-    loops_in_use,
-    memory_budget,
-    threads_within,
-    worker_threads,
-)
+from ..streaming.resources import loops_in_use, memory_budget, threads_within, worker_threads
+from ..streaming.workers import active_client
 from ..summary import text_summary
 
 

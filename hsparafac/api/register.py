@@ -20,6 +20,7 @@ from ..streaming.allocator import give_back
 from ..streaming.passes.band_images import Banding
 from ..streaming.progress import shown_as
 from ..streaming.sources import source_of
+from ..streaming.workers import learn_worker_size
 
 _SHORTEST = {"z": 5, "y": 8, "x": 8}
 # An axis is still if no shift along it passes this many pixels, or this many standard errors.
@@ -56,6 +57,7 @@ def register(
     banding = Banding.choose(
         cube.shape, number(along), list(map(number, image)), number(spectral) if rest else None
     )
+    learn_worker_size()
     images, highest = replace(banding, missing=marks.get("missing")).read(source_of(cube.data))
     with single_thread():
         drift = find_drift(images, despike=max(banding.bins) == 1)

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ..labels.border import cube_in
-from ..labels.given_model import camera_of, match_model, was_counted
+from ..labels.given_model import camera_of, match_model, pretreatment_for, was_counted
 from ..labels.registered import keeping_marks
 from ..model import Model, workings
 from ..streaming.lazy_residuals import minus_model, minus_shifted, treated_lazily
@@ -23,8 +23,9 @@ def residuals(model: Model, data: Any) -> xr.DataArray:
     """
     given, counted = match_model(model, data), was_counted(model)
     camera = camera_of(model) if counted else None
-    own = cube_in(given, model.pretreatment, sigma=camera, counted=counted)[1]
-    cube, space = keeping_marks(given.array, model.pretreatment)[0], given.space
+    pretreatment = pretreatment_for(model, given.array)
+    own = cube_in(given, pretreatment, sigma=camera, counted=counted)[1]
+    cube, space = keeping_marks(given.array, pretreatment)[0], given.space
     treated = treated_lazily(cube.data, own.treatment, own.layout, own.companions.get("dark", 0))
     dims, moving = [str(dim) for dim in cube.dims], model.settings.get("along", 0)
     along = None if model.shifts is None else space.modes[space.names[space.index(moving)]][0]
@@ -46,4 +47,5 @@ def residuals(model: Model, data: Any) -> xr.DataArray:
         function = partial(minus_shifted, [*axes, [*levels, dims.index(along)]], profiles)
     meta = np.empty((0,) * cube.ndim, treated.dtype)
     result = da.blockwise(function, dims, treated, dims, *arguments, concatenate=True, meta=meta)
-    return xr.DataArray(result, cube.coords, cube.dims, "residuals", space.attrs)
+    attrs = {key: space.attrs[key] for key in ("units", "simulated") if key in space.attrs}
+    return xr.DataArray(result, cube.coords, cube.dims, "residuals", attrs)

@@ -11,6 +11,7 @@ from click import option
 import hsparafac
 
 from . import options
+from .rescue import rescuing
 
 _GIVEN = (
     "rank", "offset", "dark", "gain", "read_noise", "excess", "saturation", "missing", "likelihood",
@@ -57,7 +58,9 @@ def deliver(result: Any, folder: str | Path, overwrite: bool) -> None:
     from ..workflows.analysis import in_words
 
     click.echo(in_words(result, doubts=False))
-    click.echo(f"\nWrote {folder}: {', '.join(result.save(folder, overwrite=overwrite))}")
+    with rescuing(result.model, folder):
+        names = result.save(folder, overwrite=overwrite)
+    click.echo(f"\nWrote {folder}: {', '.join(name for name in names if name[0] != '.')}")
 
 
 def _default_folder(source: str) -> str:

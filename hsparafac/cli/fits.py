@@ -11,6 +11,7 @@ import hsparafac
 
 from . import options
 from .options import count_or_name
+from .rescue import rescuing
 
 _SEARCHES = ["auto", "exhaustive", "two-stage", "one-at-a-time"]
 
@@ -21,7 +22,8 @@ def _deliver(result: Any, values: options.Values) -> None:
     from ..summary import facts_of, text_summary
 
     if values["output"]:
-        result.save(values["output"], overwrite=values["overwrite"])
+        with rescuing(result, values["output"]):
+            result.save(values["output"], overwrite=values["overwrite"])
     title, facts = facts_of(result)
     counts = ("missing", "saturated", "spikes", "outliers", "reads")
     facts |= {name: result.stats.get(name) for name in counts}

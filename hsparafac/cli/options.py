@@ -290,6 +290,8 @@ def session(values: Values, kind: Any = None) -> Iterator[None]:
 def _connect(address: str) -> Any:
     from distributed import Client
 
+    from ..streaming.workers import wait_for_worker
+
     where: Values = {"scheduler_file" if address.endswith(".json") else "address": address}
     try:
         client = Client(**where, timeout=10)
@@ -299,5 +301,5 @@ def _connect(address: str) -> Any:
         ) from error
     if not client.nthreads():
         click.echo("Waiting for a worker to join the scheduler ...", err=True)
-        client.wait_for_workers(1)
+        wait_for_worker(client)
     return client

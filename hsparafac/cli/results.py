@@ -63,7 +63,7 @@ def report(**values: Any) -> None:
 @click.command()
 @click.argument("model")
 @click.argument("output", metavar="TARGET")
-@option("--mode", help="For CSV: which mode's loadings, or shifts.")
+@option("--mode", help="Which mode's loadings; or maps, for those in counts; or shifts.")
 @options.overwrite
 def export(model: str, output: str, mode: str | None, overwrite: bool) -> None:
     """Write maps (.ome.tif, .ome.zarr), a mode's loadings (.csv) or the whole model (.nc)."""

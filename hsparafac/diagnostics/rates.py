@@ -10,9 +10,10 @@ import xarray as xr
 
 from ..errors import FitWarning, HsparafacError, warn
 from ..kernels.algebra import Array
+from ..labels.counts import column_sums
 from ..labels.given_model import factor_products, scales_of, was_counted
 from ..model import Model, held_factors, workings
-from ..streaming.lazy_rows import by_rows, side_by_side
+from ..streaming.lazy_rows import by_rows
 
 DECAYING = ("time", "lifetime")
 # Above this rank the errors of mixing take too long to work out, and are left out.
@@ -143,7 +144,7 @@ def _noise(model: Model, at: int) -> tuple[Array, list[Array]]:
 
 def _photon_scales(factors: list[Any]) -> list[Any]:
     """One over the root of each level's photons, of which it has at least one."""
-    sums = [sum(np.nansum(run, axis=0) for (run,) in side_by_side(own)) for own in factors]
+    sums = [column_sums(factor) for factor in factors]
     others = (np.prod(np.delete(sums, mode, 0), axis=0) for mode in range(len(sums)))
     return [
         by_rows(lambda rows, by=by: np.maximum(np.nan_to_num(rows) @ by, 1.0) ** -0.5, own)

@@ -40,6 +40,7 @@ from ..streaming.sources import (
     source_of,
 )
 from ..streaming.staging import staged
+from ..streaming.workers import learn_worker_size
 from . import chunks as codec
 from . import stored
 from .decoding import inert
@@ -69,6 +70,7 @@ def convert(
             "instead."
         )
     cube = open_cube(source, **options) if named else as_cube(source)
+    learn_worker_size()
     axes, values = row_axes(cube.dims, cube.shape), source_of(cube.data)
     dtype = fetched_dtype(values).newbyteorder("=")
     with (

@@ -17,7 +17,7 @@ from ..kernels.algebra import Array
 from ..streaming.layout import BLOCK_BYTES, Box, Chunks, boxes_of, merge_chunks, regular
 from ..streaming.lazy_rows import LazyRows, in_memory, needs_client, run_chunks
 from ..streaming.progress import Run
-from ..streaming.resources import active_client
+from ..streaming.workers import active_client
 from . import chunks as codec
 from .output import LocalStore, Store
 

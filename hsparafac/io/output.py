@@ -15,7 +15,7 @@ import shutil
 import socket
 import sys
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -104,24 +104,30 @@ def _replacing(
     if not is_url(path):
         _recover(target)
     check_output(path, kind, overwrite, inputs)
-    partial = target.with_name(
-        f"{_prefix(target)}{_host()}-{os.getpid()}-{secrets.token_hex(4)}.partial"
-    )
+    partial = partial_path(target)
     try:
         with writing(path):
             yield partial
             check_output(path, kind, overwrite)
-            _patiently(partial, target)
+            patiently(lambda: _take_place(partial, target), target)
             flush_folder(target.parent)
     finally:
-        _remove(partial)
+        remove(partial)
 
 
-def _patiently(partial: Path, target: Path) -> None:
+def partial_path(target: Path) -> Path:
+    """A hidden name beside the target, which tells which process is writing."""
+    return target.with_name(
+        f"{_prefix(target)}{_host()}-{os.getpid()}-{secrets.token_hex(4)}.partial"
+    )
+
+
+def patiently(rename: Callable[[], object], target: Path) -> None:
     """Windows renames nothing that is open, if only for a moment in a virus scanner."""
     for pause in (*_PAUSES, None):
         try:
-            return _take_place(partial, target)
+            rename()
+            return
         except PermissionError as error:
             if pause is None:
                 raise _InUse(
@@ -150,14 +156,21 @@ def _take_place(partial: Path, target: Path) -> None:
                 old.rename(partial if os.path.lexists(target) else target)
 
 
+def swap(path: Path, target: Path) -> bool:
+    """Exchange the two in one step that is on the disk on return. False if the system cannot."""
+    if swapped := _exchange(path, target):
+        flush_folder(target.parent)
+    return swapped
+
+
 def _exchange(first: Path, second: Path) -> bool:
     """Swap two names in one step. Linux and macOS can, on most disks."""
-    names, swap, here = (os.fsencode(first), os.fsencode(second)), 2, -100
+    names, flag, here = (os.fsencode(first), os.fsencode(second)), 2, -100
     with suppress(AttributeError, OSError):
         if sys.platform == "linux":
-            return bool(ctypes.CDLL(None).renameat2(here, names[0], here, names[1], swap) == 0)
+            return bool(ctypes.CDLL(None).renameat2(here, names[0], here, names[1], flag) == 0)
         if sys.platform == "darwin":
-            return bool(ctypes.CDLL(None).renamex_np(*names, swap) == 0)
+            return bool(ctypes.CDLL(None).renamex_np(*names, flag) == 0)
     return False
 
 
@@ -170,7 +183,7 @@ def _host() -> str:
     return hashlib.sha256(socket.gethostname().encode()).hexdigest()[:8]
 
 
-def _leftovers(target: Path) -> Iterator[tuple[Path, bool]]:
+def leftovers(target: Path) -> Iterator[tuple[Path, bool]]:
     """The hidden paths of other writes to `target`, and whether their writer is known dead."""
     form = re.compile(re.escape(_prefix(target)) + r"(\w{8})-([0-9]+)-\w{8}\.(partial|old)")
     with suppress(OSError):
@@ -182,16 +195,16 @@ def _leftovers(target: Path) -> Iterator[tuple[Path, bool]]:
 
 def _recover(target: Path) -> None:
     """Put back an output that a killed writer had set aside, and remove what it left unfinished."""
-    for path, dead in list(_leftovers(target)):
+    for path, dead in list(leftovers(target)):
         if path.suffix == ".old" and not os.path.lexists(target):
             path.rename(target)
         elif dead:
-            _remove(path)
+            remove(path)
 
 
 def missing(path: PathLike) -> MissingFileError:
     """The error for a local path that is not there."""
-    for left, _ in _leftovers(local_path(path)):
+    for left, _ in leftovers(local_path(path)):
         if left.suffix == ".old":
             return MissingFileError(
                 f"{path} was being replaced when its writer was killed. The old one is whole as "
@@ -200,7 +213,7 @@ def missing(path: PathLike) -> MissingFileError:
     return MissingFileError(f"{path} does not exist. Check the name.")
 
 
-def _remove(path: Path) -> None:
+def remove(path: Path) -> None:
     with suppress(OSError):
         if not path.is_dir() or path.is_symlink():
             path.unlink()

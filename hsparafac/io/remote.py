@@ -30,6 +30,7 @@ UNFINISHED = ".hsparafac-unfinished"
 
 _ROOT = "zarr.json"
 _SLASHED, _DOTTED = re.compile(r"c(/[0-9]+)*"), re.compile(r"[0-9]+(\.[0-9]+)*")
+_IN_NODE = re.compile(rf"(.+?)/({_SLASHED.pattern}|{_DOTTED.pattern}|zarr\.json|\.zgroup)")
 _DOTTED_ENCODING = {"name": "v2", "configuration": {"separator": "."}}
 _CACHES = ("simplecache", "filecache", "blockcache", "cached")
 
@@ -74,7 +75,7 @@ class RemoteStore:
         if not has_root(keys):
             self._remove(key for key in keys if key != UNFINISHED)
             return
-        for name, _, rest in (key.partition("/") for key in keys):
+        for name, rest in map(_split, keys):
             if rest == ".zgroup" or (
                 rest == _ROOT and not _is_dotted(self._json(f"{name}/{rest}"))
             ):
@@ -98,7 +99,7 @@ class RemoteStore:
             )
         root = json.loads(entries[_ROOT])
         for name, array in root["consolidated_metadata"]["metadata"].items():
-            if name in self.dotted:
+            if name in self.dotted and array["node_type"] == "array":
                 array["chunk_key_encoding"] = _DOTTED_ENCODING
         root["attributes"][UNSETTLED] = True
         self.switched = True  # set first: a request that seems to fail may have been carried out
@@ -116,14 +117,15 @@ class RemoteStore:
         arrays = root["consolidated_metadata"]["metadata"]
 
         def is_current(key: str) -> bool:
-            name, _, rest = key.partition("/")
+            name, rest = _split(key)
             if name not in arrays:
                 return key == _ROOT
             form = _DOTTED if _is_dotted(arrays[name]) else _SLASHED
             return rest == _ROOT or form.fullmatch(rest) is not None
 
         def describe(name: str) -> None:
-            self._put(f"{name}/{_ROOT}", json.dumps(arrays[name], indent=2).encode())
+            node = {k: v for k, v in arrays[name].items() if k != "consolidated_metadata"}
+            self._put(f"{name}/{_ROOT}", json.dumps(node, indent=2).encode())
 
         _each(describe, arrays)
         self._remove(key for key in self.listing() if not is_current(key))
@@ -134,11 +136,11 @@ class RemoteStore:
             files.invalidate_cache()
 
     def _spelled(self, key: str) -> str:
-        name, _, rest = key.partition("/")
+        name, rest = _split(key)
         return f"{name}/{rest[2:].replace('/', '.') or 0}" if name in self.dotted else key
 
     def _is_new_chunk(self, key: str) -> bool:
-        name, _, rest = key.partition("/")
+        name, rest = _split(key)
         return (_DOTTED if name in self.dotted else _SLASHED).fullmatch(rest) is not None
 
     # Only calls on single keys are used, since fsspec's others take [, ? and * for patterns.
@@ -156,6 +158,12 @@ class RemoteStore:
             return dict(json.loads(self._get(key)))
         except (ValueError, TypeError):  # a damaged store may be replaced too
             return {}
+
+
+def _split(key: str) -> tuple[str, str]:
+    """The array or group that a key belongs to, and the key within it."""
+    nested = _IN_NODE.fullmatch(key)
+    return (nested[1], nested[2]) if nested else key.partition("/")[::2]
 
 
 def _is_metadata(key: str) -> bool:

@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-import tempfile
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import IO, Any
 
-import dask
-
 from ..interrupts import poll
 from ..paths import writing
+from ..streaming.scratch import scratch_file
 from .strided import Strided
 
 
 def unpack(path: Path, packed: IO[bytes]) -> IO[bytes]:
     """A file without a name, which is gone once it is closed."""
-    folder = dask.config.get("temporary-directory", None)
-    file = tempfile.TemporaryFile(prefix="hsparafac-", dir=folder)  # noqa: SIM115
-    with writing(f"the unpacked {path.name} in dask's temporary-directory"):
+    file = scratch_file(what := f"the unpacked {path.name}")
+    with writing(f"{what} in the temporary folder"):
         while piece := packed.read(2**22):
             poll()
             file.write(piece)

@@ -24,9 +24,10 @@ from ..kernels.detector.noise import Known
 from ..kernels.solvers.multi_start import Recipe
 from ..kernels.solvers.stopping import Stop
 from ..pretreatment import EMCCDNoise, Pretreatment
-from ..streaming.layout import Layout
+from ..streaming.layout import BLOCK_BYTES, Layout
 from ..streaming.sources import Source, source_of
 from ..streaming.treatment import Treatment, working_dtype
+from ..streaming.workers import learn_worker_size
 from .data import Labelled, companion, inputs_of
 from .likelihood import GAUSSIAN, POISSON, refuse
 from .registered import keeping_marks
@@ -105,6 +106,8 @@ def cube_in(
     (array, space), pre = data, Pretreatment() if pretreatment is None else pretreatment
     if not isinstance(pre, Pretreatment):
         raise HsparafacError(f"pretreatment must be a hsparafac.Pretreatment, not {pre!r}.")
+    if array.chunks or array.nbytes > BLOCK_BYTES:  # a smaller array is fitted in this process
+        learn_worker_size()
     array, doubts = keeping_marks(array, pre)
     if counted:
         other = sigma is not None and not isinstance(sigma, EMCCDNoise)

@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from ..engine.job import Cube, Start
-from ..errors import HsparafacError
+from ..errors import FitWarning, HsparafacError, warn
 from ..kernels.algebra import Array
 from ..kernels.algebra.products import column_norms, scale_levels
 from ..kernels.constraints.per_mode import Rule
 from ..model import Model, held_factors, workings
-from ..pretreatment import EMCCDNoise
+from ..pretreatment import EMCCDNoise, Pretreatment
 from ..streaming.lazy_rows import side_by_side
 from .border import Border, cube_in
 from .data import Labelled, read_data, same_coordinates
 from .likelihood import POISSON
 from .registered import registered_like
-from .space import Space
+from .space import DETECTOR_LEVELS, Space, stated_number
+
+# In counts. An estimated offset is this close to the stated one.
+_SAME_OFFSET = 0.5
 
 
 def scales_of(model: Model) -> list[Any]:
@@ -78,6 +83,32 @@ def camera_of(model: Model) -> EMCCDNoise | None:
     return EMCCDNoise(**figures) if isinstance(figures, dict) else None
 
 
+def pretreatment_for(model: Model, cube: xr.DataArray) -> Pretreatment:
+    """The model's, adjusted if the cube states another offset or saturation than its data did."""
+    pre, before = model.pretreatment, workings(model).space.attrs
+    offset, saturation = (stated_number(cube.attrs, name) for name in DETECTOR_LEVELS)
+    fitted_offset = float(before.get("stated_offset", pre.offset))
+    if offset is not None and not math.isclose(offset, fitted_offset, abs_tol=_SAME_OFFSET):
+        if "stated_offset" in before or (pre.offset and pre.dark is None):
+            pre = replace(pre, offset=pre.offset + offset - fitted_offset)
+            warn(
+                f"This data states an offset of {offset:g}, and the model's data had "
+                f"{fitted_offset:g}. So {pre.offset:g} is subtracted in place of "
+                f"{model.pretreatment.offset:g}."
+            )
+        else:  # the dark or a component holds an offset of unknown size
+            warn(
+                f"This data states an offset of {offset:g}, but the model subtracts {pre.offset:g} "
+                "and its data stated none. If their offsets differ, the result is wrong: fit again "
+                "with Pretreatment(offset=...).",
+                FitWarning,
+            )
+    if pre.saturation is not None and saturation and saturation > 0:
+        fitted_saturation = float(before.get("stated_saturation", pre.saturation))
+        pre = replace(pre, saturation=pre.saturation + saturation - fitted_saturation)
+    return pre
+
+
 def refuse_shifted(model: Model, what: str) -> None:
     """Refuse a shifted model where the plain multilinear one is assumed."""
     if workings(model).shifts is not None:
@@ -120,7 +151,10 @@ def match_model(model: Model, data: Any, free: int | None = None) -> Labelled:
     space = Space.of(cube, modes)
     kept = {name: v for name, v in own.coords.items() if not set(v.dims) & set(loose)}
     coords, origins = {**kept, **space.coords}, own.origins + given.origins
-    space = replace(space, coords=coords, attrs=space.attrs or own.attrs, origins=origins)
+    attrs = own.attrs | space.attrs
+    if "units" in space.attrs and "simulated" not in space.attrs:  # measured data
+        attrs.pop("simulated", None)
+    space = replace(space, coords=coords, attrs=attrs, origins=origins)
     return Labelled(cube, space)
 
 
@@ -138,7 +172,10 @@ def model_in(
 
     `counted` asks for the Poisson likelihood or against it. By default the model decides.
     """
-    counted, pre = was_counted(model) if counted is None else counted, model.pretreatment
+    counted, pre = (
+        was_counted(model) if counted is None else counted,
+        pretreatment_for(model, data.array),
+    )
     if counted:  # a camera's figures say what a count is, so they stay
         pre, sigma = replace(pre, scaling=None), camera_of(model) if sigma is None else sigma
     border, cube = cube_in(

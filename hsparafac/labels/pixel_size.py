@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import xarray as xr
@@ -19,4 +20,5 @@ def pixel_size(array: xr.DataArray, dim: Any) -> float | None:
     """In micrometres."""
     if not (unit := micrometres(axis := array[dim])) or len(axis) < 2:
         return None
-    return abs(float(axis[-1]) - float(axis[0])) / (len(axis) - 1) * unit or None
+    size = abs(float(axis[-1]) - float(axis[0])) / (len(axis) - 1) * unit
+    return size if 0 < size < math.inf else None

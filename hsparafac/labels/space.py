@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -20,6 +21,15 @@ T = TypeVar("T")
 
 SPATIAL = ("x", "y", "z")
 SPECTRAL = ("wavelength", "wavenumber", "energy", "emission", "band", "channel")
+# The attributes of a cube that a model remembers, to tell whether other data states the same.
+DETECTOR_LEVELS = ("offset", "saturation")
+
+
+def stated_number(attrs: Mapping[Any, Any], name: str) -> float | None:
+    """An attribute, if it is one finite number."""
+    value = attrs.get(name)
+    usable = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    return float(attrs[name]) if usable else None
 
 
 class ByMode(dict[Mode, T]):
@@ -60,6 +70,9 @@ class Space:
             if in_a_mode and name != "component" and not _is_multi_index(cube, name):
                 coords[str(name)] = xr.Variable(coord.dims, coord.values, coord.attrs)
         attrs = {key: str(cube.attrs[key]) for key in ("units", "simulated") if key in cube.attrs}
+        for name in DETECTOR_LEVELS:
+            if (level := stated_number(cube.attrs, name)) is not None:
+                attrs[f"stated_{name}"] = repr(level)
         return cls(dict(zip(dims, cube.shape, strict=True)), found, coords, attrs)
 
     @property
@@ -82,10 +95,17 @@ class Space:
         return self.names.index("pixel") if "pixel" in self.modes else 0
 
     @property
+    def map_mode(self) -> int:
+        """The mode of the maps: the pixels, one with y and x under another name, or the first."""
+        images = (at for at, dims in enumerate(self.modes.values()) if {"y", "x"} <= set(dims))
+        return self.carrier if "pixel" in self.modes else next(images, self.carrier)
+
+    @property
     def channels(self) -> int:
         """The spectral mode: the one that is named so, or else the last that is not the pixels."""
         named = [self.names.index(name) for name in SPECTRAL if name in self.modes]
-        others = (at for at, name in enumerate(self.names) if name != "pixel")
+        is_image = "pixel" in self.modes or {"y", "x"} <= set(self.modes[self.names[self.map_mode]])
+        others = (at for at in range(len(self.modes)) if not (is_image and at == self.map_mode))
         return named[0] if named else max(others, default=0)
 
     def index(self, mode: Any) -> int:

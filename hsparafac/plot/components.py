@@ -14,7 +14,8 @@ from matplotlib.patches import Patch
 
 from ..diagnostics.rates import DECAYING, fitted_rates
 from ..errors import HsparafacError
-from ..model import Model, workings
+from ..labels.counts import count_multipliers, signal_units
+from ..model import Model, held_factors, workings
 from . import style
 from .colours import Layers, colour, is_even, scale_bar, shades
 from .thinning import binned
@@ -26,7 +27,7 @@ _PLACE = {"pixel": 0, "wavelength": 1, "time": 2}
 def component_names(model: Model, names: Sequence[str] | None) -> list[str]:
     if names is not None and len(names) != model.rank:
         raise HsparafacError(f"There are {len(names)} names for {model.rank} components.")
-    return list(map(style.literal, names or [f"component {at}" for at in range(model.rank)]))
+    return list(map(style.literal, names or model.names))
 
 
 def overview(
@@ -38,6 +39,7 @@ def overview(
 ) -> Figure:
     """A row for each component: its map, spectrum and decay, or whichever modes it has.
 
+    These are the `loadings`, whose scales differ between components; `Model.maps` has counts.
     An image's decays come with the curves and rates of `diagnostics.decay_rates`.
 
     names: what to call the components.
@@ -59,14 +61,30 @@ def overview(
 
 
 class Rows:
-    """Draws a component's loadings, one mode in each of a row of axes."""
+    """Draws a component's loadings, one mode in each of a row of axes.
 
-    def __init__(self, model: Model, bands: Mapping[Any, xr.Dataset] | None = None) -> None:
+    With `in_counts` the maps are those of `Model.maps`, and the other modes sum to one.
+    """
+
+    def __init__(
+        self, model: Model, bands: Mapping[Any, xr.Dataset] | None = None, in_counts: bool = False
+    ) -> None:
         self.modes, self.rates, self._bands = list(model.modes), image_rates(model), bands or {}
         if "pixel" in self.modes:
             self.modes.sort(key=lambda mode: _PLACE.get(str(mode), 3))
         self._loadings = {mode: binned(own) for mode, own in model.loadings.items()}
-        self._carrier = model.modes[workings(model).space.carrier]
+        space = workings(model).space
+        self._carrier = model.modes[space.map_mode]
+        self._map_label, self._curve_label = "amount (a.u.)", "loading"
+        if in_counts and model.shifts is None:
+            self._map_label, self._curve_label = signal_units(space) or "signal", "fraction"
+            multipliers = space.by_mode(count_multipliers(held_factors(model), space.map_mode))
+            for mode, loading in self._loadings.items():
+                self._loadings[mode] = loading.copy(data=loading.values * multipliers[mode])
+            self.rates = {
+                mode: rates.assign(fit=rates["fit"] * multipliers[mode])
+                for mode, rates in self.rates.items()
+            }
         coords = (own for loading in self._loadings.values() for own in loading.coords.values())
         self.named = any(own.dtype.kind in "OU" for own in coords)
         self.cell = (4.6, 2.2) if self.named else (3.4, 2.25)
@@ -78,7 +96,7 @@ class Rows:
     def draw(self, component: int, axes: Sequence[Any]) -> None:
         for ax, mode in zip(axes, self.modes, strict=True):
             loading = self._loadings[mode].isel(component=component, drop=True)
-            label = loading.attrs.get("units", "amount") if mode == self._carrier else "loading"
+            label = self._map_label if mode == self._carrier else self._curve_label
             if style.is_image(loading):
                 style.draw_map(ax, loading, label, colours=shades(component))
                 continue
@@ -150,7 +168,7 @@ def composite(
     Each is scaled to its own 99.5th percentile, but an even background stays faint. A volume shows
     its maxima. `components` are those to show, by default all.
     """
-    maps = model.loadings[workings(model).space.carrier]
+    maps = model.loadings[workings(model).space.map_mode]
     chosen = list(range(model.rank) if components is None else components)
     if not style.is_image(maps):
         raise HsparafacError("A composite needs a model of an image. Use `overview`.")

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from ..errors import HsparafacError, warn
 from ..kernels.algebra import Array
 from ..labels.data import companion
-from ..labels.given_model import match_model, refuse_shifted
+from ..labels.given_model import match_model, pretreatment_for, refuse_shifted
 from ..model import Model, workings
 from ..streaming.lazy_residuals import less_dark
 from ..streaming.sources import Reader, fetch, source_of
@@ -72,6 +72,7 @@ class _Explorer:
         if not style.is_image(self.maps):
             raise HsparafacError("explore needs a model of an image. Use `overview`.")
         self.cube, self.plane = match_model(model, data).array, style.as_plane(binned(self.maps))
+        self.pretreatment = pretreatment_for(model, self.cube)
         others = [mode for mode in range(len(space.modes)) if mode != space.carrier]
         self.others = sorted(others, key=lambda mode: mode != space.channels)
         self.figure, (self.axes,) = style.grid(axes, 1, 1 + len(others), (3.7, 3.4))
@@ -135,7 +136,7 @@ class _Explorer:
 
     def _measured(self, place: Mapping[Any, int]) -> Array:
         """With an axis for each other mode, and NaN for what the fit left out, spikes aside."""
-        cube, pre, space = self.cube, self.model.pretreatment, self.space
+        cube, pre, space = self.cube, self.pretreatment, self.space
         key = tuple(place.get(dim, slice(None)) for dim in cube.dims)
         source = source_of(cube.data)
         raw = source[key] if isinstance(source, Reader) else fetch(cube.data[key])
@@ -160,7 +161,7 @@ class _Explorer:
         ax.plot(x, means[:, 1:].sum(axis=1), color=INK, linewidth=1.6, label="fit")
         for at, name in enumerate(self.names):
             ax.plot(x, means[:, 1 + at], color=colour(at), linewidth=1.1, label=name)
-        unit = style.literal(self.maps.attrs.get("units", "value"))
+        unit = style.literal(self.space.attrs.get("units", "value"))
         ax.set(
             xlabel=style.axis_label(like, dim),
             ylabel=f"mean {unit}" if len(self.others) > 1 else unit,

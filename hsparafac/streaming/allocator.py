@@ -16,7 +16,8 @@ from contextlib import contextmanager
 
 import psutil
 
-from .resources import client_budget, own_worker
+from .resources import client_budget
+from .workers import own_worker
 
 # mallopt's numbers for the free bytes that are handed back, and for the size that is mapped alone.
 _TRIM, _MMAP = -1, -3

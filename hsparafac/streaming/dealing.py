@@ -12,10 +12,10 @@ import numpy as np
 from .layout import Layout, boxes_of, merge_chunks
 from .lazy_rows import LazyRows
 from .records import picked
-from .resources import active_client
 from .sources import Opaque
 from .spill import keep
 from .tasks import Kept, Tasks
+from .workers import active_client, wait_for_worker
 
 _RUN_ROWS = 2**16
 
@@ -34,6 +34,7 @@ def deal(tasks: Tasks, record: tuple[Any, ...]) -> Kept:
             isinstance(field, np.ndarray) and field.nbytes <= tasks.room * len(field)
         ):
             return None if field is None else field[rows]
+        wait_for_worker(client)
         return client.scatter(field[rows], hash=False)  # a graph would hold all shares at once
 
     task = dask.delayed(partial(_assembled, type(record), hold), name="deal", traverse=False)

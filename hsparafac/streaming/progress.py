@@ -16,7 +16,8 @@ import dask
 from dask.callbacks import Callback
 
 from .. import interrupts
-from .resources import active_client, local_threads, own_worker, threads_within
+from .resources import local_threads, threads_within
+from .workers import active_client, own_worker
 
 P = ParamSpec("P")
 T = TypeVar("T")

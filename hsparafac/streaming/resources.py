@@ -1,45 +1,27 @@
-"""The memory budget and the workers at hand."""
+"""The memory budget and the threads at hand."""
 
 from __future__ import annotations
 
-import sys
-import time
-import weakref
-from contextlib import suppress
 from typing import Any
 
 import dask
-from dask.base import get_scheduler
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes, parse_bytes
 
 from ..errors import HsparafacError, TooLargeError
 from ..kernels.compiled import library
+from .memory_limits import memory_limits
+from .workers import active_client, own_worker, worker_sizes
 
 _LEAST_BARE_BUDGET = 100_000
 # A fit asks about a cluster's workers dozens of times, so an answer is kept for so many seconds.
 _FRESH = 0.5
-_WORKERS = weakref.WeakKeyDictionary[Any, tuple[float, list[dict[str, Any]]]]()
-
-
-def active_client() -> Any:
-    """The distributed client that dask would use now, or None."""
-    client = getattr(get_scheduler(), "__self__", None)
-    return client if hasattr(client, "nthreads") else None
-
-
-def _of_workers(client: Any, fact: str) -> list[int]:
-    asked, workers = _WORKERS.get(client, (0.0, []))
-    if not workers or time.monotonic() - asked > _FRESH:
-        workers = list(client.scheduler_info(n_workers=-1)["workers"].values())
-        _WORKERS[client] = time.monotonic(), workers
-    return [own[fact] for own in workers]
 
 
 def worker_threads() -> int:
     """How many tasks run at once."""
     if (client := active_client()) is not None:
-        return max(sum(_of_workers(client, "nthreads")), 1)
+        return max(sum(worker.threads for worker in worker_sizes(client, _FRESH)), 1)
     if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
         return 1
     return int(dask.config.get("num_workers", None) or CPU_COUNT)
@@ -48,7 +30,7 @@ def worker_threads() -> int:
 def local_threads() -> int:
     """How many tasks share one process's memory."""
     if (client := active_client()) is not None:
-        return max(_of_workers(client, "nthreads"), default=1)
+        return max((worker.threads for worker in worker_sizes(client, _FRESH)), default=1)
     return worker_threads()
 
 
@@ -69,30 +51,21 @@ def loops_in_use() -> str:
     return min(forms or [library.form()], key=library.FORMS.index)
 
 
-def own_worker() -> Any:
-    """The distributed worker whose task is calling, or None."""
-    with suppress(ValueError):
-        return sys.modules["distributed"].get_worker() if "distributed" in sys.modules else None
-    return None
-
-
 def memory_budget() -> int:
     """Bytes for the arrays of any one process. By default, half of the lowest memory limit."""
     if dask.config.get("hsparafac.memory", None) is None and (client := active_client()):
-        limits = [limit // 2 for limit in _of_workers(client, "memory_limit") if limit]
+        limits = [worker.memory / 2 for worker in worker_sizes(client, _FRESH)]
         return int(min([client_budget(), *limits]))
     return client_budget()
 
 
 def client_budget() -> int:
     """Bytes for this process's arrays: dask's setting `hsparafac.memory`, or half of what the
-    machine, its container and any worker that it belongs to allow."""
+    machine, its cgroups, its SLURM job and any worker that it belongs to allow."""
     setting = dask.config.get("hsparafac.memory", None)
     if setting is None:
-        from distributed.system import memory_limit
-
         limit = (worker := own_worker()) and worker.memory_manager.memory_limit
-        return int(min(memory_limit(), limit or float("inf"))) // 2
+        return int(min(*memory_limits().values(), limit or float("inf"))) // 2
     try:
         budget = int(parse_bytes(setting))
     except (ValueError, TypeError, AttributeError, StopIteration):

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 
 import dask.array as da
 import numpy as np
+from dask.sizeof import sizeof
 
 from ..errors import HsparafacError
 from ..kernels.algebra import Array
@@ -138,6 +139,10 @@ class Opaque:
 
     def __init__(self, value: Any) -> None:
         self.value = value
+
+    def __sizeof__(self) -> int:
+        """By this dask schedules transfers, and spills a worker's memory."""
+        return int(sizeof(self.value))
 
 
 def fetch(part: Any) -> Array:

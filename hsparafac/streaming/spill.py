@@ -4,31 +4,26 @@ from __future__ import annotations
 
 import os
 import pickle
-import tempfile
 import threading
 import weakref
-from typing import Any
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import IO, Any
 
-import dask
-
-from ..errors import HsparafacError
 from ..paths import writing
+from .scratch import scratch_file
 from .sources import Opaque
+
+_WHAT = "what passes the memory budget"
 
 
 class _File:
-    """One process's file for one pass. It has no name, so it goes however the process ends."""
+    """One process's file for one pass. `free` has the places of dropped values, by their size."""
 
     def __init__(self) -> None:
-        folder = dask.config.get("temporary-directory", None)
-        try:
-            self.file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
-        except (FileNotFoundError, NotADirectoryError, PermissionError) as error:
-            raise HsparafacError(
-                f"What passes the memory budget cannot go to {folder} ({error.strerror}). Set "
-                "dask's temporary-directory to a folder that can be written, or raise the budget."
-            ) from error
-        self.lock = threading.Lock()
+        self.file, self.lock = scratch_file(_WHAT), threading.Lock()
+        self.free = defaultdict[int, list[int]](list)
         weakref.finalize(self, self.file.close)
 
 
@@ -37,25 +32,50 @@ _OPENING = threading.Lock()
 
 
 class Spilled(Opaque):
-    """A value on disk. Those of one `batch` share a file, which lasts as long as any of them."""
+    """A value on disk. Those of one `batch` share a file, which lasts as long as any of them.
+
+    Dask sees the size that it has on disk. Sent to another process, it goes to that one's disk.
+    """
 
     def __init__(self, value: Any, batch: str) -> None:
-        with writing("what passes the memory budget to dask's temporary-directory (or TMPDIR)"):
+        self._write(batch, lambda file: pickle.dump(value, file, protocol=5))
+
+    @classmethod
+    def _received(cls, content: bytes, batch: str) -> Spilled:
+        spilled = cls.__new__(cls)
+        spilled._write(batch, lambda file: file.write(content), len(content))  # noqa: SLF001
+        return spilled
+
+    def _write(self, batch: str, dump: Callable[[IO[bytes]], object], size: int = 0) -> None:
+        """A value that dask has moved away and back takes a free place, so no disk fills."""
+        with writing(f"{_WHAT} to the temporary folder"):
             with _OPENING:
-                self._own = own = _FILES[batch] = _FILES.get(batch) or _File()
-            with own.lock:
-                self._place = own.file.seek(0, os.SEEK_END)
-                pickle.dump(value, own.file, protocol=5)
-                own.file.flush()
+                self._store = store = _FILES[batch] = _FILES.get(batch) or _File()
+            with store.lock:
+                free, file = store.free[size], store.file
+                self._place = file.seek(free.pop()) if free else file.seek(0, os.SEEK_END)
+                dump(file)
+                file.flush()
+                self._batch, self._size = batch, file.tell() - self._place
+                weakref.finalize(self, store.free[self._size].append, self._place)
+
+    @contextmanager
+    def _reading(self) -> Iterator[IO[bytes]]:
+        with self._store.lock:
+            self._store.file.seek(self._place)
+            yield self._store.file
 
     @property
     def value(self) -> Any:  # type: ignore[override]
-        with self._own.lock:
-            self._own.file.seek(self._place)
-            return pickle.load(self._own.file)
+        with self._reading() as file:
+            return pickle.load(file)
+
+    def __sizeof__(self) -> int:
+        return self._size
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Opaque, (self.value,)
+        with self._reading() as file:
+            return Spilled._received, (file.read(self._size), self._batch)
 
 
 def keep(record: tuple[Any, ...] | None, room: float, batch: str) -> Opaque:

@@ -19,9 +19,10 @@ from .allocator import give_back, retaining
 from .layout import Box, Layout
 from .progress import Run, fetched, result_of
 from .records import Sums, add_all
-from .resources import active_client, client_budget, local_threads, memory_budget, worker_threads
+from .resources import client_budget, local_threads, memory_budget, worker_threads
 from .sources import Opaque
 from .spill import keep
+from .workers import active_client
 
 Finish: TypeAlias = Callable[[Any], Any]
 # The work of one task: it returns its sums, and a named tuple with a line for each of its rows.

@@ -33,7 +33,11 @@ class Analysis:
     cube: xr.DataArray = field(repr=False)
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> list[str]:
-        """Write the model, report, maps and tables into a folder, and return their names."""
+        """Write the model, report, maps and tables into a folder, and return their names.
+
+        The maps are `model.maps`, in counts, and the spectra and decays sum to one. The folder
+        changes as a whole. `overwrite` replaces the files of an earlier analysis, and no others.
+        """
         from .folder import write_folder
 
         return write_folder(self, folder, overwrite)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..engine.calibration import Calibration
 from ..kernels.detector.transfer import Transfer
+from ..labels.space import stated_number
 from ..pretreatment import EMCCDNoise
 from .findings import METADATA, Finding, Findings, estimated, given, unknown
 
@@ -34,12 +35,11 @@ def known_findings(options: Mapping[str, Any], attrs: Mapping[Any, Any]) -> Find
     """From the user's options, or else from the cube's attributes."""
     found = Findings()
     for name, key in _STATED.items():
-        stated = attrs.get(key)
-        usable = isinstance(stated, Real) and not isinstance(stated, bool) and math.isfinite(stated)
+        stated = stated_number(attrs, key)
         if options[key] is not None:
             found[name] = given(float(options[key]))
-        elif usable and (key == "offset" or float(attrs[key]) > 0):
-            found[name] = _stated(float(attrs[key]))
+        elif stated is not None and (key == "offset" or stated > 0):
+            found[name] = _stated(stated)
     return found
 
 

@@ -1,80 +1,135 @@
-"""The folder that an analysis is saved as. Its files are all written before any takes its place."""
+"""The folder that an analysis is saved as: its files, and which earlier ones they may replace."""
 
 from __future__ import annotations
 
+import itertools
+import os
 import re
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+from collections.abc import Callable, Collection, Iterable
 from functools import partial
 from pathlib import Path
 
 from ..diagnostics.rates import DECAYING
-from ..errors import HsparafacError
-from ..io.guard import HTML, Kind, check_output, kind_by_ending, refuse_inputs
-from ..io.output import new_file
-from ..model import Model, workings
-from ..paths import PathLike, is_url, local_path, writing
+from ..errors import HsparafacError, OutputExistsError, warn
+from ..io.folder_output import MANIFEST, checksum, new_files, read_manifest
+from ..io.guard import STORE, check_output, refuse_inputs
+from ..io.signatures import head
+from ..labels.counts import count_multipliers
+from ..model import Model, held_factors, signal_maps, workings
+from ..paths import PathLike, is_url, local_path
 from ..plot.components import image_rates
 from .analysis import Analysis
-from .export import write_csv, write_rates, write_tiff
+from .export import write_csv, write_rates
+from .ome_tiff import write_tiff
 from .page import write_page
 
 _MODEL, _REPORT, _MAPS = "model.zarr", "report.html", "maps.ome.tif"
 _SPECTRA, _DECAYS, _RATES = "spectra.csv", "decays.csv", "rates.csv"
-_USUAL = (_MODEL, _REPORT, _MAPS, _SPECTRA, _DECAYS, _RATES)
+# Release 2 kept no manifest. These are the names of its files, and how each begins.
+_UNLISTED = {
+    r"report\.html": rb'<!DOCTYPE html>.*<section id="verdict">',
+    r"maps\.ome\.tif": rb"II[*+]\0.*tifffile\.py",
+    r"rates\.csv": rb"component,mode,rate_unit,",
+    r"(spectra|decays|loadings-[0-9]+(-\w+)?)\.csv": rb"[^\n]*,component 0[,\r]",
+}
 
 
-def _kind(name: str) -> Kind:
-    return HTML if name == _REPORT else kind_by_ending(name)
+def check_folder(
+    folder: PathLike,
+    overwrite: bool,
+    inputs: Iterable[PathLike],
+    names: Collection[str] = (_MODEL, _REPORT, _SPECTRA),
+) -> dict[str, bool]:
+    """Refuse a folder that cannot take files of these names. It need not exist yet.
 
-
-def check_folder(folder: PathLike, overwrite: bool, inputs: Iterable[PathLike]) -> Path:
-    """Refuse one whose files could not be written. It need not exist yet."""
+    Returns the files of an earlier analysis, and whether each is still as it was written.
+    """
     if is_url(folder):
         raise HsparafacError(f"{folder} must be a local folder. Only zarr stores go to URLs.")
     target, inputs = local_path(folder), list(inputs)
-    if not next(own for own in (target, *target.parents) if own.exists()).is_dir():
+    existing = next(path for path in (target, *target.parents) if os.path.lexists(path))
+    if not existing.is_dir():
         raise HsparafacError(f"{folder} is a file, or lies in one. Name a folder for the results.")
-    for name in _USUAL:
-        if target.is_dir():
-            check_output(target / name, _kind(name), overwrite, inputs)
-        else:
-            refuse_inputs(target / name, inputs)
-    return target
+    if not os.access(existing, os.W_OK):
+        raise HsparafacError(f"Cannot write in {existing}. Choose another folder for the results.")
+    earlier = _earlier_files(target) if target.is_dir() else {}
+    for name in {*names, *earlier}:
+        refuse_inputs(target / name, inputs)
+    if earlier and not overwrite:
+        raise OutputExistsError(
+            f"{target / min(earlier)} already exists. Choose another folder, or ask to overwrite "
+            "that analysis (--overwrite)."
+        )
+    for name in names:
+        if name not in earlier and os.path.lexists(target / name):
+            raise OutputExistsError(
+                f"{target / name} already exists and no analysis wrote it. So it is not "
+                "overwritten, even on request. Move it, or choose another folder."
+            )
+    if _MODEL in earlier:
+        check_output(target / _MODEL, STORE, overwrite)
+    return earlier
+
+
+def _earlier_files(folder: Path) -> dict[str, bool]:
+    if (manifest := read_manifest(folder)) is not None:
+        return {name: checksum(folder / name) == listed for name, listed in manifest.items()}
+    names = [
+        path.name
+        for name, start in _UNLISTED.items()
+        for path in folder.iterdir()
+        if re.fullmatch(name, path.name) and path.is_file()
+        if re.match(start, head(path, 2**14), re.S)
+    ]
+    is_analysis = _REPORT in names and (folder / _MODEL).is_dir()
+    return dict.fromkeys([_MODEL, *names], True) if is_analysis else {}
 
 
 def write_folder(result: Analysis, folder: PathLike, overwrite: bool) -> list[str]:
-    """An earlier analysis's usual files that this one lacks are removed."""
-    model, inputs = result.model, workings(result.model).space.origins
-    target, writers = check_folder(folder, overwrite, inputs), _writers(model)
+    """The earlier analysis's files go. Those that were edited since are kept."""
+    model, target = result.model, local_path(folder)
+    writers: dict[str, Callable[[Path], None]] = {_MODEL: model.save, **_table_writers(model)}
     writers[_REPORT] = partial(write_page, model, result.cube, result, None)
-    stale = set(_USUAL) - {_MODEL, *writers} if (target / _MODEL).exists() else set()
-    with writing(folder):
-        target.mkdir(parents=True, exist_ok=True)
-    with ExitStack() as stack:
-        paths = [
-            stack.enter_context(new_file(target / n, _kind(n), overwrite, inputs)) for n in writers
-        ]
-        for write, path in zip(writers.values(), paths, strict=True):
-            write(path)
-        model.save(target / _MODEL, overwrite=overwrite)
-    for name in stale:
-        (target / name).unlink(missing_ok=True)
-    return [_MODEL, *writers]
+    earlier = check_folder(folder, overwrite, workings(model).space.origins, writers)
+    unchanged = [name for name in earlier if earlier[name]]
+    renamed = {n: _edited_name(target, n) for n in earlier if not earlier[n] and n in writers}
+    with new_files(target, unchanged, renamed) as new:
+        for name, write in writers.items():
+            write(new / name)
+    for name, kept in renamed.items():
+        warn(f"{target / name} was changed after the earlier analysis, and is kept as {kept}.")
+    return [*writers, MANIFEST]
 
 
-def _writers(model: Model) -> dict[str, Callable[[Path], None]]:
-    space, found = workings(model).space, dict[str, Callable[[Path], None]]()
-    for at, (mode, loadings) in enumerate(model.loadings.items()):
-        name = f"loadings-{at}-{re.sub(r'[^A-Za-z0-9_]', '', str(mode))[:40]}".rstrip("-") + ".csv"
-        if mode == "pixel" and loadings.ndim in (3, 4):
-            found[_MAPS] = partial(write_tiff, loadings)
+def _edited_name(folder: Path, name: str) -> str:
+    stem, _, endings = name.partition(".")
+    names = (f"{stem}-edited-{number}.{endings}" for number in itertools.count(1))
+    return next(free for free in names if not os.path.lexists(folder / free))
+
+
+def _table_writers(model: Model) -> dict[str, Callable[[Path], None]]:
+    """The maps are in counts and the other modes sum to one, so their product is the fit."""
+    space, writers = workings(model).space, dict[str, Callable[[Path], None]]()
+    multipliers = count_multipliers(held_factors(model), space.map_mode)
+
+    def write_mode(write: Callable[..., None], at: int, path: Path) -> None:
+        is_maps = at == space.map_mode
+        values = (
+            signal_maps(model) if is_maps else model.loadings[space.names[at]] * multipliers[at]
+        )
+        write(values, model.names, path)
+
+    for at, (mode, dims) in enumerate(space.modes.items()):
+        is_image = len(dims) > 1 and (mode == "pixel" or {"y", "x"} <= set(dims))
+        if is_image and at == space.map_mode:
+            writers[_MAPS] = partial(write_mode, write_tiff, at)
             continue
-        if mode in DECAYING and _DECAYS not in found:
+        name = f"loadings-{at}-{re.sub(r'[^A-Za-z0-9_]', '', str(mode))[:40]}".rstrip("-") + ".csv"
+        if mode in DECAYING and _DECAYS not in writers:
             name = _DECAYS
         elif at == space.channels:
             name = _SPECTRA
-        found[name] = partial(write_csv, loadings)
+        writers[name] = partial(write_mode, write_csv, at)
     if rates := image_rates(model):
-        found[_RATES] = partial(write_rates, rates)
-    return found
+        writers[_RATES] = partial(write_rates, rates)
+    return writers

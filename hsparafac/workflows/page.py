@@ -41,7 +41,7 @@ def write_page(
             f'<h1>{heading}</h1><p class="aside">{escape(wording.about(model))}</p>'
         )
         file.writelines(_verdict(model, analysis))
-        if style.is_image(model.loadings[workings(model).space.carrier]):
+        if style.is_image(model.loadings[workings(model).space.map_mode]):
             file.write(
                 f"<h2>Composite</h2>{viewer.markup(model)}<script>{_asset('viewer.js')}</script>"
             )
@@ -86,7 +86,7 @@ def _verdict(model: Model, analysis: Analysis | None) -> Iterator[str]:
 
 def _components(model: Model, shares: Any) -> Iterator[str]:
     yield "<h2>Components</h2>"
-    rows = Rows(model)
+    rows = Rows(model, in_counts=True)
     dpi = int(110 * min(1, (_FINE / model.rank) ** 0.5))
     for at in range(model.rank):
         figure, (cells,) = style.grid(None, 1, len(rows.modes), (rows.cell[0] + 0.2, rows.cell[1]))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,45 +15,60 @@ from ..io import chunks as codec
 from ..io.output import Store
 from ..io.stored import zarr_entries
 from ..kernels.algebra import Array
-from ..labels.pixel_size import micrometres, pixel_size
+from ..labels.pixel_size import pixel_size
 from ..plot.colours import colour
 from ..streaming.layout import BLOCK_BYTES
 from ..streaming.lazy_rows import in_memory
+from .image_layout import ImageLayout, positions, seconds
 
 # A chunk's side where memory allows, and the side up to which a level is the last.
 _SIDE, _SMALLEST = 512, 64
-_TYPE = np.dtype("<f4")
+_TYPE, _VERSION = np.dtype("<f4"), "0.5"
 
 
-def write_pyramid(maps: xr.DataArray, store: Store) -> None:
-    """`maps` are (y, x, component), after z in a volume. Each level halves y and x by means."""
-    *depth, height, width, rank = maps.shape
-    lines = max(min(_SIDE, 2 * BLOCK_BYTES // (8 * width * rank)) // 2 * 2, 2)
+def write_pyramid(layout: ImageLayout, names: Sequence[str], store: Store) -> None:
+    """Each level halves y and x by means. Several images get bioformats2raw's layout."""
+    *outer, height, width = layout.sizes.values()
+    lines = max(min(_SIDE, 2 * BLOCK_BYTES // (8 * width * len(names))) // 2 * 2, 2)
     sides = [(height, width)]
     while len(sides) < 2 or max(sides[-1]) > _SMALLEST:
         sides.append((-(-sides[-1][0] // 2), -(-sides[-1][1] // 2)))
     chunks = [(min(lines, down), min(_SIDE**2 // lines, across)) for down, across in sides]
-    ranges = np.zeros((rank, 2))
-    for plane in np.ndindex(*depth):
-        parts = (maps.data[(*plane, slice(at, at + lines))] for at in range(0, height, lines))
-        bands = (_noted(in_memory(part).astype(_TYPE), ranges) for part in parts)
-        for level, chunk in enumerate(chunks):
-            bands = _halved(_written(store, level, plane, chunk, bands))
-        for _ in bands:
-            poll()
+    channel_axis, descriptions = int("T" in layout.axes), {}
 
-    def describe(group: zarr.Group) -> None:
-        group.attrs["ome"] = _metadata(maps, len(sides), ranges)
-        for level, (side, chunk) in enumerate(zip(sides, chunks, strict=True)):
-            group.create_array(
-                str(level),
-                shape=(rank, *depth, *side),
-                dtype=_TYPE,
-                chunks=(1, *[1] * len(depth), *chunk),
-                fill_value=np.nan,
-                dimension_names=list("c" + "zyx"[1 - len(depth) :]),
-                **codec.codec_options(_TYPE),
-            )
+    def with_channel(index: Sequence[Any], channel: Any) -> tuple[Any, ...]:
+        return *index[:channel_axis], channel, *index[channel_axis:]
+
+    for number, (name, maps) in enumerate(layout.images()):
+        group, ranges = f"{number}/" if layout.separate else "", np.zeros((len(names), 2))
+        for plane in np.ndindex(*outer):
+            places = ["/".join(map(str, with_channel(plane, at))) for at in range(len(names))]
+            parts = (maps.data[(*plane, slice(at, at + lines))] for at in range(0, height, lines))
+            bands = (_noted(in_memory(part).astype(_TYPE), ranges) for part in parts)
+            for level, chunk in enumerate(chunks):
+                keys = [f"{group}{level}/c/{place}" for place in places]
+                bands = _halved(_written(store, keys, chunk, bands))
+            for _ in bands:
+                poll()
+        descriptions[group] = _metadata(maps, layout.axes, len(sides), name)
+        descriptions[group]["omero"] = _display(name, names, ranges)
+
+    def describe(root: zarr.Group) -> None:
+        if layout.separate:
+            root.attrs["ome"] = {"version": _VERSION, "bioformats2raw.layout": 3}
+        for path, description in descriptions.items():
+            image = root.create_group(path) if path else root
+            image.attrs["ome"] = description
+            for level, (side, chunk) in enumerate(zip(sides, chunks, strict=True)):
+                image.create_array(
+                    str(level),
+                    shape=with_channel((*outer, *side), len(names)),
+                    dtype=_TYPE,
+                    chunks=(1, *[1] * len(outer), *chunk),
+                    fill_value=np.nan,
+                    dimension_names=with_channel(list(map(str.lower, layout.axes)), "c"),
+                    **codec.codec_options(_TYPE),
+                )
 
     store.finish(zarr_entries(xr.Dataset(), describe))
 
@@ -66,14 +81,13 @@ def _noted(band: Array, ranges: Array) -> Array:
     return band
 
 
-def _written(
-    store: Store, level: int, plane: tuple[int, ...], chunk: Any, bands: Iterator[Array]
-) -> Any:
+def _written(store: Store, keys: Sequence[str], chunk: Any, bands: Iterator[Array]) -> Any:
+    """`keys` have the start of each component's chunk keys."""
     for row, band in enumerate(bands):
         columns = enumerate(range(0, band.shape[2], chunk[1]))
         for component, (column, at) in itertools.product(range(len(band)), columns):
             poll()
-            key = "/".join(map(str, (level, "c", component, *plane, row, column)))
+            key = f"{keys[component]}/{row}/{column}"
             store.put(key, *codec.encode(band[component, :, at : at + chunk[1]], chunk))
         yield band
 
@@ -93,25 +107,38 @@ def _means(band: Array) -> Array:
         return np.divide(sum(np.where(own == own, own, 0) for own in corners), counts, dtype=_TYPE)
 
 
-def _metadata(maps: xr.DataArray, levels: int, ranges: Array) -> dict[str, Any]:
-    axes, steps, origins = [{"name": "c", "type": "channel"}], [1.0], [0.0]
-    for name, dim in zip("zyx"[4 - maps.ndim :], maps.dims, strict=False):
-        step, axis = pixel_size(maps, dim), maps[dim]
-        axes.append({"name": name, "type": "space"} | ({"unit": "micrometer"} if step else {}))
-        steps.append(step or 1.0)
-        numbered = axis.dtype.kind in "iuf" and (step or np.array_equal(np.diff(axis)[:1], [1]))
-        origins.append(float(axis[0]) * (micrometres(axis) or 1.0) if numbered else 0.0)
+def _axis(maps: xr.DataArray, letter: str, dim: str) -> tuple[dict[str, str], float, float]:
+    """Its description, step and origin. Unevenly spaced levels get their mean step."""
+    if letter == "T":
+        if (times := seconds(maps[dim])) is None or not np.ptp(times):
+            return {"name": "t", "type": "time"}, 1.0, 0.0
+        step = float(np.ptp(times)) / (len(times) - 1)
+        return {"name": "t", "type": "time", "unit": "second"}, step, float(times[0])
+    description, places = {"name": letter.lower(), "type": "space"}, positions(maps[dim])
+    if size := pixel_size(maps, dim):
+        return description | {"unit": "micrometer"}, size, float(places[0])
+    counts_pixels = np.array_equal(np.diff(places)[:1], [1])
+    return description, 1.0, float(places[0]) if counts_pixels else 0.0
+
+
+def _metadata(maps: xr.DataArray, dims: dict[str, str], levels: int, name: str) -> dict[str, Any]:
+    each = [_axis(maps, letter, dim) for letter, dim in dims.items()]
+    each.insert("T" in dims, ({"name": "c", "type": "channel"}, 1.0, 0.0))
+    axes, steps, origins = map(list, zip(*each, strict=True))
     datasets = []
     for level in range(levels):
         scale = np.multiply(steps, [1] * (maps.ndim - 2) + [2**level] * 2)
         moves = {"scale": scale, "translation": origins + (scale - steps) / 2}
-        each = [{"type": kind, kind: own.tolist()} for kind, own in moves.items()]
-        datasets.append({"path": str(level), "coordinateTransformations": each})
+        transforms = [{"type": kind, kind: values.tolist()} for kind, values in moves.items()]
+        datasets.append({"path": str(level), "coordinateTransformations": transforms})
+    image = {"name": name, "type": "mean", "axes": axes, "datasets": datasets}
+    return {"version": _VERSION, "multiscales": [image]}
+
+
+def _display(name: str, components: Sequence[str], ranges: Array) -> dict[str, Any]:
     channels = []
     for at, (low, high) in enumerate(ranges.tolist()):
         window = dict.fromkeys(("min", "start"), low) | dict.fromkeys(("max", "end"), high or 1.0)
         look = {"color": colour(at)[1:].upper(), "active": True, "window": window}
-        channels.append({"label": f"component {at}", **look})
-    image = {"name": "maps", "type": "mean", "axes": axes, "datasets": datasets}
-    shown = {"name": "maps", "channels": channels, "rdefs": {"model": "color"}}
-    return {"version": "0.5", "multiscales": [image], "omero": shown}
+        channels.append({"label": components[at], **look})
+    return {"name": name, "channels": channels, "rdefs": {"model": "color"}}

@@ -24,7 +24,7 @@ _VALUES, _STILL = 2**22 + 2**17, 400
 
 
 def markup(model: Model) -> str:
-    carrier = workings(model).space.carrier
+    carrier = workings(model).space.map_mode
     maps = model.loadings[carrier]
     plane = style.in_seconds(style.as_plane(binned(maps, _VALUES // max(model.rank, 4))))
     layers = Layers.of(plane)

@@ -14,10 +14,10 @@ import xarray as xr
 from .. import __version__
 from ..diagnostics.scan import RankScan
 from ..kernels.algebra import Array
+from ..labels.counts import column_sums
 from ..labels.given_model import was_counted
 from ..model import Model, held_factors, workings
 from ..plot.components import rate_lines
-from ..streaming.lazy_rows import side_by_side
 from .analysis import Analysis
 
 RESIDUALS = (
@@ -103,8 +103,7 @@ def undoubted(model: Model) -> str:
 
 def totals(model: Model) -> list[Array]:
     """Each mode's loadings, summed."""
-    each = (side_by_side(factor) for factor in held_factors(model))
-    return [np.sum([np.nansum(run, axis=0) for (run,) in runs], axis=0) for runs in each]
+    return [column_sums(factor) for factor in held_factors(model)]
 
 
 def shares(model: Model) -> Array | None:

@@ -11,8 +11,9 @@ import numpy as np
 from ...kernels.algebra import Array
 from ..blocks import Block, Blocks
 from ..records import Listed, joined, picked
-from ..resources import active_client, worker_threads
+from ..resources import worker_threads
 from ..sources import Source
+from ..workers import active_client
 
 
 class _Taken(NamedTuple):

@@ -1,0 +1,86 @@
+"""Maps as OME-TIFF, written a part at a time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import xarray as xr
+
+from ..io.large_variables import in_boxes
+from ..labels.pixel_size import micrometres, pixel_size
+from ..plot.colours import colour
+from .image_layout import ImageLayout, positions, seconds
+
+_TYPE = np.dtype("<f4")
+# Classic TIFF ends at 4 GB, and needs some room for its tags.
+_CLASSIC_BYTES = 2**32 - 2**25
+
+
+def write_tiff(maps: xr.DataArray, names: Sequence[str], path: Path) -> None:
+    """`maps` have the components last. Each becomes a channel with its name."""
+    import tifffile
+
+    layout = ImageLayout.of(maps, "A TIFF")
+    letters = "".join(letter for letter in "TCZYX" if letter in {"C", *layout.axes})
+    shape = [(layout.sizes | {"C": len(names)})[letter] for letter in letters]
+    order = [[*layout.axes, "C"].index(letter) for letter in letters]
+    is_big, offsets = maps.size * _TYPE.itemsize > _CLASSIC_BYTES, list[Any]()
+    with tifffile.TiffWriter(path, bigtiff=is_big, byteorder="<", ome=True) as writer:
+        for name, image in layout.images():
+            metadata = {"Name": name, "axes": letters, **_metadata(image, layout.axes, names)}
+            form: Any = {"shape": shape, "dtype": _TYPE, "photometric": "minisblack"}
+            form |= _resolution(metadata)
+            offsets.append(writer.write(metadata=metadata, returnoffset=True, **form))
+    with path.open("r+b") as file:
+        for (offset, _), (_, image) in zip(offsets, layout.images(), strict=True):
+            for box, values in in_boxes(image.data):
+                corner = [box[axis].start for axis in order]
+                _put(file, offset, shape, corner, values.transpose(order).astype(_TYPE))
+
+
+def _metadata(image: xr.DataArray, axes: dict[str, str], names: Sequence[str]) -> dict[str, Any]:
+    """Each plane has its time and its first pixel's position, so cropped maps keep their place."""
+    colours = [_packed(colour(at)) for at in range(len(names))]
+    metadata: dict[str, Any] = {"Channel": {"Name": list(names), "Color": colours}}
+    lengths = {letter: image.sizes[dim] for letter, dim in axes.items()}
+    grid, planes = (lengths.get("T", 1), len(names), lengths.get("Z", 1)), dict[str, list[Any]]()
+    for letter, dim in axes.items():
+        if letter == "T":
+            if (times := seconds(image[dim])) is not None:
+                planes["DeltaT"] = np.broadcast_to(times[:, None, None], grid).ravel().tolist()
+                if step := float(np.ptp(times)) / max(len(times) - 1, 1):
+                    metadata["TimeIncrement"] = step
+            continue
+        if size := pixel_size(image, dim):
+            metadata |= {f"PhysicalSize{letter}": size, f"PhysicalSize{letter}Unit": "µm"}
+        places = positions(image[dim])[: None if letter == "Z" else 1]
+        unit = "µm" if micrometres(image[dim]) else "reference frame"
+        planes[f"Position{letter}"] = np.broadcast_to(places, grid).ravel().tolist()
+        planes[f"Position{letter}Unit"] = [unit] * math.prod(grid)
+    return metadata | {"Plane": planes}
+
+
+def _resolution(metadata: dict[str, Any]) -> dict[str, Any]:
+    """ImageJ without Bio-Formats takes the pixel size from the plain tags."""
+    across, down = metadata.get("PhysicalSizeX"), metadata.get("PhysicalSizeY")
+    if not (across and down):
+        return {}
+    return {"resolution": (1e4 / across, 1e4 / down), "resolutionunit": "CENTIMETER"}
+
+
+def _packed(tint: str) -> int:
+    """OME's colour: red, green, blue and opacity in a signed integer."""
+    return int.from_bytes(bytes.fromhex(f"{tint[1:]}FF"), "big", signed=True)
+
+
+def _put(file: IO[bytes], offset: int, shape: Any, corner: list[int], values: Any) -> None:
+    """Write a box of an array that lies in a file, in as few stretches as it allows."""
+    cut = max((at for at in range(values.ndim) if values.shape[at] != shape[at]), default=0)
+    for index in np.ndindex(values.shape[:cut]):
+        first = np.add(corner, [*index, *[0] * (values.ndim - cut)])
+        file.seek(offset + values.itemsize * int(np.ravel_multi_index(tuple(first), shape)))
+        file.write(values[index].tobytes())
