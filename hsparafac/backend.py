@@ -13,6 +13,10 @@ from xarray.backends import BackendEntrypoint
 _ENDINGS = (".czi", ".nd2", ".lif", ".oib", ".oif", ".sdt", ".ptu", ".wdf", ".sif", ".spe")
 
 
+def _close() -> None:
+    """xarray calls this for each file of a dataset. The readers close their files themselves."""
+
+
 class Backend(BackendEntrypoint):
     """Whatever `open_cube` opens, with its options, as a dataset of the one variable "cube"."""
 
@@ -30,11 +34,15 @@ class Backend(BackendEntrypoint):
         drop_variables: str | Iterable[str] | None = None,
         **options: Any,
     ) -> xr.Dataset:
+        from . import checks
         from .errors import HsparafacError
         from .io.for_xarray import indexed_lazily
         from .io.open import open_cube
 
         if not isinstance(filename_or_obj, str | os.PathLike):
             raise HsparafacError("hsparafac opens files by their path, not as open files or bytes.")
+        checks.option_names(open_cube, options)
         cube = indexed_lazily(open_cube(filename_or_obj, **options))
-        return cube.to_dataset().drop_vars(drop_variables or [], errors="ignore")
+        dataset = cube.to_dataset().drop_vars(drop_variables or [], errors="ignore")
+        dataset.set_close(_close)
+        return dataset

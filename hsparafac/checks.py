@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import difflib
+import inspect
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -36,3 +38,19 @@ def choice(name: str, value: Any, allowed: Sequence[Any]) -> Any:
     if not isinstance(value, str | None) or value not in allowed:
         raise HsparafacError(f"Unknown {name} {value!r}. Choose from {list(allowed)}.")
     return value
+
+
+def positions(name: str, value: Any) -> tuple[int, ...]:
+    """One position or several, counted from 0, in order and each once."""
+    listed = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    return tuple(sorted({count(f"Each of {name}", position, 0) for position in listed}))
+
+
+def option_names(function: Callable[..., Any], given: Iterable[str], *more: Any) -> None:
+    """Refuse a name that is no option of a function which passes others on to those in `more`."""
+    parameters = (p for f in (function, *more) for p in inspect.signature(f).parameters.values())
+    known = [parameter.name for parameter in parameters if parameter.kind == parameter.KEYWORD_ONLY]
+    for name in (name for name in given if name not in known):
+        closest = difflib.get_close_matches(name, known, 1)
+        remedy = f"Did you mean {closest[0]}?" if closest else f"It takes {', '.join(known)}."
+        raise HsparafacError(f"{function.__name__} has no option {name}. {remedy}")

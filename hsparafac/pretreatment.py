@@ -17,7 +17,7 @@ class Pretreatment:
 
     offset: counts that the camera adds to every value.
     dark: a spectrum or frame to subtract as well. A DataArray is matched by dimension names; a
-        plain array by its shape.
+        plain array by its shape. It may be a file, whose frames are averaged.
     scaling: "poisson" divides each mode by the root of its mean, so that bright values, which
         are noisier, do not dominate. The result's loadings are unscaled again.
     saturation: raw values at or above this become missing. With `EMCCDNoise` as sigma, those
@@ -44,8 +44,7 @@ class Pretreatment:
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, checks.number(name, getattr(self, name)))
         listed = np.asarray(self.bad_channels, object).ravel()
-        bad = {checks.count("Each of bad_channels", own, 0) for own in listed}
-        object.__setattr__(self, "bad_channels", tuple(sorted(bad)))
+        object.__setattr__(self, "bad_channels", checks.positions("bad_channels", listed))
         if isinstance(self.despike, bool | np.bool_):
             object.__setattr__(self, "despike", bool(self.despike))
         else:

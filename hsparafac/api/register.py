@@ -13,7 +13,7 @@ from ..errors import FitWarning, HsparafacError, warn
 from ..io.open import as_cube
 from ..kernels.algebra import Array
 from ..kernels.blas import single_thread
-from ..kernels.registration import Drift, find_drift
+from ..kernels.registration import Drift, find_drift, significant_shifts
 from ..labels.registered import AXES, moved, usual_marks
 from ..labels.space import SPECTRAL
 from ..streaming.allocator import give_back
@@ -23,8 +23,6 @@ from ..streaming.sources import source_of
 from ..streaming.workers import learn_worker_size
 
 _SHORTEST = {"z": 5, "y": 8, "x": 8}
-# An axis is still if no shift along it passes this many pixels, or this many standard errors.
-_STILL, _CHANCE = 0.1, 4.0
 
 
 @shown_as("Registering")
@@ -106,6 +104,4 @@ def _trusted(drift: Drift, image: list[str], along: str) -> Array:
             "shifts are taken from their neighbours'. Leave them out if the sample jumps.",
             FitWarning,
         )
-    errors = np.where(unknown, 0.0, drift.errors)
-    moves = np.abs(drift.shifts) > np.maximum(_STILL, _CHANCE * np.hypot(errors, errors[0]))
-    return drift.shifts * (moves & ~unknown).any(axis=0)
+    return significant_shifts(drift)

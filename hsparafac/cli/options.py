@@ -20,7 +20,7 @@ Values = dict[str, Any]
 
 _OPENING = (
     "dims", "dtype", "variable", "region", "along", "bidirectional", "wavelengths", "header_bytes",
-    "frame_padding", "partial", "gaps",
+    "frame_padding", "partial", "gaps", "drop_channels",
 )  # fmt: skip
 _TREATMENT = ("offset", "dark", "scaling", "saturation", "despike", "missing", "bad_channels")
 # The options beside the sources that can name something to read.
@@ -49,9 +49,15 @@ def opening(join: str = "--along") -> Callable[[F], F]:
         option("--region", type=int, help="Which region of an SPE file, from 0."),
         option(join, "along", help="The dimension along which several files join."),
         option("--bidirectional", is_flag=True, help="Every second line was scanned backwards."),
-        option("--wavelengths", metavar="FILE", help="The wavelength axis, as text."),
+        option("--wavelengths", metavar="FILE|A,B,...", help="The wavelength axis."),
         option("--partial", is_flag=True, help="Keep the whole frames of a truncated file."),
         option("--gaps", is_flag=True, help="Accept a series whose file numbers skip."),
+        option(
+            "--drop-channels",
+            metavar="I,J",
+            callback=lambda _, __, text: text and _positions(text),
+            help="Channels to leave out, from 0, such as one of transmitted light.",
+        ),
     )
 
 
@@ -200,8 +206,13 @@ def modes_of(values: Values) -> list[Any] | None:
 
 
 def channels_of(values: Values) -> Any:
-    """The word none says that no channel is bad."""
-    return () if (found := count_or_name(values["bad_channels"])) is None else found
+    return _positions(values["bad_channels"])
+
+
+def _positions(text: str) -> Any:
+    """Channels' numbers. The word none says that there are none."""
+    found = count_or_name(text)
+    return () if found is None else [found] if isinstance(found, int) else found
 
 
 def common(values: Values, data: Any, default: str | None = None) -> Values:

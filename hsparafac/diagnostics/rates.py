@@ -60,7 +60,7 @@ def fitted_rates(model: Model, at: int) -> xr.Dataset:
     axis = loadings[loadings.dims[0]]
     times, unit = _times(axis)
     order = np.argsort(times, kind="stable")
-    order = order[~np.isnan(factor[order, 0] + times[order])]
+    order = order[np.isfinite(factor[order, 0] + times[order])]
     order = order[: _window_end(factor[order])]
     if loadings.ndim != 2 or len(order) < FEWEST or not np.diff(times[order]).all():
         raise HsparafacError(

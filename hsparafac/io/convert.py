@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from .. import checks
 from ..errors import HsparafacError
 from ..interrupts import poll
 from ..kernels.algebra import Array
@@ -60,6 +61,7 @@ def convert(
     source: anything that `open_cube` opens, with its `options`; or an array.
     overwrite: replace an existing store, once the new one is whole. Never the source.
     """
+    checks.option_names(convert, options, open_cube)
     given = source if isinstance(source, list | tuple) else [source]
     named = all(isinstance(entry, str | os.PathLike) for entry in given)
     if named:

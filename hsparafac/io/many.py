@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..errors import HsparafacError, warn
 from . import series
-from .formats import ndtiff, zarr_stores
+from .formats import ndtiff, ptu, zarr_stores
 from .formats.base import Opened, Options
 from .formats.detect import open_file
 from .grid import Grid
@@ -74,4 +74,5 @@ def _open_series(paths: list[Path], options: Options, along: str | None) -> Open
     # Only the last file of a series can have been cut short without leaving a gap.
     whole = replace(options, partial=False)
     opened = [open_file(path, options if path == paths[-1] else whole) for path in paths]
-    return series.join(paths, opened, along)
+    along = along or series.usual_dimension(paths, opened[0])
+    return series.join(paths, ptu.on_one_grid(paths, opened, along), along)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -20,6 +21,7 @@ from ..streaming.layout import Layout, merge_chunks
 from ..streaming.sources import Reader, Source, block_bytes, grid_of, lazy, originals, source_of
 from ..streaming.staging import needs_staging
 from . import series
+from .channels import TRANSMITTED, without_channels
 from .chunks import MARK, ZarrReader, has_every_chunk, lost_value
 from .decoding import take_packing
 from .fold import fold, parse_dims, unwind
@@ -31,6 +33,8 @@ from .hierarchy import own_attributes
 from .many import open_files
 from .origins import origins_of
 from .text import read_axis
+
+_NUMBERS = re.compile(r"[-+0-9.e]+(,[-+0-9.e]+)+")
 
 
 def open_cube(
@@ -47,6 +51,7 @@ def open_cube(
     frame_padding: int = 0,
     partial: bool = False,
     gaps: bool = False,
+    drop_channels: Sequence[int] = (),
 ) -> xr.DataArray:
     """Open a file, a zarr store or URL, or a list or pattern of files, without reading the data.
 
@@ -60,10 +65,13 @@ def open_cube(
     wavelengths: the wavelength axis, as numbers or a text file.
     partial: keep the whole frames of a truncated file, or the whole steps of an aborted series.
     gaps: accept a series whose file numbers skip.
+    drop_channels: positions, from 0, of channels to leave out, such as one of transmitted light.
+        The others become the wavelength axis if they are the bands of a spectrum.
 
     Packed values are decoded: fill values become NaN, and scale factors and offsets are applied.
     """
     layout = None if dims is None else parse_dims(dims)
+    dropped = checks.positions("drop_channels", drop_channels)
     options = Options(
         dims=layout,
         dtype=dtype,
@@ -84,7 +92,7 @@ def open_cube(
         opened = unwind(opened)
     if wavelengths is not None:
         _set_wavelengths(opened, wavelengths)
-    cube = _to_array(opened, str(path))
+    cube = without_channels(_to_array(opened, str(path)), dropped)
     cube.encoding["source"] = source
     return cube
 
@@ -97,9 +105,14 @@ def _set_wavelengths(opened: Opened, wavelengths: Any) -> None:
                 f"None of the dimensions {opened.dims} is the wavelength. Name it with dims."
             )
         coords = opened.coords.items()
+        marks = opened.coords.get(TRANSMITTED) if spectral == "channel" else None
         opened.coords = {name: c for name, c in coords if spectral not in np.atleast_1d(c[0])}
+        if marks is not None:
+            opened.coords[TRANSMITTED] = ("wavelength", *marks[1:])
         opened.dims[opened.dims.index(spectral)] = "wavelength"
     length = opened.reader.shape[opened.dims.index("wavelength")]
+    if isinstance(wavelengths, str) and _NUMBERS.fullmatch(wavelengths):
+        wavelengths = wavelengths.split(",")
     from_file = isinstance(wavelengths, str | os.PathLike)
     given = read_axis(local_path(wavelengths), length) if from_file else wavelengths
     values = np.asarray(given, float)

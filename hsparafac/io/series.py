@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import HsparafacError, MissingFileError
+from ..errors import HsparafacError, MissingFileError, warn
 from ..paths import PathLike, is_url, local_path
+from .axes import SPECTRAL_AXES, same_axis
 from .formats.base import Opened
 from .text import natural_key
 from .views import Joined, Transposed, stacked
@@ -23,15 +24,6 @@ COUNTED = {
     "ch": "channel", "channel": "channel", "z": "z", "slice": "z", "pos": "position",
     "position": "position",
 }  # fmt: skip
-_SPECTRAL = (
-    "wavelength",
-    "wavenumber",
-    "energy",
-    "frequency",
-    "emission",
-    "excitation",
-    "lifetime",
-)
 
 
 def find_files(source: PathLike | Sequence[PathLike]) -> list[Path]:
@@ -113,15 +105,15 @@ def check_gaps(paths: Sequence[Path]) -> None:
         )
 
 
-def join(paths: Sequence[Path], members: Sequence[Opened], along: str | None) -> Opened:
-    """Join along a dimension that the files have, or along a new first one.
+def usual_dimension(paths: Sequence[Path], first: Opened) -> str:
+    """Runs of frames continue each other. Other files are time steps, or what their names count."""
+    word = word_before(_counter(paths)[0])
+    return "frame" if first.dims[0] == "frame" else COUNTED.get(word, "time")
 
-    By default runs of several frames continue each other, and anything else is a time step.
-    """
+
+def join(paths: Sequence[Path], members: Sequence[Opened], along: str) -> Opened:
+    """Join along a dimension that the files have, or along a new first one."""
     first = members[0]
-    if along is None:
-        word = word_before(_counter(paths)[0])
-        along = "frame" if first.dims[0] == "frame" else COUNTED.get(word, "time")
     axis = first.dims.index(along) if along in first.dims else None
 
     def form(opened: Opened) -> tuple[object, ...]:
@@ -137,11 +129,13 @@ def join(paths: Sequence[Path], members: Sequence[Opened], along: str | None) ->
                 f"but {paths[0].name} has {first.reader.shape} and {first.reader.dtype}. They "
                 "cannot be joined."
             )
-        for name in set(_SPECTRAL) & set(shared):
-            if name not in member.coords or not _agree(member.coords[name][1], shared[name][1]):
+        for name in set(SPECTRAL_AXES) & set(shared):
+            if not same_axis(shared[name][1], _values(member, name), name):
                 raise HsparafacError(
                     f"{path.name} and {paths[0].name} differ in {name}. They cannot be joined."
                 )
+        if "channel" in shared and "channel" in member.coords:
+            _compare_channels(paths[0], first, path, member)
     readers = [member.reader for member in members]
     if axis is None:
         for name, (dims, values, attrs) in first.coords.items():
@@ -161,6 +155,20 @@ def join(paths: Sequence[Path], members: Sequence[Opened], along: str | None) ->
     order = [axis, *(other for other in range(len(first.dims)) if other != axis)]
     joined = Joined([Transposed(reader, order) for reader in readers])
     return Opened(Transposed(joined, np.argsort(order).tolist()), first.dims, shared, first.attrs)
+
+
+def _values(opened: Opened, name: str) -> Any:
+    return opened.coords[name][1] if name in opened.coords else ()
+
+
+def _compare_channels(first_path: Path, first: Opened, path: Path, member: Opened) -> None:
+    """A channel that stands elsewhere in another file would be mixed with another dye's."""
+    ours, theirs = (np.asarray(_values(opened, "channel")).tolist() for opened in (first, member))
+    differ = f"{path.name} has the channels {theirs}, but {first_path.name} has {ours}."
+    if any(name in ours and name != ours[at] for at, name in enumerate(theirs)):
+        raise HsparafacError(f"{differ} Open them one by one, and join them with xarray.concat.")
+    if ours != theirs:
+        warn(f"{differ} They are joined in their order, under the first file's names.")
 
 
 def _agree(first: Any, second: Any) -> bool:

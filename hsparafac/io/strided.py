@@ -66,12 +66,15 @@ def whole_frames(
     return held
 
 
-def whole_steps(path: Path, whole: Array, axis: int, name: str, partial: bool) -> int:
-    """How many steps to read along an axis, of planes that are marked as `whole`."""
-    lacking, claimed = np.nonzero(~whole)[axis], whole.shape[axis]
-    return whole_frames(
-        path, int(lacking.min(initial=claimed)), claimed, partial, f"steps of {name}"
-    )
+def whole_steps(
+    path: Path, whole: Array, axis: int, name: str, partial: bool, claimed: int | None = None
+) -> int:
+    """How many steps to read along an axis, of planes that are marked as `whole`.
+
+    The header may have `claimed` more steps than are marked.
+    """
+    held = int(np.nonzero(~whole)[axis].min(initial=whole.shape[axis]))
+    return whole_frames(path, held, claimed or whole.shape[axis], partial, f"steps of {name}")
 
 
 class Strided(Reader):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import warn
+from ..errors import HsparafacError, warn
 from .numbers import is_word, looks_numeric
 
 Row = tuple[int, list[Any]]  # the line's number in the file, and its cells
@@ -23,9 +23,57 @@ _AXIS = re.compile(
     r"[#\s]*(wave.?(length|number)|lambda|λ|raman.?shift|energy|emission|excitation|nm|cm-1"
     r"|(time|delay)\W|(stage|pos(ition)?).?[xyz]|[xyz].?(stage|pos(ition)?))s?(\W.*|_.*)?"
 )
+_SPECTRAL_AXIS = re.compile(
+    r"[#\s]*(wave.?(length|number)s?|lambda|λ|wl|raman.?shift|nm|cm-1)(\s*[(\[/_,].*|\s+nm)?"
+)
+_QUANTITY = re.compile(r"[#\s]*(energy|emission|excitation)")
 _POSITION = re.compile(r"[#\s]*([xyz])(\s*[(\[/_].*)?")
 _DATE_FORMS = "%Y-%m-%d %Y/%m/%d %m/%d/%Y %d/%m/%Y %d.%m.%Y %d-%m-%Y %m-%d-%Y %d-%b-%Y"
 _CLOCK = re.compile(r"([0-9]{1,2}:[0-9]{2}(:[0-9.]+)?( ?[AaPp][Mm])?)?")
+
+
+def is_spectral_axis(heading: Any) -> bool:
+    """Whether a column with this heading can only be a spectrum's axis."""
+    return _SPECTRAL_AXIS.fullmatch(str(heading).lower()) is not None
+
+
+def is_axis(heading: Any) -> bool:
+    """Whether labels under this heading are measured numbers, and not names such as 007."""
+    text = str(heading).lower()
+    return bool(_AXIS.fullmatch(text) or _POSITION.fullmatch(text) or is_spectral_axis(text))
+
+
+def with_axis_first(
+    path: Path, header: list[Any] | None, body: list[Row]
+) -> tuple[list[Any] | None, list[Row]]:
+    """A table of spectra with its wavelengths as the only labels, wherever that column stands.
+
+    Copies of it are dropped, and so are row numbers and names before it.
+    """
+    names, columns = header or [], list(zip(*(cells for _, cells in body), strict=True))
+    named = (at for at, name in enumerate(names) if is_spectral_axis(name))
+    axes = [at for at in named if _runs_as_axes([[cell] for cell in columns[at]])]
+    if not axes or len(body) < 3:
+        return header, body
+    if any(columns[at] != columns[axes[0]] for at in axes):
+        if len({str(names[at]).lower() for at in axes}) < len(axes):
+            raise HsparafacError(
+                f"{path.name} has several columns {names[axes[0]]!r} with different values. Save "
+                "each spectrum with its axis as a file of its own."
+            )
+        axes = axes[:1]
+    labels = range(min(_label_columns(header, body), axes[0]))
+    for at in (at for at in labels if any(map(is_word, columns[at]))):
+        axis = names[axes[0]]
+        warn(f"{path.name}: the rows are labelled by {axis!r}, so {names[at]!r} is left out.")
+    order = [axes[0], *(at for at in range(len(names)) if at not in axes and at not in labels)]
+    return [names[at] for at in order], [
+        (line, [cells[at] for at in order]) for line, cells in body
+    ]
+
+
+def _are_unique(body: list[Row], columns: int) -> bool:
+    return columns > 0 and len({tuple(cells[:columns]) for _, cells in body}) == len(body)
 
 
 def count_labels(path: Path, header: list[Any] | None, body: list[Row]) -> int:
@@ -38,7 +86,11 @@ def count_labels(path: Path, header: list[Any] | None, body: list[Row]) -> int:
     positions = [found and found[1] for found in map(_POSITION.fullmatch, names[count:][:3])]
     mapped = {"x", "y"} <= set(positions)  # Y alone is yttrium
     for name in names[count:-1]:
-        if name and not _AXIS.fullmatch(name) and not (mapped and _POSITION.fullmatch(name)):
+        is_named_axis = _AXIS.fullmatch(name) or is_spectral_axis(name)
+        if name and not is_named_axis and not (mapped and _POSITION.fullmatch(name)):
+            break
+        # After labels that tell the rows apart, "Emission" is a spectrum and no further axis.
+        if _QUANTITY.match(name) and _are_unique(body, count):
             break
         count += 1
     corner = next((at for at, name in enumerate(names) if looks_numeric(name)), 0)

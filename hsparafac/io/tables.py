@@ -18,7 +18,7 @@ from ..errors import HsparafacError, MissingFileError, require, warn
 from ..paths import PathLike, local_path
 from .numbers import MISSING, choose_decimal, clean, is_number, is_word, looks_numeric, to_number
 from .signatures import is_text
-from .table_labels import ID, Row, count_labels, row_index
+from .table_labels import ID, Row, count_labels, is_axis, row_index, with_axis_first
 from .text import decode
 
 _SUMMARY = re.compile(r"(grand )?totals?|sum|summe|mean|average|median")
@@ -43,7 +43,8 @@ def read_table(
 
     Separator, decimal mark, encoding and title lines are detected. Labels that are dates become
     dates if they can be read in only one way, and otherwise stay text. Leading columns that are
-    axes, such as wavelengths or stage positions, are labels too. A column of remarks is left out.
+    axes, such as stage positions, are labels too. A column of wavelengths becomes an index of
+    numbers wherever it stands. A column of remarks and a line of units are left out.
 
     sheet: which sheet of a workbook, by name or from 0.
     decimal, encoding: for files that leave them open.
@@ -60,6 +61,7 @@ def read_table(
     else:
         rows, separator = _from_text(file, content, encoding)
     header, body = _frame(file, [(n, [clean(cell) for cell in cells]) for n, cells in rows])
+    header, body = with_axis_first(file, header, body)
     labels = count_labels(file, header, body)
     columns = _number_columns(file, header, body, labels)
     cells = [(line, at, row[at]) for line, row in body for at in columns]
@@ -70,7 +72,8 @@ def read_table(
 
     if not cells:
         raise HsparafacError(f"{path} has no columns of numbers. Check its separator and header.")
-    mark = decimal or choose_decimal(cells, separator, place)
+    ticks = [(line, 0, row[0]) for line, row in body] if _has_axis(header, body, labels) else []
+    mark = decimal or choose_decimal([*cells, *ticks], separator, place)
     numbers = [to_number(cell, mark, line, at, place) for line, at, cell in cells]
     values = np.array(numbers).reshape(len(body), -1)
     if (values == -999).any():
@@ -83,9 +86,19 @@ def read_table(
         raise HsparafacError(
             f"{file.name} has the column label {twice[0]!r} more than once. Make the labels unique."
         )
-    index = row_index([row[:labels] for _, row in body]) if labels else pd.RangeIndex(len(body))
+    index: pd.Index = pd.RangeIndex(len(body))
+    if ticks:
+        index = pd.Index([to_number(cell, mark, line, at, place) for line, at, cell in ticks])
+    elif labels:
+        index = row_index([row[:labels] for _, row in body])
     heading = " ".join(map(str, (header or [])[:labels])).strip()
     return pd.DataFrame(values, index.rename(heading or None), names)
+
+
+def _has_axis(header: list[Any] | None, body: list[Row], labels: int) -> bool:
+    """Whether the rows' labels are one column of measured numbers, such as wavelengths."""
+    numeric = labels == 1 and all(looks_numeric(row[0]) for _, row in body)
+    return numeric and header is not None and is_axis(header[0])
 
 
 def _from_workbook(path: Path, sheet: str | int | None) -> list[Row]:
@@ -183,7 +196,7 @@ def _frame(path: Path, rows: list[Row]) -> tuple[list[Any] | None, list[Row]]:
         warn(f"{path.name} has no header, so its first line is read as data.")
         return None, [first, *body]
     body = [row for row in body if row[1] != first[1]] or body
-    if len(body) > 1 and _holds_units(body[0][1]):
+    if len(body) > 1 and _holds_units(first[1], body[0][1], body[1][1]):
         warn(f"{path.name}, line {body.pop(0)[0]}, is taken for units and left out.")
     if _SUMMARY.fullmatch(str(body[-1][1][0]).lower().rstrip(":")):
         raise HsparafacError(
@@ -193,8 +206,10 @@ def _frame(path: Path, rows: list[Row]) -> tuple[list[Any] | None, list[Row]]:
     return first[1], body
 
 
-def _holds_units(cells: list[Any]) -> bool:
+def _holds_units(header: list[Any], cells: list[Any], below: list[Any]) -> bool:
+    """A line without numbers that says so, or that has none where an axis has its numbers."""
     named = str(cells[0]).lower().rstrip(":") in ("", "unit", "units")
+    named |= any(is_axis(name) and looks_numeric(n) for name, n in zip(header, below, strict=True))
     return named and not any(map(looks_numeric, cells))
 
 

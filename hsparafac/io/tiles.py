@@ -18,12 +18,16 @@ from .strided import InFiles, fill
 from .views import flat_indices
 
 # A tile's `plane` is a flat index into the outer axes. It has `size` bytes at `offset` in a `file`,
-# and a `codec` unless that is 0.
+# and a `codec` unless that is 0. Unless `mask` is 0, it is the offset of a bit for each pixel,
+# which is set for the valid ones; a line of them takes `mask_line` bytes.
 TILE = np.dtype(
     [(name, "i8") for name in ("plane", "offset", "size")]
     + [(name, "i4") for name in ("file", "codec", "y", "x", "height", "width")]
+    + [("mask", "i8"), ("mask_line", "i4")]
 )
-Decoder: TypeAlias = Callable[[int, Any, np.dtype[Any]], Any]
+Decoder: TypeAlias = Callable[[int, Any, np.dtype[Any], int], Any]
+# An array may have so many times the pixels that its file has recorded.
+MOST_GAPS = 100
 
 
 def whole_planes(planes: Any, offsets: Any, sizes: Any, image: Sequence[int]) -> Array:
@@ -40,7 +44,7 @@ class Tiles(InFiles):
     Later tiles cover earlier ones. If some pixel is in none, the values are floats with NaN there.
     No file stays open between reads.
 
-    decode: gives a tile's bytes from its codec, its stored bytes and the type.
+    decode: gives a tile's bytes from its codec, its stored bytes, the type and its size.
     line: the bytes from one line to the next, if lines are padded.
     """
 
@@ -62,7 +66,7 @@ class Tiles(InFiles):
         self.tiles = tiles[np.argsort(tiles["plane"], kind="stable")]
         self._pixel = math.prod(image[2:]) * self.stored.itemsize
         self._check()
-        self.has_gaps = not _covers(self.tiles, math.prod(outer), image)
+        self.has_gaps = not _covers(self.tiles[self.tiles["mask"] == 0], math.prod(outer), image)
         self.dtype = np.result_type(self.stored, *[np.float32] * self.has_gaps).newbyteorder("=")
         if tiles["codec"].any():
             chunk = [1] * self.outer + [int(tiles[side].max()) for side in ("height", "width")]
@@ -77,6 +81,13 @@ class Tiles(InFiles):
         needed = (tiles["height"].astype(np.int64) - 1) * (self.line or last) + last
         if ((tiles["size"] < needed) & (tiles["codec"] == 0)).any() or (needed < 1).any():
             raise ValueError("some planes have fewer bytes than their pixels")
+        recorded = (tiles["height"].astype(float) * tiles["width"]).sum()
+        if math.prod(self.shape[: self.outer + 2]) > MOST_GAPS * recorded:
+            raise HsparafacError(
+                f"The index of {self.files[0]} is damaged, or nearly nothing was recorded: its "
+                f"{len(tiles)} planes or tiles fill under 1/{MOST_GAPS} of the shape {self.shape}. "
+                "Copy it again, or export its regions one by one."
+            )
 
     def read(self, box: Box) -> Array:
         shape, (down, across, *samples) = box_shape(box), box[self.outer :]
@@ -84,7 +95,7 @@ class Tiles(InFiles):
         planes, handles = out.reshape(-1, *shape[self.outer :]), dict[int, IO[bytes]]()
         with ExitStack() as stack:
             for at, tile in zip(*self._touched(box), strict=True):
-                _, offset, size, file, codec, y, x, height, width = tile
+                _, offset, size, file, codec, y, x, height, width, mask, mask_line = tile
                 top, bottom = max(down.start, y), min(down.stop, y + height)
                 left, right = max(across.start, x), min(across.stop, x + width)
                 target = planes[at, top - down.start : bottom - down.start]
@@ -94,7 +105,7 @@ class Tiles(InFiles):
                 span = (bottom - top - 1) * line + (right - left) * self._pixel
                 if file not in handles:
                     handles[file] = stack.enter_context(open(self.files[file], "rb", buffering=0))
-                direct = span == target.nbytes and self.dtype == self.stored and not codec
+                direct = span == target.nbytes and self.dtype == self.stored and not (codec or mask)
                 if direct and target.flags.c_contiguous and target.shape[2:] == self._samples:
                     fill(handles[file], offset + start, target.data.cast("B"))
                     continue
@@ -104,7 +115,14 @@ class Tiles(InFiles):
                     held = self._decoded(codec, held, height * line)[start:]
                 form = bottom - top, right - left, *self._samples
                 strides = (line, self._pixel, self.stored.itemsize)[: len(form)]
-                target[...] = np.ndarray(form, self.stored, held, 0, strides)[:, :, *samples]
+                values = np.ndarray(form, self.stored, held, 0, strides)[:, :, *samples]
+                if not mask:
+                    target[...] = values
+                    continue
+                bits = np.empty((bottom - top, mask_line), np.uint8)
+                fill(handles[file], mask + (top - y) * mask_line, bits.data.cast("B"))
+                valid = np.unpackbits(bits, axis=1)[:, left - x : right - x].view(bool)
+                target[valid] = values[valid]
         return out
 
     @property
@@ -125,7 +143,7 @@ class Tiles(InFiles):
     def _decoded(self, codec: int, packed: Array, needed: int) -> Array:
         assert self.decode is not None
         try:
-            found = np.frombuffer(self.decode(codec, packed, self.stored), np.uint8)
+            found = np.frombuffer(self.decode(codec, packed, self.stored, needed), np.uint8)
             if len(found) != needed:
                 raise ValueError(f"it has {len(found)} bytes, not {needed}")
         except (HsparafacError, MemoryError):

@@ -12,13 +12,14 @@ from ..streaming.scratch import scratch_file
 from .strided import Strided
 
 
-def unpack(path: Path, packed: IO[bytes]) -> IO[bytes]:
-    """A file without a name, which is gone once it is closed."""
+def unpack(path: Path, packed: IO[bytes], size: int) -> IO[bytes]:
+    """A file without a name, which is gone once it is closed. More than `size` bytes are damage."""
     file = scratch_file(what := f"the unpacked {path.name}")
     with writing(f"{what} in the temporary folder"):
         while piece := packed.read(2**22):
             poll()
-            file.write(piece)
+            if file.tell() + file.write(piece) > size:
+                raise ValueError("it unpacks to more than its header says")
         file.flush()
     return file
 

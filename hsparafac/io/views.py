@@ -72,6 +72,27 @@ class Flipped(View):
         return np.flip(self.base.read((*box[:axis], mirrored, *box[axis + 1 :])), axis)
 
 
+class Selected(View):
+    """The base with only some levels of one axis, given in rising order."""
+
+    def __init__(self, base: Reader, axis: int, levels: Sequence[int]) -> None:
+        super().__init__(base, axis, list(levels))
+        self.axis, self.levels, self.fastest_axis = axis, np.array(levels), base.fastest_axis
+        self.shape = (*base.shape[:axis], len(levels), *base.shape[axis + 1 :])
+        if base.grid is not None:
+            chunk_of_level = np.searchsorted(np.cumsum(base.grid[axis]), levels, "right")
+            sizes = tuple(np.unique(chunk_of_level, return_counts=True)[1].tolist())
+            self.grid = (*base.grid[:axis], sizes, *base.grid[axis + 1 :])
+
+    def read(self, box: Box) -> Array:
+        axis, levels = self.axis, self.levels[box[self.axis]]
+        span = slice(int(levels[0]), int(levels[-1]) + 1)
+        values = self.base.read((*box[:axis], span, *box[axis + 1 :]))
+        return (
+            values if values.shape[axis] == len(levels) else values.take(levels - span.start, axis)
+        )
+
+
 def flat_indices(lengths: Sequence[int], box: Box) -> Array:
     """In C order, of what the box's first axes take from an array of these lengths."""
     index = np.zeros(1, np.int64)

@@ -2,16 +2,18 @@
 
 Whole shifts come from cross-correlation with the steps before. Then each step's bands are fitted as
 mixtures of the other steps' mean bands, which allows for dyes that bleach at different rates, and
-Newton steps move it until its residual has nothing of that fit's gradient.
+Newton steps move it until its residual has nothing of that fit's gradient. Both leave out what a
+step has lost, whose edge would be taken for a feature.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft, ndimage, special
 
 from ..interrupts import poll
 from .algebra import Array
@@ -22,6 +24,11 @@ _BLUR, _MIXTURES = 1.2, 4
 # variances explained. Noise alone reaches about 4.5 and 40.
 _PEAK, _EXPLAINED = 6.0, 70.0
 _WORST_ERROR, _ROUNDS, _SETTLED = 1.0, 12, 0.02
+# A step that has lost this share of its pixels more than others is no part of their reference.
+_PARTLY_LOST = 0.02
+# An axis is still if no shift along it passes so many pixels, or what chance gives in one of so
+# many still series.
+_STILL, _ONE_IN = 0.1, 1000
 
 
 class Drift(NamedTuple):
@@ -40,11 +47,12 @@ def common_region(shifts: Array, shape: Sequence[int], margin: int = 0) -> list[
 
 def find_drift(images: Array, despike: bool) -> Drift:
     """`images` are (step, band, *axes), with NaN for gaps, and are overwritten."""
+    lost = _fill_gaps(images)
     smooth, noise = _prepared(images, despike)
-    shifts = _whole_shifts(smooth, noise)
+    shifts = _whole_shifts(smooth, noise, lost)
     errors = np.full(shifts.shape, np.inf)
     for _ in range(_ROUNDS):
-        change, errors = _newton(smooth, shifts)
+        change, errors = _newton(smooth, shifts, lost)
         errors[:, ~(np.median(errors, axis=0) < _WORST_ERROR)] = np.inf
         errors[~(errors < _WORST_ERROR)] = np.inf
         change = np.where(np.isfinite(errors), np.clip(change, -1.5, 1.5), 0.0)
@@ -52,6 +60,61 @@ def find_drift(images: Array, despike: bool) -> Drift:
         if (np.abs(change) <= np.maximum(_SETTLED, 0.2 * errors)).all():
             break
     return Drift(shifts, errors)
+
+
+def significant_shifts(drift: Drift) -> Array:
+    """The shifts, but zero along an axis where they are no more than noise.
+
+    Among thousands of steps some shifts are large by chance, which the test allows for. A drift
+    too slow to show in any one step may show in means over many, and is then given by those.
+    """
+    steps, result = len(drift.shifts), np.zeros(drift.shifts.shape)
+    critical = -special.ndtri(1 / (2 * _ONE_IN * drift.shifts.size))
+    for axis, (shifts, errors) in enumerate(zip(drift.shifts.T, drift.errors.T, strict=True)):
+        weights, window = 1 / np.maximum(errors, 1e-6) ** 2, 1
+        while weights.any() and window <= max(steps // 4, 1):
+            total = ndimage.convolve1d(weights, np.ones(window), mode="constant")
+            sums = ndimage.convolve1d(weights * shifts, np.ones(window), mode="constant")
+            known = np.flatnonzero(total)
+            means, variances = sums[known] / total[known], 1 / total[known]
+            limits = np.maximum(_STILL, critical * np.sqrt(variances + variances[0]))
+            if (np.abs(means - means[0]) > limits).any():
+                result[:, axis] = np.interp(np.arange(steps), known, means - means[0])
+                break
+            window = 4 * window + 1
+    return result
+
+
+def _fill_gaps(images: Array) -> dict[int, Array]:
+    """Give each gap its nearest pixel's value, so that it has no edge.
+
+    Returns, for the steps that have lost an area, the pixels in and beside it. A recorder may leave
+    lines of zeros for what it has lost; they count as such if most steps have none.
+    """
+    blank = [_blank_lines(step) for step in images]
+    blank_is_lost, lost = 2 * sum(map(np.any, blank)) <= len(images), {}
+    for step, bands in enumerate(images):
+        poll()
+        gaps = ~np.isfinite(bands) | (blank[step] & blank_is_lost)
+        if not gaps.any():
+            continue
+        live = ~gaps.reshape(len(bands), -1).all(axis=1)
+        missing = gaps[live].any(axis=0)
+        bands[~live | missing.all()] = 0
+        if missing.any() and not missing.all():
+            nearest = ndimage.distance_transform_edt(missing, None, False, True)
+            bands[:, missing] = bands[:, *nearest[:, missing]]
+        area = ndimage.gaussian_filter(missing | ~live.any(), _BLUR, output=np.float32) > 0.3
+        if area.any():
+            lost[step] = ndimage.maximum_filter(area, 5)
+    return lost
+
+
+def _blank_lines(bands: Array) -> Array:
+    """Marks the pixels of the rows and columns that are zero in every band."""
+    zero = np.asarray(~bands.any(axis=0))
+    rows, columns = zero.all(axis=-1, keepdims=True), zero.all(axis=-2, keepdims=True)
+    return rows | columns if rows.any() or columns.any() else np.zeros((), bool)
 
 
 def _filled(shifts: Array, errors: Array) -> Array:
@@ -68,9 +131,7 @@ def _prepared(images: Array, despike: bool) -> tuple[Array, Array]:
     for place in np.ndindex(noise.shape):
         poll()
         image = images[place]
-        gaps = ~np.isfinite(image)
-        image -= 0 if gaps.all() else image[~gaps].mean(dtype=float)
-        image[gaps] = 0
+        image -= image.mean(dtype=float)
         if despike:
             _flatten_lone_pixels(image)
         noise[place] = np.square(np.diff(np.diff(image), axis=-2), dtype=float).mean() / 4
@@ -101,7 +162,7 @@ def _flatten_lone_pixels(image: Array) -> None:
     image[tuple(high.T)] -= np.where(excess > 4 * beside, excess, 0).astype(image.dtype)
 
 
-def _whole_shifts(images: Array, noise: Array) -> Array:
+def _whole_shifts(images: Array, noise: Array, lost: dict[int, Array]) -> Array:
     shape, axes = images.shape[2:], tuple(range(1, images.ndim - 1))
     padded = [fft.next_fast_len(length + length // 3, True) for length in shape]
     waves = np.meshgrid(
@@ -112,7 +173,8 @@ def _whole_shifts(images: Array, noise: Array) -> Array:
     shifts, template = np.zeros((len(images), len(shape))), None
     for step, image in enumerate(images):
         poll()
-        spectrum = fft.rfftn(image - ndimage.uniform_filter(image, window, axes=axes), padded, axes)
+        detail = image - ndimage.uniform_filter(image, window, axes=axes)
+        spectrum = fft.rfftn(detail * ~lost[step] if step in lost else detail, padded, axes)
         if template is not None:
             likeness = fft.irfftn((spectrum * template.conj()).sum(axis=0), padded)
             power = (np.abs(template) ** 2 * passed).sum(axis=axes, dtype=float)
@@ -140,7 +202,7 @@ def _moved(image: Array, shift: Array, region: Sequence[slice]) -> Array:
     return image
 
 
-def _newton(images: Array, shifts: Array) -> tuple[Array, Array]:
+def _newton(images: Array, shifts: Array, lost: dict[int, Array]) -> tuple[Array, Array]:
     """Each step's further shift, and its standard error."""
     change, errors = np.zeros(shifts.shape), np.full(shifts.shape, np.inf)
     region = common_region(shifts, images.shape[2:])
@@ -149,43 +211,87 @@ def _newton(images: Array, shifts: Array) -> tuple[Array, Array]:
     # The smoothing has mirrored the edges, which stay behind when the sample moves.
     region = [slice(s.start + 2, s.stop - 2) if s.stop - s.start > 8 else s for s in region]
     shape = [span.stop - span.start for span in region]
-    ramps = np.indices(shape, np.float32).reshape(len(shape), -1)
-    ramps -= ramps.mean(axis=1, keepdims=True)
-    ramps /= np.linalg.norm(ramps, axis=1, keepdims=True)
-    aligned = np.empty((*images.shape[:2], ramps.shape[1]), np.float32)
+    aligned = np.empty((*images.shape[:2], math.prod(shape)), np.float32)
     for image, shift, out in zip(images, shifts, aligned, strict=True):
         out[...] = _moved(image, shift, region).reshape(out.shape)
         out -= out.mean(axis=1, keepdims=True)
-        out -= out @ ramps.T @ ramps  # uneven lighting
-    total = aligned.sum(axis=0)
+    unseen = {
+        step: _moved(area[None].astype(np.float32), shifts[step], region).ravel() > 0.5
+        for step, area in lost.items()
+    }
+    shares = np.array([np.mean(unseen.get(step, 0)) for step in range(len(images))])
+    in_reference = shares <= np.sort(shares)[1] + _PARTLY_LOST
+    total = aligned.sum(axis=0, where=in_reference[:, None, None])
+    seen = np.ones(aligned.shape[2], bool)
+    for step in (step for step in unseen if in_reference[step]):
+        seen &= ~unseen[step]
+    usual = _Pixels.of(seen, shape)
     for step, own in enumerate(aligned):
         poll()
-        change[step], errors[step] = _against(own, total - own, shape)
-    return change, errors
+        pixels = _Pixels.of(seen & ~unseen[step], shape) if step in unseen else usual
+        others = total - own if in_reference[step] else total
+        change[step], errors[step] = _against(pixels.level(own), pixels.level(others), pixels)
+    return change, _pooled(errors)
 
 
-def _against(own: Array, others: Array, shape: Sequence[int]) -> tuple[Array, Array]:
-    unknown = np.zeros(len(shape)), np.full(len(shape), np.inf)
+class _Pixels(NamedTuple):
+    """The pixels of a region that a comparison uses, and an orthonormal basis of planes on them."""
+
+    used: Array
+    shape: Sequence[int]
+    planes: Array
+
+    @classmethod
+    def of(cls, used: Array, shape: Sequence[int]) -> _Pixels:
+        ramps = np.indices(shape, float).reshape(len(shape), -1)
+        planes = np.vstack([np.ones(len(used)), ramps]) * used
+        basis = np.linalg.pinv(np.linalg.cholesky(planes @ planes.T + 1e-9 * np.eye(len(planes))))
+        return cls(used, shape, (basis @ planes).astype(np.float32))
+
+    def level(self, bands: Array) -> Array:
+        """Without uneven lighting, and zero at the other pixels."""
+        return bands * self.used - bands @ self.planes.T @ self.planes
+
+    def gradient(self, bands: Array) -> Array:
+        """As (axis, band, pixel), and zero where a neighbour is not used."""
+        axes = range(1, len(self.shape) + 1)
+        each = np.gradient(bands.reshape(-1, *self.shape), axis=axes)
+        slopes = np.reshape(each, (len(self.shape), *bands.shape))
+        if self.used.all():
+            return slopes
+        return slopes * ndimage.minimum_filter(self.used.reshape(self.shape), 3).ravel()
+
+
+def _pooled(errors: Array) -> Array:
+    """A small frame has few residuals, so its error may come out low. The neighbouring steps have
+    much the same noise, and their usual error is a lower bound."""
+    known, pooled = np.isfinite(errors), errors.copy()
+    for axis in np.flatnonzero(known.any(axis=0)):
+        own = errors[known[:, axis], axis]
+        usual = np.sqrt(ndimage.median_filter(own**2, 15, mode="reflect"))
+        pooled[known[:, axis], axis] = np.maximum(own, usual)
+    return pooled
+
+
+def _against(own: Array, others: Array, pixels: _Pixels) -> tuple[Array, Array]:
+    axes, count = len(pixels.shape), np.count_nonzero(pixels.used)
+    unknown = np.zeros(axes), np.full(axes, np.inf)
     mixing = np.linalg.lstsq(np.dot(others, others.T).astype(float), others @ own.T, 1e-6)[0]
     fitted = mixing.T.astype(np.float32) @ others
-    area, left = (2 * np.sqrt(np.pi) * _BLUR) ** len(shape), own - fitted
-    variances = area * np.einsum("bi,bi->b", left, left) / own.shape[1]
-    if not np.vdot(fitted, fitted) > _EXPLAINED * variances.mean():
+    area, left = (2 * np.sqrt(np.pi) * _BLUR) ** axes, own - fitted
+    variance = area * np.vdot(left, left) / max(count * len(own), 1)
+    if not np.vdot(fitted, fitted) > _EXPLAINED * variance:
         return unknown
-
-    def gradient(bands: Array) -> Array:
-        each = np.gradient(bands.reshape(-1, *shape), axis=range(1, len(shape) + 1))
-        return np.reshape(each, (len(shape), -1))
-
     # The two sides' noise is independent, so it adds nothing to this curvature.
-    slopes = gradient(fitted)
-    curve = np.dot(slopes, gradient(own).T).astype(float)
+    slopes = pixels.gradient(fitted).reshape(axes, -1)
+    curve = np.dot(slopes, pixels.gradient(own).reshape(axes, -1).T).astype(float)
     sizes, turn = np.linalg.eigh((curve + curve.T) / 2)
     if not sizes[-1] > 0:
         return unknown
     inverse = turn / np.maximum(sizes, 1e-3 * sizes[-1]) @ turn.T
-    by_band = slopes.reshape(len(shape), len(own), -1).swapaxes(0, 1)
-    scatter = np.tensordot(variances, by_band @ by_band.mT, 1)
+    # White's sandwich, since shot noise is largest on the bright features that give the slopes.
+    scores = slopes * left.ravel()
+    scatter = area * np.dot(scores, scores.T)
     errors = np.sqrt(np.diagonal(inverse @ scatter @ inverse))
     flat = (turn[:, sizes < 1e-3 * sizes[-1]] ** 2).sum(axis=1) > 0.05  # as along stripes
-    return -inverse @ (slopes @ left.ravel()), np.where(flat, np.inf, errors)
+    return -inverse @ scores.sum(axis=1), np.where(flat, np.inf, errors)

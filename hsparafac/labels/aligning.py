@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from ..errors import HsparafacError, warn
+from ..io.axes import tolerance
+from ..io.table_labels import is_spectral_axis
 from ..kernels.algebra import Array
 from .space import Space
 
@@ -45,6 +48,9 @@ def _named(given: Any, space: Space, dims: tuple[str, ...]) -> Any:
     """
     if len(dims) > 1 or dims[0] not in space.coords:
         return given
+    if isinstance(given, pd.DataFrame):
+        axis_columns = [name for name in given.columns if is_spectral_axis(name)]
+        given = given.set_index(axis_columns[0]) if axis_columns else given
     if isinstance(given, pd.Series | pd.DataFrame):
         indexes = list(given.axes)
     elif isinstance(given, xr.DataArray) and dims[0] not in given.dims:
@@ -52,6 +58,9 @@ def _named(given: Any, space: Space, dims: tuple[str, ...]) -> Any:
     else:
         return given
     for axis, index in enumerate(indexes):
+        if space.coords[dims[0]].dtype.kind in "iuf" and index.dtype.kind == "O":
+            with suppress(ValueError, TypeError):  # numbers in a table's header are text
+                index = index.astype(float)
         if index.name == dims[0] or _meets(index, space.coords[dims[0]].values):
             values = np.moveaxis(np.asarray(given, float), axis, 0).reshape(len(index), -1)
             return xr.DataArray(values, {dims[0]: np.asarray(index)}, (dims[0], "component"))
@@ -89,10 +98,19 @@ def _along(values: Array, have: Array, wanted: Array, dim: str, what: str) -> Ar
         if absent := its[(places := pd.Index(own).get_indexer(pd.Index(its))) < 0].tolist():
             raise HsparafacError(f"{where} lack {absent[:5]}. Add them; NaN leaves one free.")
         return values[places]
+    if not np.isfinite(its).all():
+        raise HsparafacError(
+            f"{where} cannot be matched to the data, whose {dim!r} coordinate has missing values. "
+            "Fill those in, or drop those levels."
+        )
     order = np.argsort(own)
     own, values = own[order], values[order]
     close = min(_SAME * np.abs(own).max(), 0.01 * np.diff(own).min(initial=np.inf))
-    if not (own[0] - close <= its.min() and its.max() <= own[-1] + close):
+    near = max(close, min(tolerance(own, dim), tolerance(its, dim)))
+    if len(own) == len(its) and np.abs(own - np.sort(its)).max() <= near:
+        close = near  # the data's own axis, calibrated on another day
+    reach = max(close, tolerance(its, dim))
+    if not (own[0] - reach <= its.min() and its.max() <= own[-1] + reach):
         raise HsparafacError(
             f"{where} run from {have.min()} to {have.max()} and do not cover the data's "
             f"{wanted.min()} to {wanted.max()}. Check their unit, extend them, or crop the data."

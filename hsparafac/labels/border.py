@@ -14,7 +14,8 @@ import numpy as np
 
 from .. import checks
 from ..engine.job import Compressed, Cube, Job
-from ..errors import HsparafacError
+from ..errors import HsparafacError, warn
+from ..io.channels import labelled_transmitted
 from ..kernels.algebra import Array
 from ..kernels.constraints.per_mode import Rule
 from ..kernels.detector import despike
@@ -26,9 +27,9 @@ from ..kernels.solvers.stopping import Stop
 from ..pretreatment import EMCCDNoise, Pretreatment
 from ..streaming.layout import BLOCK_BYTES, Layout
 from ..streaming.sources import Source, source_of
-from ..streaming.treatment import Treatment, working_dtype
+from ..streaming.treatment import Treatment, as_stored, working_dtype
 from ..streaming.workers import learn_worker_size
-from .data import Labelled, companion, inputs_of
+from .data import Labelled, companion, inputs_of, side_array
 from .likelihood import GAUSSIAN, POISSON, refuse
 from .registered import keeping_marks
 from .space import SPECTRAL, Space
@@ -109,6 +110,12 @@ def cube_in(
     if array.chunks or array.nbytes > BLOCK_BYTES:  # a smaller array is fitted in this process
         learn_worker_size()
     array, doubts = keeping_marks(array, pre)
+    if transmitted := set(labelled_transmitted(array)) - set(pre.bad_channels):
+        warn(
+            f"Channel {min(transmitted)} (from 0) is transmitted light, but is fitted as part of "
+            f"every spectrum. Leave it out with drop_channels={sorted(transmitted)} "
+            "(--drop-channels) when opening the file."
+        )
     if counted:
         other = sigma is not None and not isinstance(sigma, EMCCDNoise)
         refuse(scaling=pre.scaling, sigma=other, robust=robust is not None)
@@ -116,7 +123,7 @@ def cube_in(
     read = [given for given in (pre.dark, sigma) if given is not None]
     space = replace(space, origins=space.origins + tuple(a for r in read for a in inputs_of(r)))
     if pre.dark is not None:
-        dark = companion("dark", pre.dark, array).compute()
+        dark = companion("dark", side_array(pre.dark, array), array).compute()
         if not np.isfinite(dark.values).all():
             raise HsparafacError("dark holds NaN or infinite values. Fill them in first.")
         companions["dark"] = dark.values
@@ -142,7 +149,7 @@ def cube_in(
         # Scaling cancels in residual / sigma, so with sigma there is nothing for it to do.
         poisson=pre.scaling == "poisson" and sigma is None,
         saturation=pre.saturation,
-        missing=pre.missing,
+        missing=as_stored(pre.missing, array.dtype),
         despike=_SPIKE_HEIGHT if pre.despike is True else float(pre.despike) or None,
     )
     noise = choose_noise(known._replace(alpha=alpha))

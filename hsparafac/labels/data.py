@@ -14,6 +14,7 @@ import xarray as xr
 
 from ..compression import Compression, contents
 from ..errors import HsparafacError
+from ..io.axes import same_axis
 from ..io.open import as_cube
 from ..io.origins import addresses_of
 from ..io.series import addresses
@@ -64,10 +65,7 @@ def same_coordinates(first: xr.DataArray | Space, second: xr.DataArray, dim: Any
     """Whether they agree along `dim`, or one of them does not say."""
     if dim not in first.coords or dim not in second.coords:
         return True
-    one, other = first.coords[dim].values, second.coords[dim].values
-    if one.dtype.kind in "iuf" and other.dtype.kind in "iuf":
-        return bool(np.allclose(one, other, rtol=1e-6, atol=1e-6 * np.ptp(one), equal_nan=True))
-    return one.astype(str).tolist() == other.astype(str).tolist() or np.array_equal(one, other)
+    return same_axis(first.coords[dim].values, second.coords[dim].values, dim)
 
 
 def is_unnamed(array: xr.DataArray) -> bool:

@@ -12,6 +12,7 @@ import xarray as xr
 
 from ..engine.job import Cube, Start
 from ..errors import FitWarning, HsparafacError, warn
+from ..io.channels import channel_dim, labelled_transmitted, without_channels
 from ..kernels.algebra import Array
 from ..kernels.algebra.products import column_norms, scale_levels
 from ..kernels.constraints.per_mode import Rule
@@ -126,6 +127,8 @@ def match_model(model: Model, data: Any, free: int | None = None) -> Labelled:
     default = [f"dim_{axis}" for axis in range(cube.ndim)]
     if cube.ndim == len(own.sizes) and default in (list(cube.dims), list(own.sizes)):
         cube = cube.rename(dict(zip(cube.dims, own.sizes, strict=True)))
+    if cube.sizes.get(dim := channel_dim(cube)) != own.sizes.get(str(dim)):  # as `analyse` fits it
+        cube = without_channels(cube, labelled_transmitted(cube))
     cube, modes = registered_like(own, cube) if free is None else cube, dict(own.modes)
     if free is not None:
         fixed = {dim for at, dims in enumerate(modes.values()) if at != free for dim in dims}

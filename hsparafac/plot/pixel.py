@@ -96,8 +96,7 @@ class _Explorer:
 
     def _ticks(self, array: xr.DataArray, axis: int) -> Array:
         """The places of an array's pixels along the picture's first or second axis."""
-        own = style.in_seconds(array)[self.plane.dims[axis]]
-        return own.values.astype(float) if own.dtype.kind in "iuf" else np.arange(float(len(own)))
+        return style.tick_positions(style.in_seconds(array)[self.plane.dims[axis]])
 
     def _nearest(self, y: float, x: float) -> dict[Any, int]:
         apart = [np.abs(self._ticks(self.maps, axis) - at) for axis, at in enumerate((y, x))]

@@ -17,6 +17,7 @@ from ..kernels.compiled.fused import Lines, Products, Raw
 from ..kernels.constraints.per_mode import FREE
 from ..kernels.detector.noise import Bounds
 from .blocks import Block
+from .fill_values import LARGEST_VALUE, refuse_fill_values
 from .tally import Counts, Tally, poisson_scale
 from .treatment import Treatment
 
@@ -193,6 +194,7 @@ class Treater:
                 "The data holds infinite values. Replace them with NaN, which means missing: "
                 "cube.where(np.isfinite(cube))."
             )
+        refuse_fill_values(values)
         gaps = np.isnan(values)
         values[gaps] = 0
         self._counts.missing += int(np.count_nonzero(gaps))
@@ -229,5 +231,6 @@ class Treater:
 
 
 def _is_finite(values: Array) -> bool:
+    """Also false where a row has a value so large that it may be a mark for missing data."""
     with np.errstate(all="ignore"):
-        return bool(np.isfinite(loops.row_sums(values)).all())
+        return bool((np.abs(loops.row_sums(values)) < LARGEST_VALUE).all())

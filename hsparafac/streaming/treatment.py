@@ -95,3 +95,9 @@ class Treatment:
         """How many treated rows a task holds at once. Only the client knows the budget."""
         room = memory_budget() // (16 * local_threads() * self.dtype.itemsize)
         return max(min(_SLAB_VALUES, room) // self.row_size, 1)
+
+
+def as_stored(mark: float | None, dtype: np.dtype[Any]) -> float | None:
+    """A mark as the data holds it: no float32 equals -9999.9."""
+    with np.errstate(over="ignore"):
+        return float(dtype.type(mark)) if mark is not None and dtype.kind == "f" else mark

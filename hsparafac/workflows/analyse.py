@@ -18,6 +18,8 @@ from ..api.register import register as register_cube
 from ..diagnostics.scan import RankScan
 from ..engine.calibration import Calibration, calibrate
 from ..errors import FitWarning, HsparafacError, warn
+from ..io.open import open_cube
+from ..io.tables import read_table
 from ..kernels.detector.despike import MIN_CHANNELS, MIN_STEPS
 from ..labels.border import check_bad_channels, cube_in
 from ..labels.data import Labelled, read_data, side_array
@@ -35,6 +37,7 @@ from .detector import detector_findings, known_findings
 from .findings import Findings, estimated, given, unknown
 from .losses import ROBUST, Losses, scanned
 from .reading import read
+from .transmitted import fluorescence
 
 # So many rows of whole numbers are taken for a detector's, and so many rows have pure ones.
 _PIXELS, _PURE = 256, 1000
@@ -53,6 +56,7 @@ def analyse(
     missing: float | None = None,
     dark: Any = None,
     bad_channels: Sequence[int] | None = None,
+    drop_channels: Sequence[int] | None = None,
     despike: bool | None = None,
     register: bool | None = None,
     likelihood: str | None = None,
@@ -64,11 +68,14 @@ def analyse(
 
     data: a path, several, a table or any array. A single image or a table goes to `pmf`.
     opening: for a file, the options of `open_cube` or `read_table`.
+    drop_channels: positions, from 0, of channels to leave out. By default those of transmitted
+        light. `bad_channels` counts the channels before any is left out.
 
     Any other option, as in `Pretreatment`, `EMCCDNoise` and `parafac`, wins over the file's
     metadata, and that wins over an estimate. Print the result to see each finding's evidence and
     the explicit call; `save` writes the model, the report, the maps and the tables.
     """
+    checks.option_names(analyse, opening, open_cube, read_table)
     rank, seed = None if rank is None else checks.count("rank", rank), checks.count("seed", seed, 0)
     stated = {"offset": offset, "gain": gain, "read_noise": read_noise, "excess": excess}
     for name, own in (stated := stated | {"saturation": saturation}).items():
@@ -76,7 +83,10 @@ def analyse(
             checks.number(name, own, *(() if name in ("offset", "saturation") else (0, True)))
     if likelihood is not None:
         is_poisson(likelihood)
-    source = read(data, modes, opening)
+    whole = read(data, modes, opening)
+    source, modes, dark, bad_channels = fluorescence(
+        whole, drop_channels, modes, dark, bad_channels
+    )
     cube, space = read_data(source.cube, modes)
     if sum(length > 1 for length in space.lengths) < 2:
         raise HsparafacError(

@@ -5,14 +5,19 @@ from __future__ import annotations
 import os
 import shlex
 import subprocess
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
+
+import numpy as np
+import xarray as xr
 
 from ..io.fold import parse_dims
 from ..labels.space import Space
 from ..pretreatment import EMCCDNoise, Pretreatment
 from .reading import Read
+
+_MOST_PRINTED = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +36,11 @@ class Call:
     dark: Any = None
 
     def command(self) -> str:
-        """An array is called CUBE: it has to be converted first."""
+        """An array is called CUBE, and one of dark values `dark`: they have to be saved first."""
         paths = [f"./{own}" if own.startswith("-") else own for own in self.source.paths]
-        options = dict(self.source.opening if paths else {})
+        options = {
+            name: _plain(name, value) for name, value in self.source.opening.items() if paths
+        }
         for name, value in self.options.items():
             if isinstance(value, Pretreatment | EMCCDNoise):
                 options |= self._given(value)
@@ -61,6 +68,9 @@ class Call:
             names = opening["dims"].split(",")
             lines += ["import xarray", "data = xarray.DataArray(data)"]
             lines.append(f"data = data.rename(dict(zip(data.dims, {names})))")
+        lines += [] if paths else self.source.selection
+        if self.dark is not None and not isinstance(self.dark, str | os.PathLike):
+            lines += _dark_code(self.options["pretreatment"].dark)
         if self.registering is not None:
             lines.append(f"data = hsparafac.register({_arguments(['data'], self.registering)})")
         options = {
@@ -70,7 +80,7 @@ class Call:
             for name, own in self.options.items()
         }
         call = _arguments(["data", str(self.rank)], options)
-        return "\n".join([*lines, f"model = hsparafac.{self.function}({call})"])
+        return "\n".join([*dict.fromkeys(lines), f"model = hsparafac.{self.function}({call})"])
 
     def _given(self, options: Pretreatment | EMCCDNoise) -> dict[str, Any]:
         """Those of its fields that are not their defaults."""
@@ -87,22 +97,44 @@ class _Code(str):
         return str(self)
 
 
+def _dark_code(dark: Any) -> list[str]:
+    """It defines `dark`, unless that has too many values to print."""
+    if np.size(dark) > _MOST_PRINTED:
+        return ["# dark is the array that analyse was given"]
+    values = np.asarray(dark).tolist()
+    if not isinstance(dark, xr.DataArray):
+        return [f"dark = {values}"]
+    return ["import xarray", f"dark = xarray.DataArray({values}, dims={list(map(str, dark.dims))})"]
+
+
+def _plain(name: str, value: Any) -> Any:
+    """An option's value in Python's own types, whose repr is code."""
+    if name == "dtype" and value is not None:
+        return value if isinstance(value, str) else str(np.dtype(value))
+    if name == "dims" and value is not None:
+        dims = parse_dims(value).items()
+        return ",".join(dim if size is None else f"{dim}={size}" for dim, size in dims)
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, Mapping):
+        return {_plain("", key): _plain("", item) for key, item in value.items()}
+    if hasattr(value, "__array__"):
+        return np.asarray(value).tolist()
+    if isinstance(value, Sequence) and not isinstance(value, str):
+        return (tuple if isinstance(value, tuple) else list)(_plain("", item) for item in value)
+    return value
+
+
 def _arguments(first: list[str], options: Mapping[str, Any]) -> str:
-    plain = {k: os.fspath(v) if isinstance(v, os.PathLike) else v for k, v in options.items()}
-    plain = {k: v.tolist() if hasattr(v, "tolist") else v for k, v in plain.items()}
-    return ", ".join([*first, *(f"{name}={value!r}" for name, value in plain.items())])
+    named = (f"{name}={_plain(name, value)!r}" for name, value in options.items())
+    return ", ".join([*first, *named])
 
 
 def _flag(name: str, value: Any) -> Iterator[str]:
-    if name == "dims":
-        each = parse_dims(value).items()
-        value = ",".join(dim if size is None else f"{dim}={size}" for dim, size in each)
-    elif isinstance(value, tuple):
+    if isinstance(value, tuple | list):
         value = ",".join(map(str, value))
     elif isinstance(value, float):
         value = repr(value).removesuffix(".0")
-    elif isinstance(value, type):
-        value = value.__name__
     if value is not False and value is not None:
         yield f"--{name.replace('_', '-')}"
         yield from [] if value is True else [str(value)]

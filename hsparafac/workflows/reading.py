@@ -25,12 +25,13 @@ _LARGER = 20
 
 class Read(NamedTuple):
     """`paths` and `opening` open the same `cube` again. Of an array, `opening` has only the `dims`
-    that its axes were given."""
+    that its axes were given, and `selection` the code that leaves out its channels."""
 
     cube: xr.DataArray
     paths: list[str]
     opening: dict[str, Any]
     findings: Findings
+    selection: tuple[str, ...] = ()
 
     @property
     def is_table(self) -> bool:

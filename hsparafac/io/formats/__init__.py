@@ -13,7 +13,7 @@ class Format(NamedTuple):
     """`function` is "module.function" in this package, or None if the format is only recognised.
 
     `signature` is a pattern for the first bytes. `options` are those that it can honour. A
-    `vendors` signature wins over any ending or option.
+    `vendors` signature wins over any ending or option. `remedy` is for one that is only recognised.
     """
 
     function: str | None
@@ -21,6 +21,7 @@ class Format(NamedTuple):
     signature: bytes | None = None
     options: tuple[str, ...] = ("partial",)
     vendors: bool = False
+    remedy: str = ""
 
 
 _PICK = ("variable", "partial")
@@ -29,6 +30,8 @@ _TIFF = (".tif", ".tiff", ".lsm", ".btf", ".tf8")
 _HDF5 = (".h5", ".hdf5", ".hdf", ".he5", ".hspy", ".nxs")
 _OIF = rb"\xff\xfe" + re.escape("[Acquisition Parameters".encode("utf-16-le"))
 _LIF, _COMPOUND = rb"\x70\0\0\0.{4}\x2a.{4}(<\0|L\0M\0S\0)", rb"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
+_XLEF = rb"(\xef\xbb\xbf)?(<\?xml[^>]*>\s*)?<LMSDataContainerHeader"
+_LOF = "It only lists the project's images. Open their .lof files, or save it as LIF in LAS X."
 FORMATS = {
     "Andor SIF": Format("sif.read", (".sif",), rb"Andor Technology Multi-Channel File"),
     "Andor spool": Format("spool.read", (".sifx",)),
@@ -54,6 +57,7 @@ FORMATS = {
     "PicoQuant PTU": Format("ptu.read", (".ptu",), rb"PQTTTR", vendors=True),
     "Renishaw WDF": Format("wdf.read", (".wdf",), rb"WDF1", vendors=True),
     "Hamamatsu streak": Format("streak.read", (), rb"IM.{62}\[Application\]", vendors=True),
+    "Leica XLEF": Format(None, (".xlef", ".xlif", ".xlcf"), _XLEF, vendors=True, remedy=_LOF),
     "Olympus OIR": Format(None, (".oir",), rb"OLYMPUSRAWFORMAT", vendors=True),
     "PicoQuant PHU": Format(None, (), rb"PQHISTO", vendors=True),
     "WITec": Format(None, (), rb"WIT_(PR|DA)", vendors=True),

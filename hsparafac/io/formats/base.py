@@ -9,9 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from dask.utils import format_bytes
 
 from ...errors import HsparafacError, SeveralArraysError, warn
 from ...streaming.sources import Reader
+from ..channels import TRANSMITTED, is_spectrum, is_transmitted_name
 from ..decoding import PACKING, Coordinate, decoded_label
 from ..text import as_text
 
@@ -20,8 +22,8 @@ _UNITS = {
     "micrometers": "µm", "microns": "µm", "um": "µm", "\\u00b5m": "µm", "μm": "µm", "sec": "s",
     "second": "s", "seconds": "s", "nm": "nm",
 }  # fmt: skip
-# In nm, the widest step between channels that sample a spectrum, and are not each a dye's filter.
-_BAND = 35.0
+# Zstd, the strongest codec, gets this far on a constant image.
+MOST_EXPANSION = 2**15
 _EXPORT = (
     "Export it as OME-TIFF with the instrument's software or Bio-Formats, or read it with a "
     "library for that format and pass the array."
@@ -84,25 +86,52 @@ class Opened:
             self.dims[self.dims.index("channel")] = "wavelength"
             self.set_axis("wavelength", values, unit)
 
-    def set_channels(self, names: Sequence[str], centres: Sequence[float | None]) -> None:
+    def set_channels(
+        self,
+        names: Sequence[str],
+        centres: Sequence[float | None],
+        transmitted: Sequence[bool] = (),
+    ) -> None:
         """Three or more close bands in order are wavelengths. Other channels get their names, and
         their `centres` in nm as `emission_wavelength`."""
         if "channel" not in self.dims and len(centres) == 1:
             self.noting(emission_wavelength=centres[0])
-        if (
-            "channel" not in self.dims
-            or len(names) != self.reader.shape[self.dims.index("channel")]
-        ):
+        if not self.has_channels(len(names)):
             return
-        steps = np.diff(nm := np.array([own or np.nan for own in centres], float))
-        ordered = (steps > 0).all() or (steps < 0).all()
-        if len(nm) > 2 and ordered and np.median(abs(steps)) <= _BAND:
+        nm = np.array([centre or np.nan for centre in centres], float)
+        if not self.mark_transmitted(names, centres, transmitted) and is_spectrum(nm):
             self.set_wavelengths(nm, "nm")
             return
         if all(names) and len(set(names)) == len(names):
             self.set_axis("channel", names)
         if np.isfinite(nm).any():
-            self.coords["emission_wavelength"] = ("channel", nm, _in_unit("nm"))
+            self.coords.setdefault("emission_wavelength", ("channel", nm, _in_unit("nm")))
+
+    def has_channels(self, count: int) -> bool:
+        return "channel" in self.dims and self.reader.shape[self.dims.index("channel")] == count
+
+    def mark_transmitted(
+        self, names: Sequence[str], centres: Sequence[float | None] = (), known: Sequence[bool] = ()
+    ) -> bool:
+        """Label the channels of transmitted light, and the others' wavelengths. False if there
+        are none, or nothing else.
+
+        They are those that are `known` or named so, and one without a band beside a spectrum.
+        """
+        if not self.has_channels(len(names)):
+            return False
+        marked = np.array([is_transmitted_name(name) for name in names])
+        marked[: len(known)] |= np.array(known, bool)
+        nm = np.array([centre or np.nan for centre in centres or [None] * len(names)], float)
+        if (no_band := np.isnan(nm)).sum() == 1 and is_spectrum(nm[~no_band]):
+            marked |= no_band
+        if marked.all() or not marked.any():
+            return False
+        self.coords[TRANSMITTED] = ("channel", marked, {})
+        if np.isfinite(nm[~marked]).any():
+            centres_nm = np.where(marked, np.nan, nm)
+            self.coords["emission_wavelength"] = ("channel", centres_nm, _in_unit("nm"))
+        return True
 
     def set_times(self, seconds: Any) -> None:
         """From the first step on, if each step has a time and they rise."""
@@ -139,15 +168,25 @@ def _in_unit(unit: str | None) -> dict[str, Any]:
     return {"units": _UNITS.get(unit.lower(), unit)} if unit else {}
 
 
-def unreadable(path: Path, what: str, remedy: str = _EXPORT) -> HsparafacError:
+def unreadable(path: Path, what: str, remedy: str = "") -> HsparafacError:
     """The error for a format or a variant that could only be guessed at."""
-    return HsparafacError(f"{path} {what}, which hsparafac does not read. {remedy}")
+    return HsparafacError(f"{path} {what}, which hsparafac does not read. {remedy or _EXPORT}")
 
 
 def truncated(path: Path, lacking: str, partly: bool = False) -> HsparafacError:
     """`partly`: some of it can be read."""
     remedy = ", or keep what is whole with partial=True (--partial)" * partly
     return HsparafacError(f"{path} is truncated: {lacking}. Copy it again{remedy}.")
+
+
+def check_expansion(path: Path | str, claimed: int, stored: int) -> None:
+    """Refuse a header that claims more bytes of values than any compression gets from the file."""
+    if claimed > MOST_EXPANSION * stored:
+        raise HsparafacError(
+            f"The header of {path} is damaged, or nearly no values were written: it claims "
+            f"{format_bytes(claimed)}, over {MOST_EXPANSION:,} times the {format_bytes(stored)} "
+            "that are stored. Copy or save it again."
+        )
 
 
 def unnamed(count: int) -> list[str]:
@@ -174,7 +213,9 @@ def choose_variable(
 ) -> str:
     """The array that was asked for, or the only one that could be meant."""
     largest = sorted(shapes, key=lambda name: -math.prod(shapes[name]))[:30]
-    listing = ", ".join(f"{name} {tuple(shapes[name])}" for name in shapes if name in largest)
+    listing = ", ".join(
+        f"{name} {tuple(shape) or ''}".rstrip() for name, shape in shapes.items() if name in largest
+    )
     listing += f" and {len(shapes) - len(largest)} more" * (len(shapes) > len(largest))
     if variable is not None:
         if (name := str(variable).strip("/")) not in shapes:

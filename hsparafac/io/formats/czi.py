@@ -4,60 +4,49 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
 from ...errors import require
+from ..channels import is_transmitted_method, is_transmitted_name
 from ..tiles import TILE, Tiles
 from .base import Opened, Options, choose_image, distinct, truncated, unreadable
-
-_DIMS = {"S": "position", "B": "block", "V": "view", "I": "illumination", "R": "rotation"}
-_DIMS |= {"H": "phase", "T": "time", "C": "channel", "Z": "z"}
-_JPEG_XR, _ZSTD, _ZSTD_WITH_HEADER = 4, 5, 6
-_PURPOSE = "Reading Zeiss CZI"
-
-
-class _Subblock(NamedTuple):
-    """`starts` and `sizes` are by letter, slowest first. `layer` is its place in a mosaic."""
-
-    starts: dict[str, int]
-    sizes: dict[str, int]
-    layer: int
-    dtype: np.dtype[Any]
-    codec: int
-    offset: int
-    size: int
+from .czi_subblocks import DIMS, PURPOSE, Subblock, decode, subblocks_of
 
 
 def read(path: Path, options: Options) -> Opened:
-    with require("czifile", "zeiss", _PURPOSE).CziFile(str(path)) as file:
+    with require("czifile", "zeiss", PURPOSE).CziFile(str(path)) as file:
         _check_segments(path, file.header)
-        subblocks = sorted(_subblocks(path, file), key=lambda own: own.layer)
+        subblocks = subblocks_of(path, file)
         root = ElementTree.fromstring((file.metadata() or "<none/>").rstrip("\0"))
         attached = list(file.attachments() if file.header.attachment_directory_position else ())
         if any(own.data_offset + own.data_size > path.stat().st_size for own in attached):
             raise truncated(path, "an attachment ends after it")
         stamps = [own.data() for own in attached if own.attachment_entry.name == "TimeStamps"]
-    _check_readable(path, subblocks)
-    scenes = dict[int, list[_Subblock]]()
-    for own in subblocks:
-        scenes.setdefault(own.starts.get("S", 0), []).append(own)
+    images = dict[Any, list[Subblock]]()
+    for subblock in subblocks:
+        images.setdefault((subblock.starts.get("S", 0), subblock.sampling), []).append(subblock)
+    images = dict(sorted(images.items()))
+    samplings = [sampling for _, sampling in images]
     titles = {own.get("Index"): own.get("Name", "") for own in root.iterfind(".//Scenes/Scene")}
-    names = distinct([titles.get(str(number), "") for number in sorted(scenes)])
-    scenes = dict(sorted(scenes.items()))
-    extents = [_extent(own) for own in scenes.values()]
+    names = distinct([titles.get(str(scene), "") for scene, _ in images])
+    extents = [_extent(image) for image in images.values()]
     shapes = [[len(span) for key, span in own.items() if _shown(key, span)] for own in extents]
-    if options.variable is None and all(own == shapes[0] for own in shapes):
-        chosen = list(range(len(scenes)))
+    alike = len(set(samplings)) == 1 and all(shape == shapes[0] for shape in shapes)
+    if options.variable is None and alike:
+        chosen = list(range(len(images)))
     else:
         chosen = [choose_image(path, dict(zip(names, shapes, strict=True)), options.variable)]
-    opened = _assembled(path, [list(scenes.values())[at] for at in chosen], chosen)
+    opened = _assembled(path, [list(images.values())[at] for at in chosen], chosen)
     if "position" in opened.dims:
         opened.set_axis("position", names)
+    for dim, step in zip("yxz", (*samplings[chosen[0]], 1), strict=True):
+        metres = root.findtext(f"Metadata/Scaling/Items/Distance[@Id='{dim.upper()}']/Value")
+        opened.set_spacing(dim, 1e6 * float(metres or 0) * float(step), "µm")
     _label(opened, root, extents[chosen[0]], stamps[0] if stamps else ())
     return opened
 
@@ -76,55 +65,10 @@ def _check_segments(path: Path, header: Any) -> None:
                 raise truncated(path, "its directory or metadata is missing")
 
 
-def _subblocks(path: Path, file: Any) -> Iterator[_Subblock]:
-    """Without those of a pyramid. czifile for Python 3.11 has an older interface."""
-    entries = file.subblock_directory  # in newer versions without those of other files
-    (listed,) = np.fromfile(path, "<i4", 1, offset=file.header.directory_position + 32)
-    if listed != len(entries) or any(entry.file_part for entry in entries):
-        raise unreadable(path, "is a CZI in several files")
-    for entry in entries:
-        if older := hasattr(entry, "dimension_entries"):
-            each = [(d.dimension, d.start, d.size, d.stored_size) for d in entry.dimension_entries]
-            dtype = np.dtype(entry.dtype)
-        else:
-            each = list(zip(entry.dims, entry.start, entry.shape, entry.stored_shape, strict=True))
-            samples = each.pop()[2]
-            dtype = np.dtype((entry.dtype, (samples,) * (samples > 1)))
-            each.insert(0, ("S", max(entry.scene_index, 0), 1, 1))
-        if entry.pyramid_type or any(stored < size for *_, size, stored in each):
-            continue
-        if any(stored > size for *_, size, stored in each):
-            raise unreadable(path, "is a CZI with more pixels than its grid, such as a PALM image")
-        data = entry.data_segment() if older else entry.read_segment_data(file)
-        starts, sizes = ({own[0]: own[at] for own in each if own[0] != "M"} for at in (1, 2))
-        place = data.data_offset, data.data_size
-        yield _Subblock(
-            starts, sizes, entry.mosaic_index or 0, dtype, int(entry.compression), *place
-        )
-
-
-def _check_readable(path: Path, subblocks: Sequence[_Subblock]) -> None:
-    codecs, types = {own.codec for own in subblocks}, {own.dtype for own in subblocks}
-    if not subblocks:
-        raise unreadable(path, "is a CZI without an image at full resolution")
-    if len(types) > 1:
-        raise unreadable(path, "is a CZI whose planes differ in type")
-    if unknown := codecs - {0, _JPEG_XR, _ZSTD, _ZSTD_WITH_HEADER}:
-        raise unreadable(path, f"is a CZI with the compression {min(unknown)}")
-    if _JPEG_XR in codecs:
-        require("imagecodecs", "zeiss", f"The JPEG XR compression of {path}")
-    for own in subblocks:
-        long = [key for key, size in own.sizes.items() if size > 1]
-        outer = [key for key in long if key not in "YX"]
-        ordered = long == outer + [key for key in "YX" if key in long]
-        if set(own.sizes) - {*_DIMS, "Y", "X"} or not ordered or (outer and own.codec):
-            raise unreadable(path, f"is a CZI whose subblocks have the axes {''.join(own.sizes)}")
-
-
-def _extent(subblocks: Sequence[_Subblock]) -> dict[str, range]:
+def _extent(subblocks: Sequence[Subblock]) -> dict[str, range]:
     """Of one scene, in the order of its dimensions."""
     found = {}
-    for key in [*_DIMS, "Y", "X"][1:]:
+    for key in [*DIMS, "Y", "X"][1:]:
         ends = (own.starts.get(key, 0) + own.sizes.get(key, 1) for own in subblocks)
         found[key] = range(min(own.starts.get(key, 0) for own in subblocks), max(ends))
     return found
@@ -134,7 +78,7 @@ def _shown(key: str, span: range) -> bool:
     return len(span) > 1 or key in "YX"
 
 
-def _assembled(path: Path, scenes: Sequence[Sequence[_Subblock]], part: object) -> Opened:
+def _assembled(path: Path, scenes: Sequence[Sequence[Subblock]], part: object) -> Opened:
     """Of scenes that have one shape."""
     rows, dtype = [], scenes[0][0].dtype
     for number, scene in enumerate(scenes):
@@ -150,43 +94,19 @@ def _assembled(path: Path, scenes: Sequence[Sequence[_Subblock]], part: object) 
                     plane *= len(span)
                     plane += own.starts.get(key, 0) + within.get(key, 0) - span.start
                 place = plane, own.offset + at * size, size, 0, own.codec
-                rows.append((*place, *corner, own.sizes["Y"], own.sizes["X"]))
-    lengths = {_DIMS[key]: length for key, length in lengths.items() if length > 1}
+                rows.append((*place, *corner, own.sizes["Y"], own.sizes["X"], *own.mask))
+    lengths = {DIMS[key]: length for key, length in lengths.items() if length > 1}
     layout = dtype.base, list(lengths.values()), (len(down), len(across), *dtype.shape)
-    reader = Tiles([path], np.array(rows, TILE), *layout, decode=_decode, part=part)
+    reader = Tiles([path], np.array(rows, TILE), *layout, decode=decode, part=part)
     opened = Opened(reader, [*lengths, "y", "x", "sample"][: reader.ndim])
     if dtype.shape:
         opened.set_axis("sample", ["blue", "green", "red", "alpha"])
     return opened
 
 
-def _decode(codec: int, packed: Any, dtype: np.dtype[Any]) -> Any:
-    if codec == _JPEG_XR:
-        image = require("imagecodecs", "zeiss", _PURPOSE).jpegxr_decode(packed)
-        if image.dtype != dtype:
-            raise ValueError(f"it holds {image.dtype}, not {dtype}")
-        return np.ascontiguousarray(
-            image[..., [2, 1, 0, 3][: image.shape[2]]] if image.ndim > 2 else image
-        )
-    from numcodecs import zstd
-
-    header = packed[: packed[0]].tolist() if codec == _ZSTD_WITH_HEADER else []
-    if header not in ([], [1], [3, 1, 0], [3, 1, 1]):
-        raise ValueError(f"its Zstd header {header} is unknown")
-    data = zstd.decompress(packed[len(header) :])
-    if header != [3, 1, 1]:
-        return data
-    low, high = np.frombuffer(data, np.uint8).reshape(2, -1)  # all low bytes come first
-    values = np.left_shift(high, 8, dtype="<u2")
-    return np.bitwise_or(values, low, out=values)
-
-
 def _label(
     opened: Opened, root: ElementTree.Element, extent: dict[str, range], stamps: Sequence[float]
 ) -> None:
-    for dim in "xyz":
-        metres = root.findtext(f"Metadata/Scaling/Items/Distance[@Id='{dim.upper()}']/Value")
-        opened.set_spacing(dim, 1e6 * float(metres or 0), "µm")
     image = root.find("Metadata/Information/Image")
     if image is None:
         return
@@ -195,7 +115,12 @@ def _label(
     opened.set_spacing("time", float(interval or 0), "s")
     opened.set_times(np.array(steps.split() if steps else stamps, float)[span.start : span.stop])
     channels = image.findall("Dimensions/Channels/Channel")[extent["C"].start : extent["C"].stop]
-    opened.set_channels([own.get("Name", "") for own in channels], _centres(channels))
+    transmitted = [_is_transmitted(channel, root) for channel in channels]
+    fluorescent = [c for c, skipped in zip(channels, transmitted, strict=True) if not skipped]
+    measured = fluorescent or channels
+    centres = dict(zip(measured, _centres(measured), strict=True))
+    names = [channel.get("Name", "") for channel in channels]
+    opened.set_channels(names, [centres.get(channel) for channel in channels], transmitted)
     exposures = {own.findtext("ExposureTime") or "" for own in channels}
     nanoseconds = exposures.pop() if len(exposures) == 1 else ""
     detectors = (own.get("Name") for own in root.iterfind(".//Instrument/Detectors/Detector"))
@@ -204,6 +129,14 @@ def _label(
         exposure=nanoseconds.isdecimal() and int(nanoseconds) / 1e9,
         bit_depth=int(image.findtext("ComponentBitCount") or 0),
     )
+
+
+def _is_transmitted(channel: ElementTree.Element, root: ElementTree.Element) -> bool:
+    used = {detector.get("Id") for detector in channel.iterfind("DetectorSettings/Detector")}
+    detectors = root.iterfind(".//Instrument/Detectors/Detector")
+    names = [channel.get("Name"), *(d.get("Name") for d in detectors if d.get("Id") in used)]
+    method = channel.findtext("IlluminationType"), channel.findtext("ContrastMethod")
+    return is_transmitted_method(*method) or any(map(is_transmitted_name, names))
 
 
 def _centres(channels: Sequence[ElementTree.Element]) -> list[float | None]:

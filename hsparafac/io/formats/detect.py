@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import math
 import struct
 import zipfile
 from pathlib import Path
@@ -12,7 +13,10 @@ from ..hierarchy import root_in_zip
 from ..output import missing
 from ..signatures import head
 from . import FORMATS, envi, ndtiff, ripple, signature, spool, streak, zarr_stores
-from .base import Opened, Options, unreadable
+from .base import Opened, Options, check_expansion, unreadable
+
+# A zarr store leaves out empty chunks, and a PTU lists single photons.
+_SPARSE = ("zarr", "PicoQuant PTU")
 
 
 def detect(path: Path, options: Options) -> str:
@@ -70,8 +74,8 @@ def _is_laid_out(path: Path, vendor: str | None, options: Options) -> bool:
     return options.header_bytes == header or (options.dtype is None and bool(envi.header_of(path)))
 
 
-def _unsupported(path: Path, vendor: str | None) -> HsparafacError:
-    return unreadable(path, f"is in the {vendor} format")
+def _unsupported(path: Path, vendor: str) -> HsparafacError:
+    return unreadable(path, f"is in the {vendor} format", FORMATS[vendor].remedy)
 
 
 def _inside_zip(path: Path) -> str:
@@ -112,6 +116,9 @@ def open_file(path: Path | str, options: Options) -> Opened:
             f"{path} cannot be read as {name}; it is truncated, damaged or of another kind "
             f"({reason}). Check it, or copy it again."
         ) from error
+    if name not in _SPARSE:
+        stored = sum(file.stat().st_size for file in set(opened.reader.origins()))
+        check_expansion(path, math.prod(opened.reader.shape) * opened.reader.dtype.itemsize, stored)
     if (earlier := opened.attrs.get("source_format", name)) != name:
         opened.attrs.setdefault("converted_from", earlier)
     opened.attrs["source_format"] = name

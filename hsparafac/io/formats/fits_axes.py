@@ -13,8 +13,11 @@ from .base import Opened, unique_names
 
 _NAMES = {
     "WAVE": "wavelength", "AWAV": "wavelength", "WAVN": "wavenumber",
-    "ENER": "energy", "FREQ": "frequency", "TIME": "time",
+    "ENER": "energy", "FREQ": "frequency", "TIME": "time", "LAMB": "wavelength", "WL": "wavelength",
 }  # fmt: skip
+# What an axis of another type is by its unit, if no other axis has that unit.
+_UNIT_NAMES = {"nm": "wavelength", "angstrom": "wavelength", "angstroms": "wavelength"}
+_UNIT_NAMES |= {"cm-1": "wavenumber", "1/cm": "wavenumber"}
 _SKY = re.compile(r"RA--|DEC-|.LON|.LAT|..L[NT]-")
 # These need no physics, so their numbers stay in the header's unit, whatever it is called.
 _UNITLESS = re.compile(r"(?!.{4}-)|.{4}-(LOG|TAB)")
@@ -37,7 +40,12 @@ def label(opened: Opened, header: Any, units: Any) -> None:
         warn(f"FITS axis {lost} ({kinds[lost] or 'unnamed'}) is left without labels: {reason}.")
     default = [*["frame"] * (count - 2), "y", "x"][-count:]
     worlds = [axes[n][0] if n in axes else n for n in numbers]
-    names = [_NAMES.get(kinds[w][:4], name) for w, name in zip(worlds, default, strict=True)]
+    axis_units = [str(header.get(f"CUNIT{world}", "")).lower() for world in worlds]
+    by_unit = {unit: name for unit, name in _UNIT_NAMES.items() if axis_units.count(unit) == 1}
+    names = [
+        _NAMES.get(kinds[world][:4]) or by_unit.get(unit, name)
+        for world, unit, name in zip(worlds, axis_units, default, strict=True)
+    ]
     opened.dims = unique_names(names)
     for number, dim in zip(numbers, opened.dims, strict=True):
         if number in axes:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...errors import require
 from ...streaming.sources import Reader
+from ..channels import is_transmitted_name
 from ..strided import Strided, whole_frames
 from ..views import stacked
 from .base import Opened, Options, choose_image, distinct, truncated, unique_names, unreadable
@@ -43,7 +44,7 @@ def read(path: Path, options: Options) -> Opened:
     places = [blocks.get(own.get("MemoryBlockID"), (end, 1)) for own in memories]
     if any(sum(place) > end for place in places) and not options.partial:
         raise truncated(path, "it lacks the values of some images", partly=True)
-    shapes = [[own.length for own in _axes(image)] or [2, 2] for image in images]
+    shapes = [[axis.length for axis in _axes(image)] for image in images]
     names = distinct([name for name, _ in listed])
     image = images[
         at := choose_image(path, dict(zip(names, shapes, strict=True)), options.variable)
@@ -59,6 +60,10 @@ def read(path: Path, options: Options) -> Opened:
             ticks = factor * np.linspace(axis.origin, axis.origin + axis.reach, axis.length)
             opened.set_axis(axis.dim, ticks.round(10), unit)
     _label_times(opened, image, axes)
+    for sources in _light_sources(image):
+        if opened.has_channels(len(sources)):
+            opened.mark_transmitted(sources)
+            break
     return _with_detector(opened, image)
 
 
@@ -128,8 +133,30 @@ def _label_times(opened: Opened, image: Element, axes: Sequence[_Axis]) -> None:
         opened.set_times(stamps[tuple(slice(None) if d == "time" else 0 for d in planes)] / 1e7)
 
 
+def _light_sources(image: Element) -> Iterator[list[str]]:
+    """Words for each channel's detector or contrast method, from each place that may have them.
+
+    The channels are the active detectors in order, of each setting in a sequential scan.
+    """
+
+    def active(parent: Element | None) -> list[str]:
+        detectors = () if parent is None else parent.iterfind(".//Detector[@IsActive='1']")
+        return [f"{entry.get('Name')} {entry.get('ScanType')}" for entry in detectors]
+
+    named = f"{_DESCRIPTION}/Channels/ChannelDescription/ChannelProperty[Key='DetectorName']/Value"
+    yield [entry.text or "" for entry in image.iterfind(named)]
+    yield active(image.find("Data//LDM_Block_Sequential_List"))
+    yield active(image.find("Data//DetectorList"))
+    yield active(image.find("Data"))
+    widefield = image.iterfind("Data//WideFieldChannelInfo")
+    yield [entry.get("ContrastingMethodName", "") for entry in widefield]
+    states = image.iterfind("Data//FilterSettingRecord[@ClassName='CDetectionUnit']")
+    yield [entry.get("ObjectName", "") for entry in states if entry.get("Variant") == "Active"]
+
+
 def _with_detector(opened: Opened, image: Element) -> Opened:
-    active = [own for own in image.iterfind("Data//Detector") if own.get("IsActive") == "1"]
+    active = image.findall("Data//Detector[@IsActive='1']")
+    active = [own for own in active if not is_transmitted_name(own.get("Name"))] or active
     modes = {own.get("AcquisitionModeName") for own in active}
     bits = {int(own["Resolution"]) for own in _channels(image)}
     return opened.noting(

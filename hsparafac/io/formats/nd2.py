@@ -16,6 +16,7 @@ from ..strided import whole_steps
 from ..tiles import Tiles, whole_planes
 from ..views import Transposed
 from .base import Opened, Options, choose_image, distinct, truncated, unique_names, unreadable
+from .nd2_channels import channels_of
 
 _LOOPS = {"T": "time", "P": "position", "Z": "z"}
 _CHUNK = struct.Struct("<IIQ")
@@ -29,8 +30,9 @@ def read(path: Path, options: Options) -> Opened:
         form, channels = file.attributes, file.metadata.channels or []
         loops = {key: size for key, size in file.sizes.items() if key not in "CYXS"}
         dims = unique_names([_LOOPS.get(key, "frame") for key in loops])
-        frames = _frames(path, file._rdr.chunkmap, math.prod(loops.values()))
-        frames, dtype = frames.reshape(*loops.values(), 3), file.dtype.newbyteorder("<")
+        sizes = dict(zip(dims, loops.values(), strict=True))
+        frames = _frames(path, file._rdr.chunkmap, list(loops.values()))
+        components, dtype = channels_of(file), file.dtype.newbyteorder("<")
         points = [own.parameters.points for own in file.experiment if own.type == "XYPosLoop"]
         text, coloured = file.text_info.get("capturing", ""), file.is_rgb
     places = distinct([own.name or "" for own in points[0]] if "position" in dims else [""])
@@ -41,7 +43,8 @@ def read(path: Path, options: Options) -> Opened:
             frames = frames.take(chosen, dims.index("position"))
             dims.remove("position")
     whole = np.atleast_1d(frames[..., 1] > 0)
-    steps = whole_steps(path, whole, 0, [*dims, "frame"][0], options.partial)
+    name = [*dims, "frame"][0]
+    steps = whole_steps(path, whole, 0, name, options.partial, sizes.get(name))
     frames = frames[:steps] if dims else frames
     opened = _assembled(path, frames, dims, form, dtype, options.variable)
     if "position" in dims:
@@ -55,11 +58,10 @@ def read(path: Path, options: Options) -> Opened:
             "xyz", volume.axesCalibration, volume.axesCalibrated, strict=True
         ):
             opened.set_spacing(dim, step * known, "µm")
-    names = [own.channel.name for own in channels]
-    if coloured and len(channels) <= 1:
+    if components:
+        opened.set_channels(*zip(*components, strict=True))
+    elif coloured:
         opened.set_channels(["blue", "green", "red"], [None] * 3)
-    else:
-        opened.set_channels(names, [own.channel.emissionLambdaNm for own in channels])
     bits = form.bitsPerComponentSignificant * (dtype.kind == "u")
     return opened.noting(detector=text.strip().partition("\n")[0].strip(), bit_depth=bits)
 
@@ -79,11 +81,17 @@ def _check_readable(path: Path, file: Any) -> None:
         raise unreadable(path, "is an ND2 with lossy compression")
 
 
-def _frames(path: Path, chunks: dict[bytes, tuple[int, int]], count: int) -> Array:
-    """Each frame's offset, its size in bytes, and its time in ms. Zeros if it was not recorded."""
-    found = np.zeros((count, 3))
-    if b"ImageDataSeq|%d!" % count in chunks:
+def _frames(path: Path, chunks: dict[bytes, tuple[int, int]], loops: list[int]) -> Array:
+    """Each frame's offset, its size in bytes, and its time in ms. Zeros if it was not recorded.
+
+    An aborted series may plan any number of steps, so the outer loop ends soon after the frames.
+    """
+    if b"ImageDataSeq|%d!" % (count := math.prod(loops)) in chunks:
         warn(f"{path.name} has more frames than its loops' {count}. The others are left out.")
+    if (per_step := math.prod(loops[1:])) > len(chunks):
+        raise truncated(path, f"it lacks even one whole step of {per_step} frames")
+    shape = [min(loops[0], len(chunks) // per_step + 1), *loops[1:]] if loops else []
+    found = np.zeros((count := math.prod(shape), 3))
     with path.open("rb") as file:
         for at in range(count):
             if (chunk := chunks.get(b"ImageDataSeq|%d!" % at)) is not None:
@@ -93,7 +101,7 @@ def _frames(path: Path, chunks: dict[bytes, tuple[int, int]], count: int) -> Arr
                     raise ValueError(f"frame {at} is not where its index says")
                 start = file.seek(name, 1)
                 found[at] = start + _STAMP, size - _STAMP, *struct.unpack("<d", file.read(_STAMP))
-    return found
+    return found.reshape(*shape, 3)
 
 
 def _assembled(
@@ -113,5 +121,9 @@ def _assembled(
     return Opened(Transposed(reader, order), [*dims, "channel", "y", "x"])
 
 
-def _decode(_: int, packed: Any, __: Any) -> bytes:
-    return zlib.decompress(packed)
+def _decode(_: int, packed: Any, __: Any, size: int) -> bytes:
+    inflater = zlib.decompressobj()
+    values = inflater.decompress(packed, size + 1)
+    if not inflater.eof:
+        raise ValueError("its compressed values do not end where they should")
+    return values

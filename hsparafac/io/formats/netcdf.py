@@ -6,10 +6,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from ...errors import HsparafacError
-from ..decoding import decoded, decoded_label
+from ...streaming.fill_values import NETCDF_FILL
+from ..decoding import Converted, Packing, decoded, decoded_label
 from ..indexed import Indexed
 from ..signatures import head
 from ..strided import file_stamp
@@ -23,8 +25,12 @@ def read(path: Path, options: Options) -> Opened:
     if start == b"CDF\x05":
         raise HsparafacError(f"{path} is netCDF's CDF-5. Convert it with: nccopy -k netCDF-4")
     opened, name = (_classic if start.startswith(b"CDF") else hdf5.read_named)(path, options)
-    if "/" not in name:
-        opened.reader = Stamped(opened.reader, file_stamp(path) + name)
+    reader = opened.reader
+    stamp = reader.stamp() if "/" in name else file_stamp(path) + name
+    if reader.dtype in (np.float32, np.float64):
+        unwritten = Packing(reader.dtype, marks=[reader.dtype.type(NETCDF_FILL)])
+        reader = Converted(reader, unwritten, "netCDF's default fill value")
+    opened.reader = Stamped(reader, stamp)
     return opened
 
 

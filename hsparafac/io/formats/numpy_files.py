@@ -69,4 +69,4 @@ def read_npz(path: Path, options: Options) -> Opened:
 
 def _unpacked(path: Path, member: str) -> Reader:
     with zipfile.ZipFile(path) as archive, archive.open(member) as packed:
-        return _array_at(path, 0, unpacked=unpack(path, packed))
+        return _array_at(path, 0, unpacked=unpack(path, packed, archive.getinfo(member).file_size))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -18,13 +19,14 @@ from ...streaming.sources import box_shape
 from ..indexed import Indexed
 from ..signatures import head
 from ..strided import whole_steps
-from .base import Opened, Options, truncated, unique_names, unreadable
+from ..tiles import MOST_GAPS
+from .base import Opened, Options, check_expansion, truncated, unique_names, unreadable
+from .compound import check_sectors
 
 _DIMS = {"X": "x", "Y": "y", "Z": "z", "T": "time", "C": "channel", "L": "wavelength"}
 _DIMS |= {"A": "rotation", "P": "position"}
 _UNITS = {"nm": 1e-3, "um": 1.0, "mm": 1e3, "us": 1e-6, "ms": 1e-3, "s": 1.0}
 _PLANE = re.compile(r"s_((?:[A-Z]\d+)+)\.tif", re.I)
-_FREE = 0xFFFFFFFF
 
 
 class _Members:
@@ -39,15 +41,13 @@ class _Members:
                 raise HsparafacError(f"{path} has its planes in {folder.name}. Put that beside it.")
             self.places: dict[str, Any] = {own.name: own for own in folder.iterdir()}
             return
+        check_sectors(path)
         try:
             self.compound = self.library.OibFileSystem(str(path))
         except KeyError as error:
             raise unreadable(path, "is a compound file but no OIB, such as a Zeiss ZVI") from error
-        self.settings, sectors = self.compound.settings, self.compound.com
+        self.settings = self.compound.settings
         self.places = {re.split(r"[/\\]", own)[-1]: own for own in self.compound.files()}
-        last = next(at for at in reversed(range(len(sectors._fat))) if sectors._fat[at] != _FREE)
-        if (last + 2) * sectors.sec_size > path.stat().st_size:
-            raise truncated(path, "its last sectors are missing")
 
     def open(self, name: str) -> IO[bytes]:
         place = self.places[name]
@@ -55,7 +55,9 @@ class _Members:
 
     def plane(self, name: str) -> Array:
         with self.open(name) as stream, tifffile.TiffFile(stream, name=name) as file:
-            return file.pages.first.asarray()
+            page = file.pages.first
+            check_expansion(self.path, page.nbytes, file.filehandle.size)
+            return page.asarray()
 
     def close(self) -> None:
         if getattr(self, "compound", None):
@@ -111,7 +113,8 @@ def _read(members: _Members, keep: bool) -> Opened:
     dyes = [settings.get(f"Channel {at} Parameters", {}) for at in range(1, 9)]
     dyes = [own for own in dyes if own]
     emissions = [own.get("EmissionWavelength") for own in dyes]
-    opened.set_channels([str(own.get("CH Name", "")) for own in dyes], emissions)
+    transmitted = [dye.get("LightType") == "Transmitted Light" for dye in dyes]
+    opened.set_channels([str(dye.get("CH Name", "")) for dye in dyes], emissions, transmitted)
     return opened.noting(bit_depth=settings["Reference Image Parameter"].get("ValidBitCounts"))
 
 
@@ -125,20 +128,27 @@ def _grid(members: _Members, axes: Mapping[str, Any], keep: bool) -> tuple[list[
             raise truncated(members.path, "it has no planes")
         raise unreadable(members.path, "has planes that count different things")
     levels = {code: sorted({own[code] for own in counted.values()}) for code in kinds.pop()}
+    planned = {}
     for code, seen in levels.items():
         claimed = int(axes.get(code, {}).get("MaxSize", 0))
         if code != "C":  # whose numbers are the detectors'
-            levels[code] = list(range(min(seen[0], 1), max(seen[-1], claimed) + 1))
+            numbers = range(min(seen[0], 1), max(seen[-1], claimed) + 1)
+            # The first level that lacks planes ends the series, however many are claimed.
+            planned[code], levels[code] = len(numbers), list(numbers[: len(seen) + 1])
         elif claimed > len(seen):
             raise truncated(members.path, f"it has {len(seen)} channels of {claimed}")
     codes = [code for code, own in levels.items() if len(own) > 1]
+    if math.prod(map(len, levels.values())) > MOST_GAPS * len(counted):
+        raise truncated(members.path, "most of its planes are missing")
     names = np.full([len(levels[code]) for code in codes], "", f"U{max(map(len, counted))}")
     places = {code: {level: at for at, level in enumerate(levels[code])} for code in codes}
     for name, own in counted.items():
-        names[tuple(places[code][own[code]] for code in codes)] = name
+        if all(own[code] in places[code] for code in codes):
+            names[tuple(places[code][own[code]] for code in codes)] = name
     if codes:
         axis = codes.index("T") if "T" in codes else len(codes) - 1
-        steps = whole_steps(members.path, names != "", axis, _DIMS.get(codes[axis], "frame"), keep)
+        dim, count = _DIMS.get(codes[axis], "frame"), planned.get(codes[axis])
+        steps = whole_steps(members.path, names != "", axis, dim, keep, count)
         names = names.take(range(steps), axis)
     return codes, names
 

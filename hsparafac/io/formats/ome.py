@@ -12,6 +12,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from ...errors import HsparafacError, MissingFileError, require, warn
+from ..channels import is_transmitted_method
 from ..text import read_text
 from .base import Opened
 
@@ -148,11 +149,23 @@ def label(opened: Opened, letters: str, description: Description, image: Element
         opened.set_spacing(dim, float(pixels.get(key, 0)), pixels.get(f"{key}Unit", "µm"))
     _label_time(opened, pixels, folds["T"])
     channels = pixels.findall("{*}Channel")[:: folds["C"]]
-    if channels and all("EmissionWavelength" in channel.attrib for channel in channels):
+    all_stated = channels and all("EmissionWavelength" in entry.attrib for entry in channels)
+    if not _mark_transmitted(opened, channels) and all_stated:
         opened.set_wavelengths(*_measures(channels, "EmissionWavelength", "nm"))
     plane = pixels.find("{*}Plane[@ExposureTime]")
     if plane is not None and (unit := plane.get("ExposureTimeUnit", "s")) in _SIZES:
         opened.attrs["exposure"] = float(plane.attrib["ExposureTime"]) * _SIZES[unit]
+
+
+def _mark_transmitted(opened: Opened, channels: list[Element]) -> bool:
+    names, centres, known = [], [], []
+    for channel in channels:
+        unit = _SIZES.get(channel.get("EmissionWavelengthUnit", "nm"), 0.0) / _SIZES["nm"]
+        contrast = channel.get("ContrastMethod")
+        names.append(channel.get("Name", ""))
+        centres.append(float(channel.get("EmissionWavelength", 0)) * unit)
+        known.append(is_transmitted_method(channel.get("IlluminationType"), contrast))
+    return opened.mark_transmitted(names, centres, known)
 
 
 def _numbers_or_text(texts: list[str]) -> Any:

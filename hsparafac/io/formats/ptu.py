@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,57 +15,112 @@ from ...kernels.algebra import Array
 from ...streaming.layout import Box
 from ...streaming.sources import Reader, box_shape
 from ..strided import file_stamp, fill
+from ..tiles import MOST_GAPS
 from .base import Opened, Options, truncated, unreadable
 
 _RECORDS, _PICOHARP, _IMAGE = 2**21, 0x00010303, 3
 _ELSEWHERE = "Histogram it with ptufile, and pass the array."
+_DIMS = ("time", "y", "x", "channel", "lifetime")
+_LONGEST_SIDE = 2**14
+# The share by which the markers' pixel time may differ from the header's, and the share of the
+# photons that may fall outside the image without a notice.
+_SAME_DWELL, _FEW_PHOTONS = 0.02, 0.01
+
+
+class _Marks(NamedTuple):
+    """For each marker: its record, its bits, its time in pulses, and the photons before it."""
+
+    places: Array
+    bits: Array
+    times: Array
+    photons: Array
 
 
 class _Lines(NamedTuple):
-    """For each line of the scan: its first record and the one after its last, its frame, and the
-    laser pulse at which it began. `duration` is a line's, in pulses."""
+    """For each line of the scan: its first record and the one after its last, its frame, its start
+    and duration in pulses, and its photons. Without a stop marker the duration is NaN."""
 
     starts: Array
     stops: Array
     frames: Array
     times: Array
-    duration: float
+    durations: Array
+    photons: Array
 
 
-def _open(path: Path) -> Any:
+def _open(path: Path, height: int = 0) -> Any:
     """ptufile reads all records to learn the shape. This one is told that there is only one."""
     file = require("ptufile", "picoquant", "Reading PicoQuant PTU").PtuFile(path, trimdims="")
     file.claimed = int(file.tags.get("TTResult_NumberOfRecords", 0))
     file.tags["TTResult_NumberOfRecords"] = 1
+    if height:
+        file.tags["ImgHdr_PixY"] = height
     if not file.frame_change_mask:  # a stage that scans once; markers are 1 to 4
         file.tags["ImgHdr_Frame"] = 5
     return file
 
 
 def read(path: Path, options: Options) -> Opened:
+    """The records reach to the file's end. LAS X counts them in 32 bits, so its count may be
+    negative or too low."""
     with _open(path) as file:
         _check_readable(path, file)
         held = (path.stat().st_size - file.record_offset) // 4
         if held < file.claimed and not (options.partial and held):
             raise truncated(path, f"it holds {held} records of {file.claimed}", held > 0)
-        marks, channels, bins = _survey(path, file, min(held, file.claimed or held))
-        lines, tags = _lines(file, *marks), file.tags
+        marks, channels, bins = _survey(path, file, held)
+        if 0 < file.claimed < held and not (marks.places[:-1] >= file.claimed).any():  # padding
+            marks, channels, bins = _survey(path, file, file.claimed)
+        lines, tags = _lines(file, marks), file.tags
         if not (len(lines.starts) and channels):
             raise unreadable(path, "is a PTU without scanned lines or photons", _ELSEWHERE)
         height, width, pulse = file.lines_in_frame, file.pixels_in_line, file.global_resolution
-    spans, times = _by_frame(path, lines, height)
-    given = float(tags.get("ImgHdr_TimePerPixel", 0)) / 1000
-    dwell = given if given > 0 else lines.duration / width * pulse
-    reader = _Photons(path, spans, (width, len(channels), bins), channels.start, dwell, pulse)
-    names = ("time", "y", "x", "channel", "lifetime")
-    opened = Opened(reader, [names[axis] for axis in reader.axes])
-    opened.set_times(times * pulse)
-    opened.set_spacing("lifetime", 1e9 * tags["MeasDesc_Resolution"], "ns")
-    opened.set_spacing("channel", 1, None, channels.start)
+    if max(height, width) > _LONGEST_SIDE or height > MOST_GAPS * len(lines.starts):
+        raise ValueError(f"it claims {height} × {width} pixels for {len(lines.starts)} lines")
+    dwell = _pixel_time(path, lines, width, pulse, float(tags.get("ImgHdr_TimePerPixel", 0)) / 1000)
+    numbers = _by_frame(path, lines, height)
+    _note_lost_photons(path, lines, numbers, width * max(round(dwell / pulse), 1))
+    spans = np.where(numbers[..., None] < 0, 0, np.column_stack(lines[:2])[numbers])
+    reader = _Photons(path, spans, width, dwell, pulse).on_grid(channels, bins)
+    opened = _labelled(reader, 1e9 * tags["MeasDesc_Resolution"])
+    opened.set_times(lines.times[numbers[:, 0]] * pulse)
     for dim in "yx":
         origin = tags.get(f"ImgHdr_{dim.upper()}0", 0.0)
         opened.set_spacing(dim, tags.get("ImgHdr_PixResol"), "µm", origin)
     return opened.noting(detector=tags.get("HW_Type"), photon_counting=1, units="counts")
+
+
+def _labelled(reader: _Photons, bin_width: float) -> Opened:
+    reader.bin_width = bin_width
+    opened = Opened(reader, [_DIMS[axis] for axis in reader.axes])
+    opened.set_spacing("lifetime", bin_width, "ns")
+    opened.set_spacing("channel", 1, None, reader.channels.start)
+    return opened
+
+
+def on_one_grid(paths: Sequence[Path], members: list[Opened], along: str) -> list[Opened]:
+    """Files that are to be joined, if they are PTU, with the detectors and time bins of them all.
+
+    Each file's own reach only as far as it has photons.
+    """
+    readers = [member.reader for member in members if isinstance(member.reader, _Photons)]
+    if len(readers) < len(members):
+        return members
+    detectors = {reader.channels for reader in readers}
+    channels = range(min(own.start for own in detectors), max(own.stop for own in detectors))
+    if len(detectors) > 1 and along != "channel":
+        warn(
+            f"{paths[0].name} and the files joined to it have photons in different detectors. Each "
+            "detector is a channel, and is zero in the files where it saw nothing."
+        )
+    bins, dtype = max(r.bins for r in readers), np.result_type(*(r.dtype for r in readers))
+    widened = []
+    for member, reader in zip(members, readers, strict=True):
+        wide = reader.on_grid(reader.channels if along == "channel" else channels, bins)
+        wide.dtype = dtype
+        opened = _labelled(wide, reader.bin_width)
+        widened.append(Opened(wide, opened.dims, member.coords | opened.coords, member.attrs))
+    return widened
 
 
 def _check_readable(path: Path, file: Any) -> None:
@@ -91,72 +148,129 @@ def _records(path: Path, file: Any, start: int, stop: int) -> Array:
     return records
 
 
-def _survey(path: Path, file: Any, count: int) -> tuple[list[Array], range, int]:
-    """The markers' places, bits and times; the channels with photons; the bins up to the last."""
+def _survey(path: Path, file: Any, count: int) -> tuple[_Marks, range, int]:
+    """The markers, with one for the file's end; the channels with photons; the bins they reach."""
     wrap = 2**16 if file.record_type == _PICOHARP else 2**10
-    marks, lowest, highest, bins, clock = [], 255, -1, 0, 0
+    marks, lowest, highest, bins, clock, photons = [], 255, -1, 0, 0, 0
     for start in range(0, count, _RECORDS):
         poll()
         records = _records(path, file, start, min(start + _RECORDS, count))
         events = file.decode_records(records)[1:]
         at, channels = np.flatnonzero(events["marker"]), events["channel"].copy()
+        others = np.flatnonzero(channels < 0)  # markers and overflows have the channel -1
+        times = events["time"][at].astype(np.int64) + clock - wrap
         marks.append(
-            [start + at, events["marker"][at], events["time"][at].astype(np.int64) + clock - wrap]
+            [start + at, events["marker"][at], times, photons + at - others.searchsorted(at)]
         )
         clock += int(events["time"][-1]) // wrap * wrap - wrap
-        lowest = min(lowest, int(channels.view(np.uint8).min()))  # others than photons have -1
+        photons += len(events) - len(others)
+        lowest = min(lowest, int(channels.view(np.uint8).min()))
         highest, bins = max(highest, int(channels.max())), max(bins, int(events["dtime"].max()) + 1)
-    marks.append([np.array([count]), np.array([file.line_stop_mask], np.uint8), np.array([-1])])
+    marks.append([[count], [file.line_stop_mask], [-1], [photons]])
     channels = range(lowest, min(highest + 1, file.number_channels_max))
-    return [np.concatenate(own) for own in zip(*marks, strict=True)], channels, bins
+    return _Marks(*(np.concatenate(column) for column in zip(*marks, strict=True))), channels, bins
 
 
-def _lines(file: Any, places: Array, bits: Array, times: Array) -> _Lines:
-    """A line lasts until the next marker of the scanner. The last one is the file's end."""
-    own = bits & (file.line_start_mask | file.line_stop_mask | file.frame_change_mask) > 0
-    places, bits, times = places[own], bits[own], times[own]
+def _lines(file: Any, marks: _Marks) -> _Lines:
+    """A line lasts until the next marker of the scanner."""
+    of_scanner = marks.bits & (file.line_start_mask | file.line_stop_mask | file.frame_change_mask)
+    places, bits, times, photons = (column[of_scanner > 0] for column in marks)
     starts = np.flatnonzero(bits & file.line_start_mask)
-    ended = starts[times[starts + 1] >= 0]
-    stopped = ended[bits[ended + 1] & file.line_stop_mask > 0]
-    duration = float(np.mean(times[stopped + 1] - times[stopped])) if len(stopped) else 0.0
-    frames = np.cumsum(bits & file.frame_change_mask > 0)[ended]
-    return _Lines(places[ended], places[ended + 1] + 1, frames, times[ended], duration)
+    starts = starts[times[starts + 1] >= 0]
+    stopped = bits[starts + 1] & file.line_stop_mask > 0
+    return _Lines(
+        starts=places[starts],
+        stops=places[starts + 1] + 1,
+        frames=np.cumsum(bits & file.frame_change_mask > 0)[starts],
+        times=times[starts],
+        durations=np.where(stopped, times[starts + 1] - times[starts], np.nan),
+        photons=photons[starts + 1] - photons[starts],
+    )
 
 
-def _by_frame(path: Path, lines: _Lines, height: int) -> tuple[Array, Array]:
-    """The records of each line as (frame, line, 2), zero if it was not scanned; and frames' times.
+def _pixel_time(path: Path, lines: _Lines, width: int, pulse: float, stated: float) -> float:
+    """In seconds: the header's, unless the markers of the lines' ends contradict it."""
+    durations = lines.durations[lines.durations > 0]
+    if not len(durations):
+        if not stated > 0:
+            raise unreadable(path, "is a PTU without a pixel time or ends of lines", _ELSEWHERE)
+        return stated
+    if not stated > 0:
+        return float(durations.mean()) / width * pulse
+    marked = float(np.median(durations)) / width * pulse
+    if abs(stated - marked) <= _SAME_DWELL * marked:
+        return stated
+    warn(
+        f"The header of {path.name} gives a pixel time of {1e6 * stated:.4g} µs, but the markers "
+        f"of its lines give {1e6 * marked:.4g} µs. The markers are followed."
+    )
+    return marked
 
-    A recording may begin and end within a frame, and those two are left out.
+
+def _by_frame(path: Path, lines: _Lines, height: int) -> Array:
+    """The number of each line as (frame, line), or -1 if it was not scanned.
+
+    A recording may begin and end within a frame, and those two are left out. Scanners differ from
+    their header by a line; if the frames usually have still more, those belong to the image.
     """
     _, firsts, counts = np.unique(lines.frames, return_index=True, return_counts=True)
+    inner = counts[1:-1] if len(counts) > 2 else counts.max(keepdims=True)
+    if (usual := int(np.median(inner))) > height + 1:
+        warn(
+            f"The frames of {path.name} have {usual} lines, where its header says {height}. All "
+            "are read. Crop them if some are no part of the image, or fold them with dims."
+        )
+        height = usual
     kept = np.ones(len(firsts), bool)
     kept[[0, -1]] = counts[[0, -1]] >= height - 1
     if not kept.any():
         kept[np.argmax(counts)] = True
     if not kept.all():
         warn(f"{path.name} begins or ends within a frame, which is left out.")
-    if counts.max() >= 2 * height:
-        warn(f"{path.name} has frames of {counts.max()} lines. Only their first {height} are read.")
-    spans = np.zeros((kept.sum(), height, 2), np.int64)
-    for frame, first, count in zip(spans, firsts[kept], counts[kept].clip(0, height), strict=True):
-        frame[:count] = np.column_stack([own[first : first + count] for own in lines[:2]])
-    return spans, lines.times[firsts[kept]]
+    if kept.sum() * height > MOST_GAPS * len(lines.starts):
+        raise ValueError(f"its frames have under 1/{MOST_GAPS} of their {height} lines")
+    rows = np.arange(height)
+    return np.where(rows < counts[kept, None], firsts[kept, None] + rows, -1)
+
+
+def _note_lost_photons(path: Path, lines: _Lines, numbers: Array, pulses_per_line: int) -> None:
+    """Those in a frame's surplus lines, and after the last pixel of a line."""
+    shown = numbers[numbers >= 0]
+    total = lines.photons[np.isin(lines.frames, lines.frames[numbers[:, 0]])].sum()
+    covered = pulses_per_line / np.fmax(lines.durations[shown], pulses_per_line)
+    if (lost := total - lines.photons[shown] @ covered) > _FEW_PHOTONS * total:
+        warn(
+            f"About {100 * lost / total:.0f} % of the photons of {path.name} are left out, because "
+            f"some of its frames or lines are longer than the image. To keep them: {_ELSEWHERE}"
+        )
 
 
 class _Photons(Reader):
-    """Of (time, y, x, channel, lifetime), the `axes` that are y, x or longer than one."""
+    """Of (time, y, x, channel, lifetime), the `axes` that are y, x or longer than one.
 
-    def __init__(
-        self, path: Path, spans: Array, inner: Any, channel: int, dwell: float, pulse: float
-    ) -> None:
-        self.files, self.spans, self.channel, self.dwell = (path,), spans, channel, dwell
-        whole = (*spans.shape[:2], *inner)
-        self.axes = [axis for axis, length in enumerate(whole) if length > 1 or axis in (1, 2)]
-        self.shape, self._stamp = tuple(whole[axis] for axis in self.axes), file_stamp(path)
+    `spans` has the records of each line as (frame, line, 2), and zeros if it was not scanned.
+    """
+
+    channels: range
+    bins: int
+    axes: list[int]
+    bin_width: float
+
+    def __init__(self, path: Path, spans: Array, width: int, dwell: float, pulse: float) -> None:
+        self.files, self.spans, self.width, self.dwell = (path,), spans, width, dwell
+        self._stamp = file_stamp(path)
         # No bin has more photons than its line, or than its pixel has pulses.
         most = min(np.diff(spans).max(), 2 * dwell / pulse)
         self.counts = np.dtype(np.uint16 if most < 2**16 else np.uint32)
         self.dtype = self.counts if spans[..., 1].all() else np.result_type(self.counts, "f4")
+
+    def on_grid(self, channels: range, bins: int) -> _Photons:
+        """A copy with these detectors and so many time bins."""
+        reader, whole = copy.copy(self), (*self.spans.shape[:2], self.width, len(channels), bins)
+        reader.channels, reader.bins = channels, bins
+        reader.axes = [axis for axis, length in enumerate(whole) if length > 1 or axis in (1, 2)]
+        reader.shape = tuple(whole[axis] for axis in reader.axes)
+        return reader
 
     def stamp(self) -> str:
         return self._stamp
@@ -168,11 +282,11 @@ class _Photons(Reader):
         frames, down, across, routes, bins = whole = [
             wanted.get(at, slice(0, 1)) for at in range(5)
         ]
-        routes = slice(routes.start + self.channel, routes.stop + self.channel)
+        routes = slice(routes.start + self.channels.start, routes.stop + self.channels.start)
         out = np.zeros(box_shape(tuple(whole)), self.dtype)
         first = down.start - down.start % 2  # every second line may run backwards
         lines = slice(down.start - first, down.stop - first)
-        with _open(self.files[0]) as file:
+        with _open(self.files[0], self.spans.shape[1]) as file:
             for target, spans in zip(out, self.spans[frames, first : down.stop], strict=True):
                 if spans[0, 1]:
                     target[...] = self._counted(file, spans, lines, across, routes, bins)

@@ -46,12 +46,18 @@ def read(path: Path, options: Options) -> Opened:
         shape[0] = size // strides[0] + 1
         reader = Strided(path, dtype, shape, options.header_bytes, strides, partial=True)
         return Opened(reader, names)
-    dims, expected = dict(zip(names, shape, strict=True)), max(shape[0], 1) * strides[0]
+    dims = dict(zip(names, shape, strict=True))
+    expected = _expected_bytes(size, shape[0], strides[0])
     layout = " × ".join(f"{name}={length}" for name, length in dims.items())
     raise HsparafacError(
         f"{path} has {size + options.header_bytes} bytes, but {layout} of {dtype} needs "
         f"{expected + options.header_bytes}. {_likely_cause(size, dims, dtype, strides, usual)}"
     )
+
+
+def _expected_bytes(size: int, steps: int, stride: int) -> int:
+    """If the steps are -1, of as many as are whole."""
+    return max(size // stride if steps == -1 else steps, 1) * stride
 
 
 def _strides(shape: list[int], itemsize: int, frame_dims: int, padding: int) -> list[int]:
@@ -67,8 +73,15 @@ def _likely_cause(
     size: int, dims: dict[str, int], dtype: np.dtype[Any], strides: list[int], frame_dims: int
 ) -> str:
     names, shape = list(dims), list(dims.values())
-    expected, frames = max(shape[0], 1) * strides[0], max(math.prod(shape[:-frame_dims]), 1)
+    expected = _expected_bytes(size, shape[0], strides[0])
+    frames = max(expected // strides[0] * math.prod(shape[1:-frame_dims]), 1)
     causes = []
+    if shape[0] == -1 and size > strides[0]:
+        steps = size // strides[0]
+        causes.append(
+            f"the file is truncated or still being written: partial=True (--partial) keeps its "
+            f"{steps} whole steps of {names[0]}"
+        )
     for other in (1, 2, 4, 8):
         if size * dtype.itemsize == expected * other:
             causes.append(f"the dtype is wrong: a {8 * other}-bit type would fit")

@@ -23,6 +23,7 @@ from .base import Opened, Options, choose_image, truncated, unreadable
 
 _DECAYS, _PURPOSE = ("DECAY_BLOCK", "PAGE_BLOCK", "IMG_BLOCK"), "Reading Becker & Hickl SDT"
 _IMAGE, _ZIP, _LZ4, _MANY = 0x60, 0x1000, 0x4000, 0x7FFF
+_FIFO_IMAGE = 13
 
 
 class _Block(NamedTuple):
@@ -118,20 +119,30 @@ def _blocks(path: Path, file: IO[bytes]) -> Iterator[_Block]:
         offset = following
 
 
-def _layout(path: Path, block: _Block) -> tuple[dict[str, int], list[int]]:
-    """The dimensions and their strides. An image may be stored with sides that are powers of 2."""
-    curves, rest = divmod(block.length, block.bins * block.dtype.itemsize)
-    each = [[block.field(f"{k}_{n}") for n in ("y", "x", "ry", "rx")] for k in ("scan", "image")]
-    images = [(y, x, max(ry * rx, 1)) for y, x, ry, rx in each if y > 0 and x > 0]
-    fitting = [((1, y, x), (1, y, x)) for y, x, _ in images]
-    fitting += [((routes, y, x), (routes, y, x)) for y, x, routes in images]
-    for y, x, _ in images:
+def _image_shapes(block: _Block) -> Iterator[tuple[tuple[int, ...], tuple[int, ...]]]:
+    """What the header allows as (channel, y, x), and how that would be stored, likeliest first.
+
+    FIFO imaging sets the fields `image_*` and other modes `scan_*`. The others may be left from an
+    earlier measurement. A width may be padded to a multiple of four, or sides to powers of two.
+    """
+    is_fifo = block.field("meas_mode") == _FIFO_IMAGE
+    curves = block.length // (block.bins * block.dtype.itemsize)
+    for prefix in ("image", "scan") if is_fifo else ("scan", "image"):
+        y, x, ry, rx = (block.field(f"{prefix}_{name}") for name in ("y", "x", "ry", "rx"))
+        if y < 1 or x < 1:
+            continue
         down, across = (1 << (side - 1).bit_length() for side in (y, x))
-        padded = [(1, *own) for own in {(y, across), (down, x), (down, across)}]
-        padded = [own for own in padded if math.prod(own) == curves]
-        fitting += [((1, y, x), padded[0])] if len(padded) == 1 else []
-    dims = ("channel", "y", "x")
-    shown, stored = next((own for own in fitting if math.prod(own[1]) == curves), ((), ()))
+        for sides in [{(y, x)}, {(y, x + -x % 4)}, {(y, across), (down, x), (down, across)}]:
+            for routes in (1, max(ry * rx, 1)):
+                fitting = [own for own in sides if routes * math.prod(own) == curves]
+                if len(fitting) == 1:
+                    yield (routes, y, x), (routes, *fitting[0])
+
+
+def _layout(path: Path, block: _Block) -> tuple[dict[str, int], list[int]]:
+    """The dimensions and their strides."""
+    curves, rest = divmod(block.length, block.bins * block.dtype.itemsize)
+    dims, (shown, stored) = ("channel", "y", "x"), next(_image_shapes(block), ((), ()))
     if rest or not curves:
         raise unreadable(
             path, "is an SDT whose block has no whole number of decays", "Use sdtfile."
@@ -165,15 +176,17 @@ def _unpacked(path: Path, block: _Block, shape: list[int], strides: list[int]) -
             packed: IO[bytes] = io.BytesIO(codecs.lz4f_decode(within.read(), out=block.length))
         else:
             packed = (archive := zipfile.ZipFile(within)).open(archive.infolist()[0])
-        return Unpacked(unpack(path, packed), path, block.dtype, shape, 0, strides)
+        return Unpacked(unpack(path, packed, block.length), path, block.dtype, shape, 0, strides)
 
 
 class _Window(io.RawIOBase):
-    """A stretch of a file, as a file."""
+    """A stretch of a file, as a file with two more bytes of zero.
+
+    Some blocks end within their zip archive's last field, the length of an empty comment.
+    """
 
     def __init__(self, file: IO[bytes], start: int, end: int) -> None:
-        self.file, self.start, self.end = file, start, end
-        file.seek(start)
+        self.file, self.start, self.size, self.position = file, start, end - start, 0
 
     def readable(self) -> bool:
         return True
@@ -181,10 +194,13 @@ class _Window(io.RawIOBase):
     seekable = readable
 
     def seek(self, offset: int, whence: int = 0) -> int:
-        origin = (self.start, self.file.tell(), self.end)[whence]
-        return self.file.seek(max(origin + offset, self.start)) - self.start
+        self.position = max((0, self.position, self.size + 2)[whence] + offset, 0)
+        return self.position
 
     def readinto(self, buffer: Any) -> int:
-        content = self.file.read(max(min(len(buffer), self.end - self.file.tell()), 0))
-        buffer[: len(content)] = content
-        return len(content)
+        count = max(min(len(buffer), self.size + 2 - self.position), 0)
+        self.file.seek(self.start + self.position)
+        stored = self.file.read(max(min(count, self.size - self.position), 0))
+        buffer[:count] = stored.ljust(count, b"\0")
+        self.position += count
+        return count

@@ -225,8 +225,13 @@ class _FirstPages:
 def _label_lsm(opened: Opened, meta: dict[str, Any]) -> None:
     for dim in "xyz":
         opened.set_spacing(dim, 1e6 * meta.get(f"VoxelSize{dim.upper()}", 0), "µm")
-    if meta.get("SpectralScan") and len(bands := meta.get("ChannelWavelength", ())):
-        opened.set_wavelengths(1e9 * np.mean(bands, axis=1), "nm")
+    bands = meta.get("ChannelWavelength", ()) if meta.get("SpectralScan") else ()
+    centres = (1e9 * np.mean(bands, axis=1)).tolist() if len(bands) else []
+    count = dict(zip(opened.dims, opened.reader.shape, strict=True)).get("channel", 0)
+    names = list((meta.get("ChannelColors") or {}).get("ColorNames", ()))
+    padded = (names + [""] * count)[:count], (centres + [None] * count)[:count]
+    if not opened.mark_transmitted(*padded) and centres:
+        opened.set_wavelengths(centres, "nm")
     if "time" in opened.dims and len(stamps := meta.get("TimeStamps", ())):
         opened.set_axis("time", np.asarray(stamps) - stamps[0], "s")
 

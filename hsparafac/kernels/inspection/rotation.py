@@ -60,6 +60,8 @@ def _allows(
 ) -> bool:
     """`budgets` are the inverses of the Gram matrices, times the loss that a breach may add."""
     for mode, (own, other, by) in enumerate([(of, to, -step), (to, of, step)]):
+        if (pinned := rules[mode].pinned) is not None and not np.isnan(pinned[:, own]).any():
+            return False  # a fixed loading cannot move, however little that would cost
         each, line = budgets[1 - mode], lines[mode][own] + by * lines[mode][other]
         most = each[own, own] + 2 * by * each[own, other] + by**2 * each[other, other]
         if not _breach(rules[mode], own, line) <= most:

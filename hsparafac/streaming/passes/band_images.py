@@ -14,6 +14,7 @@ from ...interrupts import poll
 from ...kernels.algebra import Array
 from ...kernels.algebra.products import multiply_mode
 from ...kernels.blas import single_thread
+from ..fill_values import LARGEST_VALUE, refuse_fill_values
 from ..layout import BLOCK_BYTES, Box, boxes_of, merge_chunks
 from ..progress import Run
 from ..sources import Opaque, Source, are_fed, fetch, grid_of, parts
@@ -87,6 +88,8 @@ class Banding:
             sums.append(summed(values))
             if raw.dtype.kind == "f" and not np.isfinite(sums[-1]).all():
                 absent = ~np.isfinite(values) | (False if absent is None else absent)
+            if raw.dtype.kind == "f" and not (np.abs(sums[-1]) < LARGEST_VALUE).all():
+                refuse_fill_values(values if absent is None else values[~absent])
             if absent is not None:
                 sums[-1] = summed(np.where(absent, 0, values))
             gaps.append(None if absent is None else summed(absent.astype(dtype)))

@@ -14,6 +14,7 @@ import numpy as np
 
 from ...kernels.algebra import Array
 from ..blocks import Block, Blocks
+from ..fill_values import refuse_fill_values
 from ..layout import Layout, scatter
 from ..records import Listed, Sums, joined, picked
 
@@ -131,8 +132,9 @@ def _note(
         if missing is not None:
             raw = np.where(raw == missing, np.float32(np.nan), raw)
         top = np.fmax.reduce(highest := np.fmax.reduce(raw), axis=None)
+        refuse_fill_values(np.stack([highest, lowest := np.fmin.reduce(raw)]))
         at_top = np.count_nonzero(raw[:, highest == top] == top)
-        extremes = _Extremes(np.fmin.reduce(raw), highest, int(at_top)).add_to(extremes)
+        extremes = _Extremes(lowest, highest, int(at_top)).add_to(extremes)
         drawn = _drawn(block.rows, layout, count, turn)
         place = drawn[:, None], some
         pairs.append(_Rows(block.rows[drawn], raw[place], None if dark is None else dark[place]))

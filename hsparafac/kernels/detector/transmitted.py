@@ -1,0 +1,35 @@
+"""Telling transmitted light from fluorescence by the images alone.
+
+Fluorescence is bright in places and dark elsewhere. Transmitted light is bright everywhere, and
+what lies in its path makes it darker at least as often as brighter.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..algebra import Array
+
+# The least share of a channel's peak that its dim pixels have, and how many times more than any
+# other channel's they lie above the dark level.
+_EVEN, _APART = 0.3, 5.0
+# Fluorescence reaches at least so many times further above its median than below.
+_SKEWED = 3.0
+# With more channels they are a spectrum, to which a transmitted one can only be appended.
+_MOST_DETECTORS = 8
+
+
+def transmitted_channels(images: Array) -> list[int]:
+    """`images` are (channel, pixel), without gaps."""
+    lowest, dim, median, peak = np.percentile(images, [0.5, 10, 50, 99.5], axis=1)
+    background = dim - dim.min()
+    is_spotty = peak - median >= _SKEWED * (median - lowest)
+    is_lit = (background > _EVEN * (peak - dim.min())) & ~is_spotty
+    if len(images) > _MOST_DETECTORS:
+        # A hot channel is raised too, but lacks the noise and the contrast of light.
+        is_lit[1:-1] = False
+        is_lit &= median - dim > 2 * np.median(median - dim)
+    shows_dye = (is_spotty & (peak > median))[~is_lit].any()
+    if not shows_dye or 2 * is_lit.sum() > len(images):
+        return []
+    return np.flatnonzero(is_lit & (background > _APART * background[~is_lit].max())).tolist()

@@ -1,0 +1,135 @@
+"""Finding the channels of transmitted light, and leaving them out of what `analyse` was given."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from .. import checks
+from ..errors import HsparafacError, warn
+from ..io.channels import channel_dim, labelled_transmitted, without_channels
+from ..kernels.detector.transmitted import transmitted_channels
+from ..labels.data import companion, side_array
+from ..labels.space import Modes, Space
+from ..pretreatment import Pretreatment
+from .findings import METADATA, Finding, estimated
+from .reading import Read
+
+# The most values that are looked at, the levels of each further dimension among them, and the
+# fewest pixels. No microscope with a detector for transmitted light has more channels.
+_VALUES, _LEVELS, _FEWEST_PIXELS, _MOST_CHANNELS = 2**22, 4, 256, 64
+_REMEDY = "`open_cube` still reads it, and drop_channels=[] (--drop-channels none) fits it too."
+
+
+class Fluorescence(NamedTuple):
+    """The data without the channels that are left out, and the options as they then apply."""
+
+    source: Read
+    modes: Modes
+    dark: Any
+    bad_channels: Sequence[int] | None
+
+
+def fluorescence(
+    source: Read, drop_channels: Any, modes: Modes, dark: Any, bad_channels: Sequence[int] | None
+) -> Fluorescence:
+    """Channels that the user has named as bad stay, since the fit ignores those already."""
+    whole, unchanged = source.cube, Fluorescence(source, modes, dark, bad_channels)
+    bad = Pretreatment(bad_channels=() if bad_channels is None else bad_channels).bad_channels
+    space, dim = Space.of(whole, modes), channel_dim(whole)
+    is_spectral = space.modes[space.names[space.channels]] == (dim,)
+    if drop_channels is not None:
+        dropped = checks.positions("drop_channels", drop_channels)
+    elif (finding := _finding(whole)) and not (is_spectral and set(finding.value) <= set(bad)):
+        dropped, source.findings["transmitted"] = finding.value, finding
+        warn(finding.evidence)
+    else:
+        return unchanged
+    if not dropped:
+        return unchanged
+    cube = without_channels(whole, dropped)
+    selection = [f"data = data.drop_isel({dim}={list(dropped)})"]
+    if dim in cube.dims:
+        new_dims = [dim]
+    elif cube.ndim == whole.ndim:
+        new_dims = ["wavelength"]
+        selection += [
+            "data = data.assign_coords(channel=data.emission_wavelength.variable)",
+            "data = data.drop_vars('emission_wavelength').rename(channel='wavelength')",
+        ]
+    else:
+        new_dims = []
+        selection.append(f"data = data.squeeze({dim!r}, drop=True)")
+    if modes is not None:
+        renamed = {
+            name: tuple(new for old in dims for new in (new_dims if old == dim else [old]))
+            for name, dims in space.modes.items()
+        }
+        modes = {dims[0] if name == dim else name: dims for name, dims in renamed.items() if dims}
+    if bad and is_spectral:
+        bad_channels = [
+            at - sum(other < at for other in dropped) for at in bad if at not in dropped
+        ]
+    opening = source.opening | {"drop_channels": dropped} if source.paths else source.opening
+    source = source._replace(cube=cube, opening=opening, selection=tuple(selection))
+    return Fluorescence(source, modes, _dark_for(dark, whole, cube, dropped), bad_channels)
+
+
+def _dark_for(dark: Any, whole: xr.DataArray, cube: xr.DataArray, dropped: Sequence[int]) -> Any:
+    """A dark signal with a value for each of the file's channels loses those too."""
+    try:
+        signal = None if dark is None else companion("dark", side_array(dark, whole), whole)
+    except HsparafacError:  # it may suit the channels that remain
+        return dark
+    if signal is None or signal.sizes[dim := channel_dim(whole)] == 1:
+        return dark
+    values = signal.drop_isel({dim: list(dropped)}).values
+    values = values if cube.ndim == whole.ndim else values.squeeze(whole.dims.index(dim))
+    return xr.DataArray(values, dims=cube.dims)
+
+
+def _finding(cube: xr.DataArray) -> Finding | None:
+    """Its value has the channels' positions. None if there are none."""
+    if positions := labelled_transmitted(cube):
+        evidence = f"{_named(cube, positions)} is transmitted light by the file's metadata"
+        return Finding(tuple(positions), METADATA, f"{evidence}, and is left out. {_REMEDY}")
+    if (images := _images(cube)) is not None and (positions := transmitted_channels(images)):
+        evidence = (
+            f"{_named(cube, positions)} is bright where all others are dark, so it is taken for "
+            f"transmitted light and left out. {_REMEDY}"
+        )
+        return estimated(tuple(positions), evidence, doubtful=True)
+    return None
+
+
+def _named(cube: xr.DataArray, positions: list[int]) -> str:
+    labels = cube[channel_dim(cube)].values
+    each = (f"{at} ({labels[at]})" if labels.dtype.kind in "OUT" else str(at) for at in positions)
+    return f"Counted from 0, channel {' and '.join(each)}"
+
+
+def _images(cube: xr.DataArray) -> np.ndarray | None:
+    """(channel, pixel) of the image's middle, averaged over a few levels of other dimensions."""
+    dim, plane = channel_dim(cube), [dim for dim in cube.dims if dim in ("z", "y", "x")][-2:]
+    has_wavelengths = dim == "wavelength" and dim in cube.coords
+    if dim is None or has_wavelengths or len(plane) < 2 or "lifetime" in cube.dims:
+        return None
+    if not 1 < cube.sizes[dim] <= _MOST_CHANNELS:
+        return None
+    others = [name for name in cube.dims if name not in (dim, *plane)]
+    steps = {name: math.ceil(cube.sizes[name] / _LEVELS) for name in others}
+    sample = cube.isel({name: slice(step // 2, None, step) for name, step in steps.items()})
+    side = math.isqrt(_VALUES * math.prod(cube.sizes[name] for name in plane) // sample.size)
+    starts = {name: max(cube.sizes[name] - side, 0) // 2 for name in plane}
+    sample = sample.isel({name: slice(start, start + side) for name, start in starts.items()})
+    values = sample.transpose(dim, *plane, *others).values
+    with np.errstate(all="ignore"):
+        images = values.mean(axis=tuple(range(3, values.ndim)), dtype=float).reshape(
+            len(values), -1
+        )
+    images = images[:, np.isfinite(images).all(axis=0)]
+    return images if images.shape[1] >= _FEWEST_PIXELS else None
