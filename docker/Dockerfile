@@ -6,8 +6,10 @@ RUN pip wheel --no-deps --wheel-dir /wheel /src
 
 FROM python:3.12-slim
 COPY --from=build /wheel /wheel
-RUN pip install --no-cache-dir "$(ls /wheel/*.whl)[formats,s3,jupyter]" \
-    && useradd --create-home --uid 1000 lab
+# bokeh draws dask's dashboard.
+RUN pip install --no-cache-dir "$(ls /wheel/*.whl)[formats,s3,jupyter]" "bokeh>=3.1" \
+    && useradd --create-home --uid 1000 lab \
+    && install --directory --owner lab /scratch
 
 USER lab
 WORKDIR /data

@@ -7,6 +7,10 @@ x-common: &common
     dockerfile: docker/Dockerfile
   volumes:
     - ${DATA:?Set DATA to the folder with your cubes}:/data
+    - scratch:/scratch
+  # A cube that has to be staged is written there by one container, and read by the others.
+  environment: &environment
+    DASK_TEMPORARY_DIRECTORY: /scratch
 
 services:
   scheduler:
@@ -25,7 +29,11 @@ services:
     <<: *common
     command: jupyter lab --ip 0.0.0.0 --port 8888 --no-browser
     environment:
+      <<: *environment
       DASK_SCHEDULER_ADDRESS: tcp://scheduler:8786
     depends_on: [scheduler]
     ports:
       - "127.0.0.1:8888:8888"
+
+volumes:
+  scratch:

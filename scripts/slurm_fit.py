@@ -19,6 +19,9 @@ def main() -> None:
     parser.add_argument("--rank", type=int, required=True)
     parser.add_argument("--offset", type=float, default=0.0)
     parser.add_argument("--jobs", type=int, default=4)
+    parser.add_argument("--cores", type=int, default=8, help="of each job")
+    parser.add_argument("--memory", default="16GB", help="of each job")
+    parser.add_argument("--local-directory", help="a scratch disk of the nodes")
     parser.add_argument("--queue")
     parser.add_argument(
         "--host", required=True, help="this node's address on the cluster's own network"
@@ -28,11 +31,13 @@ def main() -> None:
     )
     arguments = parser.parse_args()
 
+    processes = max(arguments.cores // 2, 1)  # few threads each keep clear of the interpreter lock
     with SLURMCluster(
         queue=arguments.queue,
-        cores=8,
-        processes=4,  # few threads a process keep clear of Python's interpreter lock
-        memory="16GB",
+        cores=arguments.cores,
+        processes=processes,
+        memory=arguments.memory,
+        local_directory=arguments.local_directory,
         walltime="00:30:00",
         scheduler_options={"host": arguments.host, "dashboard_address": None},
     ) as cluster:
@@ -41,7 +46,7 @@ def main() -> None:
             return
         cluster.scale(jobs=arguments.jobs)
         with Client(cluster) as client:
-            client.wait_for_workers(4 * arguments.jobs)
+            client.wait_for_workers(processes * arguments.jobs)
             model = hsparafac.parafac(
                 arguments.cube,
                 arguments.rank,
@@ -49,7 +54,7 @@ def main() -> None:
                 pretreatment=hsparafac.Pretreatment(offset=arguments.offset, scaling="poisson"),
                 checkpoint=f"{arguments.output}.checkpoint",
             )
-    model.save(arguments.output)
+            model.save(arguments.output)  # large maps stay with the workers until they are saved
     print(model)
 
 

@@ -33,3 +33,11 @@ def test_options_reach_the_reader_and_the_engine_reads_the_file_itself():
         np.testing.assert_array_equal(hsparafac.convert(changed, "a.zarr", overwrite=True), changed)
     with pytest.raises(hsparafac.HsparafacError, match="is the source"):
         hsparafac.convert(cube[1:].drop_encoding(), "a.raw", overwrite=True)
+
+
+def test_several_files_open_and_close_together(tmp_path):
+    for step in range(2):
+        np.save(tmp_path / f"{step}.npy", np.full((4, 5), step))
+    options = {"engine": "hsparafac", "dims": "y,x", "combine": "nested", "concat_dim": "time"}
+    with xr.open_mfdataset(sorted(tmp_path.iterdir()), **options) as both:
+        assert both["cube"].mean(["y", "x"]).values.tolist() == [0, 1]

@@ -10,7 +10,7 @@ SPECTRAL_AXES = (
     "wavelength", "wavenumber", "energy", "frequency", "emission", "excitation", "lifetime",
 )  # fmt: skip
 # Two calibrations of one instrument, or two runs of one schedule, differ by less of a step.
-_SHARE_OF_STEP = 1 / 8
+_SHARE_OF_STEP = 1 / 12
 
 
 def tolerance(values: Any, dim: Any) -> float:

@@ -174,7 +174,7 @@ def _clear(work: Path, folder: Path) -> None:
     """Remove a hidden folder. Others may have saved files in its stand-in, or in the original that
     a killed writer left in the stand-in's place; those go to the folder."""
     with suppress(OSError, ValueError):
-        if (stand_in := work / _STAND_IN).exists():
+        if (stand_in := work / _STAND_IN).exists() and (work / _CHANGING).exists():
             changing = json.loads((work / _CHANGING).read_text("utf-8"))
             for path in list(stand_in.iterdir()):
                 if path.name not in changing:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import math
 import os
 from collections.abc import Sequence
@@ -19,6 +20,7 @@ from ..streaming.sources import Reader, box_shape
 # Reading across a gap is cheaper than another call up to about this size.
 _GAP_BYTES = 4096
 _SPAN_BYTES = 16 * 2**20
+_LONGEST_FIELD = 2**27
 
 
 def file_stamp(*paths: Path) -> str:
@@ -40,6 +42,22 @@ class InFiles(Reader):
 
     def edition(self) -> str:
         return self._edition
+
+
+class BoundedFile(io.BufferedReader):
+    """For parsers that trust the lengths in a header, or would loop forever at a file's end."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(io.FileIO(path))
+        self._size = path.stat().st_size
+
+    def read(self, size: int | None = -1) -> bytes:
+        if size is None or not 0 <= size <= min(self._size - self.tell(), _LONGEST_FIELD):
+            raise EOFError("the header ends early")
+        return super().read(size)
+
+    def readline(self, size: int | None = -1) -> bytes:
+        return super().readline(2**20)
 
 
 def dense_strides(shape: Sequence[int], itemsize: int) -> list[int]:

@@ -215,7 +215,7 @@ def _holds_units(header: list[Any], cells: list[Any], below: list[Any]) -> bool:
 
 def _is_header(cells: list[Any], body: list[Row]) -> bool:
     """Labels may be numbers, such as wavelengths; then the corner gives them away."""
-    below = body[0][1]
+    below = next((row for _, row in body[:2] if any(map(looks_numeric, row))), body[0][1])
     columns = zip(cells, below, strict=True)
     if cells[0] == "" or any(not is_number(own) and is_number(under) for own, under in columns):
         return True

@@ -63,26 +63,39 @@ def find_drift(images: Array, despike: bool) -> Drift:
 
 
 def significant_shifts(drift: Drift) -> Array:
-    """The shifts, but zero along an axis where they are no more than noise.
+    """The shifts, or zeros where they are no more than noise.
 
-    Among thousands of steps some shifts are large by chance, which the test allows for. A drift
-    too slow to show in any one step may show in means over many, and is then given by those.
+    Once the sample is known to move, any other axis is corrected too if that lowers the expected
+    squared error: its shifts must hold more movement than noise.
     """
-    steps, result = len(drift.shifts), np.zeros(drift.shifts.shape)
-    critical = -special.ndtri(1 / (2 * _ONE_IN * drift.shifts.size))
-    for axis, (shifts, errors) in enumerate(zip(drift.shifts.T, drift.errors.T, strict=True)):
-        weights, window = 1 / np.maximum(errors, 1e-6) ** 2, 1
-        while weights.any() and window <= max(steps // 4, 1):
-            total = ndimage.convolve1d(weights, np.ones(window), mode="constant")
-            sums = ndimage.convolve1d(weights * shifts, np.ones(window), mode="constant")
-            known = np.flatnonzero(total)
-            means, variances = sums[known] / total[known], 1 / total[known]
-            limits = np.maximum(_STILL, critical * np.sqrt(variances + variances[0]))
-            if (np.abs(means - means[0]) > limits).any():
-                result[:, axis] = np.interp(np.arange(steps), known, means - means[0])
-                break
-            window = 4 * window + 1
+    weights = 1 / np.maximum(drift.errors, 1e-6) ** 2
+    critical = -special.ndtri(1 / (2 * _ONE_IN * weights.size))
+    axes = list(zip(drift.shifts.T, weights.T, strict=True))
+    result = np.column_stack([_beyond_chance(*axis, critical) for axis in axes])
+    for axis in np.flatnonzero(~result.any(axis=0) & result.any() & weights.any(axis=0)):
+        shifts, weight = axes[axis]
+        squares = weight @ (shifts - np.average(shifts, weights=weight)) ** 2
+        if squares > 2 * (np.count_nonzero(weight) - 1) and np.abs(shifts).max() > _STILL:
+            result[:, axis] = shifts
     return result
+
+
+def _beyond_chance(shifts: Array, weights: Array, critical: float) -> Array:
+    """One axis's shifts if some pass so many standard errors, which allow for their number.
+
+    A drift too slow to show in one step may show in means over many, and is then given by those.
+    """
+    steps, window = len(shifts), 1
+    while weights.any() and window <= max(steps // 4, 1):
+        total = ndimage.convolve1d(weights, np.ones(window), mode="constant")
+        sums = ndimage.convolve1d(weights * shifts, np.ones(window), mode="constant")
+        known = np.flatnonzero(total)
+        means, variances = sums[known] / total[known], 1 / total[known]
+        limits = np.maximum(_STILL, critical * np.sqrt(variances + variances[0]))
+        if (np.abs(means - means[0]) > limits).any():
+            return np.interp(np.arange(steps), known, means - means[0])
+        window = 4 * window + 1
+    return np.zeros(steps)
 
 
 def _fill_gaps(images: Array) -> dict[int, Array]:
@@ -114,7 +127,7 @@ def _blank_lines(bands: Array) -> Array:
     """Marks the pixels of the rows and columns that are zero in every band."""
     zero = np.asarray(~bands.any(axis=0))
     rows, columns = zero.all(axis=-1, keepdims=True), zero.all(axis=-2, keepdims=True)
-    return rows | columns if rows.any() or columns.any() else np.zeros((), bool)
+    return np.asarray(rows | columns if rows.any() or columns.any() else False)
 
 
 def _filled(shifts: Array, errors: Array) -> Array:
@@ -290,8 +303,9 @@ def _against(own: Array, others: Array, pixels: _Pixels) -> tuple[Array, Array]:
         return unknown
     inverse = turn / np.maximum(sizes, 1e-3 * sizes[-1]) @ turn.T
     # White's sandwich, since shot noise is largest on the bright features that give the slopes.
-    scores = slopes * left.ravel()
-    scatter = area * np.dot(scores, scores.T)
+    # The fit takes up the noise of about one patch of the smoothing for each of its parameters.
+    scores, parameters = slopes * left.ravel(), len(own) + axes + 1
+    scatter = area * np.dot(scores, scores.T) * (1 + parameters * area / count)
     errors = np.sqrt(np.diagonal(inverse @ scatter @ inverse))
     flat = (turn[:, sizes < 1e-3 * sizes[-1]] ** 2).sum(axis=1) > 0.05  # as along stripes
     return -inverse @ scores.sum(axis=1), np.where(flat, np.inf, errors)

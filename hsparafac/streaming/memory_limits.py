@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
+import psutil
+
 _CGROUP_ROOT, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
@@ -15,7 +17,8 @@ def memory_limits() -> dict[str, int]:
     """Each limit in bytes, by a name that all processes under that limit share."""
     from distributed.system import memory_limit
 
-    limits = {"machine": memory_limit(), **dict(_cgroup_limits()), **dict(_slurm_limits())}
+    limits = {"machine": psutil.virtual_memory().total, f"process {os.getpid()}": memory_limit()}
+    limits |= dict([*_cgroup_limits(), *_slurm_limits()])
     return {f"{socket.gethostname()} {name}": size for name, size in limits.items()}
 
 
@@ -33,7 +36,7 @@ def _cgroup_limits() -> Iterator[tuple[str, int]]:
         else:
             continue
         nested = PurePosixPath(group.lstrip("/"))
-        for folder in [nested, *nested.parents][:-1]:
+        for folder in [nested, *nested.parents]:
             for path in (root / folder / name for name in names):
                 with suppress(OSError, ValueError):  # no such file, or "max"
                     yield str(path), int(path.read_text())

@@ -134,7 +134,9 @@ def _look(
     if "pixel" in space.modes or counts:
         plain = replace(pre, bad_channels=())
         check_bad_channels(space, pre.bad_channels)
-        seen = calibrate(cube_in(data, plain, rows=rows, wide=space.channels)[1], pre.bad_channels)
+        values = Labelled(data.array.drop_vars(list(data.array.coords)), space)
+        cube = cube_in(values, plain, rows=rows, wide=space.channels)[1]
+        seen = calibrate(cube, pre.bad_channels)
         if seen.lowest == seen.highest:
             raise HsparafacError(
                 f"Every value is {seen.lowest:g}, so there is nothing to resolve. Check the file "

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -120,3 +122,15 @@ def test_an_image_beyond_memory_is_streamed_to_the_same_fit(options):
 def test_bad_input_is_named(shape, options, message):
     with pytest.raises(HsparafacError, match=message):
         hsparafac.pmf(np.ones(shape), 3, **options)
+
+
+def test_fixed_spectra_cannot_rotate():
+    rng = np.random.default_rng(0)
+    spectra = np.exp(-0.5 * ((np.arange(20)[:, None] - [8, 11]) / 3) ** 2)
+    counts = rng.poisson(rng.uniform(1, 2, (300, 2)) * [50, 0.2] @ spectra.T)
+    with warnings.catch_warnings(action="ignore"):
+        free, fixed = (
+            hsparafac.pmf(counts, 2, constraints={0: "nonnegative", 1: rule}).warnings
+            for rule in ("nonnegative", hsparafac.Fixed(spectra))
+        )
+    assert "rotations" in str(free) and "rotations" not in str(fixed)

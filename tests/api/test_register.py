@@ -199,3 +199,38 @@ def test_a_model_of_the_command_line_works_with_the_original(cube, steady, tmp_p
         shifts_of(hsparafac.load(saved).loadings["time"]), shifts_of(steady).round()
     )
     assert "--register" in run("fit", path, "-r", 3, "--whole-pixels", fails=True)
+
+
+def bleaching(side, steps, drift=0.0, seed=0):
+    """A camera's series of three dyes, and its shifts."""
+    rng, times = np.random.default_rng(seed), np.linspace(0, 1, steps)
+    maps = ndimage.gaussian_filter(rng.normal(size=(side + 16, side + 16, 3)), (2.5, 2.5, 0))
+    maps = (maps / maps.std() - 0.5).clip(0)
+    spectra = np.exp(-0.5 * ((np.arange(8) - np.c_[[1.5, 3.5, 5.5]]) / 0.8) ** 2)
+    shifts = np.outer(times, [drift, -drift / 2])
+    images = np.array([ndimage.shift(maps, [*shift, 0])[8:-8, 8:-8] for shift in shifts]).clip(0)
+    light = 50 * (images * np.exp(-np.outer(times, [0.3, 1.6, 3]))[:, None, None]) @ spectra
+    values = 100 + 2 * rng.poisson(light) + rng.normal(0, 2, light.shape)
+    return xr.DataArray(values.round(), dims=("time", "y", "x", "wavelength")), shifts
+
+
+@doubtful
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("side", "steps"), [(12, 400), (24, 150)])
+def test_a_long_still_series_of_small_frames_gets_no_drift(side, steps, seed):
+    assert not shifts_of(hsparafac.register(bleaching(side, steps, seed=seed)[0])).any()
+
+
+@doubtful
+def test_a_drift_within_each_steps_error_shows_in_many():
+    cube, shifts = bleaching(16, 400, drift=0.6)
+    error = shifts_of(hsparafac.register(cube)) - shifts
+    assert error.std(axis=0)[0] < 0.5 * shifts.std(axis=0)[0]
+
+
+@pytest.mark.parametrize("drift", [0, 4])
+@pytest.mark.parametrize(("mark", "missing"), [(np.nan, None), (7, 7), (0, None)])
+def test_partly_lost_frames_get_their_true_shifts(mark, missing, drift):
+    cube, shifts = bleaching(48, 10, drift)
+    cube[0, 30:], cube[6, :12], cube[7, :, :16] = mark, mark, mark
+    assert np.abs(shifts_of(hsparafac.register(cube, missing=missing)) - shifts).max() < 0.15

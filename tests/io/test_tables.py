@@ -188,3 +188,27 @@ def test_uncertainties_are_matched_by_label_and_labels_stay_text(tmp_path, monke
         hsparafac.pmf(values, 2, sigma=sigma.drop(columns="Zn"))
     with pytest.raises(HsparafacError, match="column 'Cu' holds 'n.d.'"):
         hsparafac.pmf(values.assign(Cu="n.d."), 2)
+
+
+@pytest.mark.filterwarnings("ignore:.*taken for units")
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ["Wavelength,Excitation,Emission", "{nm},{a},{b}"],
+        ["Excitation,Wavelength (nm),Emission", "{a},{nm},{b}"],
+        ["Excitation,Emission,lambda", "{a},{b},{nm}"],
+        ["No.,Wavelength,Excitation,Emission", "{row},{nm},{a},{b}"],
+        ["Wavelength,Excitation,Wavelength,Emission", "{nm},{a},{nm},{b}"],
+        ["Wavelength,Excitation,Emission", "nm,-,-", "{nm},{a},{b}"],
+        ["Wavelength,Excitation,Emission", "(nm),,", "{nm},{a},{b}"],
+        ["Excitation,Emission,Wavelength", "%,a.u.,nm", "{a},{b},{nm}"],
+    ],
+)
+def test_a_table_of_spectra_has_its_wavelengths_as_numbers(lines, tmp_path):
+    axis, rising, peak = np.arange(400.5, 406), np.arange(6) / 8, np.array([0, 1, 3, 2, 0, 0]) / 4
+    rows = enumerate(zip(axis, rising, peak, strict=True), start=1)
+    body = [lines[-1].format(row=row, nm=nm, a=a, b=b) for row, (nm, a, b) in rows]
+    (tmp_path / "dye.csv").write_text("\n".join([*lines[:-1], *body]))
+    table = read_table(tmp_path / "dye.csv")
+    assert table.to_dict("list") == {"Excitation": rising.tolist(), "Emission": peak.tolist()}
+    assert table.index.tolist() == axis.tolist()

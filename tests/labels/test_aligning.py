@@ -72,3 +72,19 @@ def test_a_fixed_map_is_aligned_along_both_axes():
     image = xr.DataArray(TRUTH[0][:, 0].reshape(3, 4), coords, ("y", "x"))
     model = hsparafac.parafac(cube, 2, constraints={"pixel": Fixed(image[::-1, ::-1].T)})
     assert np.array_equal(model.factors[0][:, 0], TRUTH[0][:, 0])
+
+
+@pytest.mark.parametrize("shift", [-0.2, 0.2])
+def test_an_axis_from_another_calibration_is_the_same(shift):
+    assert np.array_equal(held(KNOWN.assign_coords(wavelength=AXIS + shift)), KNOWN)
+
+
+def test_a_tables_wavelengths_may_be_a_column_or_text():
+    column = pd.DataFrame({"dye": KNOWN.values, "Wavelength (nm)": AXIS})[::-1]
+    header = pd.DataFrame([KNOWN.values[::-1]], columns=AXIS[::-1].astype(str))
+    assert np.array_equal(held(column), KNOWN) and np.array_equal(held(header), KNOWN)
+
+
+def test_data_with_a_missing_coordinate_says_so():
+    with pytest.raises(HsparafacError, match="coordinate has missing values"):
+        held(KNOWN, CUBE.assign_coords(wavelength=np.r_[np.nan, AXIS[1:]]))

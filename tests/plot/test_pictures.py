@@ -22,7 +22,7 @@ def test_the_overview_draws_the_loadings_with_units_in_given_axes(model):
     np.testing.assert_array_equal(axes[2, 1].lines[0].get_ydata(), model.factors[2][:, 2])
     assert (
         axes[3, 1].get_xlabel() == "wavelength (nm)"
-        and axes[0, 0].images[0].colorbar.ax.get_ylabel() == "counts"
+        and axes[0, 0].images[0].colorbar.ax.get_ylabel() == "amount (a.u.)"
     )
     with pytest.raises(HsparafacError, match="4 × 3 axes"):
         plot.overview(model, axes=axes[0])

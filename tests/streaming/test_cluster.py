@@ -8,6 +8,7 @@ import sys
 
 import numpy as np
 import pytest
+import yaml
 from distributed import Client, LocalCluster
 
 import hsparafac
@@ -175,6 +176,13 @@ def test_stores_on_s3(cube, on_threads, s3):
 def test_compose_publishes_ports_on_loopback_only():
     ports = re.findall(r'"([^"]*:\d+)"', (ROOT / "docker/compose.yaml").read_text())
     assert len(ports) == 3 and all(port.startswith("127.0.0.1:") for port in ports)
+
+
+def test_the_containers_share_a_temporary_folder_and_can_draw_the_dashboard():
+    compose = yaml.safe_load((ROOT / "docker/compose.yaml").read_text())
+    for service in compose["services"].values():
+        assert f"scratch:{service['environment']['DASK_TEMPORARY_DIRECTORY']}" in service["volumes"]
+    assert "scratch" in compose["volumes"] and "bokeh" in (ROOT / "docker/Dockerfile").read_text()
 
 
 def test_the_slurm_example_writes_a_job_script(chunked):

@@ -53,13 +53,13 @@ def test_the_folder_has_the_model_the_maps_in_place_and_the_tables(analysis, her
     assert model.pretreatment == analysis.model.pretreatment
     assert maps.shape[:2] != (40, 44) and set(maps.x.values) < set(400 + 0.25 * np.arange(44))
     with tifffile.TiffFile("deep/results/maps.ome.tif") as file:
-        np.testing.assert_allclose(file.asarray(), maps.transpose("component", ...), rtol=1e-6)
+        np.testing.assert_allclose(file.asarray(), model.maps, rtol=1e-6)
         pixels = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]["Pixels"]
     assert [pixels["Plane"][1][f"Position{d}"] for d in "YX"] == [maps.y[0], maps.x[0]]
     assert (pixels["PhysicalSizeY"], pixels["PhysicalSizeX"]) == (0.5, 0.25)
     for name, mode in (("spectra", "wavelength"), ("decays", "time")):
         table = pd.read_csv(f"deep/results/{name}.csv", index_col=0)
-        np.testing.assert_allclose(table, model.loadings[mode])
+        np.testing.assert_allclose(table, model.loadings[mode] / model.loadings[mode].sum(mode))
     rates = pd.read_csv("deep/results/rates.csv")["rate"]
     np.testing.assert_allclose(rates, diagnostics.decay_rates(model)["rate"])
 
@@ -73,11 +73,13 @@ def test_a_folder_is_replaced_whole_or_not_at_all(here, monkeypatch):
     assert "is a file" in run(*command, 1, "-o", "cube.npy", fails=True)
     with monkeypatch.context() as patch:
         patch.setattr("hsparafac.workflows.folder.write_page", lambda *_: open("/no/where"))  # noqa: SIM115
-        run(*command, 1, "--overwrite", fails=True)
-    assert snapshot(here) == before
+        told = run(*command, 1, "--overwrite", fails=True)
+    rescued = here / "cube-results-rescued-1.zarr"
+    assert str(rescued) in told and hsparafac.load(rescued).rank == 1
+    assert snapshot(here) == before | snapshot(rescued)
     np.save("table.npy", COUNTS.cube().values[0].reshape(-1, 24)[::9].astype(float))
     run("analyze", "table.npy", "--rank", 1, "-o", "cube-results", "--overwrite")
-    left = {path.name for path in (here / "cube-results").iterdir()}
+    left = {path.name for path in (here / "cube-results").glob("[!.]*")}
     assert left == {"model.zarr", "report.html", "spectra.csv", "loadings-0-dim_0.csv"}
 
 
@@ -197,3 +199,30 @@ def test_a_huge_cube_stays_scaled_if_a_weighted_sample_finds_no_other_rank(monke
     found = hsparafac.analyse(cube, dark=np.zeros(cube.shape[-1]))
     assert found.model.rank == COUNTS.rank and found.model.pretreatment.scaling == "poisson"
     assert hsparafac.analyse(cube, dark=xr.zeros_like(cube[0])).model.settings["sigma"]
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_fill_value_is_named_and_masked_in_netcdf_files(dtype, here):
+    cube = COUNTS.cube().astype(dtype).rename("cube")
+    cube[:, :3] = 9.969209968386869e36
+    for call in (hsparafac.analyse, hsparafac.register, lambda data: hsparafac.parafac(data, 2)):
+        with pytest.raises(HsparafacError, match="9.96921e.36, which is probably a fill value"):
+            call(cube)
+    cube.to_netcdf("a.nc", encoding={"cube": {"_FillValue": None}})
+    np.testing.assert_array_equal(hsparafac.open_cube("a.nc"), cube.where(cube < 1e30))
+
+
+@doubtful
+def test_a_mark_is_compared_in_the_datas_own_precision():
+    cube = COUNTS.cube().astype("f4")
+    cube[0, 0, 0] = -9999.9
+    model = hsparafac.parafac(cube, 2, pretreatment=hsparafac.Pretreatment(missing=-9999.9))
+    assert model.stats["missing"] == 24
+
+
+@pytest.mark.parametrize("data", [np.ones((4, 5, 6)), "absent.npy", "absent.csv"])
+def test_a_misspelt_option_is_named(data):
+    with pytest.raises(HsparafacError, match="no option rnak. Did you mean rank"):
+        hsparafac.analyse(data, rnak=2)
+    with pytest.raises(HsparafacError, match="no option varible. Did you mean variable"):
+        hsparafac.convert(data, "a.zarr", varible=2)

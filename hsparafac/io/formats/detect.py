@@ -116,6 +116,8 @@ def open_file(path: Path | str, options: Options) -> Opened:
             f"{path} cannot be read as {name}; it is truncated, damaged or of another kind "
             f"({reason}). Check it, or copy it again."
         ) from error
+    if not opened.dims:
+        raise HsparafacError(f"{path} holds a single number, or is damaged. Check it.")
     if name not in _SPARSE:
         stored = sum(file.stat().st_size for file in set(opened.reader.origins()))
         check_expansion(path, math.prod(opened.reader.shape) * opened.reader.dtype.itemsize, stored)

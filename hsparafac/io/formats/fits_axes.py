@@ -13,7 +13,7 @@ from .base import Opened, unique_names
 
 _NAMES = {
     "WAVE": "wavelength", "AWAV": "wavelength", "WAVN": "wavenumber",
-    "ENER": "energy", "FREQ": "frequency", "TIME": "time", "LAMB": "wavelength", "WL": "wavelength",
+    "ENER": "energy", "FREQ": "frequency", "TIME": "time",
 }  # fmt: skip
 # What an axis of another type is by its unit, if no other axis has that unit.
 _UNIT_NAMES = {"nm": "wavelength", "angstrom": "wavelength", "angstroms": "wavelength"}
@@ -41,11 +41,13 @@ def label(opened: Opened, header: Any, units: Any) -> None:
     default = [*["frame"] * (count - 2), "y", "x"][-count:]
     worlds = [axes[n][0] if n in axes else n for n in numbers]
     axis_units = [str(header.get(f"CUNIT{world}", "")).lower() for world in worlds]
-    by_unit = {unit: name for unit, name in _UNIT_NAMES.items() if axis_units.count(unit) == 1}
-    names = [
-        _NAMES.get(kinds[world][:4]) or by_unit.get(unit, name)
-        for world, unit, name in zip(worlds, axis_units, default, strict=True)
-    ]
+    names = []
+    for world, unit, name in zip(worlds, axis_units, default, strict=True):
+        # The axes of a raw frame stay y and x, unless it is calibrated in nm.
+        if count > 2 or unit == "nm":
+            by_unit = _UNIT_NAMES.get(unit) if axis_units.count(unit) == 1 else None
+            name = "wavelength" if kinds[world].startswith("LAMB") else by_unit or name
+        names.append(_NAMES.get(kinds[world][:4], name))
     opened.dims = unique_names(names)
     for number, dim in zip(numbers, opened.dims, strict=True):
         if number in axes:

@@ -77,8 +77,20 @@ def _check_end(path: Path) -> None:
 def _check_readable(path: Path, file: Any) -> None:
     if file.is_legacy:
         raise unreadable(path, "is an ND2 of version 1, in JPEG 2000")
+    _check_chunks(path, file._rdr.chunkmap)
     if file.attributes.compressionType == "lossy":
         raise unreadable(path, "is an ND2 with lossy compression")
+
+
+def _check_chunks(path: Path, chunks: dict[bytes, tuple[int, int]]) -> None:
+    """The package reads as many bytes of a description as its chunk claims."""
+    with path.open("rb") as file:
+        for name, (offset, _) in chunks.items():
+            if not name.startswith(b"ImageDataSeq"):
+                file.seek(offset)
+                magic, *lengths = _CHUNK.unpack(file.read(_CHUNK.size).ljust(_CHUNK.size))
+                if magic == _MAGIC and offset + sum(lengths) > path.stat().st_size:
+                    raise truncated(path, "a chunk of its description ends after it")
 
 
 def _frames(path: Path, chunks: dict[bytes, tuple[int, int]], loops: list[int]) -> Array:

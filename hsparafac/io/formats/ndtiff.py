@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import struct
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,9 +14,8 @@ from ...errors import HsparafacError
 from ..strided import whole_frames
 from ..tiles import Tiles, whole_planes
 from .base import Opened, Options, choose_image, truncated, unique_names, unreadable
-from .tiff import logged_damage
 
-_INDEX = "NDTiff.index"
+_INDEX, _NUMBERS = "NDTiff.index", struct.Struct("<8I")
 _RGB, _BITS = 2, {0: 8, 1: 16, 2: 8, 3: 10, 4: 12, 5: 14, 6: 11}
 
 
@@ -90,34 +90,49 @@ def read(path: Path, options: Options) -> Opened:
 
 def _entries(index: Path, partial: bool) -> list[_Entry]:
     """Those whose planes are whole. An unfinished index is padded with zeros."""
-    import tifffile
-
-    with logged_damage():
-        entries = list(map(_Entry._make, tifffile.read_ndtiff_index(index)))
+    entries, has_more = _read_index(index.read_bytes())
     sizes = {}
     for name in {own.file for own in entries}:
         if Path(name).name != name or not index.with_name(name).is_file():
             raise HsparafacError(f"{index} lists {name}, which is not beside it. Copy it there.")
         sizes[name] = index.with_name(name).stat().st_size
-    if not entries or (not partial and _goes_on(index, entries)):
+    if not entries or (not partial and (has_more or _goes_on(index, entries[-1]))):
         raise truncated(index, "it does not list every recorded plane", bool(entries))
     whole = [own for own in entries if own.tags + own.tags_size <= sizes[own.file]]
     whole_frames(index.parent, len(whole), len(entries), partial, "planes")
     return whole
 
 
-def _goes_on(index: Path, entries: Sequence[_Entry]) -> bool:
-    """Whether the index has part of another entry, or the last stack another plane."""
-    content, last, end = index.read_bytes(), entries[-1], 0
-    for _ in entries:
-        end += 4 + int.from_bytes(content[end : end + 4], "little")
-        end += 36 + int.from_bytes(content[end : end + 4], "little")
-    with index.with_name(last.file).open("rb") as file:
-        file.seek(last.tags + last.tags_size)
-        following = file.read(last.width * last.height)
-    return any(content[end : end + 4]) or (
-        len(following) == last.width * last.height and any(following)
+def _read_index(content: bytes) -> tuple[list[_Entry], bool]:
+    """Its whole entries, and whether part of another follows.
+
+    An entry is two texts, each after its length, and eight numbers.
+    """
+    entries, start = list[_Entry](), 0
+    while any(content[start : start + 4]):
+        end, texts = start, []
+        for _ in range(2):
+            length = int.from_bytes(content[end : end + 4], "little")
+            texts.append(content[end + 4 : (end := end + 4 + length)])
+        if end + _NUMBERS.size > len(content):
+            return entries, True
+        numbers, start = _NUMBERS.unpack_from(content, end), end + _NUMBERS.size
+        entries.append(_Entry(json.loads(texts[0]), texts[1].decode(), *numbers))
+    return entries, False
+
+
+def _goes_on(index: Path, last: _Entry) -> bool:
+    """Whether the last stack has another plane."""
+    path, end, pixels = (
+        index.with_name(last.file),
+        last.tags + last.tags_size,
+        last.width * last.height,
     )
+    if end + pixels > path.stat().st_size:
+        return False
+    with path.open("rb") as file:
+        file.seek(end)
+        return any(file.read(pixels))
 
 
 def _levels(entries: Sequence[_Entry]) -> dict[str, dict[int | str, int]]:

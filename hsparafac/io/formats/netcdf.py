@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.io
 import xarray as xr
 
 from ...errors import HsparafacError
@@ -14,7 +15,7 @@ from ...streaming.fill_values import NETCDF_FILL
 from ..decoding import Converted, Packing, decoded, decoded_label
 from ..indexed import Indexed
 from ..signatures import head
-from ..strided import file_stamp
+from ..strided import BoundedFile, file_stamp
 from ..views import Stamped
 from . import hdf5
 from .base import Opened, Options, choose_variable
@@ -44,6 +45,8 @@ def _variable(path: Path, name: str) -> Any:
 
 
 def _classic(path: Path, options: Options) -> tuple[Opened, str]:
+    with BoundedFile(path) as file:  # only to check the header's lengths
+        scipy.io.netcdf_file(file, mmap=True).close()
     with _open(path) as dataset:
         arrays = {str(name): v for name, v in dataset.data_vars.items() if v.dtype.kind in "biuf"}
         shapes = {name: array.shape for name, array in arrays.items() if array.ndim}

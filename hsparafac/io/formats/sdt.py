@@ -133,7 +133,7 @@ def _image_shapes(block: _Block) -> Iterator[tuple[tuple[int, ...], tuple[int, .
             continue
         down, across = (1 << (side - 1).bit_length() for side in (y, x))
         for sides in [{(y, x)}, {(y, x + -x % 4)}, {(y, across), (down, x), (down, across)}]:
-            for routes in (1, max(ry * rx, 1)):
+            for routes in (1, max(ry, 1) * max(rx, 1)):
                 fitting = [own for own in sides if routes * math.prod(own) == curves]
                 if len(fitting) == 1:
                     yield (routes, y, x), (routes, *fitting[0])

@@ -2,33 +2,20 @@
 
 from __future__ import annotations
 
-import io
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...errors import require, warn
-from ..strided import Strided
+from ..strided import BoundedFile, Strided
 from .base import Opened, Options, camera_frames
-
-
-class _Bounded(io.BufferedReader):
-    """sif_parser would loop forever at the end of a file, and trusts the lengths in it."""
-
-    def read(self, size: int | None = -1) -> bytes:
-        if size is None or not 0 <= size <= 2**27 or len(content := super().read(size)) < size:
-            raise EOFError("the header ends early")
-        return content
-
-    def readline(self, size: int | None = -1) -> bytes:
-        return super().readline(2**20)
 
 
 def read_header(path: Path) -> dict[str, Any]:
     """The fields of a .sif or .sifx header."""
     parser = require("sif_parser._sif_open", "andor", "Reading Andor files")
-    with _Bounded(io.FileIO(path)) as file:
+    with BoundedFile(path) as file:
         return dict(parser._open(file)[3])
 
 
