@@ -57,9 +57,11 @@ def deliver(result: Any, folder: str | Path, overwrite: bool) -> None:
     """Print, then save. The warnings have been printed already."""
     from ..workflows.analysis import in_words
 
-    click.echo(in_words(result, doubts=False))
-    with rescuing(result.model, folder):
-        names = result.save(folder, overwrite=overwrite)
+    try:
+        click.echo(in_words(result, doubts=False))
+    finally:  # also if what reads the output has ended, as `head` does
+        with rescuing(result.model, folder):
+            names = result.save(folder, overwrite=overwrite)
     click.echo(f"\nWrote {folder}: {', '.join(name for name in names if name[0] != '.')}")
 
 

@@ -20,7 +20,6 @@ from ..streaming.sources import Reader, box_shape
 # Reading across a gap is cheaper than another call up to about this size.
 _GAP_BYTES = 4096
 _SPAN_BYTES = 16 * 2**20
-_LONGEST_FIELD = 2**27
 
 
 def file_stamp(*paths: Path) -> str:
@@ -45,19 +44,14 @@ class InFiles(Reader):
 
 
 class BoundedFile(io.BufferedReader):
-    """For parsers that trust the lengths in a header, or would loop forever at a file's end."""
+    """For parsers that trust a header's lengths. A plain file allocates all that is asked for."""
 
     def __init__(self, path: Path) -> None:
-        super().__init__(io.FileIO(path))
+        super().__init__(io.FileIO(str(path)))
         self._size = path.stat().st_size
 
     def read(self, size: int | None = -1) -> bytes:
-        if size is None or not 0 <= size <= min(self._size - self.tell(), _LONGEST_FIELD):
-            raise EOFError("the header ends early")
-        return super().read(size)
-
-    def readline(self, size: int | None = -1) -> bytes:
-        return super().readline(2**20)
+        return super().read(size and min(size, max(self._size - self.tell(), 0)))
 
 
 def dense_strides(shape: Sequence[int], itemsize: int) -> list[int]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import re
 import unicodedata
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +53,7 @@ def with_axis_first(
     """
     names, columns = header or [], list(zip(*(cells for _, cells in body), strict=True))
     named = (at for at, name in enumerate(names) if is_spectral_axis(name))
-    axes = [at for at in named if _runs_as_axes([[cell] for cell in columns[at]])]
+    axes = [at for at in named if _is_ordered(columns[at])]
     if not axes or len(body) < 3:
         return header, body
     if any(columns[at] != columns[axes[0]] for at in axes):
@@ -70,6 +71,12 @@ def with_axis_first(
     return [names[at] for at in order], [
         (line, [cells[at] for at in order]) for line, cells in body
     ]
+
+
+def _is_ordered(column: Sequence[Any]) -> bool:
+    """Whether most cells are numbers, and those rise or fall."""
+    numbers = [[cell] for cell in column if looks_numeric(cell)]
+    return 2 * len(numbers) > len(column) and _runs_as_axes(numbers)
 
 
 def _are_unique(body: list[Row], columns: int) -> bool:

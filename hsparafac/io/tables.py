@@ -72,7 +72,9 @@ def read_table(
 
     if not cells:
         raise HsparafacError(f"{path} has no columns of numbers. Check its separator and header.")
-    ticks = [(line, 0, row[0]) for line, row in body] if _has_axis(header, body, labels) else []
+    ticks = (
+        [(line, 0, row[0]) for line, row in body] if _has_axis(file, header, body, labels) else []
+    )
     mark = decimal or choose_decimal([*cells, *ticks], separator, place)
     numbers = [to_number(cell, mark, line, at, place) for line, at, cell in cells]
     values = np.array(numbers).reshape(len(body), -1)
@@ -95,10 +97,17 @@ def read_table(
     return pd.DataFrame(values, index.rename(heading or None), names)
 
 
-def _has_axis(header: list[Any] | None, body: list[Row], labels: int) -> bool:
+def _has_axis(path: Path, header: list[Any] | None, body: list[Row], labels: int) -> bool:
     """Whether the rows' labels are one column of measured numbers, such as wavelengths."""
-    numeric = labels == 1 and all(looks_numeric(row[0]) for _, row in body)
-    return numeric and header is not None and is_axis(header[0])
+    if labels != 1 or header is None or not is_axis(header[0]):
+        return False
+    others = [(line, row[0]) for line, row in body if not looks_numeric(row[0])]
+    if 0 < 2 * len(others) < len(body):
+        warn(
+            f"{path.name}, line {others[0][0]}, has {str(others[0][1])!r} as its {header[0]}, so "
+            "that column stays text and cannot be interpolated. Correct or remove the line."
+        )
+    return not others
 
 
 def _from_workbook(path: Path, sheet: str | int | None) -> list[Row]:

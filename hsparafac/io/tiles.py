@@ -74,7 +74,9 @@ class Tiles(InFiles):
 
     def _check(self) -> None:
         tiles, ends = self.tiles, np.array([path.stat().st_size for path in self.files])
-        if (cut := tiles["offset"] + tiles["size"] > ends[tiles["file"]]).any():
+        if min(tiles[field].min() for field in ("offset", "size", "height", "width")) < 0:
+            raise ValueError("some planes have a negative place or size")
+        if (cut := tiles["size"] > ends[tiles["file"]] - tiles["offset"]).any():
             path = self.files[tiles["file"][cut][0]]
             raise HsparafacError(f"{path} is truncated: some planes end after it. Copy it again.")
         last = tiles["width"].astype(np.int64) * self._pixel

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from contextlib import suppress
 from typing import Any
 
 import pandas as pd
@@ -80,11 +81,14 @@ def _positions(wanted: xr.DataArray, present: xr.DataArray, what: str) -> Any:
 
 
 def _keys(labels: xr.DataArray, other: xr.DataArray) -> pd.Index:
-    """Labels in a form that ignores letter case, spacing and the spelling of dates."""
+    """Labels in a form that ignores letter case, spacing and the spelling of dates and numbers."""
     index = labels.to_index()
     if other.dtype.kind == "M" and labels.dtype.kind == "O":
         readings = parse_dates(list(map(str, index)))
         index = next((dates for dates in readings if set(dates) >= set(other.to_index())), index)
+    if "f" in (labels.dtype.kind, other.dtype.kind):
+        with suppress(ValueError, TypeError):
+            index = index.astype(float)
     if isinstance(index, pd.DatetimeIndex):
         return pd.Index([label.isoformat() for label in index])
     return pd.Index([" ".join(str(label).casefold().split()) for label in index])

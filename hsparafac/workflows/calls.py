@@ -100,7 +100,7 @@ class _Code(str):
 def _dark_code(dark: Any) -> list[str]:
     """It defines `dark`, unless that has too many values to print."""
     if np.size(dark) > _MOST_PRINTED:
-        return ["# dark is the array that analyse was given"]
+        return ["# dark is too large to print. The model has it as model.pretreatment.dark."]
     values = np.asarray(dark).tolist()
     if not isinstance(dark, xr.DataArray):
         return [f"dark = {values}"]

@@ -97,7 +97,8 @@ def _finding(cube: xr.DataArray) -> Finding | None:
     if positions := labelled_transmitted(cube):
         evidence = f"{_named(cube, positions)} is transmitted light by the file's metadata"
         return Finding(tuple(positions), METADATA, f"{evidence}, and is left out. {_REMEDY}")
-    if (images := _images(cube)) is not None and (positions := transmitted_channels(images)):
+    images, is_spectrum = _images(cube), channel_dim(cube) == "wavelength"
+    if images is not None and (positions := transmitted_channels(images, is_spectrum)):
         evidence = (
             f"{_named(cube, positions)} is bright where all others are dark, so it is taken for "
             f"transmitted light and left out. {_REMEDY}"

@@ -104,3 +104,29 @@ def test_format_version_1_opens_whole(tmp_path):
     assert resumed.stats["reads"] == 1 and resumed.loss == pytest.approx(
         direct_loss(resumed, values, 5.0), rel=1e-5
     )
+
+
+@doubtful
+def test_what_release_2_stored_opens_whole(tmp_path):
+    """These fixtures too were written once, from simulated data. The report is cut short."""
+    shutil.unpack_archive(STORED / "release-2.zip", tmp_path)
+    cube = hsparafac.open_cube(tmp_path / "cube.zarr")
+    registered = hsparafac.open_cube(tmp_path / "registered.zarr")
+    assert registered.interpolated == "linear" and registered["shift_y"].any()
+    model = hsparafac.load(tmp_path / "results/model.zarr")
+    assert model.pretreatment.bad_channels == (2,) and model.settings["likelihood"] == "poisson"
+    assert hsparafac.refine(model, cube, sweeps=1).loss == pytest.approx(model.loss, rel=1e-3)
+    fitted = (cube - hsparafac.residuals(model, cube)).sum(dtype=float)
+    assert model.maps.sum() == pytest.approx(float(fitted), rel=1e-5)
+    assert hsparafac.parafac(hsparafac.load(tmp_path / "compression.zarr"), 2).explained > 0.8
+    resumed = hsparafac.parafac(
+        cube.values,
+        2,
+        modes=[0, (1, 2), 3],
+        sigma=5.0,
+        sweeps=2,
+        checkpoint=tmp_path / "checkpoint",
+    )
+    assert resumed.stats["reads"] <= 1
+    names = hsparafac.analyse(cube[0], rank=1).save(tmp_path / "results", overwrite=True)
+    assert sorted(names) == sorted(path.name for path in (tmp_path / "results").iterdir())

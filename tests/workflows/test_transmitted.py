@@ -141,6 +141,16 @@ def test_an_offset_a_hot_channel_or_a_glowing_medium_is_no_transmitted_light(add
     assert "transmitted" not in hsparafac.analyse(cube, rank=2).findings
 
 
+def test_in_a_spectrum_without_wavelengths_only_an_image_counts():
+    noise = np.random.default_rng(0).poisson(1500, LIGHT.shape)
+    hot, lit = (
+        xr.DataArray([*BANDS, last], dims=("wavelength", "y", "x")) for last in (noise, LIGHT)
+    )
+    assert "transmitted" not in hsparafac.analyse(hot, rank=2).findings
+    with pytest.warns(DataNotice, match="taken for transmitted light"):
+        assert hsparafac.analyse(lit, rank=2).cube.sizes["wavelength"] == 12
+
+
 def test_dyes_names_are_not_taken_for_it():
     assert all(map(is_transmitted_name, ["T-PMT", "ChD-T2", "TD1", "TL Brightfield", "PMT Trans"]))
     dyes = ["tdTomato", "td-Tomato", "TD Tomato", "trans-Golgi", "Transferrin", "BFP", "DiD", "Ch1"]

@@ -12,7 +12,7 @@ import numpy as np
 from ...errors import require
 from ...streaming.sources import Reader
 from ..channels import is_transmitted_name
-from ..strided import Strided, whole_frames
+from ..strided import BoundedFile, Strided, whole_frames
 from ..views import stacked
 from .base import Opened, Options, choose_image, distinct, truncated, unique_names, unreadable
 
@@ -35,7 +35,8 @@ class _Axis(NamedTuple):
 
 
 def read(path: Path, options: Options) -> Opened:
-    with require("liffile", "leica", "Reading Leica LIF").LifFile(path) as file:
+    library = require("liffile", "leica", "Reading Leica LIF")
+    with BoundedFile(path) as stream, library.LifFile(stream) as file:
         blocks = {name: (own.offset, own.size) for name, own in file.memory_blocks.items()}
         listed = [own for top in file.xml_element.iterfind("Element") for own in _images(top, "")]
     listed = [own for own in listed if own[1].findall("Memory[@Size!='0']")]

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...errors import require, warn
 from ...kernels.algebra import Array
-from ..strided import whole_steps
+from ..strided import BoundedFile, whole_steps
 from ..tiles import Tiles, whole_planes
 from ..views import Transposed
 from .base import Opened, Options, choose_image, distinct, truncated, unique_names, unreadable
@@ -25,7 +25,8 @@ _MAGIC, _STAMP = 0x0ABECEDA, 8
 
 def read(path: Path, options: Options) -> Opened:
     _check_end(path)
-    with require("nd2", "nikon", "Reading Nikon ND2").ND2File(path) as file:
+    library = require("nd2", "nikon", "Reading Nikon ND2")
+    with BoundedFile(path) as stream, library.ND2File(stream) as file:
         _check_readable(path, file)
         form, channels = file.attributes, file.metadata.channels or []
         loops = {key: size for key, size in file.sizes.items() if key not in "CYXS"}
@@ -77,20 +78,8 @@ def _check_end(path: Path) -> None:
 def _check_readable(path: Path, file: Any) -> None:
     if file.is_legacy:
         raise unreadable(path, "is an ND2 of version 1, in JPEG 2000")
-    _check_chunks(path, file._rdr.chunkmap)
     if file.attributes.compressionType == "lossy":
         raise unreadable(path, "is an ND2 with lossy compression")
-
-
-def _check_chunks(path: Path, chunks: dict[bytes, tuple[int, int]]) -> None:
-    """The package reads as many bytes of a description as its chunk claims."""
-    with path.open("rb") as file:
-        for name, (offset, _) in chunks.items():
-            if not name.startswith(b"ImageDataSeq"):
-                file.seek(offset)
-                magic, *lengths = _CHUNK.unpack(file.read(_CHUNK.size).ljust(_CHUNK.size))
-                if magic == _MAGIC and offset + sum(lengths) > path.stat().st_size:
-                    raise truncated(path, "a chunk of its description ends after it")
 
 
 def _frames(path: Path, chunks: dict[bytes, tuple[int, int]], loops: list[int]) -> Array:

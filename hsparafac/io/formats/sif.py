@@ -12,10 +12,22 @@ from ..strided import BoundedFile, Strided
 from .base import Opened, Options, camera_frames
 
 
+class _Header(BoundedFile):
+    """sif_parser would loop forever at the end of a file."""
+
+    def read(self, size: int | None = -1) -> bytes:
+        if size is None or not 0 <= size <= 2**27 or len(content := super().read(size)) < size:
+            raise EOFError("the header ends early")
+        return content
+
+    def readline(self, size: int | None = -1) -> bytes:
+        return super().readline(2**20)
+
+
 def read_header(path: Path) -> dict[str, Any]:
     """The fields of a .sif or .sifx header."""
     parser = require("sif_parser._sif_open", "andor", "Reading Andor files")
-    with BoundedFile(path) as file:
+    with _Header(path) as file:
         return dict(parser._open(file)[3])
 
 

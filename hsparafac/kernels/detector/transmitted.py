@@ -15,12 +15,18 @@ from ..algebra import Array
 _EVEN, _APART = 0.3, 5.0
 # Fluorescence reaches at least so many times further above its median than below.
 _SKEWED = 3.0
+# The least correlation of neighbouring pixels in an image.
+_ALIKE = 0.5
 # With more channels they are a spectrum, to which a transmitted one can only be appended.
 _MOST_DETECTORS = 8
 
 
-def transmitted_channels(images: Array) -> list[int]:
-    """`images` are (channel, pixel), without gaps."""
+def transmitted_channels(images: Array, is_spectrum: bool) -> list[int]:
+    """`images` are (channel, pixel), without gaps and line by line.
+
+    Where the channels are known as a spectrum, a raised one is more likely hot, so it must also
+    show an image: neighbouring pixels that are alike.
+    """
     lowest, dim, median, peak = np.percentile(images, [0.5, 10, 50, 99.5], axis=1)
     background = dim - dim.min()
     is_spotty = peak - median >= _SKEWED * (median - lowest)
@@ -29,6 +35,8 @@ def transmitted_channels(images: Array) -> list[int]:
         # A hot channel is raised too, but lacks the noise and the contrast of light.
         is_lit[1:-1] = False
         is_lit &= median - dim > 2 * np.median(median - dim)
+    if is_spectrum:
+        is_lit &= np.diff(images).var(axis=1) < 2 * (1 - _ALIKE) * images.var(axis=1)
     shows_dye = (is_spotty & (peak > median))[~is_lit].any()
     if not shows_dye or 2 * is_lit.sum() > len(images):
         return []

@@ -81,7 +81,9 @@ def test_a_subblock_far_from_all_others_is_refused(letter):
 )
 def test_nd2_bands_are_at_their_centres_however_they_are_stored(planes):
     cube = open_cube(containers.nd2("a.nd2", VALUES, planes))
-    check(cube, nd2.imread("a.nd2"), ("time", "wavelength", "y", "x"), wavelength=CENTRES)
+    check(cube, VALUES, ("time", "wavelength", "y", "x"), wavelength=CENTRES)
+    # The package does not part the interleaved components of one plane.
+    assert len(planes) == 1 or np.array_equal(nd2.imread("a.nd2"), VALUES)
 
 
 def test_an_aborted_nd2_may_plan_any_number_of_steps():
