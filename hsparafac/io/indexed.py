@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 import time
 import uuid
@@ -16,7 +17,7 @@ from ..errors import HsparafacError
 from ..interrupts import Abandoned
 from ..kernels.algebra import Array
 from ..streaming.layout import Box, regular
-from .strided import InFiles
+from .strided import InFiles, check_expansion
 
 _IDLE_SECONDS = 60.0
 
@@ -95,6 +96,8 @@ class Indexed(InFiles):
         super().__init__(files, part)
         self.opener, self.shape = opener, tuple(shape)
         self.dtype = np.dtype(dtype).newbyteorder("=")
+        stored = sum(file.stat().st_size for file in self.files)
+        check_expansion(files[0], math.prod(shape) * self.dtype.itemsize, stored)
         self.grid = None if chunk is None or 0 in shape else tuple(map(regular, shape, chunk))
         self._handle = _Handle(uuid.uuid4().hex, opened)
 

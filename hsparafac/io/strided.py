@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+from dask.utils import format_bytes
 
 from ..errors import HsparafacError
 from ..kernels.algebra import Array
@@ -20,6 +21,8 @@ from ..streaming.sources import Reader, box_shape
 # Reading across a gap is cheaper than another call up to about this size.
 _GAP_BYTES = 4096
 _SPAN_BYTES = 16 * 2**20
+# Zstd, the strongest codec, gets this far on a constant image.
+MOST_EXPANSION = 2**15
 
 
 def file_stamp(*paths: Path) -> str:
@@ -57,6 +60,16 @@ class BoundedFile(io.BufferedReader):
 def dense_strides(shape: Sequence[int], itemsize: int) -> list[int]:
     """The strides of C order without padding."""
     return [math.prod(shape[axis + 1 :]) * itemsize for axis in range(len(shape))]
+
+
+def check_expansion(path: Path | str, claimed: int, stored: int) -> None:
+    """Refuse a header that claims more bytes of values than any compression gets from the file."""
+    if claimed > MOST_EXPANSION * stored:
+        raise HsparafacError(
+            f"The header of {path} is damaged, or nearly no values were written: it claims "
+            f"{format_bytes(claimed)}, over {MOST_EXPANSION:,} times the {format_bytes(stored)} "
+            "that are stored. Copy or save it again."
+        )
 
 
 def whole_frames(

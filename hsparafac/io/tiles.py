@@ -14,7 +14,7 @@ from ..errors import HsparafacError
 from ..kernels.algebra import Array
 from ..streaming.layout import Box, regular
 from ..streaming.sources import box_shape
-from .strided import InFiles, fill
+from .strided import InFiles, check_expansion, fill
 from .views import flat_indices
 
 # A tile's `plane` is a flat index into the outer axes. It has `size` bytes at `offset` in a `file`,
@@ -84,6 +84,7 @@ class Tiles(InFiles):
         if ((tiles["size"] < needed) & (tiles["codec"] == 0)).any() or (needed < 1).any():
             raise ValueError("some planes have fewer bytes than their pixels")
         recorded = (tiles["height"].astype(float) * tiles["width"]).sum()
+        check_expansion(self.files[0], int(recorded) * self._pixel, int(ends.sum()))
         if math.prod(self.shape[: self.outer + 2]) > MOST_GAPS * recorded:
             raise HsparafacError(
                 f"The index of {self.files[0]} is damaged, or nearly nothing was recorded: its "

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dask.utils import format_bytes
 
 from ...errors import HsparafacError, SeveralArraysError, warn
 from ...streaming.sources import Reader
@@ -22,8 +21,6 @@ _UNITS = {
     "micrometers": "µm", "microns": "µm", "um": "µm", "\\u00b5m": "µm", "μm": "µm", "sec": "s",
     "second": "s", "seconds": "s", "nm": "nm",
 }  # fmt: skip
-# Zstd, the strongest codec, gets this far on a constant image.
-MOST_EXPANSION = 2**15
 _EXPORT = (
     "Export it as OME-TIFF with the instrument's software or Bio-Formats, or read it with a "
     "library for that format and pass the array."
@@ -177,16 +174,6 @@ def truncated(path: Path, lacking: str, partly: bool = False) -> HsparafacError:
     """`partly`: some of it can be read."""
     remedy = ", or keep what is whole with partial=True (--partial)" * partly
     return HsparafacError(f"{path} is truncated: {lacking}. Copy it again{remedy}.")
-
-
-def check_expansion(path: Path | str, claimed: int, stored: int) -> None:
-    """Refuse a header that claims more bytes of values than any compression gets from the file."""
-    if claimed > MOST_EXPANSION * stored:
-        raise HsparafacError(
-            f"The header of {path} is damaged, or nearly no values were written: it claims "
-            f"{format_bytes(claimed)}, over {MOST_EXPANSION:,} times the {format_bytes(stored)} "
-            "that are stored. Copy or save it again."
-        )
 
 
 def unnamed(count: int) -> list[str]:

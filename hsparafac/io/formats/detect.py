@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import importlib
-import math
 import struct
 import zipfile
 from pathlib import Path
@@ -13,10 +12,7 @@ from ..hierarchy import root_in_zip
 from ..output import missing
 from ..signatures import head
 from . import FORMATS, envi, ndtiff, ripple, signature, spool, streak, zarr_stores
-from .base import Opened, Options, check_expansion, unreadable
-
-# A zarr store leaves out empty chunks, and a PTU lists single photons.
-_SPARSE = ("zarr", "PicoQuant PTU")
+from .base import Opened, Options, unreadable
 
 
 def detect(path: Path, options: Options) -> str:
@@ -118,9 +114,6 @@ def open_file(path: Path | str, options: Options) -> Opened:
         ) from error
     if not opened.dims:
         raise HsparafacError(f"{path} holds a single number, or is damaged. Check it.")
-    if name not in _SPARSE:
-        stored = sum(file.stat().st_size for file in set(opened.reader.origins()))
-        check_expansion(path, math.prod(opened.reader.shape) * opened.reader.dtype.itemsize, stored)
     if (earlier := opened.attrs.get("source_format", name)) != name:
         opened.attrs.setdefault("converted_from", earlier)
     opened.attrs["source_format"] = name

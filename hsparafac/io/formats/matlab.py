@@ -6,6 +6,7 @@ Shapes and types are as MATLAB shows them. An array inside another goes by a pat
 
 from __future__ import annotations
 
+import math
 import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -18,6 +19,7 @@ import scipy.io
 
 from ..indexed import Indexed
 from ..signatures import head
+from ..strided import check_expansion
 from ..text import as_text
 from ..views import reversed_axes
 from . import hdf5_files
@@ -89,6 +91,8 @@ def _version_5(path: Path, options: Options) -> Opened:
     """This format compresses a variable as a whole, so the chosen one is loaded."""
     shapes = {}
     for variable, shape, kind in scipy.io.whosmat(path):
+        if kind != "sparse":
+            check_expansion(path, 8 * math.prod(shape), path.stat().st_size)
         if _NUMERIC.fullmatch(kind):
             shapes[variable] = shape
         elif kind in ("object", "struct", "cell"):

@@ -18,9 +18,9 @@ from ...streaming.layout import Box
 from ...streaming.sources import box_shape
 from ..indexed import Indexed
 from ..signatures import head
-from ..strided import whole_steps
+from ..strided import check_expansion, whole_steps
 from ..tiles import MOST_GAPS
-from .base import Opened, Options, check_expansion, truncated, unique_names, unreadable
+from .base import Opened, Options, truncated, unique_names, unreadable
 from .compound import check_sectors
 
 _DIMS = {"X": "x", "Y": "y", "Z": "z", "T": "time", "C": "channel", "L": "wavelength"}

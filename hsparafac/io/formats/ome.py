@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +14,7 @@ import numpy as np
 
 from ...errors import HsparafacError, MissingFileError, require, warn
 from ..channels import is_transmitted_method
+from ..strided import check_expansion
 from ..text import read_text
 from .base import Opened
 
@@ -83,6 +85,10 @@ def describe(path: Path, text: str) -> Description | None:
                     f"{name} belongs to another acquisition than {path}: its UUID differs from "
                     "the one that the set lists. Copy the set's own file."
                 )
+    stored = sum(file.stat().st_size for file in {path, *files})
+    for pixels in root.iterfind("{*}Image/{*}Pixels"):  # tifffile lists every plane that is claimed
+        values = math.prod(int(pixels.get(f"Size{letter}", 1)) for letter in "XYZCT")
+        check_expansion(path, values if pixels.find("{*}TiffData") is not None else 0, stored)
     for image in root.findall("{*}Image"):
         _spell_out_modulo(root, image)
     return Description(root, files)

@@ -55,6 +55,10 @@ def _open(path: Path, height: int = 0) -> Any:
     file.tags["TTResult_NumberOfRecords"] = 1
     if height:
         file.tags["ImgHdr_PixY"] = height
+    markers = (file.tags.get(f"ImgHdr_{name}", 0) for name in ("LineStart", "LineStop", "Frame"))
+    if any(number > 8 for number in markers):
+        file.close()
+        raise ValueError("the numbers of its markers are not those of an input")
     if not file.frame_change_mask:  # a stage that scans once; markers are 1 to 4
         file.tags["ImgHdr_Frame"] = 5
     return file

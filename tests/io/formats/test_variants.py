@@ -3,11 +3,14 @@
 import struct
 from pathlib import Path
 
+import h5py
 import nd2
 import numpy as np
 import oiffile
 import ptufile
 import pytest
+import scipy.io
+import tifffile
 from astropy.io import fits
 from pylibCZIrw import czi as libczi
 
@@ -192,6 +195,11 @@ def test_planes_join_with_all_their_bins_and_detectors():
     check(cube, planes, dims, channel=[0, 1, 2], lifetime=0.1 * np.arange(9), x=0.25 * np.arange(5))
 
 
+def test_a_marker_that_no_input_has_is_refused():
+    with pytest.raises(HsparafacError, match="numbers of its markers"):
+        open_cube(retagged(ptu(), "ImgHdr_LineStart", 2**40))
+
+
 def test_an_image_far_larger_than_its_lines_is_refused():
     with pytest.raises(HsparafacError, match="claims 10000 × 5 pixels for 18 lines"):
         open_cube(retagged(ptu(), "ImgHdr_PixY", 10_000))
@@ -225,8 +233,6 @@ def test_a_fits_axis_is_a_wavelength_by_its_type_or_unit(kind, unit):
 
 
 def test_a_header_that_claims_more_than_any_compression_gives_is_refused():
-    import h5py
-
     with h5py.File("a.h5", "w") as file:
         file.create_dataset("cube", (10**5, 10**4, 100), "u2", chunks=(1, 10, 100))[0, 0] = 1
     with pytest.raises(HsparafacError, match="over 32,768 times"):
@@ -237,3 +243,15 @@ def test_a_growing_raw_file_names_partial():
     Path("a.raw").write_bytes(VALUES.tobytes()[:-30])
     with pytest.raises(HsparafacError, match="partial=True .* 3 whole steps of time"):
         open_cube("a.raw", dims="time=-1,y=6,x=5,wavelength=7", dtype="u2")
+
+
+def test_ome_and_matlab_headers_are_checked_before_their_library_allocates():
+    tifffile.imwrite("a.ome.tif", VALUES, metadata={"axes": "TCYX"})
+    description = tifffile.tiffcomment("a.ome.tif").replace('SizeT="4"', 'SizeT="10000000"')
+    tifffile.tiffcomment("a.ome.tif", description)
+    scipy.io.savemat("a.mat", {"scan": {"cube": VALUES}})
+    shapes = (struct.pack("<4i", 5, 8, length, 1) for length in (1, 10**8))
+    Path("a.mat").write_bytes(Path("a.mat").read_bytes().replace(*shapes, 1))
+    for path in ("a.ome.tif", "a.mat"):
+        with pytest.raises(HsparafacError, match="over 32,768 times"):
+            open_cube(path, partial=True)
