@@ -28,12 +28,12 @@ def read(path: Path, options: Options) -> Opened:
     library = require("nd2", "nikon", "Reading Nikon ND2")
     with BoundedFile(path) as stream, library.ND2File(stream) as file:
         _check_readable(path, file)
+        components, dtype = channels_of(file), file.dtype.newbyteorder("<")
         form, channels = file.attributes, file.metadata.channels or []
         loops = {key: size for key, size in file.sizes.items() if key not in "CYXS"}
         dims = unique_names([_LOOPS.get(key, "frame") for key in loops])
         sizes = dict(zip(dims, loops.values(), strict=True))
         frames = _frames(path, file._rdr.chunkmap, list(loops.values()))
-        components, dtype = channels_of(file), file.dtype.newbyteorder("<")
         points = [own.parameters.points for own in file.experiment if own.type == "XYPosLoop"]
         text, coloured = file.text_info.get("capturing", ""), file.is_rgb
     places = distinct([own.name or "" for own in points[0]] if "position" in dims else [""])

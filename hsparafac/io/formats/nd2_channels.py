@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 # The types of a spectrum's points, and the bits of a plane's modality.
 _RISING_EDGE, _FALLING_EDGE = 2, 3
 _FLUORESCENCE, _BRIGHTFIELD, _TRANSMITTED_DETECTOR = 0x1, 0x2, 0x1000000
+_MOST_COMPONENTS = 2**16
 
 
 class Channel(NamedTuple):
@@ -27,10 +28,9 @@ def channels_of(file: Any) -> list[Channel]:
     raw_metadata: Any = getattr(file._rdr, "_cached_raw_metadata", dict)
     described = raw_metadata().get("sPicturePlanes", {})
     planes = list((described.get("sPlaneNew") or described.get("sPlane") or {}).values())
+    if (claimed := sum(abs(plane.get("uiCompCount", 1)) for plane in planes)) > _MOST_COMPONENTS:
+        raise ValueError(f"it claims {claimed} components for each pixel")
     summaries = [entry.channel for entry in file.metadata.channels or []]
-    components = file.attributes.componentCount
-    if sum(abs(plane.get("uiCompCount", 1)) for plane in planes) > components:
-        planes = []
     # One dye may be entered for all bands of a spectrum.
     one_dye = len(planes) > 2 and len({summary.emissionLambdaNm for summary in summaries}) == 1
     channels = []

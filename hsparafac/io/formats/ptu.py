@@ -86,6 +86,7 @@ def read(path: Path, options: Options) -> Opened:
     _note_lost_photons(path, lines, numbers, width * max(round(dwell / pulse), 1))
     spans = np.where(numbers[..., None] < 0, 0, np.column_stack(lines[:2])[numbers])
     reader = _Photons(path, spans, width, dwell, pulse).on_grid(channels, bins)
+    reader.read((slice(0, 1),) * reader.ndim)  # ptufile meets some damaged tags only now
     opened = _labelled(reader, 1e9 * tags["MeasDesc_Resolution"])
     opened.set_times(lines.times[numbers[:, 0]] * pulse)
     for dim in "yx":

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -89,7 +89,28 @@ def logged_damage() -> Iterator[list[logging.LogRecord]]:
         logger.removeFilter(keep)  # type: ignore[arg-type]
 
 
+def _check_page_chain(path: Path) -> None:
+    """Each page points to the next. tifffile would follow a circle of them without end."""
+    with path.open("rb", buffering=0) as file:
+        start, size, seen = file.read(16), path.stat().st_size, set()
+        order: Literal["big", "little"] = "big" if start[:2] == b"MM" else "little"
+        is_bigtiff = int.from_bytes(start[2:4], order) == 43
+        count_bytes, tag_bytes, offset_bytes = (8, 20, 8) if is_bigtiff else (2, 12, 4)
+
+        def number(offset: int, length: int) -> int:
+            file.seek(min(offset, size))
+            return int.from_bytes(file.read(length), order)
+
+        page = number(offset_bytes, offset_bytes)
+        while 0 < page < size:
+            if page in seen:
+                raise ValueError("its pages point to each other in a circle")
+            seen.add(page)
+            page = number(page + count_bytes + tag_bytes * number(page, count_bytes), offset_bytes)
+
+
 def read(path: Path, options: Options) -> Opened:
+    _check_page_chain(path)
     with logged_damage(), _open(path) as file:
         description = ome.describe(path, file.ome_metadata) if file.is_ome else None
     xml = description.text if description else None
@@ -218,8 +239,10 @@ class _FirstPages:
 
     def __getitem__(self, box: Box) -> Array:
         with logged_damage(), _open(self.path) as file:
-            frames = range(box[0].start, box[0].stop)
-            return np.stack([file.pages[at].asarray()[box[1:]] for at in frames])
+            pages = [file.pages[at] for at in range(box[0].start, box[0].stop)]
+            if any(page.shape != file.pages.first.shape for page in pages):
+                raise ValueError("its pages differ in shape")
+            return np.stack([page.asarray()[box[1:]] for page in pages])
 
 
 def _label_lsm(opened: Opened, meta: dict[str, Any]) -> None:

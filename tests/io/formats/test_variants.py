@@ -255,3 +255,15 @@ def test_ome_and_matlab_headers_are_checked_before_their_library_allocates():
     for path in ("a.ome.tif", "a.mat"):
         with pytest.raises(HsparafacError, match="over 32,768 times"):
             open_cube(path, partial=True)
+
+
+@pytest.mark.parametrize("form", [{}, {"bigtiff": True}, {"byteorder": ">"}])
+def test_tiff_pages_in_a_circle_are_refused(form):
+    tifffile.imwrite("a.tif", VALUES[0], compression="zlib", metadata=None, **form)
+    with tifffile.TiffFile("a.tif") as file:
+        link = struct.pack(file.tiff.offsetformat, file.pages[2].offset)
+        end = file.pages.next_page_offset
+    content = Path("a.tif").read_bytes()
+    Path("a.tif").write_bytes(content[:end] + link + content[end + len(link) :])
+    with pytest.raises(HsparafacError, match="in a circle"):
+        open_cube("a.tif")
