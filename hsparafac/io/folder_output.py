@@ -32,7 +32,7 @@ _NEW, _OLD, _STAND_IN, _CHANGING = "new", "old", "stand-in", "changing.json"
 
 
 def read_manifest(folder: Path) -> dict[str, str | None] | None:
-    """The names that were written, each with a file's checksum. None without a manifest."""
+    """The names that were written, each with its checksum. None without a manifest."""
     try:
         listed = dict(json.loads((folder / MANIFEST).read_text("utf-8"))["files"])
     except (OSError, ValueError, KeyError, TypeError):
@@ -41,10 +41,11 @@ def read_manifest(folder: Path) -> dict[str, str | None] | None:
 
 
 def checksum(path: Path) -> str | None:
-    """None for anything but a plain file."""
-    if path.is_symlink() or not path.is_file():
+    """Of a file, or of a stored result's metadata, which has a checksum of its values."""
+    listed = path / "zarr.json" if path.is_dir() else path
+    if path.is_symlink() or not listed.is_file():
         return None
-    with path.open("rb") as file:
+    with listed.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -89,24 +88,24 @@ def pretreatment_for(model: Model, cube: xr.DataArray) -> Pretreatment:
     pre, before = model.pretreatment, workings(model).space.attrs
     offset, saturation = (stated_number(cube.attrs, name) for name in DETECTOR_LEVELS)
     fitted_offset = float(before.get("stated_offset", pre.offset))
-    if offset is not None and not math.isclose(offset, fitted_offset, abs_tol=_SAME_OFFSET):
-        if "stated_offset" in before or (pre.offset and pre.dark is None):
+    if offset is not None and abs(offset - fitted_offset) > _SAME_OFFSET:
+        if "stated_offset" in before:
             pre = replace(pre, offset=pre.offset + offset - fitted_offset)
             warn(
-                f"This data states an offset of {offset:g}, and the model's data had "
+                f"This data states an offset of {offset:g}, and the model's data stated "
                 f"{fitted_offset:g}. So {pre.offset:g} is subtracted in place of "
                 f"{model.pretreatment.offset:g}."
             )
-        else:  # the dark or a component holds an offset of unknown size
+        else:  # the dark or a component may hold the rest
             warn(
                 f"This data states an offset of {offset:g}, but the model subtracts {pre.offset:g} "
-                "and its data stated none. If their offsets differ, the result is wrong: fit again "
-                "with Pretreatment(offset=...).",
+                "and does not know what its own data had. If that was another offset, the result "
+                "is wrong: subtract the difference from this data first.",
                 FitWarning,
             )
-    if pre.saturation is not None and saturation and saturation > 0:
-        fitted_saturation = float(before.get("stated_saturation", pre.saturation))
-        pre = replace(pre, saturation=pre.saturation + saturation - fitted_saturation)
+    if pre.saturation is not None and saturation is not None and "stated_saturation" in before:
+        raised = saturation - float(before["stated_saturation"])
+        pre = replace(pre, saturation=pre.saturation + raised)
     return pre
 
 

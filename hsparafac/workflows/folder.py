@@ -66,7 +66,7 @@ def check_folder(
                 f"{target / name} already exists and no analysis wrote it. So it is not "
                 "overwritten, even on request. Move it, or choose another folder."
             )
-    if _MODEL in earlier:
+    if earlier.get(_MODEL):
         check_output(target / _MODEL, STORE, overwrite)
     return earlier
 

@@ -36,7 +36,7 @@ def test_a_model_that_holds_an_unknown_offset_warns(cube):
         model = hsparafac.parafac(cube.drop_attrs(), 1)
         hsparafac.transform(model, cube)
     assert any(
-        w.category is FitWarning and "its data stated none" in str(w.message) for w in caught
+        w.category is FitWarning and "states an offset of 100" in str(w.message) for w in caught
     )
 
 

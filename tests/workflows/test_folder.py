@@ -83,6 +83,14 @@ def test_results_that_were_edited_are_kept(results):
     assert not Path("out/decays.csv").exists() and len(pd.read_csv("out/spectra.csv")) == 24
 
 
+def test_a_model_that_was_saved_over_the_analysis_is_kept(results):
+    results[1].save("out")
+    results[0].model.save("out/model.zarr", overwrite=True)
+    with pytest.warns(DataNotice, match="model-edited-1.zarr"):
+        results[1].save("out", overwrite=True)
+    same(hsparafac.load("out/model-edited-1.zarr"), results[0].model)
+
+
 def test_a_folder_without_a_manifest_is_known_by_its_contents(results):
     results[0].save("out")
     Path("out", MANIFEST).unlink()
