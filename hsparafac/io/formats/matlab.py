@@ -24,6 +24,7 @@ from ..text import as_text
 from ..views import reversed_axes
 from . import hdf5_files
 from .base import Opened, Options, choose_variable, unique_names, unnamed
+from .matlab_elements import check_elements
 
 _NUMERIC = re.compile(r"double|single|logical|u?int[0-9]+")
 _FIELDS = ("title", "axisscale", "label", "includ", "include")
@@ -89,6 +90,7 @@ def _load_values(path: Path, name: str) -> Any:
 
 def _version_5(path: Path, options: Options) -> Opened:
     """This format compresses a variable as a whole, so the chosen one is loaded."""
+    check_elements(path)
     shapes = {}
     for variable, shape, kind in scipy.io.whosmat(path):
         if kind != "sparse":

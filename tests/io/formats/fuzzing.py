@@ -31,6 +31,7 @@ class TooSlow(BaseException):
 def samples():
     """For each format, what writes a small file into the current folder and returns its path."""
     import ptufile
+    import scipy.io
 
     from . import container_writers as containers
     from . import microscope_writers as microscopes
@@ -45,6 +46,16 @@ def samples():
     def ptu():
         ptufile.imwrite("a.ptu", series[:, :, :, None] % 2, 12.5e-9, 1e-10, 2e-6)
         return "a.ptu"
+
+    def matlab(compressed):
+        run = {"notes": np.array(["a", 1.5], object), "cube": series, "name": "cell 1"}
+        scipy.io.savemat("a.mat", {"run": run, "nm": np.arange(6.0)}, do_compression=compressed)
+        return "a.mat"
+
+    def table():
+        rows = [f"{at};{500 + at},5;0,{at};{at}e-3" for at in range(6)]
+        Path("a.csv").write_text("\n".join(["No;Wavelength;GFP;YFP", ";nm;a.u.;a.u.", *rows]))
+        return "a.csv"
 
     def member(path, pattern):
         return next(Path(path).glob(pattern))
@@ -77,6 +88,11 @@ def samples():
         "npy": lambda: writers.npy(here, series),
         "npz": lambda: writers.npz(here, series, np.savez_compressed),
         "netcdf": lambda: writers.netcdf(here, frames.astype("f4"), "scipy"),
+        "matlab": lambda: matlab(False),
+        "matlab-zlib": lambda: matlab(True),
+        "spool": lambda: member(writers.spool(here, frames), "*.ini"),
+        "zarr": lambda: member(writers.xarray_zarr(here, frames), "zarr.json"),
+        "table": table,
     }
 
 
@@ -102,19 +118,29 @@ def damaged(content, rng):
     return bytes(data[: rng.integers(len(data))] if kind == 5 else data)
 
 
+def _read(path, partial=False):
+    import hsparafac
+    from hsparafac.streaming.sources import source_of
+
+    if path.suffix == ".csv":
+        hsparafac.read_table(path)
+        return
+    describes_folder = path.suffix in (".ini", ".json")
+    cube = hsparafac.open_cube(path.parent if describes_folder else path, partial=partial)
+    whole = cube.nbytes <= _READ_BYTES
+    source_of(cube.data).read(tuple(slice(0, n if whole else 1) for n in cube.shape))
+
+
 def attempt(path, content):
     """Raises whatever is not a clear refusal, and running out of memory or time."""
     import hsparafac
-    from hsparafac.streaming.sources import source_of
 
     Path(path).write_bytes(content)
     signal.setitimer(signal.ITIMER_PROF, _SECONDS)
     try:
         for partial in (False, True):
             try:
-                cube = hsparafac.open_cube(path, partial=partial)
-                whole = cube.nbytes <= _READ_BYTES
-                source_of(cube.data).read(tuple(slice(0, n if whole else 1) for n in cube.shape))
+                _read(path, partial)
             except hsparafac.HsparafacError as error:
                 if isinstance(error.__cause__, MemoryError):
                     raise
@@ -135,9 +161,7 @@ def _written(folder, name):
     (folder / name).mkdir(parents=True)
     os.chdir(folder / name)
     path = Path(samples()[name]()).absolute()
-    import hsparafac
-
-    hsparafac.open_cube(path).compute()  # which also imports the format's library
+    _read(path)  # which also imports the format's library
     return path, path.read_bytes()
 
 

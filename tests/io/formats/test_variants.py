@@ -1,6 +1,7 @@
 """The microscopes' files as they are also written: with stale fields, masks, and surplus lines."""
 
 import struct
+import zlib
 from pathlib import Path
 
 import h5py
@@ -267,3 +268,33 @@ def test_tiff_pages_in_a_circle_are_refused(form):
     Path("a.tif").write_bytes(content[:end] + link + content[end + len(link) :])
     with pytest.raises(HsparafacError, match="in a circle"):
         open_cube("a.tif")
+
+
+# MATLAB
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+@pytest.mark.parametrize(
+    ("before", "after", "cause"),
+    [
+        ((5, 8, 1, 7), (5, 8, 1, 10**5), "lacks some of its elements"),  # a cell's dimensions
+        ((9, 8 * 11), (9, 2**32 - 8), "ends after the array"),  # the length of some values
+        ((9, 8 * 11), (200, 8 * 11), "type 200"),
+    ],
+)
+def test_damage_deep_in_a_matlab_struct_is_refused(before, after, cause, compressed):
+    run = {"notes": np.arange(7).astype(object), "nm": np.arange(11.0), "cube": VALUES}
+    scipy.io.savemat("a.mat", {"run": run})
+    content = Path("a.mat").read_bytes()
+
+    def write(variable):
+        if compressed:
+            packed = zlib.compress(variable)
+            variable = struct.pack("<2I", 15, len(packed)) + packed
+        Path("a.mat").write_bytes(content[:128] + variable)
+
+    write(content[128:])
+    np.testing.assert_array_equal(open_cube("a.mat", variable="run.cube"), VALUES)
+    write(content[128:].replace(*(np.array(n, "<u4").tobytes() for n in (before, after))))
+    with pytest.raises(HsparafacError, match=cause):
+        open_cube("a.mat", variable="run.cube")
