@@ -85,9 +85,8 @@ def without_channels(cube: xr.DataArray, positions: Sequence[int]) -> xr.DataArr
         )
     kept = [at for at in range(cube.sizes[dim]) if at not in positions]
     rest = cube.isel({dim: kept if len(kept) > 1 else kept[0]}, drop=True)
-    if isinstance(
-        source := source_of(cube.data), Reader
-    ):  # so that tasks still read for themselves
+    source = source_of(cube.data)
+    if isinstance(source, Reader):  # so that tasks still read for themselves
         axis, chunks = cube.dims.index(dim), list(rest.chunks or ())
         reader: Reader = Selected(source, axis, kept)
         if len(kept) == 1:

@@ -174,10 +174,8 @@ def model_in(
 
     `counted` asks for the Poisson likelihood or against it. By default the model decides.
     """
-    counted, pre = (
-        was_counted(model) if counted is None else counted,
-        pretreatment_for(model, data.array),
-    )
+    counted = was_counted(model) if counted is None else counted
+    pre = pretreatment_for(model, data.array)
     if counted:  # a camera's figures say what a count is, so they stay
         pre, sigma = replace(pre, scaling=None), camera_of(model) if sigma is None else sigma
     border, cube = cube_in(

@@ -95,17 +95,23 @@ class Space:
         return self.names.index("pixel") if "pixel" in self.modes else 0
 
     @property
-    def map_mode(self) -> int:
-        """The mode of the maps: the pixels, one with y and x under another name, or the first."""
+    def pixel_mode(self) -> int | None:
+        """The mode named "pixel", or else one that has y and x. None if there is neither."""
+        if "pixel" in self.modes:
+            return self.names.index("pixel")
         images = (at for at, dims in enumerate(self.modes.values()) if {"y", "x"} <= set(dims))
-        return self.carrier if "pixel" in self.modes else next(images, self.carrier)
+        return next(images, None)
+
+    @property
+    def map_mode(self) -> int:
+        """The mode of the maps: the pixels, or else the first."""
+        return self.pixel_mode or 0
 
     @property
     def channels(self) -> int:
         """The spectral mode: the one that is named so, or else the last that is not the pixels."""
         named = [self.names.index(name) for name in SPECTRAL if name in self.modes]
-        is_image = "pixel" in self.modes or {"y", "x"} <= set(self.modes[self.names[self.map_mode]])
-        others = (at for at in range(len(self.modes)) if not (is_image and at == self.map_mode))
+        others = (at for at in range(len(self.modes)) if at != self.pixel_mode)
         return named[0] if named else max(others, default=0)
 
     def index(self, mode: Any) -> int:

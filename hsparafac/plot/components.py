@@ -74,7 +74,7 @@ class Rows:
             self.modes.sort(key=lambda mode: _PLACE.get(str(mode), 3))
         self._loadings = {mode: binned(own) for mode, own in model.loadings.items()}
         space = workings(model).space
-        self._carrier = model.modes[space.map_mode]
+        self._map_mode = model.modes[space.map_mode]
         self._map_label, self._curve_label = "amount (a.u.)", "loading"
         if in_counts and model.shifts is None:
             self._map_label, self._curve_label = signal_units(space) or "signal", "fraction"
@@ -90,13 +90,13 @@ class Rows:
         self.cell = (4.6, 2.2) if self.named else (3.4, 2.25)
 
     def is_background(self, component: int) -> bool:
-        maps = self._loadings[self._carrier].isel(component=[component])
+        maps = self._loadings[self._map_mode].isel(component=[component])
         return style.is_image(maps) and bool(is_even(style.as_plane(maps).values)[0])
 
     def draw(self, component: int, axes: Sequence[Any]) -> None:
         for ax, mode in zip(axes, self.modes, strict=True):
             loading = self._loadings[mode].isel(component=component, drop=True)
-            label = self._map_label if mode == self._carrier else self._curve_label
+            label = self._map_label if mode == self._map_mode else self._curve_label
             if style.is_image(loading):
                 style.draw_map(ax, loading, label, colours=shades(component))
                 continue

@@ -122,7 +122,7 @@ class Treater:
         if not (self._unchanged and ready) or block.companions:
             return None
         values = raw.reshape(len(raw), -1)
-        self._unchanged = _is_finite(values)  # after one NaN, more are likely
+        self._unchanged = _is_in_range(values)  # after one NaN, more are likely
         return values if self._unchanged else None
 
     def _borrowed_pieces(self, rows: Array, slab: Array) -> Iterator[Piece]:
@@ -187,7 +187,7 @@ class Treater:
         return high, bounds
 
     def _with_nan(self, values: Array, missing: Array | None) -> Array | None:
-        if _is_finite(values):
+        if _is_in_range(values):
             return missing
         if np.isinf(values).any():
             raise HsparafacError(
@@ -230,7 +230,7 @@ class Treater:
         values.ravel()[gaps] = fitted.ravel()[gaps]
 
 
-def _is_finite(values: Array) -> bool:
-    """Also false where a row has a value so large that it may be a mark for missing data."""
+def _is_in_range(values: Array) -> bool:
+    """False for NaN, infinity, and a value so large that it may be a mark for missing data."""
     with np.errstate(all="ignore"):
         return bool((np.abs(loops.row_sums(values)) < LARGEST_VALUE).all())

@@ -113,15 +113,14 @@ def _table_writers(model: Model) -> dict[str, Callable[[Path], None]]:
     multipliers = count_multipliers(held_factors(model), space.map_mode)
 
     def write_mode(write: Callable[..., None], at: int, path: Path) -> None:
-        is_maps = at == space.map_mode
-        values = (
-            signal_maps(model) if is_maps else model.loadings[space.names[at]] * multipliers[at]
-        )
+        if at == space.map_mode:
+            values = signal_maps(model)
+        else:
+            values = model.loadings[space.names[at]] * multipliers[at]
         write(values, model.names, path)
 
     for at, (mode, dims) in enumerate(space.modes.items()):
-        is_image = len(dims) > 1 and (mode == "pixel" or {"y", "x"} <= set(dims))
-        if is_image and at == space.map_mode:
+        if at == space.pixel_mode and len(dims) > 1:
             writers[_MAPS] = partial(write_mode, write_tiff, at)
             continue
         name = f"loadings-{at}-{re.sub(r'[^A-Za-z0-9_]', '', str(mode))[:40]}".rstrip("-") + ".csv"

@@ -74,15 +74,20 @@ def _falls(axis: xr.DataArray) -> bool:
 def seconds(axis: xr.DataArray) -> Array | None:
     """The times of the steps, if they are known. Dates count from the first."""
     values = axis.values
-    if values.dtype.kind in "mM":
-        times = (values - values[0] if values.dtype.kind == "M" else values) / np.timedelta64(
-            1, "s"
-        )
+    if values.dtype.kind == "M":
+        values = values - values[0]
+    if values.dtype.kind == "m":
+        times = values / np.timedelta64(1, "s")
     elif values.dtype.kind in "iuf" and (unit := _SECONDS.get(str(axis.attrs.get("units")))):
         times = values * unit
     else:
         return None
     return times if np.isfinite(times).all() else None
+
+
+def mean_step(times: Array) -> float:
+    """Zero if there is only one time."""
+    return float(np.ptp(times)) / max(len(times) - 1, 1)
 
 
 def positions(axis: xr.DataArray) -> Array:

@@ -13,7 +13,7 @@ import xarray as xr
 from ..io.large_variables import in_boxes
 from ..labels.pixel_size import micrometres, pixel_size
 from ..plot.colours import colour
-from .image_layout import ImageLayout, positions, seconds
+from .image_layout import ImageLayout, mean_step, positions, seconds
 
 _TYPE = np.dtype("<f4")
 # Classic TIFF ends at 4 GB, and needs some room for its tags.
@@ -52,7 +52,7 @@ def _metadata(image: xr.DataArray, axes: dict[str, str], names: Sequence[str]) -
         if letter == "T":
             if (times := seconds(image[dim])) is not None:
                 planes["DeltaT"] = np.broadcast_to(times[:, None, None], grid).ravel().tolist()
-                if step := float(np.ptp(times)) / max(len(times) - 1, 1):
+                if step := mean_step(times):
                     metadata["TimeIncrement"] = step
             continue
         if size := pixel_size(image, dim):

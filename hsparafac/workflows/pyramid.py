@@ -19,7 +19,7 @@ from ..labels.pixel_size import pixel_size
 from ..plot.colours import colour
 from ..streaming.layout import BLOCK_BYTES
 from ..streaming.lazy_rows import in_memory
-from .image_layout import ImageLayout, positions, seconds
+from .image_layout import ImageLayout, mean_step, positions, seconds
 
 # A chunk's side where memory allows, and the side up to which a level is the last.
 _SIDE, _SMALLEST = 512, 64
@@ -110,9 +110,8 @@ def _means(band: Array) -> Array:
 def _axis(maps: xr.DataArray, letter: str, dim: str) -> tuple[dict[str, str], float, float]:
     """Its description, step and origin. Unevenly spaced levels get their mean step."""
     if letter == "T":
-        if (times := seconds(maps[dim])) is None or not np.ptp(times):
+        if (times := seconds(maps[dim])) is None or not (step := mean_step(times)):
             return {"name": "t", "type": "time"}, 1.0, 0.0
-        step = float(np.ptp(times)) / (len(times) - 1)
         return {"name": "t", "type": "time", "unit": "second"}, step, float(times[0])
     description, places = {"name": letter.lower(), "type": "space"}, positions(maps[dim])
     if size := pixel_size(maps, dim):

@@ -24,8 +24,8 @@ _VALUES, _STILL = 2**22 + 2**17, 400
 
 
 def markup(model: Model) -> str:
-    carrier = workings(model).space.map_mode
-    maps = model.loadings[carrier]
+    map_mode = workings(model).space.map_mode
+    maps = model.loadings[map_mode]
     plane = style.in_seconds(style.as_plane(binned(maps, _VALUES // max(model.rank, 4))))
     layers = Layers.of(plane)
     highest = layers.values.max(axis=(0, 1)).clip(1e-300)
@@ -35,7 +35,7 @@ def markup(model: Model) -> str:
         "axes": [{"name": str(dim), **_ticks(plane[dim])} for dim in plane.dims[:2]],
         "colours": [colour(at) for at in range(model.rank)],
         "scales": (highest / layers.tops).tolist(),
-        "signals": (highest * np.abs(np.delete(totals(model), carrier, 0).prod(axis=0))).tolist(),
+        "signals": (highest * np.abs(np.delete(totals(model), map_mode, 0).prod(axis=0))).tolist(),
         "values": base64.b64encode(codes.tobytes()).decode(),
     }
     data = json.dumps(facts).replace("<", "\\u003c")

@@ -53,7 +53,8 @@ def subblocks_of(path: Path, file: Any) -> list[Subblock]:
         listed = int.from_bytes(stream.read(4), "little")
         if listed != len(entries) or any(entry.file_part for entry in entries):
             raise unreadable(path, "is a CZI in several files")
-        subblocks = [_subblock(path, file, stream, e) for e in entries if not e.pyramid_type]
+        file_size, entries = path.stat().st_size, [e for e in entries if not e.pyramid_type]
+        subblocks = [_subblock(path, file, stream, file_size, entry) for entry in entries]
     planes = [tuple(at for key, at in s.starts.items() if key not in "YX") for s in subblocks]
     finest: dict[Any, Any] = {}
     for plane, subblock in zip(planes, subblocks, strict=True):
@@ -63,7 +64,7 @@ def subblocks_of(path: Path, file: Any) -> list[Subblock]:
     return sorted(kept, key=lambda subblock: subblock.layer)
 
 
-def _subblock(path: Path, file: Any, stream: IO[bytes], entry: Any) -> Subblock:
+def _subblock(path: Path, file: Any, stream: IO[bytes], file_size: int, entry: Any) -> Subblock:
     """czifile for Python 3.11 has an older interface."""
     if older := hasattr(entry, "dimension_entries"):
         axes = [(d.dimension, d.start, d.size, d.stored_size) for d in entry.dimension_entries]
@@ -83,7 +84,7 @@ def _subblock(path: Path, file: Any, stream: IO[bytes], entry: Any) -> Subblock:
         starts[key], sizes[key] = start // steps[key] if stored < size else start, stored
     data = entry.data_segment() if older else entry.read_segment_data(file)
     end = data.data_offset + data.data_size
-    if data.data_size < 1 or end + data.attachment_size > path.stat().st_size:
+    if data.data_size < 1 or end + data.attachment_size > file_size:
         raise truncated(path, "some planes end after it")
     mask = _mask(stream, end, data.attachment_size, sizes["Y"], sizes["X"])
     storage = dtype, int(entry.compression), data.data_offset, data.data_size

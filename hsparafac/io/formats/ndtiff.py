@@ -123,11 +123,8 @@ def _read_index(content: bytes) -> tuple[list[_Entry], bool]:
 
 def _goes_on(index: Path, last: _Entry) -> bool:
     """Whether the last stack has another plane."""
-    path, end, pixels = (
-        index.with_name(last.file),
-        last.tags + last.tags_size,
-        last.width * last.height,
-    )
+    path = index.with_name(last.file)
+    end, pixels = last.tags + last.tags_size, last.width * last.height
     if end + pixels > path.stat().st_size:
         return False
     with path.open("rb") as file:

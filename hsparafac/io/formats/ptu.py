@@ -85,9 +85,10 @@ def read(path: Path, options: Options) -> Opened:
     numbers = _by_frame(path, lines, height)
     _note_lost_photons(path, lines, numbers, width * max(round(dwell / pulse), 1))
     spans = np.where(numbers[..., None] < 0, 0, np.column_stack(lines[:2])[numbers])
-    reader = _Photons(path, spans, width, dwell, pulse).on_grid(channels, bins)
+    bin_width = 1e9 * tags["MeasDesc_Resolution"]
+    reader = _Photons(path, spans, width, dwell, pulse, bin_width).on_grid(channels, bins)
     reader.read((slice(0, 1),) * reader.ndim)  # ptufile meets some damaged tags only now
-    opened = _labelled(reader, 1e9 * tags["MeasDesc_Resolution"])
+    opened = _labelled(reader)
     opened.set_times(lines.times[numbers[:, 0]] * pulse)
     for dim in "yx":
         origin = tags.get(f"ImgHdr_{dim.upper()}0", 0.0)
@@ -95,10 +96,9 @@ def read(path: Path, options: Options) -> Opened:
     return opened.noting(detector=tags.get("HW_Type"), photon_counting=1, units="counts")
 
 
-def _labelled(reader: _Photons, bin_width: float) -> Opened:
-    reader.bin_width = bin_width
+def _labelled(reader: _Photons) -> Opened:
     opened = Opened(reader, [_DIMS[axis] for axis in reader.axes])
-    opened.set_spacing("lifetime", bin_width, "ns")
+    opened.set_spacing("lifetime", reader.bin_width, "ns")
     opened.set_spacing("channel", 1, None, reader.channels.start)
     return opened
 
@@ -123,7 +123,7 @@ def on_one_grid(paths: Sequence[Path], members: list[Opened], along: str) -> lis
     for member, reader in zip(members, readers, strict=True):
         wide = reader.on_grid(reader.channels if along == "channel" else channels, bins)
         wide.dtype = dtype
-        opened = _labelled(wide, reader.bin_width)
+        opened = _labelled(wide)
         widened.append(Opened(wide, opened.dims, member.coords | opened.coords, member.attrs))
     return widened
 
@@ -259,11 +259,12 @@ class _Photons(Reader):
     channels: range
     bins: int
     axes: list[int]
-    bin_width: float
 
-    def __init__(self, path: Path, spans: Array, width: int, dwell: float, pulse: float) -> None:
+    def __init__(
+        self, path: Path, spans: Array, width: int, dwell: float, pulse: float, bin_width: float
+    ) -> None:
         self.files, self.spans, self.width, self.dwell = (path,), spans, width, dwell
-        self._stamp = file_stamp(path)
+        self.bin_width, self._stamp = bin_width, file_stamp(path)
         # No bin has more photons than its line, or than its pixel has pulses.
         most = min(np.diff(spans).max(), 2 * dwell / pulse)
         self.counts = np.dtype(np.uint16 if most < 2**16 else np.uint32)

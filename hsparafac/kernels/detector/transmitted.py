@@ -12,11 +12,11 @@ from ..algebra import Array
 
 # The least share of a channel's peak that its dim pixels have, and how many times more than any
 # other channel's they lie above the dark level.
-_EVEN, _APART = 0.3, 5.0
+_BACKGROUND_SHARE, _BACKGROUND_RATIO = 0.3, 5.0
 # Fluorescence reaches at least so many times further above its median than below.
-_SKEWED = 3.0
+_SKEW_RATIO = 3.0
 # The least correlation of neighbouring pixels in an image.
-_ALIKE = 0.5
+_NEIGHBOUR_CORRELATION = 0.5
 # With more channels they are a spectrum, to which a transmitted one can only be appended.
 _MOST_DETECTORS = 8
 
@@ -29,15 +29,19 @@ def transmitted_channels(images: Array, is_spectrum: bool) -> list[int]:
     """
     lowest, dim, median, peak = np.percentile(images, [0.5, 10, 50, 99.5], axis=1)
     background = dim - dim.min()
-    is_spotty = peak - median >= _SKEWED * (median - lowest)
-    is_lit = (background > _EVEN * (peak - dim.min())) & ~is_spotty
+    is_spotty = peak - median >= _SKEW_RATIO * (median - lowest)
+    is_lit = (background > _BACKGROUND_SHARE * (peak - dim.min())) & ~is_spotty
     if len(images) > _MOST_DETECTORS:
         # A hot channel is raised too, but lacks the noise and the contrast of light.
         is_lit[1:-1] = False
         is_lit &= median - dim > 2 * np.median(median - dim)
     if is_spectrum:
-        is_lit &= np.diff(images).var(axis=1) < 2 * (1 - _ALIKE) * images.var(axis=1)
+        is_lit &= np.diff(images).var(axis=1) < 2 * (1 - _NEIGHBOUR_CORRELATION) * images.var(
+            axis=1
+        )
     shows_dye = (is_spotty & (peak > median))[~is_lit].any()
     if not shows_dye or 2 * is_lit.sum() > len(images):
         return []
-    return np.flatnonzero(is_lit & (background > _APART * background[~is_lit].max())).tolist()
+    return np.flatnonzero(
+        is_lit & (background > _BACKGROUND_RATIO * background[~is_lit].max())
+    ).tolist()
