@@ -19,7 +19,7 @@ import scipy.io
 
 from ..indexed import Indexed
 from ..signatures import head
-from ..strided import check_expansion
+from ..strided import BoundedFile, check_expansion
 from ..text import as_text
 from ..views import reversed_axes
 from . import hdf5_files
@@ -54,7 +54,8 @@ def _load(path: Path, variable: str) -> dict[str, Any]:
     """
 
     def load(classes: bool) -> dict[str, Any]:
-        content = scipy.io.loadmat(path, variable_names=[variable], mat_dtype=classes)
+        with BoundedFile(path) as file:
+            content = scipy.io.loadmat(file, variable_names=[variable], mat_dtype=classes)
         return dict(_within(content[variable], variable))
 
     with warnings.catch_warnings(record=True) as seen:
@@ -91,8 +92,10 @@ def _load_values(path: Path, name: str) -> Any:
 def _version_5(path: Path, options: Options) -> Opened:
     """This format compresses a variable as a whole, so the chosen one is loaded."""
     check_elements(path)
+    with BoundedFile(path) as file:
+        listed = scipy.io.whosmat(file)
     shapes = {}
-    for variable, shape, kind in scipy.io.whosmat(path):
+    for variable, shape, kind in listed:
         if kind != "sparse":
             check_expansion(path, 8 * math.prod(shape), path.stat().st_size)
         if _NUMERIC.fullmatch(kind):

@@ -34,9 +34,9 @@ def check_elements(path: Path) -> None:
     """Refuse elements that pass the end of what holds them, or arrays that lack their elements."""
     with path.open("rb") as file:
         read_at, file_size = partial(_read_at, file), path.stat().st_size
-        if (order := {b"IM": "<", b"MI": ">"}.get(read_at(_HEADER_BYTES - 2, 2))) is None:
-            return  # version 4, which nests nothing
-        offset = _HEADER_BYTES
+        if 0 in read_at(0, 4):  # version 4, which nests nothing
+            return
+        offset, order = _HEADER_BYTES, "<" if read_at(_HEADER_BYTES - 2, 2) == b"IM" else ">"
         while offset + _TAG_BYTES <= file_size:
             kind, size = struct.unpack(f"{order}2I", read_at(offset, _TAG_BYTES))
             start, offset = offset + _TAG_BYTES, offset + _TAG_BYTES + size
