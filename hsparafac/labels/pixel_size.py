@@ -5,7 +5,10 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
 import xarray as xr
+
+from ..kernels.algebra import Array
 
 _MICROMETRES = {"nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6}
 _MICROMETRES |= dict.fromkeys(("µm", "μm", "um", "micron", "microns", "micrometer"), 1.0)
@@ -14,6 +17,13 @@ _MICROMETRES |= dict.fromkeys(("µm", "μm", "um", "micron", "microns", "microme
 def micrometres(axis: xr.DataArray) -> float | None:
     """How many of them the coordinate's unit has."""
     return _MICROMETRES.get(str(axis.attrs.get("units"))) if axis.dtype.kind in "iuf" else None
+
+
+def positions(axis: xr.DataArray, unit: float | None = None) -> Array:
+    """A coordinate's numbers, times `unit`. Labels and incomplete numbers become 0, 1, 2…"""
+    if axis.dtype.kind not in "iuf" or not np.isfinite(axis.values).all():
+        return np.arange(float(len(axis)))
+    return axis.values.astype(float) * (unit or 1.0)
 
 
 def pixel_size(array: xr.DataArray, dim: Any) -> float | None:

@@ -15,6 +15,7 @@ from ..errors import HsparafacError, warn
 from ..kernels.algebra import Array
 from ..labels.data import companion
 from ..labels.given_model import match_model, pretreatment_for, refuse_shifted
+from ..labels.pixel_size import positions
 from ..model import Model, workings
 from ..streaming.lazy_residuals import less_dark
 from ..streaming.sources import Reader, fetch, source_of
@@ -96,7 +97,7 @@ class _Explorer:
 
     def _ticks(self, array: xr.DataArray, axis: int) -> Array:
         """The places of an array's pixels along the picture's first or second axis."""
-        return style.tick_positions(style.in_seconds(array)[self.plane.dims[axis]])
+        return positions(style.in_seconds(array)[self.plane.dims[axis]])
 
     def _nearest(self, y: float, x: float) -> dict[Any, int]:
         apart = [np.abs(self._ticks(self.maps, axis) - at) for axis, at in enumerate((y, x))]

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..errors import HsparafacError
+from ..labels.pixel_size import positions
 from .thinning import drawn_dims, stacked_axes
 
 _MOST_LABELS = 50
@@ -63,17 +64,11 @@ def as_plane(array: xr.DataArray) -> xr.DataArray:
     return (array.max(dims[:-2]) if len(dims) > 2 else array).transpose(*dims[-2:], ...)
 
 
-def tick_positions(axis: xr.DataArray) -> Any:
-    """A coordinate's numbers. If it has labels or lacks some numbers, the levels are counted."""
-    is_numeric = axis.dtype.kind in "iuf" and np.isfinite(axis.values).all()
-    return axis.values.astype(float) if is_numeric else np.arange(float(len(axis)))
-
-
 def show_image(ax: Any, plane: xr.DataArray, values: Any = None, **options: Any) -> Any:
     """Draw a plane, or `values` in its place, with its coordinates on the axes."""
     edges, plane = [], in_seconds(plane)
     for dim in plane.dims[:2]:
-        ticks = tick_positions(plane[dim])
+        ticks = positions(plane[dim])
         half = (float(ticks[-1]) - float(ticks[0])) / (2 * (len(ticks) - 1))
         edges.append((float(ticks[0]) - half, float(ticks[-1]) + half))
     ax.set(xlabel=axis_label(plane, plane.dims[1]), ylabel=axis_label(plane, plane.dims[0]))

@@ -14,7 +14,6 @@ from ..errors import HsparafacError
 from ..kernels.algebra import Array
 from ..labels.border import STEPS
 from ..labels.image_axes import image_names
-from ..labels.pixel_size import micrometres
 
 _DEPTH = re.compile(r"z([\W_].*)?|depth|slices?|planes?|dim_[0-9]+", re.I)
 _SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
@@ -88,10 +87,3 @@ def seconds(axis: xr.DataArray) -> Array | None:
 def mean_step(times: Array) -> float:
     """Zero if there is only one time."""
     return float(np.ptp(times)) / max(len(times) - 1, 1)
-
-
-def positions(axis: xr.DataArray) -> Array:
-    """In micrometres if the coordinate has a unit of length. Labels become their numbers."""
-    if axis.dtype.kind not in "iuf" or not np.isfinite(axis.values).all():
-        return np.arange(float(len(axis)))
-    return axis.values * (micrometres(axis) or 1.0)

@@ -11,9 +11,9 @@ import numpy as np
 import xarray as xr
 
 from ..io.large_variables import in_boxes
-from ..labels.pixel_size import micrometres, pixel_size
+from ..labels.pixel_size import micrometres, pixel_size, positions
 from ..plot.colours import colour
-from .image_layout import ImageLayout, mean_step, positions, seconds
+from .image_layout import ImageLayout, mean_step, seconds
 
 _TYPE = np.dtype("<f4")
 # Classic TIFF ends at 4 GB, and needs some room for its tags.
@@ -57,7 +57,7 @@ def _metadata(image: xr.DataArray, axes: dict[str, str], names: Sequence[str]) -
             continue
         if size := pixel_size(image, dim):
             metadata |= {f"PhysicalSize{letter}": size, f"PhysicalSize{letter}Unit": "µm"}
-        places = positions(image[dim])[: None if letter == "Z" else 1]
+        places = positions(image[dim], micrometres(image[dim]))[: None if letter == "Z" else 1]
         unit = "µm" if micrometres(image[dim]) else "reference frame"
         planes[f"Position{letter}"] = np.broadcast_to(places, grid).ravel().tolist()
         planes[f"Position{letter}Unit"] = [unit] * math.prod(grid)

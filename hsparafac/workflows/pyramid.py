@@ -15,11 +15,11 @@ from ..io import chunks as codec
 from ..io.output import Store
 from ..io.stored import zarr_entries
 from ..kernels.algebra import Array
-from ..labels.pixel_size import pixel_size
+from ..labels.pixel_size import micrometres, pixel_size, positions
 from ..plot.colours import colour
 from ..streaming.layout import BLOCK_BYTES
 from ..streaming.lazy_rows import in_memory
-from .image_layout import ImageLayout, mean_step, positions, seconds
+from .image_layout import ImageLayout, mean_step, seconds
 
 # A chunk's side where memory allows, and the side up to which a level is the last.
 _SIDE, _SMALLEST = 512, 64
@@ -113,7 +113,8 @@ def _axis(maps: xr.DataArray, letter: str, dim: str) -> tuple[dict[str, str], fl
         if (times := seconds(maps[dim])) is None or not (step := mean_step(times)):
             return {"name": "t", "type": "time"}, 1.0, 0.0
         return {"name": "t", "type": "time", "unit": "second"}, step, float(times[0])
-    description, places = {"name": letter.lower(), "type": "space"}, positions(maps[dim])
+    description = {"name": letter.lower(), "type": "space"}
+    places = positions(maps[dim], micrometres(maps[dim]))
     if size := pixel_size(maps, dim):
         return description | {"unit": "micrometer"}, size, float(places[0])
     counts_pixels = np.array_equal(np.diff(places)[:1], [1])
