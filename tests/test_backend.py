@@ -31,8 +31,10 @@ def test_options_reach_the_reader_and_the_engine_reads_the_file_itself():
     assert not cube.coords and isinstance(source_of(as_cube(cube).data), Reader)
     for changed in (cube[::-1], cube.transpose(), cube[:, 1:]):
         np.testing.assert_array_equal(hsparafac.convert(changed, "a.zarr", overwrite=True), changed)
+    part = cube[1:]
+    part.encoding = {}  # older xarray loads the values in drop_encoding()
     with pytest.raises(hsparafac.HsparafacError, match="is the source"):
-        hsparafac.convert(cube[1:].drop_encoding(), "a.raw", overwrite=True)
+        hsparafac.convert(part, "a.raw", overwrite=True)
 
 
 def test_several_files_open_and_close_together(tmp_path):

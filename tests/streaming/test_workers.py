@@ -111,7 +111,7 @@ def test_spills_go_to_the_local_directory_also_when_a_worker_retires(large_image
     with cluster, Client(cluster) as client, small_budget("2MB"):
         maps = hsparafac.parafac(cube, 3, starts=1).maps
         expected, holders = maps.values, client.has_what()
-        kept = [key for keys in holders.values() for key in keys if key.startswith("kept")]
+        kept = [key for keys in holders.values() for key in keys if str(key).startswith("kept")]
         sizes = client.nbytes(kept, summary=False)
         assert sum(sizes.values()) > 0.9 * maps.nbytes / 2
         client.retire_workers([next(worker for worker in holders if kept[0] in holders[worker])])
