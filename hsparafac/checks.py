@@ -50,7 +50,8 @@ def option_names(function: Callable[..., Any], given: Iterable[str], *more: Any)
     """Refuse a name that is no option of a function which passes others on to those in `more`."""
     parameters = (p for f in (function, *more) for p in inspect.signature(f).parameters.values())
     known = [parameter.name for parameter in parameters if parameter.kind == parameter.KEYWORD_ONLY]
-    for name in (name for name in given if name not in known):
+    if unknown := [name for name in given if name not in known]:
+        name = unknown[0]
         closest = difflib.get_close_matches(name, known, 1)
         remedy = f"Did you mean {closest[0]}?" if closest else f"It takes {', '.join(known)}."
         raise HsparafacError(f"{function.__name__} has no option {name}. {remedy}")

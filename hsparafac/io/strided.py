@@ -22,7 +22,7 @@ from ..streaming.sources import Reader, box_shape
 _GAP_BYTES = 4096
 _SPAN_BYTES = 16 * 2**20
 # Zstd, the strongest codec, gets this far on a constant image.
-MOST_EXPANSION = 2**15
+_MOST_EXPANSION = 2**15
 
 
 def file_stamp(*paths: Path) -> str:
@@ -64,10 +64,10 @@ def dense_strides(shape: Sequence[int], itemsize: int) -> list[int]:
 
 def check_expansion(path: Path | str, claimed: int, stored: int) -> None:
     """Refuse a header that claims more bytes of values than any compression gets from the file."""
-    if claimed > MOST_EXPANSION * stored:
+    if claimed > _MOST_EXPANSION * stored:
         raise HsparafacError(
             f"The header of {path} is damaged, or nearly no values were written: it claims "
-            f"{format_bytes(claimed)}, over {MOST_EXPANSION:,} times the {format_bytes(stored)} "
+            f"{format_bytes(claimed)}, over {_MOST_EXPANSION:,} times the {format_bytes(stored)} "
             "that are stored. Copy or save it again."
         )
 

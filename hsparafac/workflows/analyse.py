@@ -134,6 +134,7 @@ def _look(
     if "pixel" in space.modes or counts:
         plain = replace(pre, bad_channels=())
         check_bad_channels(space, pre.bad_channels)
+        # Without its labels, so that only the fit gives the notice about transmitted light.
         values = Labelled(data.array.drop_vars(list(data.array.coords)), space)
         cube = cube_in(values, plain, rows=rows, wide=space.channels)[1]
         seen = calibrate(cube, pre.bad_channels)

@@ -35,7 +35,7 @@ def read(path: Path, options: Options) -> Opened:
         sizes = dict(zip(dims, loops.values(), strict=True))
         frames = _frames(path, file._rdr.chunkmap, list(loops.values()))
         points = [own.parameters.points for own in file.experiment if own.type == "XYPosLoop"]
-        text, coloured = file.text_info.get("capturing", ""), file.is_rgb
+        text = file.text_info.get("capturing", "")
     places = distinct([own.name or "" for own in points[0]] if "position" in dims else [""])
     if options.variable is not None:
         image = [*(size for key, size in loops.items() if key != "P"), form.heightPx, form.widthPx]
@@ -61,8 +61,6 @@ def read(path: Path, options: Options) -> Opened:
             opened.set_spacing(dim, step * known, "µm")
     if components:
         opened.set_channels(*zip(*components, strict=True))
-    elif coloured:
-        opened.set_channels(["blue", "green", "red"], [None] * 3)
     bits = form.bitsPerComponentSignificant * (dtype.kind == "u")
     return opened.noting(detector=text.strip().partition("\n")[0].strip(), bit_depth=bits)
 

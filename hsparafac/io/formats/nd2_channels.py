@@ -23,6 +23,9 @@ class Channel(NamedTuple):
     transmitted: bool = False
 
 
+_COLOURS = tuple(Channel(name, None) for name in ("blue", "green", "red"))
+
+
 def channels_of(file: Any) -> list[Channel]:
     """Of an open `nd2.ND2File`."""
     raw_metadata: Any = getattr(file._rdr, "_cached_raw_metadata", dict)
@@ -42,10 +45,10 @@ def channels_of(file: Any) -> list[Channel]:
         elif centres:
             channels += [Channel(f"{summary.name} {nm:g} nm".strip(), nm) for nm in centres]
         elif file.is_rgb and len(summaries) == 1 and count == 3:
-            channels += [Channel(name, None) for name in ("blue", "green", "red")]
+            channels += _COLOURS
         else:
             channels += [Channel(f"{summary.name} {at}".strip(), None) for at in range(count)]
-    return channels
+    return list(_COLOURS) if file.is_rgb and not channels else channels
 
 
 def _band_centres(plane: Mapping[str, Any], skip_dye: bool) -> list[float]:

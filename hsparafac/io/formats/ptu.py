@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -72,9 +72,8 @@ def read(path: Path, options: Options) -> Opened:
         held = (path.stat().st_size - file.record_offset) // 4
         if held < file.claimed and not (options.partial and held):
             raise truncated(path, f"it holds {held} records of {file.claimed}", held > 0)
-        marks, channels, bins = _survey(path, file, held)
-        if 0 < file.claimed < held and not (marks.places[:-1] >= file.claimed).any():  # padding
-            marks, channels, bins = _survey(path, file, file.claimed)
+        is_padded = 0 < file.claimed < held and not _has_markers(path, file, file.claimed, held)
+        marks, channels, bins = _survey(path, file, file.claimed if is_padded else held)
         lines, tags = _lines(file, marks), file.tags
         if not (len(lines.starts) and channels):
             raise unreadable(path, "is a PTU without scanned lines or photons", _ELSEWHERE)
@@ -153,14 +152,24 @@ def _records(path: Path, file: Any, start: int, stop: int) -> Array:
     return records
 
 
+def _events(path: Path, file: Any, start: int, stop: int) -> Iterator[tuple[int, Array]]:
+    """The decoded records in batches, each with the number of its first record."""
+    for first in range(start, stop, _RECORDS):
+        poll()
+        records = _records(path, file, first, min(first + _RECORDS, stop))
+        yield first, file.decode_records(records)[1:]
+
+
+def _has_markers(path: Path, file: Any, start: int, stop: int) -> bool:
+    return any(events["marker"].any() for _, events in _events(path, file, start, stop))
+
+
 def _survey(path: Path, file: Any, count: int) -> tuple[_Marks, range, int]:
     """The markers, with one for the file's end; the channels with photons; the bins they reach."""
     wrap = 2**16 if file.record_type == _PICOHARP else 2**10
-    marks, lowest, highest, bins, clock, photons = [], 255, -1, 0, 0, 0
-    for start in range(0, count, _RECORDS):
-        poll()
-        records = _records(path, file, start, min(start + _RECORDS, count))
-        events = file.decode_records(records)[1:]
+    marks: list[list[Any]] = []
+    lowest, highest, bins, clock, photons = 255, -1, 0, 0, 0
+    for start, events in _events(path, file, 0, count):
         at, channels = np.flatnonzero(events["marker"]), events["channel"].copy()
         others = np.flatnonzero(channels < 0)  # markers and overflows have the channel -1
         times = events["time"][at].astype(np.int64) + clock - wrap
@@ -172,8 +181,8 @@ def _survey(path: Path, file: Any, count: int) -> tuple[_Marks, range, int]:
         lowest = min(lowest, int(channels.view(np.uint8).min()))
         highest, bins = max(highest, int(channels.max())), max(bins, int(events["dtime"].max()) + 1)
     marks.append([[count], [file.line_stop_mask], [-1], [photons]])
-    channels = range(lowest, min(highest + 1, file.number_channels_max))
-    return _Marks(*(np.concatenate(column) for column in zip(*marks, strict=True))), channels, bins
+    used = range(lowest, min(highest + 1, file.number_channels_max))
+    return _Marks(*(np.concatenate(column) for column in zip(*marks, strict=True))), used, bins
 
 
 def _lines(file: Any, marks: _Marks) -> _Lines:

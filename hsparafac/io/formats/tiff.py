@@ -38,7 +38,7 @@ class _Pages:
     """A series that is read a page at a time."""
 
     def __init__(self, path: Path, xml: str | None, number: int) -> None:
-        with logged_damage():
+        with _logged_damage():
             self.file = _open(path, xml)
             self.series = self.file.series[number]
 
@@ -78,7 +78,7 @@ def _outer_axes(series: Any) -> int:
 
 
 @contextmanager
-def logged_damage() -> Iterator[list[logging.LogRecord]]:
+def _logged_damage() -> Iterator[list[logging.LogRecord]]:
     """tifffile logs damage and carries on with what it has; collect that instead."""
     records: list[logging.LogRecord] = []
     logger = logging.getLogger("tifffile")
@@ -111,10 +111,10 @@ def _check_page_chain(path: Path) -> None:
 
 def read(path: Path, options: Options) -> Opened:
     _check_page_chain(path)
-    with logged_damage(), _open(path) as file:
+    with _logged_damage(), _open(path) as file:
         description = ome.describe(path, file.ome_metadata) if file.is_ome else None
     xml = description.text if description else None
-    with logged_damage() as complaints, _open(path, xml) as file:
+    with _logged_damage() as complaints, _open(path, xml) as file:
         every = file.series[:1] if file.is_lsm else file.series
         # These series know their shape from metadata, so they can tell which planes they lack.
         mapped = bool(every) and every[0].kind in ("ome", "mmstack")
@@ -238,7 +238,7 @@ class _FirstPages:
         self.path = path
 
     def __getitem__(self, box: Box) -> Array:
-        with logged_damage(), _open(self.path) as file:
+        with _logged_damage(), _open(self.path) as file:
             pages = [file.pages[at] for at in range(box[0].start, box[0].stop)]
             if any(page.shape != file.pages.first.shape for page in pages):
                 raise ValueError("its pages differ in shape")
