@@ -9,7 +9,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from . import accessor as _accessor
-from .errors import DataNotice, FitWarning, HsparafacError
+from .errors import Cancelled, DataNotice, FitWarning, HsparafacError
+from .monitor import Monitor
 
 if TYPE_CHECKING:
     from . import diagnostics, plot
@@ -32,8 +33,8 @@ if TYPE_CHECKING:
     from .io.tables import read_table
     from .model import Model
     from .pretreatment import EMCCDNoise, Pretreatment
-    from .workflows.analyse import analyse, analyze
-    from .workflows.analysis import Analysis
+    from .workflows.analyse.analysis import Analysis
+    from .workflows.analyse.main import analyse, analyze
     from .workflows.export import export
     from .workflows.report import report
 
@@ -52,18 +53,18 @@ _HOMES = {f"api.{name}": [name] for name in _API} | {
     "io.tables": ["read_table"],
     "model": ["Model"],
     "pretreatment": ["EMCCDNoise", "Pretreatment"],
-    "workflows.analyse": ["analyse", "analyze"],
-    "workflows.analysis": ["Analysis"],
+    "workflows.analyse.main": ["analyse", "analyze"],
+    "workflows.analyse.analysis": ["Analysis"],
     "workflows.export": ["export"],
     "workflows.report": ["report"],
 }
 
 __all__ = [
-    "Analysis", "Compression", "DataNotice", "Decreasing", "EMCCDNoise", "FitWarning", "Fixed",
-    "HsparafacError", "Model", "NonNegative", "Plan", "Pretreatment", "RankScan", "Simulation",
-    "Unimodal", "analyse", "analyze", "compress", "convert", "diagnostics", "export", "load",
-    "open_cube", "parafac", "plan", "plot", "pmf", "rank_scan", "read_table", "refine", "register",
-    "report", "residuals", "shifted", "simulate", "transform",
+    "Analysis", "Cancelled", "Compression", "DataNotice", "Decreasing", "EMCCDNoise", "FitWarning",
+    "Fixed", "HsparafacError", "Model", "Monitor", "NonNegative", "Plan", "Pretreatment",
+    "RankScan", "Simulation", "Unimodal", "analyse", "analyze", "compress", "convert",
+    "diagnostics", "export", "load", "open_cube", "parafac", "plan", "plot", "pmf", "rank_scan",
+    "read_table", "refine", "register", "report", "residuals", "shifted", "simulate", "transform",
 ]  # fmt: skip
 
 

@@ -29,6 +29,7 @@ class Contents:
     scales: list[Array] | None
     empty: list[Array]
     halves: Array
+    warning_codes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -88,7 +89,9 @@ class Compression(Summarised):
         for mode, values in enumerate(own.tucker.eigenvalues):
             pack.add(pack.name("eigenvalues", mode), [pack.name("order", mode)], values)
         meta = {"settings": self.settings, "stats": self.stats, "warnings": self.warnings}
-        dataset = pack.dataset({**meta, "total": own.tucker.total})
+        dataset = pack.dataset(
+            {**meta, "total": own.tucker.total, "warning_codes": own.warning_codes}
+        )
         stored.write(dataset, path, overwrite, own.space.origins)
 
     def _facts(self) -> tuple[str, dict[str, Any]]:
@@ -114,6 +117,13 @@ def unpack_compression(saved: stored.Saved) -> Compression:
     empty = [np.asarray(mask, bool) for mask in pack.per_mode("empty")]
     return Compression(
         pretreatment=pack.pretreatment,
-        _contents=Contents(pack.space, tucker, pack.scales, empty, dataset["half_cores"].values),
+        _contents=Contents(
+            pack.space,
+            tucker,
+            pack.scales,
+            empty,
+            dataset["half_cores"].values,
+            tuple(meta.get("warning_codes", ())),
+        ),
         **{name: meta[name] for name in ("settings", "stats", "warnings")},
     )

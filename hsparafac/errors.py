@@ -4,8 +4,16 @@ from __future__ import annotations
 
 import importlib
 import os
+import threading
 import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from types import ModuleType
+from typing import NamedTuple
+
+# The code of a warning that was stored without one.
+UNKNOWN_CODE = "unknown"
+_FILTERS = threading.RLock()
 
 
 class HsparafacError(ValueError):
@@ -38,22 +46,63 @@ class MissingExtraError(HsparafacError, ImportError):
     """An optional dependency is not installed."""
 
 
+class Cancelled(Exception):
+    """The call was ended by `Monitor.cancel`."""
+
+
 class FitWarning(UserWarning):
-    """A result is doubtful. The message says what to try."""
+    """A result is doubtful. The message says what to try.
+
+    Attributes
+    ----------
+    code : str
+        The kind of doubt, such as "drift". It stays the same between releases, while the message
+        may not. `Model.warning_codes` has those of a fit.
+    """
+
+    code: str = UNKNOWN_CODE
 
 
 class DataNotice(UserWarning):
     """Something about the input was assumed or worked around."""
 
 
-def warn(message: str, category: type[Warning] = DataNotice) -> None:
-    """Warn at the first caller outside this package."""
+class CodedWarning(NamedTuple):
+    """A doubt on its way to the user."""
+
+    code: str
+    text: str
+
+    def issue(self) -> None:
+        warning = FitWarning(self.text)
+        warning.code = self.code
+        warn(warning)
+
+
+def codes_for(texts: Sequence[str], codes: Sequence[str]) -> list[str]:
+    """A code for each of a result's warnings, also where an earlier release stored none."""
+    return list(codes) if len(codes) == len(texts) else [UNKNOWN_CODE] * len(texts)
+
+
+def warn(message: str | Warning) -> None:
+    """Warn at the first caller outside this package. Plain text is a `DataNotice`."""
     import inspect
 
     package, frame, level = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(message, DataNotice, stacklevel=level)
+
+
+@contextmanager
+def quiet_library(message: str = "") -> Iterator[None]:
+    """Ignore a library's warnings, or those that begin with a `message`.
+
+    The filters belong to the process. Two threads that changed them at once would leave them wrong.
+    """
+    with _FILTERS, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message)
+        yield
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

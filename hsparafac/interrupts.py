@@ -46,8 +46,15 @@ class Interruptible:
                 _change.notify_all()
 
 
+def set_check(check: Callable[[], None] | None) -> None:
+    """Have `poll` call this in this thread, so that it can raise."""
+    _own.check = check
+
+
 def poll() -> None:
-    """End this thread's task if its run was abandoned."""
+    """End this thread's task if its run was abandoned, or its call if that was cancelled."""
+    if check := getattr(_own, "check", None):
+        check()
     if _abandoned and any(run in _abandoned for run in getattr(_own, "runs", ())):
         raise Abandoned
 

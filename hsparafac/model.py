@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from .errors import HsparafacError, require
+from .errors import HsparafacError, codes_for, require
 from .io import stored
 from .kernels.algebra import Array, Factors
 from .kernels.constraints.per_mode import FREE, Rule
@@ -38,7 +38,6 @@ class Workings:
 
     scales: each level's Poisson multiplier.
     margins: a shifted model's profiles before and after the window.
-    causes: the short names of a fresh fit's doubts. They are not stored.
     """
 
     space: Space
@@ -48,7 +47,7 @@ class Workings:
     shifts: Array | None = None
     margins: Array | None = None
     rivals: list[Rival] = field(default_factory=list)
-    causes: tuple[str, ...] = ()
+    warning_codes: tuple[str, ...] = ()
 
     @property
     def final_rules(self) -> list[Rule]:
@@ -107,6 +106,11 @@ class Model(Summarised):
     def rank(self) -> int:
         """The number of components."""
         return int(held_factors(self)[0].shape[1])
+
+    @property
+    def warning_codes(self) -> list[str]:
+        """The `FitWarning.code` of each of the `warnings`. Earlier releases' are "unknown"."""
+        return codes_for(self.warnings, self._workings.warning_codes)
 
     @property
     def modes(self) -> tuple[Mode, ...]:
@@ -213,6 +217,7 @@ class Model(Summarised):
         pack.coords["component"] = xr.Variable("component", np.arange(self.rank))
         meta = {name: getattr(self, name) for name in _PLAIN}
         meta["rules"] = [[rule.nonnegative, rule.shape, rule.iterations] for rule in own.rules]
+        meta["warning_codes"] = self.warning_codes
         meta["solutions"] = [[rival.loss, rival.starts] for rival in own.rivals]
         return pack.dataset(meta)
 
@@ -304,6 +309,7 @@ def unpack_model(saved: stored.Saved) -> Model:
     rivals = [Rival(pack.per_mode(f"solution{at}"), *pair) for at, pair in others]
     errors = pack.per_mode("standard_error") if pack.has("standard_error") else None
     own = Workings(pack.space, rules, pack.scales, errors, rivals=rivals)
+    own = replace(own, warning_codes=tuple(meta.get("warning_codes", ())))
     if "margins" in dataset:
         shifts = pack.rows("shifts", -1)
         own = replace(own, shifts=shifts, margins=dataset["margins"].values)

@@ -6,7 +6,7 @@ import hsparafac
 
 PACKAGE = Path(hsparafac.__file__).parent
 LAYERS = [
-    {"errors", "checks", "interrupts", "paths", "summary"},
+    {"errors", "checks", "interrupts", "monitor", "paths", "summary"},
     {"kernels"},
     {"streaming"},
     {"engine"},

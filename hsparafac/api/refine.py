@@ -3,17 +3,11 @@
 from __future__ import annotations
 
 import os
-from dataclasses import replace
 from typing import Any
 
-from ..engine.choose import choose
-from ..kernels.solvers.multi_start import Recipe
-from ..labels.checkpoints import with_checkpoint
-from ..labels.given_model import match_model, model_in, refuse_shifted, was_counted
-from ..labels.likelihood import counted_rules, is_poisson
-from ..labels.options import sweep_count, sweep_stop
-from ..labels.results import to_model
-from ..model import Model, workings
+from ..labels.refinement import refined
+from ..labels.results import with_warnings
+from ..model import Model
 from ..streaming.progress import shown_as
 
 
@@ -39,23 +33,10 @@ def refine(
     likelihood: "gaussian" or "poisson"; by default the model's. With "poisson" the model's scaling
         falls away, and its `EMCCDNoise` stays unless another is given.
     """
-    given = match_model(model, data)
-    refuse_shifted(model, "refine")
-    count, rules = sweep_count(sweeps, 1), workings(model).final_rules
-    counted = was_counted(model) if likelihood is None else is_poisson(likelihood)
-    rules = counted_rules(rules) if counted else rules
-    border, cube, start = model_in(
-        model, given, sigma=sigma, robust=robust, rules=rules, counted=counted
-    )
-    stop = sweep_stop(cube, count, tol)
-    job = border.job(cube, Recipe(rank=model.rank, rules=rules, stop=stop), count, stop)
-    job = replace(job, start=start)
-    job = with_checkpoint(border, job, checkpoint, {"model": start.balanced(), "tol": stop.tol})
-    solution = choose(job)[0].solve(job)
-    outcome = solution.outcome
-    outcome.credit(list(model.start_losses), model.stats.get("starts_agreeing", 1))
-    outcome.iterations = model.stats.get("iterations", {}) | outcome.iterations
-    changed = {"sweeps": count or "auto", "sigma": border.sigma, "robust": border.robust}
-    return to_model(
-        border, job, solution, {**model.settings, **changed, "least_squares": not counted}
-    )
+    options: dict[str, Any] = {
+        "sweeps": sweeps,
+        "tol": tol,
+        "checkpoint": checkpoint,
+        "likelihood": likelihood,
+    }
+    return with_warnings(refined(model, data, sigma=sigma, robust=robust, **options))

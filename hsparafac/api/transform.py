@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from ..engine.held import solve_rows
-from ..errors import FitWarning, warn
+from ..errors import CodedWarning
 from ..labels.data import read_data
 from ..labels.given_model import camera_of, match_model, model_in, refuse_shifted
 from ..labels.space import Space
@@ -41,7 +41,9 @@ def transform(
     loadings, empty = solve_rows(cube.at_noise_scale(scale), start)
     if empty:
         levels = f"{empty} levels of mode {space.names[free]!r}"
-        warn(f"{levels} have no observed value, so their loadings are NaN.", FitWarning)
+        CodedWarning(
+            "empty_levels", f"{levels} have no observed value, so their loadings are NaN."
+        ).issue()
     return given.space.label(free, Room().fetched(loadings))
 
 

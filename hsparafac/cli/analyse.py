@@ -55,7 +55,7 @@ def analyse(**values: Any) -> None:
 
 def deliver(result: Any, folder: str | Path, overwrite: bool) -> None:
     """Print, then save. The warnings have been printed already."""
-    from ..workflows.analysis import in_words
+    from ..workflows.analyse.analysis import in_words
 
     try:
         click.echo(in_words(result, doubts=False))

@@ -47,7 +47,7 @@ def _deliver(result: Any, values: options.Values) -> None:
 @options.constraint
 @options.weights
 @options.likelihood
-@option("--method", default="auto", help="auto, als, dgn, pmf3, swatld, asd or dtld.")
+@option("--method", default="auto", help="auto, als, irls, dgn, pmf3, swatld, asd or dtld.")
 @option("--core", default="auto", help="The compression's size: auto, none, 8 or 6,10,10.")
 @option("--sweeps", default="auto", help="Passes over the full data: auto or a count.")
 @option("--init", help="random, best-of-ten, swatld, asd, dtld, or a saved model.")
@@ -178,7 +178,7 @@ def _rotation(_context: Any, _option: Any, text: str | None) -> float | str | No
 )
 @option("--init", metavar="FILE", help="A saved model, or a table of spectra, to start from.")
 @options.constraint
-@option("--method", type=click.Choice(["auto", "pmf2"]), default="auto")
+@option("--method", type=click.Choice(["auto", "irls", "pmf2"]), default="auto")
 @options.search
 @options.table
 @_sigma_sheet

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,16 +10,16 @@ import numpy as np
 import xarray as xr
 
 from .. import checks
-from ..api.refine import refine
 from ..engine.jackknife import replicates
 from ..engine.photon_checks import likely_replicates
 from ..engine.photon_fit import photons_of
-from ..errors import FitWarning, HsparafacError, warn
+from ..errors import CodedWarning, HsparafacError
 from ..kernels.algebra import Array, matching
 from ..kernels.algebra.products import column_norms, unit_columns
 from ..kernels.constraints.per_mode import Rule
 from ..kernels.detector.huber import Huber
 from ..labels.given_model import refuse_shifted, stand_ins, was_counted
+from ..labels.refinement import refined
 from ..labels.space import ByMode
 from ..model import Model, held_factors, workings
 from ..streaming.lazy_rows import by_rows
@@ -85,19 +84,18 @@ def _unbiased(model: Model, data: Any, sigma: Any) -> Model:
     loose = replace(
         model, factors=held_factors(model), _workings=replace(workings(model), rules=rules)
     )
-    with warnings.catch_warnings(action="ignore", category=FitWarning):
-        loose = refine(loose, data, sigma=sigma, robust=_alpha(model, sigma))
+    loose = refined(loose, data, sigma=sigma, robust=_alpha(model, sigma))
     pairs = map(stand_ins, held_factors(model), held_factors(loose))
     own, other = map(list, zip(*pairs, strict=True))
     between = np.abs(matching.congruence(own, other))
     order, carrier = matching.assign(between)[1], workings(model).space.carrier
     if (least := between[np.arange(model.rank), order].min()) < _SAME:
-        warn(
+        CodedWarning(
+            "constrained_fit",
             f"Without its constraints this fit moves to other components (congruence {least:.2f}). "
             "The constraints decide it, not the data, so its bands are wide and rough. Try a "
             "lower rank.",
-            FitWarning,
-        )
+        ).issue()
     signs = np.array([(a * b[:, order]).sum(axis=0) for a, b in zip(own, other, strict=True)])
     signs = np.where(signs < 0, -1.0, 1.0)
     signs[carrier] *= signs.prod(axis=0)

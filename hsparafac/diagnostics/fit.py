@@ -33,7 +33,6 @@ from ..labels.given_model import (
 from ..labels.space import ByMode, Space
 from ..labels.tables import from_table, matched_sigma
 from ..model import Model, held_factors, workings
-from ..pretreatment import EMCCDNoise
 from ..streaming.dealing import deal
 from ..streaming.layout import scatter
 from ..streaming.lazy_rows import LazyRows, Room, by_rows, run_chunks, side_by_side
@@ -64,12 +63,6 @@ def as_fitted(
 ) -> tuple[Border, Cube, Start]:
     """The data, which may be a table, treated as the fit treated it."""
     given = match_model(model, from_table(data))
-    if isinstance(sigma, EMCCDNoise) and was_counted(model):
-        return model_in(model, given, sigma=sigma, rows=rows)
-    if isinstance(sigma, EMCCDNoise):
-        raise HsparafacError(
-            "The diagnostics take sigma as an array, not as a noise model. Leave it out."
-        )
     return model_in(model, given, sigma=matched_sigma(sigma, given.array), rows=rows)
 
 
@@ -138,12 +131,13 @@ def _projected_dual(factor: Any, scale: Any, basis: Any) -> Array:
 def residual_sums(model: Model, data: Any, *, sigma: Any = None) -> ByMode[xr.DataArray]:
     """The sum of squared residuals of each pixel, wavelength and time step. One read.
 
-    They are scaled as in the fit and divided by `sigma` if it is given, so each mode's add up to
+    They are scaled as in the fit and divided by `sigma` (an array or `EMCCDNoise`) if it is given,
+    so each mode's add up to
     the loss (to Q for a robust fit). Structure in them is what the model lacks. For a Poisson
     model they are deviances.
     """
     space, sums, _ = _sums_and_counts(model, data, sigma)
-    return _named(space, sums, "residual")
+    return space.label_sums(sums, "residual")
 
 
 @shown_as("Summing the residuals")
@@ -173,7 +167,7 @@ def _sums_and_counts(model: Model, data: Any, sigma: Any) -> tuple[Space, list[A
             columns, kept = deviances(photons, start)
     else:
         with cube.blocks() as blocks:
-            task = ResidualPass(cube.treatment, start.factors)
+            task = ResidualPass(cube.treatment, start.factors, noise=cube.noise)
             state = deal(blocks.tasks, RowModel(start.loadings))
             columns, kept = blocks.read("Residuals", task, state=state)
     squared: list[Any] = [
@@ -184,15 +178,10 @@ def _sums_and_counts(model: Model, data: Any, sigma: Any) -> tuple[Space, list[A
     return space, border.outward(squared), border.outward(counts)
 
 
-def _named(space: Space, values: list[Any], name: str) -> ByMode[xr.DataArray]:
-    Room().fetch_within(values)
-    return space.by_mode([space.label(mode, own).rename(name) for mode, own in enumerate(values)])
-
-
 def leverage(model: Model) -> ByMode[xr.DataArray]:
     """How much each level alone determines its mode's loadings, from 0 to 1."""
     space = workings(model).space
-    return _named(space, list(map(_leverage, held_factors(model), scales_of(model))), "leverage")
+    return space.label_sums(list(map(_leverage, held_factors(model), scales_of(model))), "leverage")
 
 
 def _leverage(factor: Any, scale: Any) -> Any:

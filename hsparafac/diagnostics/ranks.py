@@ -17,12 +17,12 @@ from ..engine.photon_checks import counted_consistency
 from ..engine.photon_fit import fit_photons
 from ..kernels.algebra import Factors
 from ..kernels.solvers.stopping import Stop
+from ..labels.any_job import any_settings
 from ..labels.border import Border
 from ..labels.data import Labelled
 from ..labels.given_model import model_in
 from ..labels.options import Options
-from ..labels.parafac_job import parafac_job, parafac_settings
-from ..labels.pmf_job import pmf_settings
+from ..labels.parafac_job import parafac_job
 from ..labels.results import model_of
 from ..model import Model
 from ..streaming.blocks import Blocks
@@ -49,8 +49,7 @@ class Tried:
 
 
 def _tried(border: Border, job: Job, solution: Solution, cost: Cost, room: Room) -> Tried:
-    table = len(job.names) == 2
-    settings = pmf_settings(border, job) if table else parafac_settings(border, job, cost)
+    settings = any_settings(border, job, cost)
     return Tried(border, job, solution, model_of(border, job, solution, settings, room))
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..errors import FitWarning, HsparafacError, warn
+from ..errors import CodedWarning, HsparafacError
 from ..kernels.algebra import Array
 from ..labels.counts import column_sums
 from ..labels.given_model import factor_products, scales_of, was_counted
@@ -41,11 +41,11 @@ def decay_rates(model: Model, *, mode: Any = None) -> xr.Dataset:
     found = fitted_rates(model, at)
     loose = found["rate_error"].values > np.abs(found["rate"].values)
     if unsure := np.flatnonzero(loose & (found["exponentials"].values > 0)).tolist():
-        warn(
+        CodedWarning(
+            "uncertain_rates",
             f"The rates of components {unsure} are smaller than their errors: the series is too "
             "short to tell a slow decay from its plateau. Record for longer.",
-            FitWarning,
-        )
+        ).issue()
     return found
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,22 +13,26 @@ import pandas as pd
 from .. import checks
 from ..compression import Compression
 from ..constraints import Constraints
+from ..engine.assess.ranks import RankEvidence, count_refinements
+from ..engine.assess.verdict import Verdict, judge
 from ..engine.inspection import inspected
-from ..engine.job import Job
+from ..engine.job import Job, Solution
 from ..engine.photon_fit import photons_of
-from ..errors import FitWarning, HsparafacError, warn
+from ..errors import HsparafacError
+from ..kernels.algebra.lone import concentration
 from ..kernels.algebra.matching import noise_gain
+from ..kernels.algebra.products import unscale_levels
+from ..labels.any_job import any_job
 from ..labels.compressions import FILLED, Ranks, compress_blocks, fetch_rows, filled_share
 from ..labels.data import Labelled, read_data
 from ..labels.image_axes import note_image_axes
 from ..labels.likelihood import is_poisson
 from ..labels.options import Options
-from ..labels.parafac_job import parafac_job
-from ..labels.pmf_job import is_two_way, pmf_job
-from ..labels.results import model_of
+from ..labels.pmf_job import is_two_way
+from ..labels.results import coded_warnings, model_of
 from ..labels.space import Modes
 from ..labels.tables import from_table
-from ..model import Model, held_factors
+from ..model import Model, held_factors, workings
 from ..pretreatment import Pretreatment
 from ..streaming.blocks import Blocks
 from ..streaming.lazy_rows import Room
@@ -35,11 +40,11 @@ from ..streaming.progress import shown_as
 from ..summary import html_summary, text_summary
 from .compare import degeneracy
 from .ranks import Jobs, Tried, core_start, from_core, on_observed, on_photons
-from .verdict import Signs, weigh
 
 _FORMATS = {
     "explained": "{:.5f}",
     "gain": "{:.3g}",
+    "held_out_gain": "{:.3g}",
     "core_consistency": "{:.1f}",
     "split_half": "{:.3f}",
     "starts_agreeing": "{:.2f}",
@@ -51,20 +56,24 @@ _FORMATS = {
 class RankScan:
     """The `suggested` rank with its `reason`, the `models` by rank, and their `compression`.
 
-    `plausible` has the ranks that the evidence allows: more than one where it conflicts. A scan of
+    `plausible` has the ranks that the evidence allows: more than one where it conflicts. `doubt`
+    says why the data does not settle the rank, and is empty if it does. A scan of
     two-way data, with weights or by Poisson likelihood has no compression.
 
     `table` has for each rank: the fraction `explained`; the `gain` in fit over the rank before, in
     units of what a component of pure noise gains; `core_consistency`; the lowest `split_half`
-    agreement; the fraction of `starts_agreeing` with the best; and `degeneracy`.
+    agreement; the fraction of `starts_agreeing` with the best; and `degeneracy`. The scan of
+    `analyse` also has the `held_out_gain`, in values that were not fitted. It measures the halves
+    only around the suggestion, and fits a model to the whole cube when that is first asked for.
     """
 
     table: pd.DataFrame
     suggested: int
     reason: str
-    models: dict[int, Model]
+    models: Mapping[int, Model]
     compression: Compression | None
     plausible: range = range(0)
+    doubt: str = ""
 
     def _formatted(self) -> pd.DataFrame:
         columns = {name: self.table[name].map(form.format) for name, form in _FORMATS.items()}
@@ -142,12 +151,43 @@ def rank_scan(
         return _judged(tried, fetch_rows(small, room.fetched), (job, blocks))
 
 
+class LazyModels(Mapping[int, Model]):
+    """The models of ranks 1 to `highest`, which are fitted when asked for, but for one."""
+
+    def __init__(self, highest: int, fit: Callable[[int], Model], known: Model) -> None:
+        self._ranks, self._fit, self._models = range(1, highest + 1), fit, {known.rank: known}
+
+    def __getitem__(self, rank: int) -> Model:
+        if rank not in self._ranks:
+            raise KeyError(rank)
+        if rank not in self._models:
+            self._models[rank] = self._fit(int(rank))
+        return self._models[rank]
+
+    def __contains__(self, rank: object) -> bool:
+        return rank in self._ranks
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._ranks)
+
+    def __len__(self) -> int:
+        return len(self._ranks)
+
+
+def scan_of(verdict: Verdict, models: Mapping[int, Model], small: Compression | None) -> RankScan:
+    columns = {name: [getattr(rank, name) for rank in verdict.evidence] for name in _FORMATS}
+    table = pd.DataFrame(columns, pd.RangeIndex(1, len(verdict.evidence) + 1, name="rank"))
+    return RankScan(
+        table, verdict.suggested, verdict.summary, models, small, verdict.plausible, verdict.doubt
+    )
+
+
 def _jobs(given: Labelled, most: int, options: Options) -> Jobs:
     """A table keeps a direction to spare, which shows its noise."""
-    if two_way := is_two_way(given.space):
+    if is_two_way(given.space):
         most = min(most, max(sorted([1, *given.space.lengths])[-2] - 1, 1))
-    make, options = pmf_job if two_way else parafac_job, replace(options, modes=given.space.modes)
-    jobs = [make(given.array, rank, options) for rank in range(1, most + 1)]
+    options = replace(options, modes=given.space.modes)
+    jobs = [any_job(given, rank, options) for rank in range(1, most + 1)]
     space = replace(own := jobs[0][0].space, origins=own.origins + given.space.origins)
     return [(replace(border, space=space), job) for border, job in jobs]
 
@@ -156,38 +196,55 @@ def _judged(
     tried: list[Tried], small: Compression | None, cube: tuple[Job, Blocks] | None = None
 ) -> RankScan:
     """With the cube at hand, the suggested model is inspected like any fit."""
-    table, models = _table(tried), {own.model.rank: own.model for own in tried}
-    verdict = weigh(table, [Signs.of(own.job, own.solution) for own in tried])
+    models, verdict = {own.model.rank: own.model for own in tried}, judge(_evidence(tried))
     best = tried[verdict.suggested - 1]
+    solution = replace(best.solution, verdict=verdict)
     if cube and len(best.job.names) > 2 and cube[0].data.layout == best.job.data.layout:
-        job, blocks = replace(cube[0], recipe=best.job.recipe), cube[1]
-        solution, settings = inspected(job, blocks, best.solution), best.model.settings
-        doubts = model_of(best.border, best.job, solution, settings, Room(0)).warnings
-        models[verdict.suggested] = replace(
-            best.model, factors=held_factors(best.model), warnings=doubts
-        )
-    for doubt in models[verdict.suggested].warnings if len(best.job.names) > 2 else ():
-        if small is None or doubt not in small.warnings:
-            warn(doubt, FitWarning)
-    return RankScan(table, verdict.suggested, verdict.reason, models, small, verdict.plausible)
+        solution = inspected(replace(cube[0], recipe=best.job.recipe), cube[1], solution)
+    judged = model_of(best.border, best.job, solution, best.model.settings, Room(0))
+    state = replace(workings(best.model), warning_codes=tuple(judged.warning_codes))
+    models[verdict.suggested] = replace(
+        best.model, factors=held_factors(best.model), warnings=judged.warnings, _workings=state
+    )
+    for doubt in coded_warnings(judged) if len(best.job.names) > 2 else ():
+        if small is None or doubt.text not in small.warnings:
+            doubt.issue()
+    return scan_of(verdict, models, small)
 
 
-def _table(tried: list[Tried]) -> pd.DataFrame:
-    models, last = [own.model for own in tried], tried[-1]
-    losses = np.array([last.solution.seen.total, *(model.loss for model in models)])
+def _evidence(tried: list[Tried]) -> list[RankEvidence]:
+    last, losses = (
+        tried[-1],
+        np.array([tried[-1].solution.seen.total, *(own.model.loss for own in tried)]),
+    )
     if "q_expected" in (stats := last.model.stats):
         free = max(stats["q_expected"], 1)
         variance = max(losses.min() / free, 1e-9 * losses[0] / free, 1e-300)
     else:  # half of the loadings of noise would be negative; beyond counting noise, it gains more
         variance = 0.5 * max(losses.min() / stats["observed"], 1.0)
     noise = max(variance * noise_gain(last.job.data.layout.lengths), 1e-7 * losses[0])
-    agreeing = [model.stats["starts_agreeing"] / len(model.start_losses) for model in models]
-    columns = {
-        "explained": [model.explained for model in models],
-        "gain": -np.diff(np.minimum.accumulate(losses)) / noise + 0.0,
-        "core_consistency": [own.consistency for own in tried],
-        "split_half": [own.agreement for own in tried],
-        "starts_agreeing": np.minimum(agreeing, 1.0),
-        "degeneracy": [degeneracy(model) for model in models],
-    }
-    return pd.DataFrame(columns, pd.RangeIndex(1, len(models) + 1, name="rank"))
+    gains = -np.diff(np.minimum.accumulate(losses)) / noise + 0.0
+    return [
+        RankEvidence(
+            rank=own.model.rank,
+            gain=float(gain),
+            explained=own.model.explained,
+            core_consistency=own.consistency,
+            split_half=own.agreement,
+            starts_agreeing=min(
+                own.model.stats["starts_agreeing"] / len(own.model.start_losses), 1
+            ),
+            degeneracy=degeneracy(own.model),
+            concentration=float(concentration(own.solution.factors[1:]).max()),
+            refinements=_refinements(own.job, own.solution),
+        )
+        for own, gain in zip(tried, gains, strict=True)
+    ]
+
+
+def _refinements(job: Job, solution: Solution) -> int:
+    """The spectra of a two-way fit are one rotation of many, so they tell nothing."""
+    scales, factors = solution.seen.scales, solution.factors[1:]
+    if len(factors) < 2:
+        return 0
+    return count_refinements(unscale_levels(factors, scales and scales[1:]), job.steps)

@@ -14,6 +14,7 @@ from .routes import (
     in_memory,
     one_read,
     pure,
+    reweighted,
     sampled,
     shifted,
 )
@@ -32,6 +33,7 @@ class Route(Protocol):
 
 
 ROUTES: list[Route] = [
+    reweighted,
     counted,
     from_core,
     from_model,

@@ -39,7 +39,7 @@ def measure_drift(job: Job, blocks: Blocks, rows: Evened, misfit: Array) -> Move
     layout, steps = job.data.layout, _steps(job)
     image = [layout.shape[axis] for axis in layout.axes[0]]
     long = [at for at, length in enumerate(image) if length >= _LEAST_SIDE][-2:]
-    if not steps or len(long) < 2 or layout.lengths[steps] < 2:
+    if job.drift_is_known or not steps or len(long) < 2 or layout.lengths[steps] < 2:
         return None
     side = int(np.clip(math.isqrt(_NUMBERS // (_BANDS * layout.lengths[steps])), 24, _SIDE))
     worst = np.unravel_index(rows.numbers[misfit.argmax()], image)

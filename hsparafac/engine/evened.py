@@ -21,14 +21,15 @@ from ..kernels.constraints.per_mode import Rule, scaled_rules
 from ..kernels.detector.counting import Counting
 from ..kernels.detector.noise import Cues
 from ..kernels.inspection.residuals import Sample
-from ..streaming.blocks import Block
 from ..streaming.pieces import Treater
-from ..streaming.tap import Tapped
+from ..streaming.sampling import PixelSample
 from .job import Cube, Job, Solution
 from .maps import typical_heights
 
 # A value whose weight is below this share of its neighbours' counts as missing.
 _NO_WEIGHT = 0.01
+# In standard deviations.
+_NEAR_CEILING = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ class Evened:
     step: float
 
 
-def evened(job: Job, solution: Solution, tapped: Tapped) -> Evened:
+def evened(job: Job, solution: Solution, tapped: PixelSample) -> Evened:
     maps, *factors = solution.factors
     scales = solution.seen.scales
     if lazy := solution.maps.get(solution.outcome.best):
@@ -60,7 +61,7 @@ def evened(job: Job, solution: Solution, tapped: Tapped) -> Evened:
         plain_maps = maps if scales is None else maps / np.asarray(scales[0])[:, None]
         sizes, heights = column_norms(plain_maps), typical_heights(plain_maps)
     plain, sample = even_rows(job.cube, tapped, factors, scales and scales[1:])
-    even = np.isinf(tapped.priority)
+    even = tapped.is_even
     norms = np.prod([column_norms(own) for own in scale_levels(plain, sample.scales[1:])], axis=0)
     if job.cube.noise.weighted:  # only the sample knows its rows' scales
         weights = np.square(sample.loadings / sample.scales[0][:, None]).sum(axis=1)
@@ -73,14 +74,12 @@ def evened(job: Job, solution: Solution, tapped: Tapped) -> Evened:
 
 
 def even_rows(
-    cube: Cube, tapped: Tapped, factors: Factors, scales: list[Array] | None
+    cube: Cube, tapped: PixelSample, factors: Factors, scales: list[Array] | None
 ) -> tuple[Factors, Sample]:
     """The other modes' `factors`, which are times `scales`, in the data's units; and the sample."""
     treatment = replace(cube.treatment, poisson=bool(scales), scales=scales, fill=None)
     treater = Treater(treatment)
-    block = Block(
-        tapped.rows, tapped.raw, {name: getattr(tapped, name) for name in cube.companions}
-    )
+    block = cube.block_of(tapped)
     shape = len(block.rows), treatment.row_size
     values, weights, scale, end = np.empty(shape), None, np.empty(shape[0]), 0
     slabs = treater.slabs([block], treatment.piece_rows // 8 + 1)
@@ -101,7 +100,11 @@ def _weighed(sample: Sample, cube: Cube) -> Sample:
     values, given, noise = sample.values, sample.seen, cube.noise
     seen = np.ones(values.shape) if given is None else 1.0 * (given > 0)
     signal = replace(sample, seen=seen).fitted
-    counted = isinstance(noise, Counting)
+    counted, treatment = isinstance(noise, Counting), cube.treatment
+    if noise.takes_bounds and treatment.saturation is not None:
+        # What escaped clipping near the ceiling is too low, and would pass for a misfit.
+        reach = signal + _NEAR_CEILING * np.sqrt(noise.loss().variance(signal))
+        seen *= reach < treatment.saturation - treatment.offset
     if isinstance(noise, Counting):
         variance = (signal.clip(0) / noise.unit + noise.background) * seen
     else:

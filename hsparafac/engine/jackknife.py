@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..kernels.algebra import Factors
-from ..kernels.algebra.products import khatri_rao, unscale_levels
+from ..kernels.algebra.products import khatri_rao, reconstruct, unscale_levels
 from ..kernels.blas import single_thread
 from ..kernels.constraints.per_mode import FREE, Rule, scaled_rules
 from ..kernels.detector.noise import Noise
@@ -46,9 +46,13 @@ def replicates(cube: Cube, start: Start, noise: Noise, groups: int) -> list[Fact
 
 def _refit_exactly(start: Start, noise: Noise, groups: int, loaded: Loaded) -> list[Factors]:
     group, found = np.argsort(np.argsort(scatter(loaded.rows))) * groups // len(loaded.rows), []
+    whole = loaded.weights
+    if (loss := noise.loss()).slope:  # a camera's, whose variance follows the model
+        precision = 1 / loss.variance(reconstruct([start.rows, *start.factors]))
+        whole = precision if whole is None else whole * precision
     with single_thread():
         for kept in (np.flatnonzero(group != number) for number in range(groups)):
-            weights = None if loaded.weights is None else loaded.weights[kept]
+            weights = None if whole is None else whole[kept]
             problem, scale = noise.problem(loaded.values[kept], weights), loaded.scale[kept]
             rules = [start.rules[0].at_rows(kept).scaled(scale), *start.rules[1:]]
             factors = [start.rows[kept] * scale[:, None], *start.factors]

@@ -21,16 +21,18 @@ from ..kernels.detector.noise import Noise
 from ..kernels.solvers.multi_start import Recipe
 from ..kernels.solvers.outcome import Outcome
 from ..kernels.solvers.stopping import Fit, Stop
-from ..streaming.blocks import Blocks
+from ..streaming.blocks import Block, Blocks
 from ..streaming.checkpoint import Checkpoint
 from ..streaming.layout import Layout
 from ..streaming.lazy_rows import LazyRows
 from ..streaming.resources import memory_budget
+from ..streaming.sampling import PixelSample
 from ..streaming.sources import Source
 from ..streaming.staging import staged
 from ..streaming.tally import Summary
 from ..streaming.tap import Tap
 from ..streaming.treatment import Treatment
+from .assess.verdict import Verdict
 from .findings import Findings
 from .maps import Maps
 
@@ -74,6 +76,13 @@ class Cube:
     @property
     def is_small(self) -> bool:
         return self.is_tiny and self.memory_bytes <= memory_budget()
+
+    def block_of(self, sample: PixelSample) -> Block:
+        """A sample's pixels with their part of the companions."""
+        companions = {} if sample.sigma is None else {"sigma": sample.sigma}
+        if (dark := self.companions.get("dark")) is not None:
+            companions["dark"] = self.layout.rows_of(np.asarray(dark), sample.rows)
+        return Block(sample.rows, sample.raw, companions)
 
     def at_noise_scale(self, scale: float | None) -> Cube:
         return replace(self, noise=self.noise.at_scale(scale))
@@ -161,6 +170,8 @@ class Job:
     may_sample: sweeps to convergence may take place on a sample of the rows.
     start: a model to go on from.
     whole_product: any compression must be by Eq. 42 over the whole cube, as `compress` does it.
+    drift_is_known: it was measured, and any was undone, so that the inspection need not look.
+    offset_is_known: likewise, since the values are counted photons.
     """
 
     data: Cube | Compressed
@@ -174,6 +185,8 @@ class Job:
     may_sample: bool = False
     start: Start | None = None
     whole_product: bool = False
+    drift_is_known: bool = False
+    offset_is_known: bool = False
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
 
     @property
@@ -192,6 +205,10 @@ class Job:
         others = [at for at in range(len(self.names)) if at not in (self.steps, self.carrier)]
         return others[-1] if others else len(self.names) - 1 - (self.carrier > 0)
 
+    def at_rank(self, rank: int) -> Job:
+        """The same job for another rank. It must have no fixed loadings and no start."""
+        return replace(self, recipe=replace(self.recipe, rank=rank))
+
     def knowing(self, scales: list[Array] | None, noise_scale: float | None) -> Job:
         """The job once a read has found the other modes' scales and the noise's level."""
         cube = replace(self.cube, treatment=replace(self.cube.treatment, scales=scales))
@@ -209,6 +226,8 @@ class Solution:
     maps: each fit's row loadings, if they are with the workers. Its first factor is their root.
     scatter: the variance of a Poisson fit's dimmest and brightest counts, where a counter's is 1.
     findings: what an inspection of some rows told.
+    verdict: on the rank, if the ranks were scanned on the way.
+    residual_sums: each mode's weighted squared residuals, if the last pass has summed them.
     """
 
     outcome: Outcome
@@ -225,6 +244,8 @@ class Solution:
     maps: dict[Fit, Maps] = field(default_factory=dict)
     scatter: Sequence[float] = ()
     findings: Findings | None = None
+    verdict: Verdict | None = None
+    residual_sums: list[Array | LazyRows] | None = None
 
     @property
     def factors(self) -> Factors:

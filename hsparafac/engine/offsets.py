@@ -13,7 +13,7 @@ import numpy as np
 from ..kernels.algebra.products import unit_columns, unscale_levels
 from ..kernels.detector.counting import Counting
 from ..kernels.inspection.offset import darkest_level, fit_constant
-from ..streaming.tap import Tapped
+from ..streaming.sampling import PixelSample
 from .evened import Evened, even_rows, rules_for
 from .findings import SAME_FIT, Findings
 from .job import Job, Solution
@@ -28,7 +28,7 @@ _SOME, _ONLY_NOISE, _MOST, _ALL = 0.2, 15.0, 0.7, 0.9
 def with_offset(found: Findings, job: Job, rows: Evened, spectral: int, suspect: bool) -> Findings:
     """The findings, with a wrong offset if there is one. `suspect`: the fit leaves a misfit."""
     sample, noise, given = rows.sample, job.cube.noise, job.cube.treatment.offset
-    counter = isinstance(noise, Counting) and not noise.background
+    counter = job.offset_is_known or (isinstance(noise, Counting) and not noise.background)
     if counter or sorted(sample.shape)[-3] < 2 or len(sample.values) < 3 * job.recipe.rank:
         return found
     scatter = np.sqrt(sample.light(np.flatnonzero(rows.even))[1].mean() / sample.values.shape[1])
@@ -59,7 +59,7 @@ def with_offset(found: Findings, job: Job, rows: Evened, spectral: int, suspect:
     return replace(found, photons=photons, given_offset=given, offset=value, offset_match=match)
 
 
-def offset_alone(job: Job, solution: Solution, tapped: Tapped) -> Findings:
+def offset_alone(job: Job, solution: Solution, tapped: PixelSample) -> Findings:
     """For a model that is zero, as a non-negative one is when no value is above the offset."""
     flat = [np.ones((length, 1)) for length in job.data.layout.lengths[1:]]
     scales, given = solution.seen.scales, job.cube.treatment.offset

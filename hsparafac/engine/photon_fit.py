@@ -22,6 +22,7 @@ from ..kernels.poisson.search import LIFT, Sample
 from ..kernels.solvers.multi_start import Recipe
 from ..kernels.solvers.outcome import Outcome
 from ..kernels.solvers.stopping import MAX_ITER, SWEEPS, Fit
+from ..streaming.blocks import Blocks
 from ..streaming.checkpoint import Checkpoint
 from ..streaming.passes.likelihood import Draw, Drawn, PhotonSweep, SlopeSums
 from ..streaming.passes.row_basis import row_facts
@@ -41,18 +42,23 @@ def is_counted(cube: Any) -> bool:
 
 @contextmanager
 def photons_of(cube: Cube, tapped: bool = False) -> Iterator[Photons]:
+    """The cube's blocks, as `counted_photons`."""
+    with cube.blocks(tapped=tapped) as blocks:
+        yield counted_photons(cube, blocks)
+
+
+def counted_photons(cube: Cube, blocks: Blocks) -> Photons:
     """One read, which refuses what cannot be counts."""
     assert isinstance(cube.noise, Counting)
-    with cube.blocks(tapped=tapped) as blocks:
-        photons = Photons(blocks, cube.treatment, cube.noise)
-        if negative := photons.census.negative:
-            raise HsparafacError(
-                f'likelihood="poisson" needs photon counts, but {negative} values are below zero '
-                f"after subtracting the offset ({cube.treatment.offset:g}) and dark. For a camera, "
-                "give its offset in Pretreatment and its gain as sigma=EMCCDNoise(gain, "
-                "read_noise). For a photon counter, subtract nothing."
-            )
-        yield photons
+    photons = Photons(blocks, cube.treatment, cube.noise)
+    if negative := photons.census.negative:
+        raise HsparafacError(
+            f'likelihood="poisson" needs photon counts, but {negative} values are below zero '
+            f"after subtracting the offset ({cube.treatment.offset:g}) and dark. For a camera, "
+            "give its offset in Pretreatment and its gain as sigma=EMCCDNoise(gain, "
+            "read_noise). For a photon counter, subtract nothing."
+        )
+    return photons
 
 
 def in_photons(rules: Sequence[Rule], noise: Counting) -> list[Rule]:

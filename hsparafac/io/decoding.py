@@ -6,7 +6,6 @@ stored numbers, and the rest become `stored * scale_factor + add_offset`.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +13,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..errors import warn
+from ..errors import quiet_library, warn
 from ..kernels.algebra import Array
 from ..streaming.layout import Box
 from ..streaming.sources import Reader
@@ -126,7 +125,7 @@ def decoded_label(
     duration = durations and str(attrs.get("dtype")).startswith("timedelta")
     if duration or " since " in str(attrs.get("units")):
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with quiet_library():
                 alone = xr.Dataset({"": xr.Variable(dims, values, dict(attrs))})
                 timed = xr.decode_cf(alone, decode_coords=False, decode_timedelta=duration)[""]
                 if timed.dtype.kind in "mM":

@@ -6,7 +6,6 @@ import hashlib
 import json
 import math
 import re
-import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,7 +14,7 @@ import xarray as xr
 import zarr
 from zarr.storage import MemoryStore
 
-from ..errors import HsparafacError, require
+from ..errors import HsparafacError, quiet_library, require
 from ..kernels.algebra import Array
 from ..labels.space import Space
 from ..paths import PathLike, absolute, is_url, local_path
@@ -198,8 +197,7 @@ def zarr_entries(
     """
     entries: dict[str, Any] = {}
     store = MemoryStore(entries)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+    with quiet_library("Consolidated metadata is currently not part"):
         fills = {name: {"fill_value": lost_value(c.dtype)} for name, c in dataset.coords.items()}
         try:
             form: Any = {"zarr_format": 3, "consolidated": False, "write_empty_chunks": True}

@@ -5,7 +5,6 @@ from __future__ import annotations
 import csv
 import io
 import re
-import warnings
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .. import checks
-from ..errors import HsparafacError, MissingFileError, require, warn
+from ..errors import HsparafacError, MissingFileError, quiet_library, require, warn
 from ..paths import PathLike, local_path
 from .numbers import MISSING, choose_decimal, clean, is_number, is_word, looks_numeric, to_number
 from .signatures import is_text
@@ -113,7 +112,7 @@ def _has_axis(path: Path, header: list[Any] | None, body: list[Row], labels: int
 def _from_workbook(path: Path, sheet: str | int | None) -> list[Row]:
     openpyxl = require("openpyxl", "excel", "Reading Excel files")
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with quiet_library():
             book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), data_only=True)
     except Exception as error:
         raise HsparafacError(f"{path} is damaged or not an Excel workbook ({error}).") from error

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import HsparafacError
 from ..interrupts import poll
 from .algebra import Array
 from .algebra.products import leading_eigenvectors, pair_products, unpack_pairs
@@ -177,3 +178,10 @@ def directions_around(corners: Array, rng: np.random.Generator) -> Array:
     rank = len(corners)
     mixtures = np.hstack([np.eye(rank), -np.eye(rank), rng.standard_normal((rank, 2 * rank))])
     return np.linalg.pinv(corners).T @ mixtures
+
+
+def no_pure_pixels(rank: int) -> HsparafacError:
+    return HsparafacError(
+        f'rotate="pure" needs {rank} pixels or samples whose spectra stand clear of their noise, '
+        "and this data has fewer. Bin it, lower the rank, or leave `rotate` out."
+    )

@@ -17,6 +17,7 @@ from scipy import fft, ndimage, special
 
 from ..interrupts import poll
 from .algebra import Array
+from .threads import Mapper
 
 # The width of the smoothing, in pixels, and the most mixtures of bands that are kept.
 _BLUR, _MIXTURES = 1.2, 4
@@ -26,6 +27,8 @@ _PEAK, _EXPLAINED = 6.0, 70.0
 _WORST_ERROR, _ROUNDS, _SETTLED = 1.0, 12, 0.02
 # A step that has lost this share of its pixels more than others is no part of their reference.
 _PARTLY_LOST = 0.02
+# The most tiles along an axis of a frame, and the fewest pixels along a tile.
+_TILES, _LEAST_TILE = 8, 32
 # An axis is still if no shift along it passes so many pixels, or what chance gives in one of so
 # many still series.
 _STILL, _ONE_IN = 0.1, 1000
@@ -45,14 +48,14 @@ def common_region(shifts: Array, shape: Sequence[int], margin: int = 0) -> list[
     return [slice(int(low), int(max(high, low))) for low, high in zip(first, end, strict=True)]
 
 
-def find_drift(images: Array, despike: bool) -> Drift:
+def find_drift(images: Array, despike: bool, each: Mapper = map) -> Drift:
     """`images` are (step, band, *axes), with NaN for gaps, and are overwritten."""
     lost = _fill_gaps(images)
-    smooth, noise = _prepared(images, despike)
+    smooth, noise = _prepared(images, despike, each)
     shifts = _whole_shifts(smooth, noise, lost)
     errors = np.full(shifts.shape, np.inf)
     for _ in range(_ROUNDS):
-        change, errors = _newton(smooth, shifts, lost)
+        change, errors = _newton(smooth, shifts, lost, each)
         errors[:, ~(np.median(errors, axis=0) < _WORST_ERROR)] = np.inf
         errors[~(errors < _WORST_ERROR)] = np.inf
         change = np.where(np.isfinite(errors), np.clip(change, -1.5, 1.5), 0.0)
@@ -138,16 +141,18 @@ def _filled(shifts: Array, errors: Array) -> Array:
     return shifts - shifts[0]
 
 
-def _prepared(images: Array, despike: bool) -> tuple[Array, Array]:
+def _prepared(images: Array, despike: bool, each: Mapper) -> tuple[Array, Array]:
     """A few smooth mixtures of the bands, and each step's variance of noise before smoothing."""
-    noise = np.zeros(images.shape[:2])
-    for place in np.ndindex(noise.shape):
+
+    def noise_of(place: tuple[int, ...]) -> float:
         poll()
         image = images[place]
         image -= image.mean(dtype=float)
         if despike:
             _flatten_lone_pixels(image)
-        noise[place] = np.square(np.diff(np.diff(image), axis=-2), dtype=float).mean() / 4
+        return float(np.square(np.diff(np.diff(image), axis=-2), dtype=float).mean() / 4)
+
+    noise = np.reshape(list(each(noise_of, list(np.ndindex(images.shape[:2])))), images.shape[:2])
     level = noise.mean(axis=0)
     level = np.maximum(level, 1e-3 * level.max() or 1.0)
     bands = images.reshape(*noise.shape, -1)
@@ -155,9 +160,12 @@ def _prepared(images: Array, despike: bool) -> tuple[Array, Array]:
     gram = sum(np.dot(own, own.T).astype(float) for own in bands)
     mixtures = np.linalg.eigh(gram)[1][:, : -_MIXTURES - 1 : -1].T.astype(images.dtype)
     smooth = images[:, : len(mixtures)]
-    for own, out in zip(bands, smooth, strict=True):
-        mixed = (mixtures @ own).reshape(out.shape)
+
+    def mix_and_blur(step: int) -> None:
+        mixed = (mixtures @ bands[step]).reshape((out := smooth[step]).shape)
         ndimage.gaussian_filter(mixed, _BLUR, output=out, truncate=3, axes=range(1, out.ndim))
+
+    list(each(mix_and_blur, range(len(images))))
     return smooth, (noise / level) @ mixtures.T**2
 
 
@@ -215,7 +223,9 @@ def _moved(image: Array, shift: Array, region: Sequence[slice]) -> Array:
     return image
 
 
-def _newton(images: Array, shifts: Array, lost: dict[int, Array]) -> tuple[Array, Array]:
+def _newton(
+    images: Array, shifts: Array, lost: dict[int, Array], each: Mapper
+) -> tuple[Array, Array]:
     """Each step's further shift, and its standard error."""
     change, errors = np.zeros(shifts.shape), np.full(shifts.shape, np.inf)
     region = common_region(shifts, images.shape[2:])
@@ -225,9 +235,12 @@ def _newton(images: Array, shifts: Array, lost: dict[int, Array]) -> tuple[Array
     region = [slice(s.start + 2, s.stop - 2) if s.stop - s.start > 8 else s for s in region]
     shape = [span.stop - span.start for span in region]
     aligned = np.empty((*images.shape[:2], math.prod(shape)), np.float32)
-    for image, shift, out in zip(images, shifts, aligned, strict=True):
-        out[...] = _moved(image, shift, region).reshape(out.shape)
-        out -= out.mean(axis=1, keepdims=True)
+
+    def align(step: int) -> None:
+        aligned[step] = _moved(images[step], shifts[step], region).reshape(aligned.shape[1:])
+        aligned[step] -= aligned[step].mean(axis=1, keepdims=True)
+
+    list(each(align, range(len(images))))
     unseen = {
         step: _moved(area[None].astype(np.float32), shifts[step], region).ravel() > 0.5
         for step, area in lost.items()
@@ -239,11 +252,15 @@ def _newton(images: Array, shifts: Array, lost: dict[int, Array]) -> tuple[Array
     for step in (step for step in unseen if in_reference[step]):
         seen &= ~unseen[step]
     usual = _Pixels.of(seen, shape)
-    for step, own in enumerate(aligned):
+
+    def compare(step: int) -> None:
         poll()
+        own = aligned[step]
         pixels = _Pixels.of(seen & ~unseen[step], shape) if step in unseen else usual
         others = total - own if in_reference[step] else total
         change[step], errors[step] = _against(pixels.level(own), pixels.level(others), pixels)
+
+    list(each(compare, range(len(images))))
     return change, _pooled(errors)
 
 
@@ -286,6 +303,15 @@ def _pooled(errors: Array) -> Array:
     return pooled
 
 
+def _tile_sums(images: Array) -> Array:
+    """(image, *axes) summed over a grid of tiles, as (image, tile), less the tiles' mean."""
+    for axis, length in enumerate(images.shape[1:], start=1):
+        count = int(np.clip(length // _LEAST_TILE, 1, _TILES))
+        images = np.add.reduceat(images, np.arange(count) * length // count, axis)
+    tiles = images.reshape(len(images), -1).astype(float)
+    return tiles - tiles.mean(axis=1, keepdims=True)
+
+
 def _against(own: Array, others: Array, pixels: _Pixels) -> tuple[Array, Array]:
     axes, count = len(pixels.shape), np.count_nonzero(pixels.used)
     unknown = np.zeros(axes), np.full(axes, np.inf)
@@ -306,6 +332,10 @@ def _against(own: Array, others: Array, pixels: _Pixels) -> tuple[Array, Array]:
     # The fit takes up the noise of about one patch of the smoothing for each of its parameters.
     scores, parameters = slopes * left.ravel(), len(own) + axes + 1
     scatter = area * np.dot(scores, scores.T) * (1 + parameters * area / count)
-    errors = np.sqrt(np.diagonal(inverse @ scatter @ inverse))
+    # More dyes than mixtures leave a misfit that is alike over whole regions, which tiles catch.
+    tiles = _tile_sums(scores.reshape(axes, len(own), *pixels.shape).sum(axis=1))
+    errors = np.sqrt(
+        np.maximum(*(np.diagonal(inverse @ each @ inverse) for each in (scatter, tiles @ tiles.T)))
+    )
     flat = (turn[:, sizes < 1e-3 * sizes[-1]] ** 2).sum(axis=1) > 0.05  # as along stripes
     return -inverse @ scores.sum(axis=1), np.where(flat, np.inf, errors)

@@ -11,10 +11,11 @@ from typing import Any, TypeVar
 
 import dask.array as da
 import numpy as np
+import xarray as xr
 
 from .. import checks
 from ..engine.job import Compressed, Cube, Job
-from ..errors import HsparafacError, warn
+from ..errors import CodedWarning, HsparafacError, warn
 from ..io.channels import labelled_transmitted
 from ..kernels.algebra import Array
 from ..kernels.constraints.per_mode import Rule
@@ -55,7 +56,7 @@ class Border:
     sigma: str | dict[str, float] | None = None
     robust: float | None = None
     likelihood: str = GAUSSIAN
-    warnings: Sequence[str] = ()
+    warnings: Sequence[CodedWarning] = ()
     init: Any = None
 
     def inward(self, items: Sequence[T]) -> list[T]:
@@ -99,23 +100,20 @@ def cube_in(
     rows: int | None = None,
     wide: int | None = None,
     counted: bool = False,
+    notices: bool = True,
 ) -> tuple[Border, Cube]:
     """`rules` guide the choice of the rows, unless `rows` names that mode.
 
-    `counted` asks for the Poisson likelihood.
+    `counted` asks for the Poisson likelihood. A look before a fit leaves the `notices` to that.
     """
     (array, space), pre = data, Pretreatment() if pretreatment is None else pretreatment
     if not isinstance(pre, Pretreatment):
         raise HsparafacError(f"pretreatment must be a hsparafac.Pretreatment, not {pre!r}.")
+    if notices:
+        _note_transmitted(array, pre)
     if array.chunks or array.nbytes > BLOCK_BYTES:  # a smaller array is fitted in this process
         learn_worker_size()
     array, doubts = keeping_marks(array, pre)
-    if transmitted := set(labelled_transmitted(array)) - set(pre.bad_channels):
-        warn(
-            f"Channel {min(transmitted)} (from 0) is transmitted light, but is fitted as part of "
-            f"every spectrum. Leave it out with drop_channels={sorted(transmitted)} "
-            "(--drop-channels) when opening the file."
-        )
     if counted:
         other = sigma is not None and not isinstance(sigma, EMCCDNoise)
         refuse(scaling=pre.scaling, sigma=other, robust=robust is not None)
@@ -158,6 +156,21 @@ def cube_in(
     border = Border(space=space, layout=layout, pretreatment=pre, sigma=described, robust=alpha)
     border = replace(border, likelihood=POISSON if counted else GAUSSIAN, warnings=doubts)
     return border, Cube(source_of(array.data), layout, treatment, noise, companions)
+
+
+def _note_transmitted(array: xr.DataArray, pre: Pretreatment) -> None:
+    if transmitted := set(labelled_transmitted(array)) - set(pre.bad_channels):
+        warn(
+            f"Channel {min(transmitted)} (from 0) is transmitted light, but is fitted as part of "
+            f"every spectrum. Leave it out with drop_channels={sorted(transmitted)} "
+            "(--drop-channels) when opening the file."
+        )
+
+
+def pixel_modes(space: Space) -> dict[str, Any]:
+    """The `rows` and `wide` of `cube_in` for a pass that solves whole pixels or samples."""
+    rows = int(np.argmax(space.lengths)) if space.pixel_mode is None else space.pixel_mode
+    return {"rows": rows, "wide": None if rows == space.channels else space.channels}
 
 
 def check_bad_channels(space: Space, channels: Sequence[int]) -> None:

@@ -17,7 +17,7 @@ from ..engine.doubts import data_doubts
 from ..engine.job import Compressed, Cube, Seen
 from ..engine.loaded import choose_filling
 from ..engine.projector import Projector, can_project
-from ..errors import FitWarning, warn
+from ..errors import CodedWarning, codes_for
 from ..pretreatment import Pretreatment
 from ..streaming.blocks import Blocks
 from ..streaming.layout import Layout
@@ -81,11 +81,11 @@ def filled_share(small: Compression) -> float:
 def note_filling(small: Compression, what: str) -> None:
     """Warn that a measure cannot rest on the observed values alone."""
     if (share := filled_share(small)) > 0.01:
-        warn(
+        CodedWarning(
+            "filled_gaps",
             f"{what} is of a compression in which {100 * share:.1f} % of the values were filled "
             "in, so it is approximate. Pass the cube, whose observed values are then used alone.",
-            FitWarning,
-        )
+        ).issue()
 
 
 def fetch_rows(small: Compression, fetch: Callable[[Any], Any]) -> Compression:
@@ -100,18 +100,25 @@ def _to_compression(border: Border, found: Compressed, stats: dict[str, int]) ->
     """The public form, in the user's mode order. Its warnings are issued."""
     order, seen = border.layout.order, found.seen
     back = np.argsort(order)
-    doubts = [doubt.text() for doubt in data_doubts(seen, border.inward(border.space.names))]
+    doubts = [doubt.warning() for doubt in data_doubts(seen, border.inward(border.space.names))]
     doubts += border.warnings
     for doubt in doubts:
-        warn(doubt, FitWarning)
+        doubt.issue()
     scales, empty = seen.scales and border.outward(seen.scales), border.outward(seen.empty)
     halves = np.asarray(found.halves).transpose(0, *(back + 1))
     return Compression(
         settings={"method": found.method, "order": list(order), "version": __version__},
         stats={"observed": seen.summary.observed, **vars(seen.summary.counts), **stats},
-        warnings=doubts,
+        warnings=[doubt.text for doubt in doubts],
         pretreatment=border.pretreatment,
-        _contents=Contents(border.space, found.tucker.turned(back.tolist()), scales, empty, halves),
+        _contents=Contents(
+            border.space,
+            found.tucker.turned(back.tolist()),
+            scales,
+            empty,
+            halves,
+            tuple(doubt.code for doubt in doubts),
+        ),
     )
 
 
@@ -123,7 +130,8 @@ def compression_in(small: Compression, sizes: Sequence[int]) -> tuple[Border, Co
         own = contents(fetch_rows(small, np.asarray))
     else:
         layout = Layout.choose(layout.shape, own.space.axes, wide=small.settings["order"][-1])
-    border = Border(space=own.space, layout=layout, pretreatment=pre, warnings=small.warnings)
+    doubts = list(map(CodedWarning, codes_for(small.warnings, own.warning_codes), small.warnings))
+    border = Border(space=own.space, layout=layout, pretreatment=pre, warnings=doubts)
     tucker = own.tucker.truncated(sizes).turned(layout.order)
     counts = Counts(stats["missing"], stats["saturated"], stats["spikes"])
     summary = Summary(counts, stats["observed"])

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ..engine.job import Cube, Start
-from ..errors import FitWarning, HsparafacError, warn
+from ..errors import CodedWarning, HsparafacError, warn
 from ..io.channels import channel_dim, labelled_transmitted, without_channels
 from ..kernels.algebra import Array
 from ..kernels.algebra.products import column_norms, scale_levels
@@ -97,12 +97,12 @@ def pretreatment_for(model: Model, cube: xr.DataArray) -> Pretreatment:
                 f"{model.pretreatment.offset:g}."
             )
         else:  # the dark or a component may hold the rest
-            warn(
+            CodedWarning(
+                "other_offset",
                 f"This data states an offset of {offset:g}, but the model subtracts {pre.offset:g} "
                 "and does not know what its own data had. If that was another offset, the result "
                 "is wrong: subtract the difference from this data first.",
-                FitWarning,
-            )
+            ).issue()
     if pre.saturation is not None and saturation is not None and "stated_saturation" in before:
         raised = saturation - float(before["stated_saturation"])
         pre = replace(pre, saturation=pre.saturation + raised)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +14,8 @@ from ..engine.job import Cube
 from ..engine.photon_fit import is_counted
 from ..errors import HsparafacError
 from ..kernels.algebra import Factors
-from ..kernels.constraints.per_mode import any_active
-from ..kernels.solvers.methods import METHODS
+from ..kernels.constraints.per_mode import Rule, any_active
+from ..kernels.solvers.methods import IRLS, METHODS
 from ..kernels.solvers.multi_start import INITS, Recipe
 from ..kernels.solvers.stopping import Stop
 from ..model import Model, held_factors
@@ -26,7 +26,7 @@ from .likelihood import GAUSSIAN, counted_rules, is_poisson, refuse
 from .space import Modes, Space
 
 MAX_SWEEPS = 300
-_COUNTED_TOL, _COUNTED_STARTS = 1e-7, 3
+_COUNTED_TOL, _COUNTED_STARTS, _IRLS_TOL = 1e-7, 3, 1e-7
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -62,11 +62,15 @@ def make_recipe(space: Space, rank: int, options: Options) -> Recipe:
             f'use method="dgn", init="{method}".'
         )
     stop, usual = Stop(1e-9, 2000), solver.starts
+    if method == IRLS:
+        _check_irls(options, rules)
+        stop = Stop(_IRLS_TOL, stop.max_iter)
     if is_poisson(options.likelihood):
         named = isinstance(options.init, str) and options.init != "random"
         core = options.core is not None and not is_auto(options.core)
-        refuse(method=method != "auto", init=named, core=core)
-        rules, stop, usual = counted_rules(rules), Stop(_COUNTED_TOL, 2000), _COUNTED_STARTS
+        refuse(method=method not in ("auto", IRLS), init=named, core=core)
+        rules, stop = counted_rules(rules), Stop(_COUNTED_TOL, 2000)
+        usual = usual if method == IRLS else _COUNTED_STARTS
     if starts is None:
         starts = usual if options.init is None else 1
     recipe = Recipe(
@@ -90,6 +94,23 @@ def make_recipe(space: Space, rank: int, options: Options) -> Recipe:
         )
     recipe.check_shape(space.lengths, "data")
     return recipe
+
+
+def _check_irls(options: Options, rules: Sequence[Rule]) -> None:
+    scaling = getattr(options.pretreatment, "scaling", None)
+    unusable = {
+        "constraints other than non-negativity": not all(rule.only_sign for rule in rules),
+        "scaling, since it has weights": scaling and options.sigma is None,
+        "robust without sigma": options.robust is not None and options.sigma is None,
+        "core": options.core is not None and not is_auto(options.core),
+        "sweeps": not is_auto(options.sweeps),
+        "init": options.init is not None,
+        "checkpoint": options.checkpoint is not None,
+    }
+    if name := next((name for name, given in unusable.items() if given), None):
+        raise HsparafacError(
+            f'method="{IRLS}" cannot honour {name}. Leave that out, or use method="auto".'
+        )
 
 
 def make_seed(seed: int | None) -> int:

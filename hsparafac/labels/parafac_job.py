@@ -14,9 +14,10 @@ from ..engine.photon_fit import is_counted
 from ..engine.routes import one_read
 from ..engine.scores_fit import LONG
 from ..errors import HsparafacError
+from ..kernels.solvers.methods import IRLS
 from ..kernels.solvers.multi_start import Recipe
 from ..model import Model
-from .border import Border, cube_in
+from .border import Border, cube_in, pixel_modes
 from .checkpoints import ROUTE, is_by_whole_product
 from .compressions import compression_in
 from .data import need_modes, read_data
@@ -49,9 +50,11 @@ def parafac_job(data: Any, rank: int, options: Options) -> tuple[Border, Job]:
         robust=options.robust,
         rules=recipe.rules,
         counted=is_poisson(options.likelihood),
+        **(pixel_modes(given.space) if recipe.method == IRLS else {}),
     )
     count, solver, weighted = sweep_count(options.sweeps, 0), recipe.solver, cube.noise.weighted
-    core = None if options.core is None else core_sizes(options.core, given.space, recipe.rank)
+    is_direct = options.core is None or recipe.method == IRLS
+    core = None if is_direct else core_sizes(options.core, given.space, recipe.rank)
     if weighted:
         solver.check_weights("weights (sigma, robust)", core is not None)
     if count and not solver.least_squares:
@@ -76,6 +79,7 @@ def parafac_job(data: Any, rank: int, options: Options) -> tuple[Border, Job]:
 def _compression_job(small: Compression, rank: int, options: Options) -> tuple[Border, Job]:
     unusable = {name: getattr(options, name) is not None for name in _OF_THE_CUBE}
     unusable['likelihood="poisson"'] = is_poisson(options.likelihood)
+    unusable[f'method="{IRLS}"'] = options.method == IRLS
     unusable["pretreatment"] &= options.pretreatment != small.pretreatment
     core = options.core
     unusable |= {"sweeps": options.sweeps not in ("auto", 0, None), "core=None": core is None}

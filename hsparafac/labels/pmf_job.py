@@ -10,10 +10,11 @@ import numpy as np
 from .. import checks
 from ..engine.job import Job
 from ..errors import HsparafacError
+from ..kernels.solvers.methods import IRLS
 from ..kernels.solvers.multi_start import Recipe
 from ..kernels.solvers.stopping import Stop
 from ..kernels.solvers.two_way import TwoWayRecipe
-from .border import Border, cube_in
+from .border import Border, cube_in, pixel_modes
 from .data import Labelled, read_data
 from .given_spectra import given_spectra, spectral_mode
 from .image_axes import image_advice
@@ -33,14 +34,20 @@ def pmf_job(data: Any, rank: int, options: Options, rotate: Any = 0.0) -> tuple[
     space, tol, max_iter = _two_modes(space), options.tol, options.max_iter
     pure = isinstance(rotate, str) and checks.choice("rotate, if no number,", rotate, [_PURE])
     rotate = 0.0 if pure else checks.number("rotate", rotate)
-    method = checks.choice("method", options.method, ("auto", "pmf2"))
+    method = checks.choice("method", options.method, ("auto", "pmf2", IRLS))
     if counted := is_poisson(options.likelihood):
-        refuse(rotate=rotate or pure, method=method != "auto")
+        refuse(rotate=rotate or pure, method=method == "pmf2")
     usual = _STARTS if options.init is None and not pure else 1
     starts = usual if options.starts is None else options.starts
     plain = replace(options, method="auto", init=None, starts=starts, max_iter=max_iter or 5000)
+    if method == IRLS:
+        if rotate:
+            raise HsparafacError(f'method="{IRLS}" takes no rotate but "pure". Use method="auto".')
+        plain = replace(options, max_iter=plain.max_iter)
     recipe, rows = replace(make_recipe(space, rank, plain), method=method), None
     _check(recipe, space)
+    if method == IRLS:
+        rows = pixel_modes(space)["rows"]
     if pure:
         rows = 1 - spectral_mode(space)
         _check_pure(recipe, options)
@@ -96,7 +103,7 @@ def _check(recipe: Recipe, space: Space) -> None:
 def _check_pure(recipe: Recipe, options: Options) -> None:
     unusable = {
         "init": options.init is not None,
-        'method="pmf2"': recipe.method != "auto",
+        'method="pmf2"': recipe.method == "pmf2",
         "constraints other than non-negativity": not all(rule.only_sign for rule in recipe.rules),
     }
     if name := next((name for name, given in unusable.items() if given), None):

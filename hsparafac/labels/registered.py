@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ..errors import HsparafacError
+from ..errors import CodedWarning, HsparafacError
 from ..io.moved import Marks, Moved
 from ..kernels.registration import common_region
 from ..pretreatment import Pretreatment
@@ -72,7 +72,7 @@ def _holding(frame: xr.DataArray, reader: Moved) -> xr.DataArray:
     return found.assign_attrs({_MIXED: "linear", **marks})
 
 
-def keeping_marks(cube: xr.DataArray, pre: Pretreatment) -> tuple[xr.DataArray, list[str]]:
+def keeping_marks(cube: xr.DataArray, pre: Pretreatment) -> tuple[xr.DataArray, list[CodedWarning]]:
     """The cube without saturated or missing values mixed into their neighbours, or a warning."""
     given = {name: own for name in Marks._fields if (own := getattr(pre, name)) is not None}
     mixed = [name for name, own in given.items() if cube.attrs.get(_KEPT.format(name)) != own]
@@ -82,10 +82,11 @@ def keeping_marks(cube: xr.DataArray, pre: Pretreatment) -> tuple[xr.DataArray, 
     if isinstance(reader, Moved) and reader.mixes:
         return _holding(cube, reader.marking(reader.marks._replace(**given))), []
     options = ", ".join(f"{name}={given[name]:g}" for name in mixed)
-    return cube, [
+    text = (
         f"This cube was interpolated by `register`, so the values that {options} marks are mixed "
         f"into their neighbours. Register the original with {options}, or by whole pixels."
-    ]
+    )
+    return cube, [CodedWarning("mixed_marks", text)]
 
 
 def registered_like(space: Space, cube: xr.DataArray) -> xr.DataArray:

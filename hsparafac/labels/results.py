@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from .. import __version__
 from ..constraints import describe
@@ -13,7 +14,7 @@ from ..engine.doubts import find_doubts
 from ..engine.job import Job, Solution
 from ..engine.maps import in_units
 from ..engine.photon_fit import is_counted
-from ..errors import FitWarning, warn
+from ..errors import CodedWarning
 from ..kernels.algebra import Array
 from ..kernels.algebra.products import count_parameters, unscale_levels, zero_levels
 from ..kernels.constraints.per_mode import Rule
@@ -23,16 +24,32 @@ from ..model import Model, Rival, Workings
 from ..streaming.lazy_rows import Room, by_rows
 from ..streaming.resources import loops_in_use
 from .border import Border
+from .space import ByMode
 
 _RIVALS = 5
 
 
 def to_model(border: Border, job: Job, solution: Solution, settings: dict[str, Any]) -> Model:
     """`model_of`, with its warnings issued."""
-    model = model_of(border, job, solution, settings, Room())
-    for doubt in model.warnings:
-        warn(doubt, FitWarning)
+    return with_warnings(model_of(border, job, solution, settings, Room()))
+
+
+def with_warnings(model: Model) -> Model:
+    """The model, once its warnings have been issued."""
+    for doubt in coded_warnings(model):
+        doubt.issue()
     return model
+
+
+def coded_warnings(model: Model) -> list[CodedWarning]:
+    return list(map(CodedWarning, model.warning_codes, model.warnings))
+
+
+def residual_sums_of(border: Border, solution: Solution) -> ByMode[xr.DataArray] | None:
+    """With labels, if the fit has summed them."""
+    if solution.residual_sums is None:
+        return None
+    return border.space.label_sums(border.outward(solution.residual_sums), "residual")
 
 
 def model_of(
@@ -87,8 +104,8 @@ def model_of(
         own = replace(own, shifts=shifts[0], margins=solution.margins[:, order] * ratio)
         parameters += shifts[0].size
     numbers, found = np.argsort(order).tolist(), find_doubts(job, solution)
-    doubts = [*border.warnings, *(doubt.text(numbers) for doubt in found)]
-    own = replace(own, causes=tuple(doubt.cause for doubt in found))
+    doubts = [*border.warnings, *(doubt.warning(numbers) for doubt in found)]
+    own = replace(own, warning_codes=tuple(doubt.code for doubt in doubts))
     known = {"constraints": describe(rules, border.space), "version": __version__}
     return Model(
         factors=factors,
@@ -100,7 +117,7 @@ def model_of(
         start_losses=np.array(outcome.start_losses),
         settings={**settings, "likelihood": border.likelihood, **known},
         stats=_stats(solution, None if is_counted(job.data) else parameters),
-        warnings=doubts,
+        warnings=[doubt.text for doubt in doubts],
         pretreatment=border.pretreatment,
         _workings=own,
     )

@@ -13,7 +13,7 @@ import xarray as xr
 
 from ..errors import HsparafacError
 from ..kernels.algebra import Array
-from ..streaming.lazy_rows import LazyRows
+from ..streaming.lazy_rows import LazyRows, Room
 
 Mode: TypeAlias = str | int
 Modes: TypeAlias = Mapping[Any, Any] | Sequence[Any] | None
@@ -142,6 +142,13 @@ class Space:
     def label_all(self, values: Sequence[Array], last: str = "component") -> ByMode[xr.DataArray]:
         """`label` for each mode."""
         return self.by_mode([self.label(mode, own, last) for mode, own in enumerate(values)])
+
+    def label_sums(self, values: list[Any], name: str) -> ByMode[xr.DataArray]:
+        """One value for each level of each mode. Lazy ones are fetched as far as there is room."""
+        Room().fetch_within(values)
+        return self.by_mode(
+            [self.label(mode, sums).rename(name) for mode, sums in enumerate(values)]
+        )
 
     def by_mode(self, items: Sequence[T]) -> ByMode[T]:
         return ByMode(zip(self.modes, items, strict=True))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from matplotlib.figure import Figure
 
 from .. import diagnostics
 from ..compression import Compression
-from ..diagnostics.verdict import CLEAR, CONSISTENT, REPEATS
+from ..engine.assess import thresholds as limits
 from ..errors import HsparafacError
 from ..labels.given_model import was_counted
 from ..labels.registered import recorded_shifts
@@ -25,7 +26,11 @@ if TYPE_CHECKING:
 
 def residuals(model: Model, data: Any, *, sigma: Any = None, axes: Any = None) -> Figure:
     """The sum of squared residuals of each pixel, wavelength and time step. One read."""
-    sums = diagnostics.residual_sums(model, data, sigma=sigma)
+    return draw_residuals(model, diagnostics.residual_sums(model, data, sigma=sigma), axes)
+
+
+def draw_residuals(model: Model, sums: Mapping[Any, xr.DataArray], axes: Any = None) -> Figure:
+    """`residuals` from their sums."""
     figure, cells = style.grid(axes, 1, len(sums), (4.0, 3.0))
     label = "deviance" if was_counted(model) else "sum of squared residuals"
     for ax, mode in zip(cells[0], sorted(sums, key=lambda mode: mode != "pixel"), strict=True):
@@ -67,11 +72,19 @@ def scan(result: RankScan, *, axes: Any = None) -> Figure:
     gain = np.maximum(table["gain"], 0.1)
     consistency = np.maximum(table["core_consistency"], 0)
     panels: tuple[tuple[Any, str, float | None, dict[str, Any]], ...] = (
-        (gain, "gain in fit / gain from noise", CLEAR, {"yscale": "log"}),
-        (consistency, "core consistency (%), cut at 0", CONSISTENT, {"ylim": (-5, 105)}),
-        (table["split_half"], "split-half agreement", REPEATS, share),
+        (gain, "gain in fit / gain from noise", limits.CLEAR_GAIN, {"yscale": "log"}),
+        (
+            consistency,
+            "core consistency (%), cut at 0",
+            limits.GOOD_CONSISTENCY,
+            {"ylim": (-5, 105)},
+        ),
+        (table["split_half"], "split-half agreement", limits.HALVES_AGREE, share),
         (table["starts_agreeing"], "share of starts agreeing", None, share),
     )
+    if (held_out := table.get("held_out_gain")) is not None and held_out.notna().any():
+        axis = {"yscale": "symlog"}
+        panels = ((held_out, "held-out gain / gain from noise", 0.0, axis), *panels[:3])
     for ax, (values, label, threshold, options) in zip(cells[0], panels, strict=True):
         if len(span := result.plausible) > 1:
             ax.axvspan(span[0] - 0.3, span[-1] + 0.3, color="0.95", label="plausible")

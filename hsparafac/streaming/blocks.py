@@ -16,6 +16,7 @@ from ..kernels.algebra import Array
 from .layout import BLOCK_BYTES, Box, Chunks, Layout, boxes_of, largest_bytes, merge_chunks
 from .records import Sums
 from .resources import local_threads, memory_budget, worker_threads
+from .sampling import PixelSample
 from .sources import (
     Opaque,
     Reader,
@@ -27,7 +28,7 @@ from .sources import (
     grid_of,
     parts,
 )
-from .tap import Tap, Tapped
+from .tap import Tap
 from .tasks import Finish, Kept, Tasks
 
 # A task that reads for itself can take many blocks; one fed by dask holds all of its own at once.
@@ -40,11 +41,15 @@ _ROW_BYTES = 256
 
 @dataclass(eq=False)
 class Block:
-    """Some rows of the cube as (row, middle, wide), with their part of each companion array."""
+    """Some rows of the cube as (row, middle, wide), with their part of each companion array.
+
+    `box` is the place in the cube of a block that is still whole.
+    """
 
     rows: Array
     raw: Array
     companions: dict[str, Array]
+    box: Box | None = None
 
     def part(self, rows: Array | slice) -> Block:
         companions = {name: own[rows] for name, own in self.companions.items()}
@@ -134,7 +139,12 @@ class Blocks:
             sums, tap.found = sums
         return sums, Kept(self.tasks, kept, again)
 
-    def tapped(self) -> Tapped:
+    def set_tap(self, sample: PixelSample) -> None:
+        """Take the tap's rows from a larger sample, so that no read has to set them aside."""
+        self.tap = Tap.of(self.layout)
+        self.tap.found = sample.thinned(self.tap.sampler.count)
+
+    def tapped(self) -> PixelSample:
         """The tap's rows. It takes a read if none has passed, as after a checkpoint."""
         assert self.tap is not None
         if self.tap.found is None:
@@ -185,7 +195,7 @@ def _blocks(
         poll()
         arrays = (np.broadcast_to(next(column), box_shape(box)) for column in columns)
         raw, *others = map(layout.arrange, arrays)
-        yield Block(layout.row_numbers(box), raw, dict(zip(names, others, strict=True)))
+        yield Block(layout.row_numbers(box), raw, dict(zip(names, others, strict=True)), box)
 
 
 def _over_blocks(

@@ -67,6 +67,16 @@ class Layout:
         """A block as (row, middle, wide); a view wherever its strides allow."""
         return block.transpose(sum(self.axes, ())).reshape(-1, *self.row_shape)
 
+    def rows_of(self, array: Array, rows: Array) -> Array:
+        """Some rows of an array that broadcasts to the cube, as (row, middle, wide)."""
+        axes = self.axes[0]
+        places = np.unravel_index(rows, [self.shape[axis] for axis in axes])
+        if all(array.shape[axis] == 1 for axis in axes):
+            places = tuple(along[:1] for along in places)
+        whole = np.broadcast_to(array, self.shape).transpose(sum(self.axes, ()))
+        some = whole[places].reshape(-1, *self.row_shape)
+        return np.broadcast_to(some, (len(rows), *self.row_shape))
+
     def restore(self, rows: Array, shape: Sequence[int]) -> Array:
         """The inverse of `arrange` for a block of `shape`."""
         axes = sum(self.axes, ())

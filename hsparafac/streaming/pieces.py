@@ -141,10 +141,8 @@ class Treater:
         missing, high = self._cleaned(raw, out)
         clipped = partial(self._bounds, block, part, high) if len(high) else None
         if "dark" in block.companions:
-            np.subtract(shaped, block.companions["dark"][part], out=shaped, casting="unsafe")
-            if missing is not None:
-                out.ravel()[np.flatnonzero(missing)] = 0
-        if raw.dtype.kind == "f" or "dark" in block.companions:
+            missing = self._without_dark(block.companions["dark"][part], out, missing)
+        if raw.dtype.kind == "f":
             missing = self._with_nan(out, missing)
         if treatment.despike and len(spikes := treatment.spikes(shaped, missing)):
             missing = np.zeros(out.shape, bool) if missing is None else missing
@@ -158,6 +156,21 @@ class Treater:
             self._impute(out, missing)
         sigma = block.companions["sigma"][part] if "sigma" in block.companions else None
         return Piece(block.rows[part], out, missing, scale, sigma=sigma, clipped=clipped)
+
+    def _without_dark(self, dark: Array, out: Array, missing: Array | None) -> Array | None:
+        """Subtract the dark, which is NaN in every row of a bad channel. Returns the gaps."""
+        dark = dark[:1] if dark.strides[0] == 0 else dark
+        bad = np.flatnonzero(np.isnan(dark[0]))
+        if np.count_nonzero(dark) > len(bad) * len(dark):
+            shaped = out.reshape(-1, *dark.shape[1:])
+            np.subtract(shaped, dark, out=shaped, casting="unsafe")
+            if missing is not None:
+                out.ravel()[np.flatnonzero(missing)] = 0
+        if len(bad):
+            missing = np.zeros(out.shape, bool) if missing is None else missing
+            self._counts.missing += int(np.count_nonzero(~missing[:, bad]))
+            missing[:, bad], out[:, bad] = True, 0
+        return missing
 
     def _cleaned(self, raw: Array, out: Array) -> tuple[Array | None, Array]:
         """Fill `out`. Returns its gaps, and the flat indices of those that are saturated."""

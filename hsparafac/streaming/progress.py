@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import functools
+import queue
 import sys
 import threading
 import time
 import uuid
-import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, ParamSpec, TypeVar
 
 import dask
 from dask.callbacks import Callback
 
 from .. import interrupts
+from ..errors import quiet_library
+from ..monitor import Progress, cancellable, is_monitored, replaces_bars, report
 from .resources import local_threads, threads_within
 from .workers import active_client, own_worker
 
@@ -56,21 +58,17 @@ class Run:
         client, keys, started = active_client(), {task.key for task in counted}, ()
         start: Any = functools.partial(dask.persist, *tasks, traverse=False, **self._options)
         try:
-            if not _wanted():
-                started = start()
-            elif client is None:
-                with self._bar(len(keys)) as bar:
-                    # As an argument, since a `with Callback()` would reach other threads' runs.
-                    advance = (None, None, None, lambda key, *_: bar.update(key in keys), None)
-                    started = start(callbacks=[advance, *Callback.active])
-            else:
-                from distributed import as_completed, futures_of
-
-                with self._bar(len(keys)) as bar:
+            with cancellable(self._name), self._counter(len(keys)) as count:
+                if count is None:
                     started = start()
-                    for future in as_completed(futures_of(list(started))):
-                        bar.update(future.key in keys)
-            yield started
+                elif client is None:
+                    # As an argument, since a `with Callback()` would reach other threads' runs.
+                    advance = (None, None, None, lambda key, *_: count(key in keys), None)
+                    started = start(callbacks=[advance, *Callback.active])
+                else:
+                    for future in _as_finished(started := start()):
+                        count(future.key in keys)
+                yield started
         except BaseException:
             if client is not None:
                 with suppress(Exception):  # the cluster may be what failed
@@ -79,8 +77,41 @@ class Run:
             interrupts.abandon(self._name, _PATIENCE)
             raise
 
-    def _bar(self, total: int) -> Any:
-        return _tqdm()(total=total, desc=self.label, unit="part", leave=False)
+    @contextmanager
+    def _counter(self, total: int) -> Iterator[Callable[[bool], None] | None]:
+        """What tells the bar and the monitors of a finished task. None if nobody follows them."""
+        if own_worker() is not None or not (_wanted() or is_monitored()):
+            yield None
+            return
+        bar = _tqdm()(total=total, desc=self.label, unit="part", leave=False) if _wanted() else None
+        done = 0
+
+        def count(is_counted: bool) -> None:
+            nonlocal done
+            if is_counted:
+                report(Progress(self.label, done := done + 1, total))
+                if bar is not None:
+                    bar.update()
+
+        with nullcontext() if bar is None else bar:
+            report(Progress(self.label, 0, total))
+            yield count
+
+
+def _as_finished(tasks: Sequence[Any]) -> Iterator[Any]:
+    """A cluster's futures as they finish. Meanwhile the call can be cancelled."""
+    from distributed import futures_of
+
+    futures, finished = futures_of(list(tasks)), queue.SimpleQueue[Any]()
+    for future in futures:
+        future.add_done_callback(finished.put)
+    for _ in futures:
+        while True:
+            interrupts.poll()
+            with suppress(queue.Empty):
+                future = finished.get(timeout=0.1)
+                break
+        yield future
 
 
 @contextmanager
@@ -89,6 +120,7 @@ def stage(label: str) -> Iterator[None]:
 
     Within another stage it only renames that one.
     """
+    report(Progress(label))
     if (labels := getattr(_stages, "labels", None)) or not _wanted():
         with _named(labels or [], label):
             yield
@@ -162,7 +194,7 @@ async def _abandon_on_worker(run: str) -> None:
 
 @functools.cache
 def _tqdm() -> Any:
-    with warnings.catch_warnings(action="ignore"):  # tqdm falls back to text without ipywidgets
+    with quiet_library():  # tqdm falls back to text without ipywidgets
         from tqdm.auto import tqdm
     return tqdm
 
@@ -172,7 +204,7 @@ def _wanted() -> bool:
 
     Never in a worker's task: following the futures would hold the thread that they need.
     """
-    if own_worker() is not None:
+    if own_worker() is not None or replaces_bars():
         return False
     setting = dask.config.get("hsparafac.progress", None)
     if setting is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager
 from typing import Any
 
 import dask
@@ -10,12 +11,15 @@ from dask.utils import format_bytes, parse_bytes
 
 from ..errors import HsparafacError, TooLargeError
 from ..kernels.compiled import library
+from ..kernels.threads import Mapper, thread_map
 from .memory_limits import memory_limits
 from .workers import active_client, own_worker, worker_sizes
 
 _LEAST_BARE_BUDGET = 100_000
 # A fit asks about a cluster's workers dozens of times, so an answer is kept for so many seconds.
 _FRESH = 0.5
+# Work in memory has steps of milliseconds, between which more threads would only wait for the GIL.
+_MOST_THREADS = 4
 
 
 def worker_threads() -> int:
@@ -32,6 +36,15 @@ def local_threads() -> int:
     if (client := active_client()) is not None:
         return max((worker.threads for worker in worker_sizes(client, _FRESH)), default=1)
     return worker_threads()
+
+
+def in_threads() -> AbstractContextManager[Mapper]:
+    """The threads that this process may use for work of its own. A worker's task has one."""
+    if own_worker() is not None:
+        return thread_map(1)
+    return thread_map(
+        min(worker_threads() if active_client() is None else CPU_COUNT, _MOST_THREADS)
+    )
 
 
 def threads_within(task_bytes: float) -> int:

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..kernels.algebra import Array
 from ..kernels.blas import single_thread
+from ..monitor import Progress, report
 from .allocator import give_back, retaining
 from .layout import Box, Layout
 from .progress import Run, fetched, result_of
@@ -67,6 +68,7 @@ class Tasks:
         `finish` makes of them, and what the tasks keep."""
         hold = partial(keep, room=self.room, batch=uuid.uuid4().hex)
         if self.inline:
+            report(Progress(label))
             found, own = zip(*(_worked(hold, *call).value for call in calls), strict=True)
             return _finished(finish, *found).value, list(own)
         give_back()

@@ -18,7 +18,7 @@ from ..labels.counts import count_multipliers
 from ..model import Model, held_factors, signal_maps, workings
 from ..paths import PathLike, is_url, local_path
 from ..plot.components import image_rates
-from .analysis import Analysis
+from .analyse.analysis import Analysis
 from .export import write_csv, write_rates
 from .ome_tiff import write_tiff
 from .page import write_page

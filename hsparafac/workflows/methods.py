@@ -9,8 +9,8 @@ from ..labels.given_model import camera_of, was_counted
 from ..labels.registered import in_words, recorded_shifts
 from ..model import Model, workings
 from ..plot.components import image_rates
-from .analysis import Analysis
-from .findings import ESTIMATED, GIVEN, METADATA
+from .analyse.analysis import Analysis
+from .analyse.findings import ESTIMATED, GIVEN, METADATA
 from .wording import components, sizes
 
 _CHEMOMETRICS, _CHEMOLAB = (
@@ -30,6 +30,8 @@ _REFERENCES = {
     "Janesick 2007": "Janesick JR (2007). Photon Transfer. SPIE Press.",
     "Paatero 1997": "Paatero P (1997). Least squares formulation of robust non-negative factor "
     f"analysis. {_CHEMOLAB} 37, 23–35.",
+    "Wedderburn 1974": "Wedderburn RWM (1974). Quasi-likelihood functions, generalized linear "
+    "models, and the Gauss-Newton method. Biometrika 61, 439–447.",
     "Van Benthem & Keenan 2008": "Van Benthem MH, Keenan MR (2008). Tucker1 model algorithms for "
     f"fast solutions to large PARAFAC problems. {_CHEMOMETRICS} 22, 345–354.",
 }
@@ -39,6 +41,7 @@ _MODELS = {
     "shifted": "shifted factor analysis (Hong & Harshman 2003)",
 }
 _SOLVERS = {"als": "alternating least squares", "dgn": "damped Gauss-Newton steps"}
+_SOLVERS["irls"] = "iteratively reweighted least squares (Wedderburn 1974)"
 
 
 def methods(model: Model, analysis: Analysis | None) -> tuple[str, list[str]]:
@@ -122,6 +125,7 @@ def _fit(model: Model) -> Iterator[str]:
 
 def _rank(model: Model, analysis: Analysis | None) -> Iterator[str]:
     if analysis and (scan := analysis.scan):
-        tests = ["the gain in fit over that expected of noise", "split-half agreement"]
+        tests = ["the deviance of held-out values", "the likeness of the components' spectra"]
+        tests += ["the course of the gains in fit"]
         tests += ["core consistency (Bro & Kiers 2003)"] * (len(model.modes) > 2)
         yield f"The rank was chosen from 1 to {len(scan.table)} by {_listed(tests)}."

@@ -17,12 +17,13 @@ from ..compression import Compression
 from ..labels.registered import in_words, recorded_shifts
 from ..model import Model, workings
 from ..plot import style
+from ..plot.checks import draw_residuals
 from ..plot.colours import colour
 from ..plot.components import Rows
 from ..streaming.progress import stage
 from ..summary import facts_of, html_table
 from . import viewer, wording
-from .analysis import Analysis
+from .analyse.analysis import Analysis
 from .methods import methods
 
 # Beyond so many components their pictures get coarser, to keep the file small.
@@ -117,7 +118,10 @@ def _checks(model: Model, data: Any, analysis: Analysis | None) -> Iterator[str]
     if data is None or isinstance(data, Compression):
         yield _said("They need the data: give it as data= (--data).")
     else:
-        yield _said(wording.RESIDUALS) + _picture("Residuals", plot.residuals(model, data))
+        is_summed = analysis and analysis.residual_sums and data is analysis.cube
+        sums = analysis.residual_sums if analysis and is_summed else None
+        figure = draw_residuals(model, sums or diagnostics.residual_sums(model, data))
+        yield _said(wording.RESIDUALS) + _picture("Residuals", figure)
     yield from _rank_evidence(model, data, analysis)
     shifts = recorded_shifts(workings(model).space.coords)
     if shifts:
@@ -132,7 +136,7 @@ def _rank_evidence(model: Model, data: Any, analysis: Analysis | None) -> Iterat
     yield "<h2>Rank evidence</h2>"
     if analysis and analysis.scan:
         _place(figure := plot.scan(analysis.scan), figure.axes)
-        yield _said(analysis.scan.reason) + _picture("Rank evidence", figure, 90)
+        yield _picture("Rank evidence", figure, 90)
         return
     yield _said("No other ranks were tried. `analyse` and `rank_scan` compare them.")
     if data is not None and model.shifts is None and len(model.modes) > 2:

@@ -10,7 +10,7 @@ from ..io.output import new_file
 from ..labels.data import inputs_of
 from ..model import Model, workings
 from ..paths import PathLike
-from .analysis import Analysis
+from .analyse.analysis import Analysis
 from .page import write_page
 
 

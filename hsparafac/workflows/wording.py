@@ -18,7 +18,7 @@ from ..labels.counts import column_sums
 from ..labels.given_model import was_counted
 from ..model import Model, held_factors, workings
 from ..plot.components import rate_lines
-from .analysis import Analysis
+from .analyse.analysis import Analysis
 
 RESIDUALS = (
     "What the model leaves, summed along each mode. Noise leaves it even, or as bright as the "
@@ -57,38 +57,21 @@ def count(model: Model) -> str:
 def why(model: Model, scan: RankScan | None) -> str:
     if scan is None:
         return "That number was given. It was not tested against others for this report."
-    row: Any = scan.table.loc[scan.suggested]
-    if scan.reason.startswith("No rank is sound"):
-        return "Not even one stands clear of the noise, so this is only the simplest model."
-    text = (
-        f"The weakest explains {row.gain:,.0f} times what noise alone would, and all come out "
-        "alike in two halves of the data that are fitted apart "
-        f"(agreement {row.split_half:.2f} of 1)."
-    )
-    if scan.suggested + 1 not in scan.table.index:
-        return f"{text} More were not tried, or cannot be told apart in so few channels."
-    if scan.suggested + 1 in scan.plausible:
-        return f"{text} A further one explains more than noise too, but is less sound."
-    return f"{text} A further one does not pass these tests, or only splits a component in two."
+    return scan.reason.removesuffix(scan.doubt).strip() or "This is only the simplest model."
 
 
 def doubts(model: Model, analysis: Analysis | None) -> list[str]:
     if analysis is None:
         return list(model.warnings)
     found, scan = [*analysis.advice, *model.warnings], analysis.scan
-    if scan and len(scan.plausible) > 1:
-        low, high = scan.plausible[0], scan.plausible[-1]
-        found.append(
-            f"The evidence conflicts, and allows {low} to {high} components. Compare them."
-        )
-    if scan and (scan.suggested == len(scan.table) or scan.reason.startswith("No rank")):
-        found.append(scan.reason)
+    if scan and scan.doubt:
+        found.append(scan.doubt)
     if model.settings.get("rotate") == "pure":
         found.append(
             "One image does not determine its components. These spectra are the purest pixels', "
             "and one is a mixture if its component is nowhere alone."
         )
-    for name in ("offset", "drift"):
+    for name in ("offset", "drift", *([] if scan else ["rank"])):
         own = analysis.findings.get(name)
         if own and own.doubtful:
             found.append(f"The {name}: {own}")

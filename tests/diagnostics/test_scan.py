@@ -8,7 +8,6 @@ import hsparafac
 from benchmarks.scenes import scene
 from benchmarks.trials import Trial
 from hsparafac import FitWarning, diagnostics, plot
-from hsparafac.diagnostics.verdict import Signs, weigh
 
 from ..helpers import doubtful, outer, run, trilinear
 
@@ -139,29 +138,3 @@ def test_the_suggested_model_is_inspected():
     with pytest.warns(FitWarning) as caught:
         scan = hsparafac.rank_scan(trial.cube(), 3, **trial.options())
     assert any("drifts" in str(own.message) for own in caught) and "drifts" in repr(scan)
-
-
-@pytest.mark.parametrize(
-    ("gains", "consistencies", "halves", "suggested", "plausible"),
-    [
-        ([9e4, 8e3, 2e3, 32, 1, 1], [100, 100, 99, 66, -300, -900], [1, 1, 1, 1, 0, 0], 4, [3, 4]),
-        (
-            [9e4, 900, 200, 60, 1, 1],
-            [100, 99, -50, -400, -900, -900],
-            [1, 1, 1, 1, 0, 0],
-            4,
-            [2, 4],
-        ),
-        ([9e4, 8e3, 5e3, 70, 60, 40], [100, 100, 99, -300, -900, -900], [1] * 6, 3, [3, 6]),
-        ([9e4, 8e3, 5e3, 70], [100, 100, 99, -300], [1] * 4, 3, [3, 4]),
-        ([9e4, 8e3, 50, 40], [100, 100, 100, 100], [1, 1, 0.1, 0.1], 2, [2, 2]),
-        ([1, 1], [100, 100], [0.2, 0.1], 1, [1, 1]),
-    ],
-)
-def test_evidence_is_weighed(gains, consistencies, halves, suggested, plausible):
-    columns = {"gain": gains, "core_consistency": consistencies, "split_half": halves}
-    table = pd.DataFrame(columns | {"degeneracy": 0.0}, range(1, len(gains) + 1), dtype=float)
-    verdict = weigh(table, [Signs()] * len(gains))
-    assert verdict.suggested == suggested
-    assert [verdict.plausible[0], verdict.plausible[-1]] == plausible
-    assert ("conflicts" in verdict.reason) == (plausible[0] < plausible[1])

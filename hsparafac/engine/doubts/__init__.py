@@ -47,7 +47,7 @@ def find_doubts(job: Job, solution: Solution) -> list[Doubt]:
     skip = isinstance(job.data, Compressed) or isinstance(job.recipe, ShiftRecipe)
     found = [] if skip else data_doubts(solution.seen, job.names)
     if (own := solution.findings) and own.offset < 0 and not own.spoiled:  # explained, and harmless
-        found = [doubt for doubt in found if doubt.cause != "below zero"]
+        found = [doubt for doubt in found if doubt.code != "below_zero"]
     found += [doubt for check in CAUSE_CHECKS for doubt in check(job, solution)]
     found += _signs(job, solution)
     found += noise.dim_too(job, solution, list(found))

@@ -31,13 +31,13 @@ def unsound(job: Job, solution: Solution) -> Iterator[Doubt]:
         return  # shifts tell alike components apart, and a refined table is as unique as it was
     if len(factors) == 2 and recipe.rank > 1 and not (any_active(recipe.rules) or pure):
         evidence = "Without constraints any rotation of these components fits equally well."
-        yield Doubt("free rotation", evidence, "Only their span has meaning.")
+        yield Doubt("free_rotation", evidence, "Only their span has meaning.")
     elif len(factors) == 2 and job.cube.noise.weighted:  # the later tests assume even noise
         if not all(factor.any(axis=0).all() for factor in solution.outcome.best.factors):
-            yield Doubt("surplus", "The rank is too high: some components are zero.")
+            yield Doubt("rank_too_high", "The rank is too high: some components are zero.")
     elif solution.seen.total == 0:
         evidence = "The data is zero everywhere after pretreatment, so all loadings are zero."
-        yield Doubt("no signal", evidence)
+        yield Doubt("no_signal", evidence)
     elif doubt := _degenerate(factors) or _surplus(job, solution, factors) or _twins(job, factors):
         yield doubt
 
@@ -56,10 +56,14 @@ def _degenerate(factors: Factors) -> Doubt | None:
 
 
 def _surplus(job: Job, solution: Solution, factors: Factors) -> Doubt | None:
-    if not (surplus := np.flatnonzero(within_noise(job, solution, factors)).tolist()):
+    is_surplus = within_noise(job, solution, factors)
+    if verdict := solution.verdict:  # which has judged the rank already
+        order = np.argsort(np.argsort(-unique_contributions(factors)))
+        is_surplus = order >= verdict.plausible[-1]
+    if not (surplus := np.flatnonzero(is_surplus).tolist()):
         return None
     return Doubt(
-        "surplus",
+        "rank_too_high",
         "The rank is probably too high: components {} explain no more than noise, or than the "
         "others could.",
         "Try a lower rank; `rank_scan` compares them.",
@@ -95,7 +99,7 @@ def _twins(job: Job, factors: Factors) -> Doubt | None:
     if not (free and len(factors) > 2 and len(pairs)):
         return None
     return Doubt(
-        "proportional",
+        "proportional_loadings",
         "Components {} have proportional loadings in a mode, so the data cannot tell them apart "
         "and their other loadings are not unique.",
         "Try a lower rank or fixed loadings.",
@@ -106,4 +110,4 @@ def _twins(job: Job, factors: Factors) -> Doubt | None:
 def dropped_sigma(job: Job, solution: Solution) -> Iterator[Doubt]:
     if job.start and job.start.had_sigma and not job.cube.noise.absolute:
         evidence = "The model was fitted with sigma, but this refinement is unweighted."
-        yield Doubt("dropped sigma", evidence, "Pass sigma again.")
+        yield Doubt("dropped_sigma", evidence, "Pass sigma again.")

@@ -28,7 +28,7 @@ _MOST, _CLOSER = 4, 20
 def mixed(job: Job, solution: Solution) -> Iterator[Doubt]:
     if solution.outcome.best.mixed:
         yield Doubt(
-            "complex eigenvalues",
+            "complex_eigenvalues",
             "DTLD found complex eigenvalues, so two components are mixtures of each other.",
             'Use it as a start (init="dtld") for method="dgn", or try a lower rank.',
         )
@@ -40,7 +40,7 @@ def unfinished(job: Job, solution: Solution) -> Iterator[Doubt]:
     reason = solution.outcome.best.reason
     if reason == MAX_ITER or (reason == SWEEPS and job.sweeps is None and not steered):
         yield Doubt(
-            "no convergence",
+            "no_convergence",
             f"The fit did not converge: {reason}.",
             "Raise the limit, or try a lower rank or constraints: slow progress often means that "
             "the data do not determine all components.",
@@ -63,7 +63,7 @@ def different_minima(job: Job, solution: Solution) -> Iterator[Doubt]:
         near = near and narrow_count(rival.factors[1:]) <= narrow_count(factors[1:])
         if near and real.any() and (alike := _likeness(job, solution, rival)[real].min()) < _ALIKE:
             yield Doubt(
-                "different minima",
+                "different_minima",
                 f"The starts ended in different minima: {max(reached, 1)} reached this one, and "
                 f"another, with a loss only {rival.loss / (best.loss or 1.0) - 1:.2%} higher, has "
                 f"other components (congruence {alike:.2f}).",
@@ -88,4 +88,4 @@ def never_repeated(job: Job, solution: Solution) -> Iterator[Doubt]:
     if solution.outcome.exhausted and solution.outcome.agreeing == 1:
         starts = len(solution.outcome.start_losses)
         evidence = f"Only one of {starts} starts reached this solution, so a better may exist."
-        yield Doubt("lone start", evidence, "Try more starts, a lower rank or constraints.")
+        yield Doubt("lone_start", evidence, "Try more starts, a lower rank or constraints.")

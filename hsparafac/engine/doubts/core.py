@@ -14,7 +14,7 @@ def too_small(job: Job, solution: Solution) -> Iterator[Doubt]:
     layout, rank = job.data.layout, job.recipe.rank
     if solution.core and (solution.core < np.minimum(layout.lengths, rank)).any():
         yield Doubt(
-            "small core",
+            "small_core",
             f"The core ({layout.in_words(solution.core)}) is smaller than the rank {rank} and "
             "cannot hold that many independent components.",
             f"Compress to size {2 * rank}.",
@@ -26,7 +26,7 @@ def filled_in(job: Job, solution: Solution) -> Iterator[Doubt]:
     share = summary.counts.gaps / (summary.counts.gaps + summary.observed)
     if solution.core and share > 0.01:
         yield Doubt(
-            "filled gaps",
+            "filled_gaps",
             f"{100 * share:.1f} % of the values were missing and were filled in for the "
             "compression, so this fit is approximate.",
             "`refine(model, cube)` fits the observed values alone.",

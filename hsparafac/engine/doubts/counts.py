@@ -26,13 +26,13 @@ def not_counts(job: Job, solution: Solution) -> Iterator[Doubt]:
     free = observed - job.recipe.rank * sum(job.data.layout.lengths)
     if stats["fractional"] > 0.01 * stats["nonzero"]:
         evidence = f"{stats['fractional']} values are not whole numbers, so they are not photons."
-        yield Doubt("not counts", evidence, f"{_CAMERA} Register counts by whole pixels.")
+        yield Doubt("not_counts", evidence, f"{_CAMERA} Register counts by whole pixels.")
     elif free > 1000 and (ratio := solution.q / free) > _ROUGH:
         evidence = f"The deviance is {ratio:.3g} times what counting noise leaves at most."
-        yield Doubt("rough counts", evidence, f"A component may be missing. {_CAMERA}")
+        yield Doubt("rough_counts", evidence, f"A component may be missing. {_CAMERA}")
     elif free > 1000 and ratio < _SMOOTH and _is_bright(solution):
         evidence = f"The deviance is only {ratio:.2g} of what counting noise would leave."
-        yield Doubt("smooth counts", evidence, _CAMERA)
+        yield Doubt("smooth_counts", evidence, _CAMERA)
     elif solution.scatter:  # an offset and a gain can cancel in the whole deviance
         dim, bright = solution.scatter
         if dim < _SMOOTH or bright > 2 * dim:
@@ -40,7 +40,7 @@ def not_counts(job: Job, solution: Solution) -> Iterator[Doubt]:
                 f"The dimmest values have {dim:.2g} times the variance of counted photons, and the "
                 f"brightest {bright:.2g} times."
             )
-            yield Doubt("uneven counts", evidence, f"A component may be missing. {_CAMERA}")
+            yield Doubt("uneven_counts", evidence, f"A component may be missing. {_CAMERA}")
 
 
 def _is_bright(solution: Solution) -> bool:
@@ -56,4 +56,4 @@ def lone_start(job: Job, solution: Solution) -> Iterator[Doubt]:
     alone = several and solution.outcome.agreeing == 1 and not firm
     if is_counted(job.data) and alone and solution.seen.total:
         evidence = "No two starts reached this solution, so the photons may not determine it."
-        yield Doubt("lone start", evidence, "Try more starts or a lower rank, or bin the cube.")
+        yield Doubt("lone_start", evidence, "Try more starts or a lower rank, or bin the cube.")

@@ -87,10 +87,10 @@ def shared_spectrum(job: Job, solution: Solution, others: Sequence[Doubt]) -> It
     cosine, pair = sharing(job, solution)
     if isinstance(job.recipe, ShiftRecipe) or not cosine > SHARED:
         return
-    explained = any(doubt.cause != "proportional" for doubt in others)
+    explained = any(doubt.code != "proportional_loadings" for doubt in others)
     if not explained and not lone_components(job, solution)[pair].any():
         yield Doubt(
-            "shared spectrum",
+            "shared_spectrum",
             f"Components {{}} share one spectrum (cosine {cosine:.3f}), so they are probably one "
             "dye: one that movement of the sample has split, or a dye with two rates.",
             "Try `register` if it drifts as a whole, and a lower rank if it does not.",

@@ -25,7 +25,8 @@ _LONE_SPIKE, _SPIKE, _TALL = 0.4, 6.0, 1000.0
 # second beside lone components, if spikes hold less than the third's share of the misfit.
 _EACH, _DISPLACED, _SPIKELESS = 60.0, 3000.0, 0.15
 _SPOILERS = {
-    "spikes", "offset", "drift", "movement", "shared spectrum", "different minima", "degenerate",
+    "spikes", "wrong_offset", "drift", "movement", "shared_spectrum", "different_minima",
+    "degenerate",
 }  # fmt: skip
 # In what a component of noise gains.
 _WEAK = 30.0
@@ -63,7 +64,7 @@ def noisy(job: Job, solution: Solution, others: Sequence[Doubt]) -> Iterator[Dou
         evidence = f"Spikes hold {found.spiked:.0%} of the misfit, and disturb components {{}}."
         yield Doubt("spikes", evidence, _DESPIKE, np.flatnonzero(match < _SOUND).tolist())
     elif not found.spoiled:
-        spare = [at for own in others if own.cause == "surplus" for at in own.components]
+        spare = [at for own in others if own.code == "rank_too_high" for at in own.components]
         scarce = found.photonic and 0 < found.photons < _DIM
         match = np.where(lone_components(job, solution, NARROW if scarce else LONE), 0.0, match)
         match[spare] = 0.0
@@ -74,7 +75,7 @@ def noisy(job: Job, solution: Solution, others: Sequence[Doubt]) -> Iterator[Dou
         # One value cannot have more photons than a bright pixel has in all.
         if (hidden := _tall(job, solution, found, found.photons)).any():
             yield Doubt(
-                "in gaps",
+                "peak_in_gaps",
                 "Components {} peak where values are missing, so that nothing holds them down.",
                 "Try a lower rank, or leave out the steps or channels with the most gaps.",
                 np.flatnonzero(hidden).tolist(),
@@ -83,8 +84,8 @@ def noisy(job: Job, solution: Solution, others: Sequence[Doubt]) -> Iterator[Dou
 
 def dim_too(job: Job, solution: Solution, others: Sequence[Doubt]) -> Iterator[Doubt]:
     """A fit that something else has spoiled says nothing of its own noise, so the photons must."""
-    found, causes = solution.findings, {doubt.cause for doubt in others}
-    if not (found and found.photonic and causes & _SPOILERS) or "few photons" in causes:
+    found, causes = solution.findings, {doubt.code for doubt in others}
+    if not (found and found.photonic and causes & _SPOILERS) or "few_photons" in causes:
         return
     # A lone value that no spike accounts for takes only the place of a dye that is weaker.
     displaced = "spikes" in causes and found.spiked < _SPIKELESS
@@ -93,7 +94,7 @@ def dim_too(job: Job, solution: Solution, others: Sequence[Doubt]) -> Iterator[D
             "There may also be too few photons for this rank: a bright pixel is as noisy as "
             f"{found.photons:.0f} counted photons."
         )
-        yield Doubt("few photons", evidence, _more_photons(job))
+        yield Doubt("few_photons", evidence, _more_photons(job))
 
 
 def _spike_components(job: Job, solution: Solution, found: Findings) -> Array:
@@ -116,11 +117,11 @@ def _too_noisy(job: Job, found: Findings, components: Array, match: Array) -> Do
         effect = f"are so noisy that their match with the truth may be only {match.min():.2f}"
     if not found.photonic:
         remedy = "Try a lower rank or constraints, give sigma if the noise is uneven, or average."
-        return Doubt("noisy", f"Components {{}} {effect}.", remedy, components.tolist())
+        return Doubt("noisy_components", f"Components {{}} {effect}.", remedy, components.tolist())
     evidence = f"There are too few photons for this rank: components {{}} {effect}."
     if 0 < found.photons < _DIM:
         evidence += f" A bright pixel is as noisy as {found.photons:.0f} counted photons."
-    return Doubt("few photons", evidence, _more_photons(job), components.tolist())
+    return Doubt("few_photons", evidence, _more_photons(job), components.tolist())
 
 
 def _more_photons(job: Job) -> str:

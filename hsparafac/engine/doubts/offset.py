@@ -12,7 +12,7 @@ def wrong_offset(job: Job, solution: Solution) -> Iterator[Doubt]:
     if (found := solution.findings) and found.spoiled:
         side, estimate = "high" if found.offset < 0 else "low", found.given_offset + found.offset
         yield Doubt(
-            "offset",
+            "wrong_offset",
             f"The offset seems to be about {estimate:.4g}, or less if a dark signal lies on top of "
             f"it. The {found.given_offset:g} that was subtracted is {abs(found.offset):.3g} too "
             f"{side}, which distorts the components.",

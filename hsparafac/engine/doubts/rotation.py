@@ -22,7 +22,7 @@ def one_step(job: Job, solution: Solution) -> Iterator[Doubt]:
     mixed = job.recipe.rank > 1 and solution.seen.total and not isinstance(job.recipe, ShiftRecipe)
     if len(long) <= 2 < len(levels) and mixed and not fixed:
         yield Doubt(
-            "two-way",
+            "single_step",
             f"Mode {job.names[int(np.argmin(levels))]!r} has only one level, so this data is "
             "two-way and its components are not unique: their rotations fit as well.",
             'Use more steps, or `pmf` with rotate="pure".',
@@ -33,7 +33,7 @@ def wide(job: Job, solution: Solution) -> Iterator[Doubt]:
     angles = np.asarray(solution.findings.rotation if solution.findings else ())
     if (angles > _WIDE).any():
         yield Doubt(
-            "rotation",
+            "ambiguous_rotation",
             f"This is one of many rotations that fit as well: components {{}} can turn by "
             f"{angles.max():.0f}° or more, so they are not unique.",
             'Use rotate="pure" if some pixels are pure, or give known spectra with Fixed; '
@@ -45,7 +45,7 @@ def wide(job: Job, solution: Solution) -> Iterator[Doubt]:
 def impure(job: Job, solution: Solution) -> Iterator[Doubt]:
     if solution.findings and solution.findings.impure > _IMPURE:
         yield Doubt(
-            "no pure pixels",
+            "no_pure_pixels",
             "Many pixels are no mixtures of the purest ones, so some component has no pure pixel "
             "and its spectrum is a mixture.",
             "Check the rank, or give this model as `init` to a fit without `rotate`.",

@@ -13,7 +13,7 @@ def lone_start(job: Job, solution: Solution) -> Iterator[Doubt]:
     recipe = job.recipe
     if isinstance(recipe, ShiftRecipe) and solution.outcome.agreeing == 1 and recipe.starts > 2:
         evidence = "Only one start reached this solution, so a better one may exist."
-        yield Doubt("lone start", evidence, "Use more starts.")
+        yield Doubt("lone_start", evidence, "Use more starts.")
 
 
 def at_limit(job: Job, solution: Solution) -> Iterator[Doubt]:
@@ -22,4 +22,4 @@ def at_limit(job: Job, solution: Solution) -> Iterator[Doubt]:
         # Whole shifts that fill the range put 2 / (2 reach + 1) of the levels at its ends.
         if stuck := (solution.at_limit > 0.2 + 2 / (2 * reach + 1)).sum():
             evidence = f"Many shifts of {stuck} components are at the limit of {reach}."
-            yield Doubt("shifts at limit", evidence, "Raise max_shift.")
+            yield Doubt("shifts_at_limit", evidence, "Raise max_shift.")

@@ -11,11 +11,10 @@ from functools import partial
 
 import numpy as np
 
-from ...errors import HsparafacError
 from ...kernels.algebra import Array
 from ...kernels.blas import single_thread
 from ...kernels.detector.noise import Noise
-from ...kernels.purest import Search, Span, directions_around, pixels_of
+from ...kernels.purest import Search, Span, directions_around, no_pure_pixels, pixels_of
 from ...kernels.solvers.starts import generator
 from ...kernels.solvers.stopping import PUREST, Stop
 from ...kernels.solvers.two_way import TwoWayRecipe
@@ -84,7 +83,4 @@ def _of_sample(rank: int, rows: int, noise: Noise, loaded: Loaded) -> _Sampled:
             if len(pixels.rows) >= rank:
                 scale = noise.measure(values, weights, [span.basis]) if noise.lacks_scale else None
                 return _Sampled(loaded.summary, search, search.corners(pixels), scale)
-    raise HsparafacError(
-        f'rotate="pure" needs {rank} pixels or samples whose spectra stand clear of their noise, '
-        "and this data has fewer. Bin it, lower the rank, or leave `rotate` out."
-    )
+    raise no_pure_pixels(rank)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...errors import HsparafacError, require, warn
+from ...errors import HsparafacError, quiet_library, require, warn
 from ...streaming.sources import Reader
 from ..decoding import Converted, Packing
 from ..indexed import Indexed
@@ -30,7 +29,7 @@ _KEPT = {
 
 def read(path: Path, options: Options) -> Opened:
     fits = require("astropy.io.fits", "fits", "Reading FITS")
-    with warnings.catch_warnings(action="ignore"):
+    with quiet_library():
         units = fits.open(path, lazy_load_hdus=False)
     with units:
         images = {at: u for at, u in enumerate(units) if u.is_image and u.header.get("NAXIS")}

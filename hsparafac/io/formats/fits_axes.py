@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 
-from ...errors import require, warn
+from ...errors import quiet_library, require, warn
 from .base import Opened, unique_names
 
 _NAMES = {
@@ -31,7 +30,7 @@ def label(opened: Opened, header: Any, units: Any) -> None:
     described = {n for n in numbers if _is_described(header, n) and not _SKY.match(kinds[n])}
     axes: dict[int, tuple[int, Any]] = {}
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with quiet_library():
             axes = _world_axes(header, units, kinds, described) if described else {}
         reason = "it depends on several of the image's axes"
     except (ValueError, KeyError, IndexError, MemoryError) as error:  # wcslib raises all of these

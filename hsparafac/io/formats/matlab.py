@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 import re
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -17,6 +16,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 
+from ...errors import quiet_library
 from ..indexed import Indexed
 from ..signatures import head
 from ..strided import BoundedFile, check_expansion
@@ -58,10 +58,11 @@ def _load(path: Path, variable: str) -> dict[str, Any]:
             content = scipy.io.loadmat(file, variable_names=[variable], mat_dtype=classes)
         return dict(_within(content[variable], variable))
 
-    with warnings.catch_warnings(record=True) as seen:
-        warnings.simplefilter("always", np.exceptions.ComplexWarning)
+    real = load(False)
+    if all(_values(item).dtype == np.float64 for item in real.values()):
+        return real
+    with quiet_library("Casting complex values to real"):
         found = load(True)
-    real = load(False) if seen else found
     return {name: item for name, item in found.items() if name in real}
 
 

@@ -9,3 +9,4 @@
 #include "_poisson.h"
 #include "_products.h"
 #include "_shifted.h"
+#include "_weighted.h"

@@ -16,6 +16,7 @@
 #include "_poisson.h"
 #include "_products.h"
 #include "_spikes.h"
+#include "_weighted.h"
 
 /* The best code that this processor runs: 0 is plain, 1 is AVX2 and 2 is AVX-512. */
 EXPORT int level(void) {
@@ -66,26 +67,34 @@ LOOP observed(const uint8_t *restrict missing, size count, float *restrict out) 
     for (size j = 0; j < count; j++) out[j] = 1 - missing[j];
 }
 
-/* Rows are adjacent in `raw`, so a STRIP of columns is turned while the next is fetched. An `item`
- * of 2 bytes is uint16, which becomes float32; float32 and float64 stay as they are. */
+/* Rows are adjacent in `raw`. Columns that are a power of two apart would evict each other from the
+ * cache, so a tile is copied column by column and turned from there. An `item` of 2 bytes is uint16,
+ * which becomes float32; float32 and float64 stay as they are. */
 LOOP turn(const char *raw, size item, size rows, size levels, size width, size level_step,
           size column_step, void *out) {
-#define TURN(From, To) \
-    for (size row = 0; row < rows; row++) \
-        for (size j = first; j < end; j++) \
-            ((To *)out)[(row * levels + level) * width + j] = \
-                ((const From *)(plane + j * column_step))[row];
-    for (size level = 0; level < levels; level++)
-        for (size first = 0; first < width; first += STRIP) {
-            const char *plane = raw + level * level_step;
-            const size end = least(first + STRIP, width);
-            for (size j = end; j < least(end + STRIP, width); j++)
-                for (size at = 0; at < least(rows * item, 1024); at += 64)
-                    __builtin_prefetch(plane + j * column_step + at);
-            if (item == 2) TURN(uint16_t, float)
-            else if (item == 4) TURN(float, float)
-            else TURN(double, double)
-        }
+    enum { ROWS = 128, COLUMNS = 16 };
+#define TURN(From, To) { \
+    To tile[COLUMNS][ROWS]; \
+    for (size j = 0; j < columns; j++) \
+        for (size row = 0; row < count; row++) \
+            tile[j][row] = ((const From *)(corner + j * column_step))[row]; \
+    for (size row = 0; row < count; row++) { \
+        To *to = (To *)out + ((top + row) * levels + level) * width + first; \
+        if (columns == COLUMNS) for (size j = 0; j < COLUMNS; j++) to[j] = tile[j][row]; \
+        else for (size j = 0; j < columns; j++) to[j] = tile[j][row]; \
+    } }
+    for (size top = 0; top < rows; top += ROWS)
+        for (size level = 0; level < levels; level++)
+            for (size first = 0; first < width; first += COLUMNS) {
+                const size count = least(ROWS, rows - top), columns = least(COLUMNS, width - first);
+                const char *corner = raw + level * level_step + first * column_step + top * item;
+                for (size j = COLUMNS; j < 2 * COLUMNS; j++)
+                    for (size at = 0; at < count * item; at += 64)
+                        __builtin_prefetch(corner + j * column_step + at);
+                if (item == 2) TURN(uint16_t, float)
+                else if (item == 4) TURN(float, float)
+                else TURN(double, double)
+            }
 }
 
 LOOP count_gaps(const uint8_t *restrict missing, size rows, size width, size *by_row,
@@ -198,6 +207,30 @@ LOOP interpolate(const char *raw, size integer, const size *lines, size width, c
             float *restrict to = (float *)(out + first * lines[2] + second * lines[5]);
             if (integer) MIX(uint16_t) else MIX(float)
         }
+}
+
+/* Sum runs of the middle axis of (outer, length, inner), from one of the `edges` to the next.
+ * An `item` of 1 or 2 bytes is unsigned, and one of 4 is float32. */
+LOOP sum_runs(const char *raw, size item, size outer, size length, size inner, size runs,
+              const size *edges, float *restrict out) {
+#define SUM_RUNS(Type, Total) \
+    for (size line = 0; line < outer; line++) \
+        for (size run = 0; run < runs; run++, out += inner) { \
+            const Type *from = (const Type *)raw + (line * length + edges[run]) * inner; \
+            const size count = edges[run + 1] - edges[run]; \
+            if (inner == 1) { \
+                Total total = 0; \
+                for (size k = 0; k < count; k++) total += from[k]; \
+                *out = total; \
+                continue; \
+            } \
+            for (size j = 0; j < inner; j++) out[j] = from[j]; \
+            for (size k = 1; k < count; k++) \
+                for (size j = 0; j < inner; j++) out[j] += from[k * inner + j]; \
+        }
+    if (item == 1) { SUM_RUNS(uint8_t, uint32_t) }
+    else if (item == 2) { SUM_RUNS(uint16_t, uint32_t) }
+    else { SUM_RUNS(float, float) }
 }
 
 #ifdef MODULE

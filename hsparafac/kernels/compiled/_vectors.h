@@ -4,6 +4,9 @@
  */
 #include <stdint.h>
 #include <string.h>
+#ifdef __x86_64__
+#include <immintrin.h>
+#endif
 
 #if defined(__x86_64__) && defined(AVX512)
 #define TARGET __attribute__((target("avx512f,avx512bw,avx512dq,avx512vl,avx2,fma")))
@@ -93,5 +96,23 @@ INLINE int any(mask where) {
     for (int at = 1; at < BYTES / 16; at++) p |= each.parts[at];
     return (p[0] | p[1]) != 0;
 }
+
+/* GCC makes three instructions of a comparison and `choose`, where x86 has one. */
+#ifdef __x86_64__
+#if BYTES == 64
+#define PREFIXED(name) _mm512_##name
+#elif BYTES == 32
+#define PREFIXED(name) _mm256_##name
+#else
+#define PREFIXED(name) _mm_##name
+#endif
+#ifdef FLOAT64
+INLINE vec greater(vec a, vec b) { return PREFIXED(max_pd)(a, b); }
+#else
+INLINE vec greater(vec a, vec b) { return PREFIXED(max_ps)(a, b); }
+#endif
+#else
+INLINE vec greater(vec a, vec b) { return choose((mask)(a > b), a, b); }
+#endif
 
 #define EACH_OF_4(F) F(0) F(1) F(2) F(3)

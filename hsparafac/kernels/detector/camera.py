@@ -10,6 +10,7 @@ from ..algebra import Array
 from ..algebra.products import reconstruct
 from ..compiled.loops import over_variance
 from ..solvers.multi_start import Recipe
+from ..weighted.loss import Loss
 from .noise import Cues, Known, Noise, Settled, Weights
 
 
@@ -28,6 +29,9 @@ class Camera(Noise):
 
     def variance(self, signal: Array) -> Array:
         return self.slope * np.maximum(signal, 0.0) + self.floor
+
+    def loss(self) -> Loss:
+        return Loss(self.slope, self.floor)
 
     def weigh(self, cues: Cues) -> Weights:
         return Weights(over_variance(cues.weights, cues.signal(), self.slope, self.floor, cues.out))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from ..weighted.loss import LEAST_READ_NOISE, Loss
 from .noise import Known, Noise
 
 
@@ -26,3 +27,6 @@ class Counting(Noise):
             return noise
         slope, floor = known.camera or (1.0, 0.0)
         return cls(slope, floor / slope**2)
+
+    def loss(self) -> Loss:
+        return Loss(self.unit, self.unit**2 * max(self.background, LEAST_READ_NOISE**2))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import ndimage
 
 from ..algebra import Array
 from .floor import Floor
@@ -16,23 +17,49 @@ _SURE, _NOTHING = 12.0, 4.0
 _STRAYS, _LIVELY = 0.01, 0.05
 # Fewer values at the top are no pile. A pile has so many times the density of the nearest below it.
 _PILE, _STEEP, _NEAREST = 4, 3.0, 30
+# From this share of zeros on, the values have no offset.
+ZEROS = 0.02
 
 
-def stuck(means: Array) -> Array:
-    """Marks the channels of (row, 2, channel) that read one value, but for a few spikes.
+def stuck(spectra: Array, channels: Array) -> Array:
+    """Marks those of some `channels` of raw spectra that read one value, but for a few spikes.
 
     A counter's channel may be zero for want of light, unless those on both sides are far livelier.
+    One with rare values of the size that its neighbours have is dim, and not dead.
     """
-    some = means[:: 1 + len(means) // 2**11].reshape(-1, means.shape[2])
-    varied = np.count_nonzero(some != np.median(some, axis=0), axis=0)
+    some = spectra[:: 1 + 2 * (len(spectra) // 2**12)].take(channels, axis=1)
+    usual = np.sort(some, axis=0)[np.isfinite(some).sum(axis=0) // 2, range(len(channels))]
+    strays = np.abs(some - usual.astype(np.float32))
+    varied = np.count_nonzero(strays > 0, axis=0)
     same = varied <= _STRAYS * len(some)
     if same.all():
         return ~same
-    live = np.flatnonzero(~same)
-    after = np.searchsorted(live, np.arange(len(same)))
-    beside = live[np.clip([after - 1, after], 0, len(live) - 1)]
-    fewest = varied[beside].min(axis=0)
+    beside = _beside(same)
+    for at in np.flatnonzero(same):
+        rare, near = np.abs(spectra[:, channels[at]] - float(usual[at])), strays[:, beside[:, at]]
+        same[at] = not ((rare > 0).any() and np.median(rare[rare > 0]) <= np.median(near[near > 0]))
+    if is_clipped_at_zero(some[:, ~same]):  # the dark at either end of its range is zero too
+        is_inner = np.maximum.accumulate(~same) & np.maximum.accumulate(~same[::-1])[::-1]
+        same &= is_inner | (usual != 0)
+    fewest = varied[_beside(same)].min(axis=0)
     return same & (fewest > np.maximum(_SURE * (varied + 1), _LIVELY * len(some)))
+
+
+def _beside(marked: Array) -> Array:
+    """The nearest channels on both sides of each that are not marked, as (2, channel)."""
+    others = np.flatnonzero(~marked)
+    after = np.searchsorted(others, np.arange(len(marked)))
+    return others[np.clip([after - 1, after], 0, len(others) - 1)]
+
+
+def is_clipped_at_zero(values: Array) -> bool:
+    """Whether the darkest values pile up at zero, as without an offset they do."""
+    return bool(np.mean(values == 0) > ZEROS and not (values < 0).any())
+
+
+def filled_spectra(spectra: Array, value: float | None) -> Array:
+    """Marks the spectra in which nearly every channel has this value."""
+    return np.mean(spectra == value, axis=-1) >= 0.9
 
 
 def blind_and_hot(floor: Floor, known: Array) -> tuple[Array, Array]:
@@ -50,11 +77,15 @@ def blind_and_hot(floor: Floor, known: Array) -> tuple[Array, Array]:
     sides = np.minimum(*_neighbours(contrast, 1)).clip(np.minimum(*_neighbours(contrast, 2)))
     unseen = np.abs(contrast) < _NOTHING * noise
     blind[~known] = (sides > 2 * _SURE * noise) & unseen & (contrast < 0.1 * sides)
-    excess, line = dark - usual, (contrast - light - _NOTHING * noise).clip(0)
+    excess, line = dark - usual, (np.abs(contrast - light) - _NOTHING * noise).clip(0)
     least = np.maximum(_SURE * np.minimum(noise, 3 * np.median(noise)), 3 * spread)
     apart = np.abs(excess) > np.maximum(least, _NOTHING * noise)
     unlit = usual - np.quantile(dark, 0.1) < np.maximum(0.5 * excess, 0.1 * light)
-    hot[~known] = apart & unlit & (excess > 0) & (line < np.maximum(0.1 * excess, 0.5 * light))
+    raised = apart & unlit & (excess > 0) & (line < np.maximum(0.1 * excess, 0.5 * light))
+    # The spectrograph gives a line shoulders, which a fault of the sensor lacks.
+    shoulders = ~raised & (excess > np.maximum(*_neighbours(excess * raised, 1)) / 3)
+    shoulders &= np.maximum(*_neighbours(raised, 1))
+    hot[~known] = raised & ~ndimage.binary_propagation(shoulders, mask=raised | shoulders)
     blind[~known] |= apart & (excess < 0) & unseen
     return blind & ~hot, hot
 
@@ -91,14 +122,16 @@ def is_piled(sample: Array, top: float, at_top: int, size: int) -> bool:
     return bool(at_top > _STEEP * usual)
 
 
-def lost_value(sample: Array, lowest: Array) -> float | None:
-    """A value far below all others that fills some spectra, as where a camera lost a frame.
+def lost_value(spectra: Array, lowest: Array) -> float | None:
+    """A value that fills some spectra although noise would not, as where a frame was lost.
 
-    `lowest` has each step's and channel's.
+    It lies far below all others, or it is a zero that the other spectra seldom have and go below.
+    `lowest` has each step's and channel's in the whole cube.
     """
-    value = float(np.fmin.reduce(lowest, axis=None))
-    others = sample[sample > value]
-    if not len(others) or (lowest == value).mean(axis=1).max() < 0.9:
+    value, sample = float(np.fmin.reduce(lowest, axis=None)), spectra[:: 1 + spectra.size // 2**20]
+    if value < 0 and (blank := ~sample.any(axis=-1)).any() and not blank.all():
+        return 0.0 if np.mean(sample[~blank] == 0) < 0.1 else None
+    if not filled_spectra(lowest, value).any() or not len(others := sample[sample > value]):
         return None
     low, usual = np.quantile(others, [0, 0.1])
     return value if low - value > max(usual - low, 4 * _least_step(others)) else None

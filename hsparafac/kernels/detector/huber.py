@@ -13,6 +13,7 @@ from ..compiled.loops import Measures
 from ..constraints.per_mode import FREE
 from ..solvers.multi_start import Recipe
 from ..solvers.problems import Weighted
+from ..weighted.loss import Loss
 from .noise import Assessment, Cues, Known, Noise, Settled, Weights
 
 
@@ -47,6 +48,9 @@ class Huber(Noise):
     def cutoff(self) -> float:
         assert self.scale is not None
         return self.alpha * self.scale
+
+    def loss(self) -> Loss:
+        return replace(self.inner.loss(), cutoff=self.scale and self.cutoff)
 
     def weigh(self, cues: Cues) -> Weights:
         return replace(self.inner.weigh(cues), cutoff=self.cutoff)

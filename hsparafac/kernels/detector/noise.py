@@ -16,6 +16,7 @@ from ..compiled.loops import Measures, Residuals
 from ..solvers.multi_start import Recipe
 from ..solvers.outcome import Outcome
 from ..solvers.problems import Dense, Weighted
+from ..weighted.loss import Loss
 
 # The flat indices of a piece's saturated values, and the least that each can be.
 Bounds: TypeAlias = tuple[Array, Array]
@@ -104,6 +105,10 @@ class Noise:
     def asked(cls, known: Known, noise: Noise) -> Noise:
         """This model if `known` asks for it, and otherwise `noise`, the choice so far."""
         return noise
+
+    def loss(self) -> Loss:
+        """As the weighted pass takes it. A sigma array comes with the values."""
+        return Loss()
 
     def weigh(self, cues: Cues) -> Weights:
         """The weights of a piece in a sweep."""

@@ -21,8 +21,6 @@ _EDGES = np.r_[np.linspace(0.1, 0.8, 8), 1 - 0.2 * 0.6 ** np.arange(1, 11)]
 _SYSTEMATIC = 0.02
 # A pedestal must fit so many times better than light. Pixels differ by about this share of it.
 _BETTER, _UNEVEN = 1.3, 0.1
-# The third moment is vague if its slope's error passes this share of the variance's slope squared.
-_VAGUE = 0.08
 # A spike passes so many standard deviations, and beyond them so many times the line's slope, which
 # for an EMCCD is the height of two photons.
 _SIGMAS, _TAIL = 8.0, 10.0
@@ -105,11 +103,6 @@ def photon_transfer(pairs: Array, floor: Array, level: float) -> Transfer | None
             break
         sound = ~spiked.any(axis=1)
     third = split.line(3, groups[electronic], unsure)
-    if third.slope_error > _VAGUE * variance.slope**2:  # dim, where each direction costs precision
-        split = _Split(values, sound, sparing=True)
-        lines = [split.line(n, split.groups(pedestal * electronic), unsure) for n in (2, 3)]
-        if lines[0].misfit < max(1.5 * variance.misfit, 1.5 * _SYSTEMATIC):
-            variance, third = lines
     spikes = spiked.sum() / values.size * (heights.max() > SURE_SPIKE)
     return Transfer(variance, third, shape * electronic, float(spikes))
 
@@ -139,15 +132,15 @@ class _Split:
     give directions and moments.
     """
 
-    def __init__(self, values: Array, sound: Array, sparing: bool = False) -> None:
+    def __init__(self, values: Array, sound: Array) -> None:
         channels, first = values.shape[-1], np.arange(len(values)) % 2 == 0
         halves = [values[sound & first], values[sound & ~first]]
         noise = np.square(halves[0][:, 0] - halves[0][:, 1]).mean(axis=0)
-        scale = np.maximum(noise, 0.1 * noise.mean() or 1.0) ** -0.5
+        noise = np.maximum(noise, 0.1 * noise.mean() or 1.0) / 2
         self.values, self.signal, self._sound = values, np.empty_like(values), sound
         self._parts = []
         for own, other in zip((first, ~first), halves[::-1], strict=True):
-            basis = _directions(other.reshape(-1, channels) * scale, scale, sparing)
+            basis, scale = _directions(other.reshape(-1, channels), noise)
             into, back = basis * scale[:, None], (basis / scale[:, None]).T
             signal = values[own].reshape(-1, channels) @ into @ back
             self.signal[own] = signal.reshape(-1, 2, channels)
@@ -198,19 +191,48 @@ class _Split:
         return _line(np.column_stack(design), means, errors) if unsure else found
 
 
-def _directions(spectra: Array, scale: Array, sparing: bool) -> Array:
-    """The leading ones, with that of a constant. If `sparing`, only those beyond the largest that
-    even noise would give (Marchenko & Pastur 1967)."""
-    (rows, channels), flat = spectra.shape, scale / np.linalg.norm(scale)
-    rest = spectra - np.outer(spectra @ flat, flat)
-    sizes, vectors = np.linalg.eigh((rest.T @ rest).astype(float))
-    count = min(channels // 2, _MOST_DIRECTIONS)
-    if sparing:
-        edge = np.median(sizes) * (1 + np.sqrt(channels / rows)) ** 2
-        count = int(np.clip(np.count_nonzero(sizes > 1.02 * edge), 1, count))
-    return np.linalg.qr(np.column_stack([flat, vectors[:, : -count - 1 : -1]]))[0].astype(
-        np.float32
-    )
+def _directions(spectra: Array, noise: Array) -> tuple[Array, Array]:
+    """The directions of a constant and of the signal, in channels that are times the scales.
+
+    They are those beyond the largest that noise would give (Marchenko & Pastur 1967). `noise` is an
+    upper bound of each channel's variance, and is lowered in turns to what the directions leave.
+    A direction too many would take a channel's noise for signal.
+    """
+    channels, products = spectra.shape[1], (spectra.T @ spectra).astype(float) / len(spectra)
+    # Bright spectra have most of the noise, so fewer count than there are.
+    light = np.abs(spectra).mean(axis=1, dtype=float)
+    rows = light.sum() ** 2 / max(light @ light, 1e-300)
+    edge, noise, count = (1 + np.sqrt(channels / max(rows, 1))) ** 2, noise.astype(float), -1
+    while True:
+        flat = (scale := noise**-0.5) / np.linalg.norm(scale)
+        beside = np.eye(channels) - np.outer(flat, flat)
+        sizes, vectors = np.linalg.eigh(beside @ (products * np.outer(scale, scale)) @ beside)
+        above = min(int(np.sum(sizes > edge)), channels // 2, _MOST_DIRECTIONS)
+        count, before = max(above, 1), count
+        basis = np.linalg.qr(np.column_stack([flat, vectors[:, : -count - 1 : -1]]))[0]
+        if count <= before:
+            return basis.astype(np.float32), scale.astype(np.float32)
+        rest = vectors[:, :-count] ** 2 @ sizes[:-count] / (1 - (basis**2).sum(axis=1)).clip(0.1)
+        noise = noise * rest.clip(1e-6, 1)
+        noise = np.maximum(noise, 0.1 * noise.mean())
+
+
+def rough_variance(first: Array, second: Array) -> tuple[float, float] | None:
+    """The slope and intercept of the variance against the raw value, from neighbouring pixels.
+
+    Their differences hold some of the image too, so this gives the weights' shape where there are
+    too few channels for a photon transfer, but not the detector's gain. NaN is left out.
+    """
+    means, variances = (first + second) / 2, (first - second) ** 2 / 2
+    means, variances = means[np.isfinite(means)], variances[np.isfinite(means)]
+    if len(means) < _FEWEST_VALUES // 2:
+        return None
+    is_dark = means <= np.quantile(means, 0.25)
+    if is_dark.all():
+        return None
+    level, base = means[is_dark].mean(), variances[is_dark].mean()
+    slope = (variances[~is_dark].mean() - base) / (means[~is_dark].mean() - level)
+    return float(slope), float(base - slope * level)
 
 
 def _line(design: Array, means: Array, errors: Array) -> Line:

@@ -76,7 +76,7 @@ def fit_constant(sample: Sample, rules: Sequence[Rule], guess: float) -> Constan
         seen = sample.seen.reshape(sample.shape) > 0
         lines = [own * unfold(seen, mode).max(axis=1)[:, None] for mode, own in enumerate(lines)]
     filling, value = reconstruct(given), 0.0
-    for _ in range(1 if sample.seen is None else _REFILLS):
+    for _ in range(1 if sample.seen is None or sample.seen.mean() > 0.99 else _REFILLS):
         values = sample.values.reshape(sample.shape)
         if sample.seen is not None:
             values = np.where(seen, values, filling)

@@ -23,6 +23,9 @@ from .swatld import swatld
 
 Solve: TypeAlias = Callable[[Any, list[Factors], Sequence[Rule], Stop], list[Fit]]
 
+# Iteratively reweighted least squares on a sample, and one weighted pass. It has its own route.
+IRLS = "irls"
+
 
 class Need(NamedTuple):
     """Memory that some work takes, with the words for refusing it."""
@@ -114,6 +117,7 @@ def _pmf3_memory(lengths: Sequence[int], rank: int) -> Need:
 METHODS = {
     "auto": Method("ALS", _als(Anderson), starts=6, weighs=True, constraints="all"),
     "als": Method("ALS", _als(LineSearch), weighs=True, constraints="all"),
+    IRLS: Method("IRLS", _als(Anderson), starts=6, weighs=True, constraints="signs"),
     "dgn": Method(
         "dGN",
         lambda problem, starts, _, stop: dgn(problem, starts, stop),

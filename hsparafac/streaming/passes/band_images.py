@@ -3,25 +3,50 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ...interrupts import poll
 from ...kernels.algebra import Array
-from ...kernels.algebra.products import multiply_mode
-from ...kernels.blas import single_thread
+from ...kernels.compiled.binning import sum_runs
+from ..blocks import Block
 from ..fill_values import LARGEST_VALUE, refuse_fill_values
-from ..layout import BLOCK_BYTES, Box, boxes_of, merge_chunks
+from ..layout import BLOCK_BYTES, Box, Layout, boxes_of, merge_chunks
 from ..progress import Run
-from ..sources import Opaque, Source, are_fed, fetch, grid_of, parts
+from ..records import Sums
+from ..sources import Opaque, Source, are_fed, box_shape, fetch, grid_of, parts
 
 # By the shape alone, so that the budget cannot change a result.
 _MOST_VALUES, _BANDS, _FEWER_BANDS, _SHORTEST = 3 * 2**22, 8, 4, 16
-_TASK_BLOCKS, _TASKS_AT_ONCE, _PIECE_VALUES = 4, 128, 2**19
+_TASK_BLOCKS, _TASKS_AT_ONCE = 4, 128
+
+
+class _Part(NamedTuple):
+    corner: list[int]
+    sums: Array
+    gaps: Array | None
+
+
+@dataclass(eq=False)
+class BandSums(Sums):
+    """Some blocks' sums and numbers of gaps, each with the first of its bins."""
+
+    parts: list[_Part]
+
+    def add_to(self, total: Self | None) -> Self:
+        """Blocks within the same bins share a part, so that thin ones take no more room."""
+        merged: dict[Any, _Part] = {}
+        for part in [*(total.parts if total else ()), *self.parts]:
+            place = *part.corner, *part.sums.shape, part.gaps is None
+            if other := merged.get(place):
+                gaps = None if part.gaps is None else part.gaps + other.gaps
+                part = _Part(part.corner, part.sums + other.sums, gaps)
+            merged[place] = part
+        return type(self)(list(merged.values()))
 
 
 @dataclass(frozen=True)
@@ -62,58 +87,45 @@ class Banding:
             return levels * self.bands // self.shape[axis]
         return levels * (axis == self.along)
 
-    def _summer(self, box: Box, dtype: np.dtype[Any]) -> Callable[[Array], Array]:
-        """What sums any steps of a block to their bins."""
-        sums: list[Callable[[Array], Array]] = []
+    def _binned(self, box: Box, values: Array) -> Array:
+        """A block's sums. The spectrum goes first, since that leaves the least."""
         for axis in sorted(range(len(box)), key=lambda axis: axis in self.image):
             groups = self._groups(axis, box[axis])
-            firsts = np.flatnonzero(np.diff(groups, prepend=-1))
-            if len(firsts) < len(groups) and axis in self.image:
-                sums.append(partial(np.add.reduceat, indices=firsts, axis=axis))
-            elif len(firsts) < len(groups):
-                members = (groups[:, None] == groups[firsts]).astype(dtype)
-                sums.append(partial(multiply_mode, matrix=members, mode=axis))
-        return partial(reduce, lambda values, summed: summed(values), sums)
+            if len(firsts := np.flatnonzero(np.diff(groups, prepend=-1))) < len(groups):
+                values = sum_runs(values, firsts, axis)
+        return values.astype(np.float32, copy=False)
 
-    def _block(self, box: Box, block: Array) -> tuple[Box, Array, Array | None]:
-        """Its place among the bins, its sums, and its numbers of gaps if it has any."""
-        sums, gaps, along = [], list[Array | None](), self.along
-        summed = self._summer(box, dtype := np.result_type(block.dtype, np.float32))
-        count = min(1 + block.size // _PIECE_VALUES, block.shape[along])
-        for raw in np.array_split(block, count, along):
-            values, absent = (
-                raw.astype(dtype),
-                None if self.missing is None else raw == self.missing,
-            )
-            sums.append(summed(values))
-            if raw.dtype.kind == "f" and not np.isfinite(sums[-1]).all():
-                absent = ~np.isfinite(values) | (False if absent is None else absent)
-            if raw.dtype.kind == "f" and not (np.abs(sums[-1]) < LARGEST_VALUE).all():
-                refuse_fill_values(values if absent is None else values[~absent])
-            if absent is not None:
-                sums[-1] = summed(np.where(absent, 0, values))
-            gaps.append(None if absent is None else summed(absent.astype(dtype)))
-        ends = (self._groups(axis, span)[[0, -1]] for axis, span in enumerate(box))
-        place = tuple(slice(first, last + 1) for first, last in ends)
-        if all(own is None for own in gaps):
-            return place, np.concatenate(sums, along), None
-        counted = [
-            np.zeros_like(s) if own is None else own for s, own in zip(sums, gaps, strict=True)
-        ]
-        return place, np.concatenate(sums, along), np.concatenate(counted, along)
+    def sums(self, box: Box, block: Array) -> BandSums:
+        """Of the block at this place in the cube."""
+        with np.errstate(all="ignore"):
+            sums, absent = self._binned(box, block), None
+            if self.missing is not None:
+                absent = block == self.missing
+            if block.dtype.kind == "f" and not (np.abs(sums) < LARGEST_VALUE).all():
+                absent = ~np.isfinite(block) | (False if absent is None else absent)
+                refuse_fill_values(block[~absent])
+        corner = [int(self._groups(axis, span)[0]) for axis, span in enumerate(box)]
+        if absent is None or not absent.any():
+            return BandSums([_Part(corner, sums, None)])
+        sums, gaps = self._binned(box, np.where(absent, 0, block)), self._binned(box, absent)
+        return BandSums([_Part(corner, sums, gaps)])
+
+    def note(self, layout: Layout, block: Block) -> BandSums:
+        """`sums` for a pass over rows."""
+        assert block.box is not None
+        return self.sums(block.box, layout.restore(block.raw, box_shape(block.box)))
 
     def _task(self, boxes: Sequence[Box], *blocks: Any) -> Opaque:
-        found, highest = [], -math.inf
-        with single_thread(), np.errstate(all="ignore"):
-            for box, block in zip(boxes, map(fetch, blocks), strict=True):
-                poll()
-                found.append(self._block(box, block))
-                highest = max(highest, block.max()) if block.dtype.kind in "iu" else highest
-        return Opaque((found, highest))
+        total, highest = None, -math.inf
+        for box, block in zip(boxes, map(fetch, blocks), strict=True):
+            poll()
+            total = self.sums(box, block).add_to(total)
+            highest = max(highest, block.max()) if block.dtype.kind in "iu" else highest
+        return Opaque((total, highest))
 
     def read(self, source: Source) -> tuple[Array, float]:
-        """The means as (step, band, *image), and the highest value if the values are integers."""
-        shape, run, highest = self.shape, Run("Finding the drift"), -math.inf
+        """The `images`, and the highest value if the values are integers."""
+        shape, run, total, highest = self.shape, Run("Finding the drift"), None, -math.inf
         grid, itemsize = grid_of(source), source.dtype.itemsize
         axes = self.image if grid is None else range(len(shape))
         chunks = merge_chunks(shape, grid, axes, itemsize, BLOCK_BYTES)
@@ -123,16 +135,25 @@ class Banding:
             run.task("bands", partial(self._task, boxes[at : at + each]), *blocks[at : at + each])
             for at in range(0, len(boxes), each)
         ]
-        counts = [np.bincount(self._groups(axis, slice(0, n))) for axis, n in enumerate(shape)]
-        sums, gaps = np.zeros((2, *map(len, counts)), np.float32)  # pages without gaps stay free
         for at in range(0, len(tasks), _TASKS_AT_ONCE):
             for result in run.compute(tasks[at : at + _TASKS_AT_ONCE]):
-                highest = max(highest, result.value[1])
-                for place, own, absent in result.value[0]:
-                    sums[place] += own
-                    if absent is not None:
-                        gaps[place] += absent
-        return self._means(sums, gaps, counts), highest
+                total, highest = result.value[0].add_to(total), max(highest, result.value[1])
+        assert total is not None
+        return self.images(total), highest
+
+    def images(self, total: BandSums) -> Array:
+        """The means as (step, band, *image), from the sums of all blocks, which are used up."""
+        counts = [np.bincount(self._groups(axis, slice(0, n))) for axis, n in enumerate(self.shape)]
+        sums, gaps = np.zeros((2, *map(len, counts)), np.float32)  # pages without gaps stay free
+        while total.parts:
+            part = total.parts.pop()
+            place = tuple(
+                slice(at, at + n) for at, n in zip(part.corner, part.sums.shape, strict=True)
+            )
+            sums[place] += part.sums
+            if part.gaps is not None:
+                gaps[place] += part.gaps
+        return self._means(sums, gaps, counts)
 
     def _means(self, sums: Array, gaps: Array, counts: list[Array]) -> Array:
         order = [self.along, *([] if self.spectral is None else [self.spectral]), *self.image]

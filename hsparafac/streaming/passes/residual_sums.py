@@ -69,7 +69,7 @@ class ResidualPass:
 
     With `duals` it projects the residuals on all modes: the first takes the rows' scaled loadings
     to their vectors, and the others are the other modes' vectors.
-    With `groups`, it deals the rows into that many and sums under the loss of `noise`.
+    The `noise` weighs the residuals. With `groups`, the rows are dealt into that many for its sums.
     """
 
     treatment: Treatment
@@ -93,6 +93,9 @@ class ResidualPass:
             errors = residuals(piece.values, None, loadings * norms, lines, room, cutoff=None).pulls
             weights = piece.weights(treater.scratch[:rows])
             seen = None if weights is None else weights > 0
+            if (loss := self.noise.loss()).slope:  # a camera's, whose variance follows the model
+                precision = 1 / loss.variance(piece.values - errors)
+                weights = precision if weights is None else weights * precision
             rooted = errors if weights is None else errors * np.sqrt(weights)
             squares = square_sums(rooted, np.ones(rows, dtype), np.ones(size), room[1])
             counts = (

@@ -29,19 +29,19 @@ def cancelling():
 
 
 CASES = {
-    "empty levels": fit(ARRAY * np.where(np.arange(10) == 3, np.nan, 1)),
-    "below zero": fit(ARRAY + 1 - 3 * (np.arange(10) == 3), pretreatment=Pretreatment(offset=1)),
+    "empty_levels": fit(ARRAY * np.where(np.arange(10) == 3, np.nan, 1)),
+    "below_zero": fit(ARRAY + 1 - 3 * (np.arange(10) == 3), pretreatment=Pretreatment(offset=1)),
     "clipped": fit(np.minimum(400 * ARRAY + 20, 255).astype("u1")),
-    "small core": fit(core=(2, 1, 2), sweeps=0),
-    "filled gaps": fit(holed(0.1), sweeps=0),
-    "no convergence": fit(method="als", max_iter=2),
+    "small_core": fit(core=(2, 1, 2), sweeps=0),
+    "filled_gaps": fit(holed(0.1), sweeps=0),
+    "no_convergence": fit(method="als", max_iter=2),
     "degenerate": fit(cancelling()),
-    "surplus": fit(rank=3, constraints="nonnegative"),
-    "proportional": fit(outer([TRUTH[0], TRUTH[1][:, [0, 0]], TRUTH[2]])),
-    "no signal": fit(0 * ARRAY),
-    "free rotation": lambda: hsparafac.pmf(ARRAY[:, 0], 2, constraints=None, starts=1),
-    "dropped sigma": lambda: hsparafac.refine(fit(sigma=0.1)(), ARRAY),
-    "shifts at limit": lambda: hsparafac.shifted(
+    "rank_too_high": fit(rank=3, constraints="nonnegative"),
+    "proportional_loadings": fit(outer([TRUTH[0], TRUTH[1][:, [0, 0]], TRUTH[2]])),
+    "no_signal": fit(0 * ARRAY),
+    "free_rotation": lambda: hsparafac.pmf(ARRAY[:, 0], 2, constraints=None, starts=1),
+    "dropped_sigma": lambda: hsparafac.refine(fit(sigma=0.1)(), ARRAY),
+    "shifts_at_limit": lambda: hsparafac.shifted(
         np.exp(-0.5 * (np.arange(30)[:, None] - np.tile([11, 19], 9)) ** 2 / 9), 1, max_shift=1
     ),
 }
@@ -63,7 +63,7 @@ def found(monkeypatch):
 @pytest.mark.parametrize("cause", CASES)
 def test_each_doubt_has_its_cause_and_becomes_a_warning(cause, found):
     model = CASES[cause]()
-    assert cause in [doubt.cause for doubt in found]
+    assert cause in [doubt.code for doubt in found]
     for doubt, text in zip(found, model.warnings, strict=True):
         assert text.startswith(doubt.evidence.partition("{}")[0]) and text.endswith(doubt.remedy)
 

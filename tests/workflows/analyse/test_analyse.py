@@ -12,8 +12,8 @@ import hsparafac
 from benchmarks.trials import Trial
 from hsparafac import DataNotice, FitWarning, HsparafacError, diagnostics
 
-from ..helpers import doubtful, run, snapshot, worst_cosine
-from .conftest import FAULTY
+from ...helpers import doubtful, run, snapshot, worst_cosine
+from ..conftest import FAULTY
 
 COUNTS = Trial(shape=(6, 24, 26, 24), dyes=2, scene="cells", photons=4000)
 
@@ -183,22 +183,6 @@ def test_fields_at_several_positions_are_not_given_one_map_silently():
     with pytest.warns(FitWarning) as caught:
         hsparafac.analyse(cube, rank=1)
     assert any("another field" in str(own.message) for own in caught)
-
-
-def test_a_large_cube_is_weighted_only_if_its_scaled_scan_is_unsure(monkeypatch):
-    monkeypatch.setattr("hsparafac.workflows.losses._SMALL", 0)
-    cube = replace(COUNTS, camera=(4, 3)).cube()
-    assert "--gain" in hsparafac.analyse(cube).command
-    assert "--scaling poisson" in hsparafac.analyse(cube, rank=2).command
-
-
-def test_a_huge_cube_stays_scaled_if_a_weighted_sample_finds_no_other_rank(monkeypatch):
-    cube, limits = replace(COUNTS, camera=(4, 3)).cube(), {"_SMALL": 0, "_HUGE": 0}
-    for name, value in (limits | {"_SAMPLE": cube.size // 4}).items():
-        monkeypatch.setattr(f"hsparafac.workflows.losses.{name}", value)
-    found = hsparafac.analyse(cube, dark=np.zeros(cube.shape[-1]))
-    assert found.model.rank == COUNTS.rank and found.model.pretreatment.scaling == "poisson"
-    assert hsparafac.analyse(cube, dark=xr.zeros_like(cube[0])).model.settings["sigma"]
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])

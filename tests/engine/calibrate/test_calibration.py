@@ -6,22 +6,20 @@ import xarray as xr
 
 import hsparafac
 from benchmarks.trials import Trial
-from hsparafac.engine.calibration import calibrate
-from hsparafac.labels.border import cube_in
+from hsparafac.engine.calibrate.spectra import PairedSpectra
 from hsparafac.labels.data import read_data
-from hsparafac.streaming.passes.census import draws_in, take_census
-from hsparafac.workflows.detector import detector_findings
-from hsparafac.workflows.findings import Findings
+from hsparafac.workflows.analyse.detector import detector_findings
+from hsparafac.workflows.analyse.findings import Findings
+from hsparafac.workflows.analyse.first_look import first_look
 
-from ..helpers import small_budget
+from ...helpers import small_budget
 
 SMALL = Trial(shape=(8, 44, 48, 32), scene="cells", photons=6000, camera=(5, 6))
 
 
 def found_in(cube, **pretreatment):
     data = read_data(cube, None)
-    modes = {"rows": data.space.carrier, "wide": data.space.channels}
-    seen = calibrate(cube_in(data, hsparafac.Pretreatment(**pretreatment), **modes)[1], ())
+    seen = first_look(data, hsparafac.Pretreatment(**pretreatment), None, 0).calibration
     return {
         name: own.value for name, own in detector_findings(seen, Findings(), cube.attrs).items()
     }
@@ -106,12 +104,10 @@ def test_photons_that_the_read_noise_drowns_still_tell_the_gain(camera, excess):
     assert found["gain"] == pytest.approx(camera[0], rel=0.1)
 
 
-@pytest.mark.parametrize("shape", [(14, 20, 20, 8), (4, 250, 200, 4), (1, 300, 200, 4)])
-def test_no_value_is_in_two_draws(shape):
+@pytest.mark.parametrize("shape", [(14, 20, 20, 8), (4, 250, 400, 8), (1, 600, 600, 16)])
+def test_no_value_is_in_two_portions(shape):
     numbered = xr.DataArray(np.arange(np.prod(shape)).reshape(shape), dims=SMALL.cube().dims)
-    data = read_data(numbered, None)
-    cube = cube_in(data, None, rows=data.space.carrier, wide=data.space.channels)[1]
-    with cube.blocks() as blocks:
-        draws = [take_census(blocks, None, n).pairs.ravel() for n in range(draws_in(blocks.layout))]
-    drawn = np.concatenate(draws)
-    assert len(draws) > 2 and len(np.unique(drawn)) == len(drawn) > 0.8 * numbered.size
+    sample = first_look(read_data(numbered, None), hsparafac.Pretreatment(), None, 0).sample
+    portions = [pairs.ravel() for pairs, _ in PairedSpectra.of(sample, None).portions()]
+    drawn = np.concatenate(portions)
+    assert len(portions) > 1 and len(np.unique(drawn)) == len(drawn) > 0.7 * sample.raw.size

@@ -7,10 +7,11 @@ from html import escape
 
 import xarray as xr
 
-from ..diagnostics.scan import RankScan
-from ..model import Model
-from ..paths import PathLike
-from ..summary import facts_of, html_summary
+from ...diagnostics.scan import RankScan
+from ...labels.space import ByMode
+from ...model import Model
+from ...paths import PathLike
+from ...summary import facts_of, html_summary
 from .findings import Findings
 
 
@@ -21,7 +22,9 @@ class Analysis:
     findings: by name, each with its `value`, its `source` and its `evidence`.
     advice: where another call or more preparation would suit the data better.
     command, code: the explicit command and Python code that give the same model.
-    cube: the data as it was fitted, which is lazy and registered.
+    cube: the data as it was fitted, so registered. It is lazy unless it is small.
+    residual_sums: as from `diagnostics.residual_sums` with the fit's noise model, or None if the
+        fit did not sum them on its way.
     """
 
     model: Model
@@ -31,6 +34,7 @@ class Analysis:
     command: str
     code: str
     cube: xr.DataArray = field(repr=False)
+    residual_sums: ByMode[xr.DataArray] | None = field(default=None, repr=False)
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> list[str]:
         """Write the model, report, maps and tables into a folder, and return their names.
@@ -38,7 +42,7 @@ class Analysis:
         The maps are `model.maps`, in counts, and the spectra and decays sum to one. The folder
         changes as a whole. `overwrite` replaces the files of an earlier analysis, and no others.
         """
-        from .folder import write_folder
+        from ..folder import write_folder
 
         return write_folder(self, folder, overwrite)
 

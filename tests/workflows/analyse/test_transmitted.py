@@ -14,9 +14,9 @@ from benchmarks.trials import Trial
 from hsparafac import DataNotice, open_cube
 from hsparafac.io.channels import is_transmitted_name
 
-from ..helpers import doubtful, run
-from ..io.formats import container_writers as containers
-from ..io.formats import microscope_writers as w
+from ...helpers import doubtful, run
+from ...io.formats import container_writers as containers
+from ...io.formats import microscope_writers as w
 from .test_analyse import same
 
 pytestmark = [pytest.mark.usefixtures("here"), doubtful]

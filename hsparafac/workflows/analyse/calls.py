@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..io.fold import parse_dims
-from ..labels.space import Space
-from ..pretreatment import EMCCDNoise, Pretreatment
+from ...io.fold import parse_dims
+from ...labels.space import Space
+from ...pretreatment import EMCCDNoise, Pretreatment
 from .reading import Read
 
 _MOST_PRINTED = 4096

@@ -7,21 +7,23 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from ..labels.data import is_unnamed
-from ..labels.image_axes import likely_plane
-from ..labels.space import Space
+from ...errors import CodedWarning
+from ...labels.data import is_unnamed
+from ...labels.image_axes import likely_plane
+from ...labels.space import Space
 
 _MOST_VALUES, _LONG, _NEAR = 2**23, 200, 12.0
 
 
-def advice(cube: xr.DataArray, space: Space) -> list[str]:
+def advice(cube: xr.DataArray, space: Space) -> list[CodedWarning]:
     """Only the values of arrays that are small and no images are looked at."""
     if "pixel" in space.modes:
-        return list(_fields(space))
+        return [CodedWarning("several_fields", text) for text in _fields(space)]
     small = cube.size <= _MOST_VALUES
-    each = (_scatter, _shifting, _table, _image) if small else (_image,)
+    checks = {"scattered_light": _scatter, "shifting_peaks": _shifting, "unweighted_table": _table}
+    checks = (checks if small else {}) | {"unnamed_image": _image}
     cube = cube.compute() if small else cube
-    return [text for check in each for text in check(cube)]
+    return [CodedWarning(code, text) for code, check in checks.items() for text in check(cube)]
 
 
 def _fields(space: Space) -> Iterator[str]:

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from ..errors import HsparafacError, SeveralArraysError, warn
-from ..io.open import as_cube, open_cube
-from ..io.tables import is_table, read_table
-from ..labels.border import STEPS
-from ..labels.data import is_unnamed, read_data
-from ..labels.image_axes import image_names, likely_plane
-from ..labels.space import SPATIAL, Modes
-from ..labels.tables import from_table
+from ...errors import HsparafacError, SeveralArraysError, warn
+from ...io.open import as_cube, open_cube
+from ...io.tables import is_table, read_table
+from ...labels.border import STEPS
+from ...labels.data import is_unnamed, read_data
+from ...labels.image_axes import image_names, likely_plane
+from ...labels.space import SPATIAL, Modes
+from ...labels.tables import from_table
 from .findings import Findings, estimated
 
 _TABLE = ("sheet", "decimal", "encoding")

@@ -13,12 +13,14 @@ class Finding:
     """`source` is "given", "metadata" or "estimated"; or "unknown", with the `value` None.
 
     It is `doubtful` if it is unknown, only a bound, or far from what the data suggest.
+    An estimate may have an `error`: the distance within which the truth lies in 95 % of the cases.
     """
 
     value: Any
     source: str
     evidence: str
     doubtful: bool = False
+    error: float | None = None
 
     @property
     def shown(self) -> str:

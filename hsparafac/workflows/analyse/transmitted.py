@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from .. import checks
-from ..errors import HsparafacError, warn
-from ..io.channels import channel_dim, labelled_transmitted, without_channels
-from ..kernels.detector.transmitted import transmitted_channels
-from ..labels.data import companion, side_array
-from ..labels.space import Modes, Space
-from ..pretreatment import Pretreatment
+from ... import checks
+from ...errors import HsparafacError, warn
+from ...io.channels import channel_dim, labelled_transmitted, without_channels
+from ...kernels.detector.transmitted import transmitted_channels
+from ...labels.data import companion, side_array
+from ...labels.space import Modes, Space
+from ...pretreatment import Pretreatment
 from .findings import METADATA, Finding, estimated
 from .reading import Read
 

@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.calibration import Calibration
-from ..kernels.detector.transfer import Transfer
-from ..labels.space import stated_number
-from ..pretreatment import EMCCDNoise
-from .findings import METADATA, Finding, Findings, estimated, given, unknown
+from ...engine.calibrate.calibration import Calibration
+from ...kernels.detector.defects import ZEROS
+from ...kernels.detector.transfer import Transfer
+from ...kernels.weighted.loss import LEAST_READ_NOISE
+from ...labels.space import stated_number
+from ...pretreatment import EMCCDNoise
+from .findings import ESTIMATED, METADATA, Finding, Findings, estimated, given, unknown
 
 # The attributes of a cube that state a finding. A camera's own gain setting is in other units.
 _STATED = {"offset": "offset", "gain": "gain", "read_noise": "read_noise", "excess": "excess"}
@@ -27,8 +29,8 @@ _MULTIPLIED, _TELLS, _ODDS = 1.25, 0.35, 3.0
 _DROWNED = 5.0
 # Counts whose variance rises more steeply have been multiplied since.
 _MULTIPLE = 1.7
-# The least read noise in photons, and the share by which the data may differ from a known figure.
-_LEAST_READ, _APART = 0.15, 0.15
+# The share by which the data may differ from a known figure.
+_APART = 0.15
 
 
 def known_findings(options: Mapping[str, Any], attrs: Mapping[Any, Any]) -> Findings:
@@ -56,7 +58,7 @@ def detector_findings(seen: Calibration, known: Findings, attrs: Mapping[Any, An
     counts = _counts(seen, line, known, np.array_equal(attrs.get("photon_counting", 0), 1))
     found["offset"] = _over(known, "offset", _offset(seen, line, counts))
     found["photon_counts"] = counts
-    found["excess"] = _over(known, "excess", _excess(line, counts, known.value("gain")))
+    found["excess"] = _over(known, "excess", _excess(line, found, known.value("gain")))
     found["gain"] = _over(known, "gain", _gain(seen, line, found))
     found["read_noise"] = _over(known, "read_noise", _read_noise(seen, line, found))
     found["ceiling"] = known.get("ceiling") or _ceiling(seen, attrs.get("bit_depth"))
@@ -70,23 +72,33 @@ def detector_findings(seen: Calibration, known: Findings, attrs: Mapping[Any, An
 
 
 def noise_of(found: Findings, seen: Calibration | None) -> EMCCDNoise | None:
-    """Only the product of gain and excess matters, and that is the line's slope.
+    """The noise model that weighs the values, or None if nothing shows that their noise is uneven.
 
-    The read noise is at least a part of a photon, lest one in the dark outweigh all else.
+    Only the product of gain and excess matters, and that is the slope of the variance. A slope
+    that is too vague to report as a gain still gives better weights than none.
     """
-    gain, excess, line = found.value("gain"), found.value("excess", 2.0), seen and _line(seen)
-    if gain is None and line:
-        gain, excess = _rounded(line.variance.slope), 1.0
-    if gain is None or (read := found.value("read_noise")) is None:
-        return None
-    return EMCCDNoise(gain, max(read, _rounded(_LEAST_READ * gain * excess, 2)), excess)
+    gain, excess = found.value("gain"), found.value("excess", 2.0)
+    slope, intercept = _variance_line(seen, found.value("spikes", False))
+    if gain is None or (found["gain"].source == ESTIMATED and found.value("excess") is None):
+        if not slope > 0:
+            return None
+        gain, excess = _rounded(slope), 1.0
+    if (read := found.value("read_noise")) is None:
+        if seen is None:
+            return None
+        read = _rounded(math.sqrt(max(intercept + slope * found.value("offset", 0.0), 0.0)))
+    return EMCCDNoise(gain, max(read, _rounded(LEAST_READ_NOISE * gain * excess, 2)), excess)
 
 
-def is_uneven(seen: Calibration) -> bool:
-    """Whether bright values are noisier. Whole numbers are taken to be, if that cannot be seen."""
-    if seen.transfer is None:
-        return seen.whole and seen.lowest >= 0
-    return seen.transfer.variance.slope > _SURE * seen.transfer.variance.slope_error
+def _variance_line(seen: Calibration | None, has_spikes: bool) -> tuple[float, float]:
+    """Against the raw value. The slope is 0 if the noise seems even."""
+    if seen is None or seen.transfer is None or seen.floor is None:
+        is_counts = seen is not None and seen.whole and seen.lowest >= 0
+        return (seen.rough_variance or (1.0, 0.0)) if seen and is_counts else (0.0, 0.0)
+    slope, base, error, *_ = seen.transfer.variance
+    if not slope > _SURE * error:
+        slope = error if has_spikes else 0.0  # spikes are told by the noise's level
+    return slope, base - slope * seen.floor.level
 
 
 def _rounded(value: float, digits: int = 3) -> float:
@@ -140,13 +152,20 @@ def _offset(seen: Calibration, line: Transfer | None, counts: Finding) -> Findin
         return estimated(0.0, "Counted photons have none.")
     if (floor := seen.floor) is None:
         return unknown("There are too few whole spectra to find empty ones. None is subtracted.")
-    if seen.lowest == 0 and seen.zeros > 0.02 and floor.level < 1 + 0.05 * seen.bright:
-        return estimated(0.0, f"{100 * seen.zeros:.0f} % of the values are 0, and none is lower.")
+    if seen.lowest == 0 and seen.zeros > ZEROS:
+        evidence = f"{100 * seen.zeros:.0f} % of the values are 0, and none is lower."
+        if floor.level < 1 + 0.05 * seen.bright:
+            return estimated(0.0, evidence)
+        padded = f"If those are padding, give missing=0: dark pixels read {floor.level:.4g}."
+        return estimated(0.0, f"{evidence} {padded}", True)
+    if floor.level < -_SURE * floor.error:
+        return unknown("The darkest values are below zero, so a baseline was subtracted already.")
     level, share = floor.level, f"{100 * floor.share:.0f} %"
     darkest = f"The darkest {share} of the pixels read {level:.5g} in their darkest channels"
     if line is not None and line.pedestal.any():
         return _beneath(seen, level, f"{darkest}, under a dark signal with a shape")
     light, error = _light(line)
+    light = min(light, level)  # no detector has an offset below zero
     if light > 2.5 * error and light > 0.3:
         value = 0.0 if abs(level - light) < 2 * error else round(level - light, 1)
         skew = f"the skew of their noise shows {light:.1f} ± {error:.1f} of light"
@@ -163,7 +182,7 @@ def _offset(seen: Calibration, line: Transfer | None, counts: Finding) -> Findin
 def _beneath(seen: Calibration, level: float, darkest: str) -> Finding:
     assert seen.transfer is not None
     value, error = seen.beneath or (level, 0.0)
-    if 2 * error < level - value < 3 * np.ptp(seen.transfer.pedestal):
+    if 2 * error < level - value < min(3 * np.ptp(seen.transfer.pedestal), level):
         evidence = f"{darkest}. Its strength varies, and extrapolates to this ± {error:.1f}."
         return estimated(round(value, 1), evidence, 2 * error > 1.5)
     return estimated(round(level, 1), f"{darkest}, so this is an upper bound.", True)
@@ -171,7 +190,11 @@ def _beneath(seen: Calibration, level: float, darkest: str) -> Finding:
 
 def _light(line: Transfer | None) -> tuple[float, float]:
     """How much of the floor is light, with its error. Read noise has no third moment."""
-    if line is None or line.third.slope < _SURE * line.third.slope_error:
+    if (
+        line is None
+        or line.third.slope < _SURE * line.third.slope_error
+        or not _is_shot_noise(line)
+    ):
         return 0.0, math.inf
     most = max(line.variance.base, 0.0) / line.variance.slope
     light = line.third.base / line.third.slope
@@ -179,23 +202,39 @@ def _light(line: Transfer | None) -> tuple[float, float]:
     return min(light, most), error
 
 
-def _excess(line: Transfer | None, counts: Finding, gain: float | None) -> Finding:
-    if counts.value:
+def _is_shot_noise(line: Transfer) -> bool:
+    """Whether the skew is one that detected photons can have."""
+    return 0.6 < line.skew[0] < 2
+
+
+def _excess(line: Transfer | None, found: Findings, gain: float | None) -> Finding:
+    """A camera multiplies its electrons or does not. A photomultiplier may lie in between."""
+    if found.value("photon_counts"):
         return estimated(1.0, "Counting adds no noise.")
     if line is None:
         return unknown("That needs the gain.")
     ratio, error = line.skew
     skew = f"The noise has {ratio:.2f} ± {error:.2f} times the third moment of counted photons"
+    is_measured = error < _TELLS and _is_shot_noise(line)
+    if is_measured and found.value("offset") == 0 and not gain:
+        excess = _rounded(1 / _gain_share(ratio))
+        return estimated(excess, f"{skew}, and no offset, like a photomultiplier's.")
     drowned = ratio < _MULTIPLIED and line.variance.base > (_DROWNED * line.variance.slope / 2) ** 2
-    skew += ", and multiplication would not leave so much read noise" * drowned
-    if error > _TELLS or not 0.6 < ratio < 2 or not (drowned or _odds(ratio, error) >= _ODDS):
-        if gain:
-            rise = f"The variance rises by {line.variance.slope / gain:.2f} times the gain."
-            return estimated(1.0 if line.variance.slope < math.sqrt(2) * gain else 2.0, rise)
-        return unknown(f"{skew}, which does not tell an EMCCD's 1.5 from a plain camera's 1.")
-    if ratio > _MULTIPLIED:
-        return estimated(2.0, f"{skew}, like an EMCCD's or a photomultiplier's.")
-    return estimated(1.0, f"{skew}, like an sCMOS or CCD camera's.")
+    if drowned:
+        skew += ", and multiplication would not leave so much read noise"
+    if is_measured and (drowned or _odds(ratio, error) >= _ODDS):
+        if ratio > _MULTIPLIED:
+            return estimated(2.0, f"{skew}, like an EMCCD's.")
+        return estimated(1.0, f"{skew}, like an sCMOS or CCD camera's.")
+    if gain:
+        rise = f"The variance rises by {line.variance.slope / gain:.2f} times the gain."
+        return estimated(1.0 if line.variance.slope < math.sqrt(2) * gain else 2.0, rise)
+    return unknown(f"{skew}, which does not tell an EMCCD's 1.5 from a plain camera's 1.")
+
+
+def _gain_share(skew_ratio: float) -> float:
+    """One over the excess, if a photon's counts have a gamma distribution."""
+    return float(np.clip(2 - skew_ratio, 0.5, 1.0))
 
 
 def _odds(ratio: float, error: float) -> float:
@@ -204,15 +243,23 @@ def _odds(ratio: float, error: float) -> float:
 
 
 def _gain(seen: Calibration, line: Transfer | None, found: Findings) -> Finding:
+    """Its error is of 95 %, and holds that of an excess that was not chosen between two cameras."""
     if found.value("photon_counts"):
         return estimated(1.0, "A count is a photon.")
     if line is None:
         return unknown(_no_line(seen))
-    slope, _, error, *_ = line.variance
-    rise = f"The variance rises by {slope:.3g} ± {error:.2g} for each count"
-    if (excess := found.value("excess")) is None:
-        return unknown(f"{rise}, which is the gain, or twice an EMCCD's. The fit needs only that.")
-    return estimated(_rounded(slope / excess), f"{rise}, which is the gain times the excess.")
+    (slope, _, error, *_), (ratio, ratio_error) = line.variance, line.skew
+    excess, share_error = found["excess"], 0.0
+    if excess.value is None:
+        share, share_error = 0.75, 0.25
+    elif (share := 1 / excess.value) and excess.source == ESTIMATED and found.value("offset") == 0:
+        share_error = max(abs(_gain_share(ratio + way * ratio_error) - share) for way in (-2, 2))
+    reach = math.hypot(2 * error * share, slope * share_error)
+    evidence = (
+        f"That is ± {reach:.2g}. The variance rises by {slope:.3g} ± {2 * error:.2g} for each "
+        "count, which is the gain times the excess. The fit needs only that product."
+    )
+    return Finding(_rounded(slope * share), ESTIMATED, evidence, excess.value is None, reach)
 
 
 def _read_noise(seen: Calibration, line: Transfer | None, found: Findings) -> Finding:

@@ -1,0 +1,125 @@
+"""The measures of one rank's fit. The scan, the warnings and the report all read these."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...kernels.algebra import Array, Factors
+from ...kernels.algebra.lone import concentration
+from ...kernels.algebra.matching import congruence, most_opposed
+from ...kernels.algebra.products import column_norms, unit_columns
+from ...kernels.constraints.per_mode import Rule
+from ...kernels.inspection.consistency import consistency, core_change
+from ...kernels.weighted.descent import SampleFit
+from . import thresholds as limits
+
+# A larger core takes longer than the fit, and its consistency is far below zero for real dyes too.
+_MOST_ELEMENTS = 8**3
+
+
+@dataclass(frozen=True, kw_only=True)
+class RankEvidence:
+    """Gains are over the rank before, in units of what a component of pure noise gains.
+
+    What was not measured is NaN.
+
+    explained: the fraction of the weighted sum of squares.
+    gain, held_out_gain: in the values that were fitted, and in others that were not.
+    split_half: the lowest agreement of a component in two halves of the pixels.
+    degeneracy: the lowest congruence between two components.
+    concentration: the largest share of a component that is in a single column.
+    refinements: how many components only refine others.
+    """
+
+    rank: int
+    gain: float
+    explained: float = np.nan
+    held_out_gain: float = np.nan
+    core_consistency: float = np.nan
+    split_half: float = np.nan
+    starts_agreeing: float = np.nan
+    degeneracy: float = 0.0
+    concentration: float = 0.0
+    refinements: int = 0
+
+    @property
+    def is_noise(self) -> bool:
+        """Whether the last component fails to predict values that it has not seen."""
+        if np.isnan(self.held_out_gain):
+            return self.gain < limits.CLEAR_GAIN
+        return self.gain < limits.NOISE_GAIN or self.held_out_gain <= 0
+
+
+def shape_measures(factors: Factors) -> dict[str, float]:
+    """The `degeneracy` and the `concentration`, from loadings with the pixels' first."""
+    return {
+        "degeneracy": most_opposed(factors)[0],
+        "concentration": float(concentration(factors[1:]).max()),
+    }
+
+
+def count_refinements(factors: Factors, steps: int | None) -> int:
+    """How many components are no dye of their own.
+
+    Movement, drifting focus and uneven bleaching repeat a spectrum or mix those of others. A
+    shifting peak splits one into two that are similar and bleach alike.
+
+    Parameters
+    ----------
+    factors : list of ndarray
+        The loadings of all modes but the pixels. All but those along time tell dyes apart.
+    steps : int or None
+        The mode of time, where the pixels are mode 0.
+    """
+    spectra = list(factors)
+    decays = spectra.pop(steps - 1) if steps and len(spectra) > 1 else None
+    if np.prod([len(factor) for factor in spectra]) < limits.FEWEST_CHANNELS:
+        return 0
+    cosines = np.abs(congruence(spectra, spectra))
+    is_same = cosines > limits.SAME_DYE
+    if decays is not None and len(decays) >= limits.FEWEST_CHANNELS:
+        bleach_alike = np.abs(congruence([decays], [decays])) > limits.SAME_DECAY
+        is_same |= bleach_alike & (cosines > limits.SIMILAR_SPECTRUM) & (not bleach_alike.all())
+    dyes = list(range(len(cosines)))
+    for component in reversed(range(len(cosines))):
+        others = [other for other in dyes if other != component]
+        if others and (is_same[component, others].any() or _is_mixture(cosines, component, others)):
+            dyes.remove(component)
+    return len(cosines) - len(dyes)
+
+
+def _is_mixture(cosines: Array, component: int, others: list[int]) -> bool:
+    gram, sides = cosines[np.ix_(others, others)], cosines[[component]][:, others]
+    shares = Rule(True).solve(gram, sides, np.zeros(sides.shape), 1e-9)
+    return bool(np.vdot(shares, sides) > limits.MIXTURE**2)
+
+
+def count_baselines(factors: Factors, read_noise: float) -> int:
+    """How many components are even in every mode and fainter than the read noise.
+
+    They take up what a single offset misses, such as a sensor's fixed pattern.
+    """
+    factors = [factor[factor.any(axis=1)] for factor in factors]
+    if not all(map(len, factors)):
+        return 0
+    evenness = [np.abs(unit_columns(factor).sum(axis=0)) / len(factor) ** 0.5 for factor in factors]
+    levels = np.abs(np.prod([factor.mean(axis=0) for factor in factors], axis=0))
+    is_even = np.min(evenness, axis=0) > limits.EVEN_LOADING
+    return int(np.count_nonzero(is_even & (levels < read_noise)))
+
+
+def weighted_consistency(fit: SampleFit, carrier: int) -> float:
+    """The core consistency under the fit's weights, with each component's size in one mode."""
+    factors, rank = fit.all_factors, fit.rank
+    if sum(len(factor) > 1 for factor in factors) < 3 or rank ** len(factors) > _MOST_ELEMENTS:
+        return np.nan
+    norms = np.array([column_norms(factor) for factor in factors])
+    norms = np.where(norms.all(axis=0), norms, 1.0)
+    norms[carrier] /= norms.prod(axis=0)
+    first, second = np.triu_indices(rank)
+    pulls = fit.columns.pulls.T / norms[0]
+    curvatures = fit.columns.curvatures.T / (norms[0][first] * norms[0][second])
+    others = [factor / norm for factor, norm in zip(factors[1:], norms[1:], strict=True)]
+    return consistency(core_change(pulls, curvatures, others))

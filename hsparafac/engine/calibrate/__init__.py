@@ -1,0 +1,1 @@
+"""What a sample of the raw values says about their detector."""

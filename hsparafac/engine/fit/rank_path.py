@@ -1,0 +1,144 @@
+"""Fits of rising rank to a sample, each judged on values that it has not seen."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...kernels.algebra import Array, Factors
+from ...kernels.algebra.matching import agreement, noise_gain, repeats
+from ...kernels.algebra.tucker import Tucker
+from ...kernels.solvers.stopping import Stop
+from ...kernels.weighted.descent import SampleFit, SampleProblem
+from ...kernels.weighted.pixels import Pixels
+from ...kernels.weighted.starts import Whitened, core_start, grown_start, mean_start, pruned_start
+
+# One value in so many is held out.
+FOLDS = 8
+# A rank's iterations end when one gains this share of what a component of noise does.
+_PRECISION, _MOST_ITERATIONS = 0.02, 60
+# A start from the core that gains so many times what noise would needs no rival. A weak or a rare
+# dye may be missing from the core.
+_SURE_GAIN = 5.0
+_HALF_ITERATIONS, _CORE_SIZE = 3, 18
+# From this congruence on, a start would end where a known fit has.
+_SAME_START = 0.98
+
+
+class RankFit(NamedTuple):
+    """One rank's fit to the training values, and its deviance on the held-out ones."""
+
+    fit: SampleFit
+    held_out: float
+    start_deviances: list[float]
+
+
+class RankPath:
+    """`fits` has ranks 1, 2 and so on. Each starts from a core, and from the one before."""
+
+    def __init__(self, problem: SampleProblem, starts: int, seed: int) -> None:
+        self.whole, self.starts, self.seed, self.fits = problem, starts, seed, list[RankFit]()
+        pixels, turns = problem.pixels, np.indices(problem.lengths).sum(axis=0).ravel()
+        patterns = (turns + np.arange(FOLDS)[:, None]) % FOLDS == 0
+        self._improved = set[int]()
+        self._lots = _lots(pixels.values, seed)
+        is_held = patterns[self._lots % FOLDS]
+        weights = pixels.weights_or_ones()
+        self.training = replace(problem, pixels=pixels._replace(weights=weights * ~is_held))
+        self.testing = replace(problem, pixels=Pixels(pixels.values, weights * is_held))
+        self.noise_gain = noise_gain([len(pixels.values), *problem.lengths])
+        share = min(self.noise_gain / max(self.training.observed, 1), 0.1)
+        self.stop = Stop(_PRECISION * share, _MOST_ITERATIONS)
+
+    def grow(self) -> RankFit:
+        """Fit the next rank."""
+        if not self.fits:
+            return self.add(mean_start(self.whole))
+        rank, scales = len(self.fits) + 1, self.whitened.scales
+        problem, before = self.training, self.fits[-1].fit
+        fits = [problem.solve(core_start(self._core, scales, self.whole.rules, rank, self.seed))]
+        noise = before.pixels.squares.sum() / max(problem.observed, 1) * self.noise_gain
+        if before.deviance - fits[0].deviance < _SURE_GAIN * noise:
+            fits.append(problem.solve(grown_start(problem, before)))
+        self.fits.append(self._finished(fits))
+        if len(fits) > 1 and rank > 2:  # its gain may only be what the rank before has missed
+            self._challenge(rank - 1, pruned_start(self.fits[-1].fit))
+        return self.fits[-1]
+
+    def improve(self, rank: int) -> None:
+        """Try further starts, since the last of many overlapping dyes have local minima."""
+        if (
+            rank > 1
+            and self.starts > 1
+            and len(self.whole.lengths) > 1
+            and rank not in self._improved
+        ):
+            self._improved.add(rank)
+            rules, scales = self.whole.rules, self.whitened.scales
+            self._challenge(
+                rank, core_start(self._core, scales, rules, rank, self.seed, self.starts)
+            )
+
+    def _challenge(self, rank: int, start: Factors) -> None:
+        """Replace a rank's fit if this start ends lower."""
+        known = self.fits[rank - 1]
+        if len(start) > 1 and agreement(start, known.fit.factors) < _SAME_START:
+            rival = self._finished([self.training.solve(start)])
+            best = min(known, rival, key=lambda each: each.fit.deviance)
+            deviances = [*known.start_deviances, *rival.start_deviances]
+            self.fits[rank - 1] = best._replace(start_deviances=deviances)
+
+    def add(self, start: Factors) -> RankFit:
+        """Fit the next rank from this start."""
+        self.fits.append(self._finished([self.training.solve(start)]))
+        return self.fits[-1]
+
+    def _finished(self, fits: list[SampleFit]) -> RankFit:
+        """The starts race for an iteration, and the leader goes on."""
+        problem = self.training
+        if len(fits) > 1:
+            fits = [problem.descend(fit, replace(self.stop, max_iter=1)) for fit in fits]
+        best = problem.descend(min(fits, key=lambda fit: fit.deviance), self.stop)
+        held_out = self.testing.solve(best.factors, best.pixels.loadings, steps=0)
+        return RankFit(best, held_out.deviance, [fit.deviance for fit in fits])
+
+    def split_half(self, rank: int, is_noise: bool) -> float:
+        """The lowest agreement of a component in two halves of the pixels.
+
+        A component that may be noise is sought anew in each half, since halves that started from
+        it would agree for a long time.
+        """
+        whole, pixels, halves = self.fits[rank - 1].fit, self.whole.pixels, []
+        start = self.fits[rank - 2].fit if is_noise and rank > 1 else whole
+        is_first = self._lots // FOLDS % 2 == 0
+        if is_first.all() or not is_first.any():
+            return np.nan
+        for is_in_half in (is_first, ~is_first):
+            half = replace(self.whole, pixels=pixels.take(np.flatnonzero(is_in_half)))
+            fit = half.solve(start.factors, start.pixels.loadings[is_in_half], steps=1)
+            fit = fit if start is whole else half.solve(grown_start(half, fit))
+            halves.append(half.descend(fit, replace(self.stop, max_iter=_HALF_ITERATIONS)).factors)
+        return float(repeats(whole.factors, *halves).min())
+
+    @cached_property
+    def whitened(self) -> Whitened:
+        return Whitened.of(self.whole, self.fits[0].fit)
+
+    @cached_property
+    def _core(self) -> Tucker:
+        return self.whitened.compressed(_CORE_SIZE)
+
+
+def _lots(values: Array, seed: int) -> Array:
+    """A random number for each pixel, which is the same for copies of it.
+
+    Otherwise an image that was enlarged or tiled would train on the values that it holds out.
+    """
+    mixed = values.sum(axis=1, dtype=float).astype(np.float32).view(np.uint32).astype(np.uint64)
+    mixed += np.uint64(seed % 2**32) << np.uint64(32)
+    for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):  # SplitMix64's finaliser
+        mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(multiplier)
+    return (mixed >> np.uint64(40)).astype(np.int64)

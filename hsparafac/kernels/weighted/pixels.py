@@ -1,0 +1,242 @@
+"""Each pixel's loadings under a `Loss`, with the sums that update the other modes.
+
+A pixel starts from a projection, or from earlier loadings, and takes Newton steps until one gains
+less than a tolerance. A *column* is one combination of the other modes' levels, such as one
+channel at one time step.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..algebra import Array
+from ..algebra.products import pair_products, unpack_pairs
+from ..compiled.library import call, library, takes
+from ..constraints.per_mode import Rule
+from .loss import Loss, Residuals
+
+_MOST_COMPILED_RANK, _BATCH, _ALIGNMENT, _NUMPY_VALUES = 32, 8, 64, 2**17
+# With a share of one half, the steps at a lone photon would be twice too long and never settle.
+_OBSERVED_CURVATURE = 2 / 3
+_NOT_CLIPPED = np.zeros(0, np.int64), np.zeros(0)
+
+
+class Pixels(NamedTuple):
+    """Values as (pixel, column), and their `weights`, which are zero in gaps or None for all ones.
+
+    `clipped` has the rising flat indices of the saturated values, which are gaps too, and `bounds`
+    the least that each can be.
+    """
+
+    values: Array
+    weights: Array | None = None
+    clipped: Array = _NOT_CLIPPED[0]
+    bounds: Array = _NOT_CLIPPED[1]
+
+    def take(self, which: Array | slice) -> Pixels:
+        """Some of the pixels, in rising order."""
+        count, width = self.values.shape
+        weights = None if self.weights is None else self.weights[which]
+        if not len(self.clipped):
+            return Pixels(self.values[which], weights)
+        places = np.full(count, -1)
+        places[which] = np.arange(len(places[which]))
+        pixel, column = np.divmod(self.clipped, width)
+        kept = places[pixel] >= 0
+        clipped = places[pixel[kept]] * width + column[kept]
+        return Pixels(self.values[which], weights, clipped, self.bounds[kept])
+
+    @classmethod
+    def joined(cls, parts: list[Pixels]) -> Pixels:
+        values, weights = np.concatenate([part.values for part in parts]), None
+        if any(part.weights is not None for part in parts):
+            weights = np.concatenate([part.weights_or_ones() for part in parts])
+        origins = np.cumsum([0, *(part.values.size for part in parts[:-1])])
+        clipped = [part.clipped + origin for part, origin in zip(parts, origins, strict=True)]
+        bounds = np.concatenate([part.bounds for part in parts])
+        return cls(values, weights, np.concatenate(clipped), bounds)
+
+    def weights_or_ones(self) -> Array:
+        return np.ones_like(self.values) if self.weights is None else self.weights
+
+
+class PixelFit(NamedTuple):
+    """For each pixel: its loadings, its deviance, the weighted squares of its residuals and of its
+    values, and its number of outliers."""
+
+    loadings: Array
+    deviances: Array
+    squares: Array
+    totals: Array
+    outliers: Array
+
+
+class ColumnSums(NamedTuple):
+    """Sums over the pixels, with the columns last.
+
+    squares: of the weighted residuals.
+    pulls: of each component's loadings times the pulls.
+    curvatures: of the loadings' `pair_products` times the curvatures.
+    """
+
+    squares: Array
+    pulls: Array
+    curvatures: Array
+
+
+class RunningSums(NamedTuple):
+    """`ColumnSums` in the order and the precision in which they are added up, and room to work."""
+
+    packed: Array
+    scratch: Array
+
+
+class PixelSolver:
+    """Fits pixels to `profiles`, which are (column, component).
+
+    Parameters
+    ----------
+    typical : ndarray, optional
+        A typical pixel's values, whose variance weighs the projection that starts a fit. It is
+        needed only for pixels without earlier loadings.
+    tolerance : float
+        A Newton step whose squared length in standard errors is shorter is a pixel's last.
+        The default leaves a pixel's deviance about 0.02 above its minimum.
+    exact_deviance : bool
+        Without it the weighted squares stand in for the deviance, which spares a logarithm.
+    """
+
+    def __init__(
+        self,
+        loss: Loss,
+        profiles: Array,
+        dtype: np.dtype[Any],
+        *,
+        nonnegative: bool = True,
+        typical: Array | None = None,
+        tolerance: float = 16.0,
+        exact_deviance: bool = True,
+    ) -> None:
+        self.loss, self.profiles, self.dtype = loss, profiles, dtype
+        self.nonnegative, self.tolerance = nonnegative, tolerance
+        self.exact_deviance, self.projection = exact_deviance and loss.slope > 0, None
+        if typical is not None:
+            weighted = profiles / loss.variance(typical)[:, None]
+            self.projection = weighted @ np.linalg.pinv(weighted.T @ profiles, 1e-6, hermitian=True)
+        self._is_compiled = takes() and profiles.shape[1] <= _MOST_COMPILED_RANK
+        self._lanes = int(getattr(library(), f"lanes_{dtype}")()) if self._is_compiled else 1
+        if self._is_compiled:
+            self._packed = self._in_vectors(profiles), self._in_vectors(self.projection)
+
+    def new_sums(self) -> RunningSums:
+        """Zeros for `fit` to add to. One thread uses one."""
+        (width, rank), lanes = self.profiles.shape, self._lanes
+        padded, lines = width + -width % lanes, rank + rank * (rank + 1) // 2
+        if not self._is_compiled:
+            return RunningSums(np.zeros((1 + lines) * width), np.zeros(0))
+        scratch = (2 * _BATCH + 2) * (padded + 2 * lanes) + lines * _BATCH * lanes
+        return RunningSums(self._aligned_zeros((1 + lines) * padded), self._aligned_zeros(scratch))
+
+    def columns(self, sums: Sequence[RunningSums]) -> ColumnSums:
+        """The total of some running sums."""
+        (width, rank), lanes = self.profiles.shape, self._lanes
+        total, padded = sums[0].packed.astype(float), width + -width % lanes
+        for part in sums[1:]:
+            total += part.packed
+        squares, pulls, curvatures = (
+            part.reshape(padded // lanes, -1, lanes).swapaxes(0, 1).reshape(-1, padded)[:, :width]
+            for part in np.split(total, [padded, (1 + rank) * padded])
+        )
+        return ColumnSums(squares[0], pulls, curvatures)
+
+    def fit(
+        self, pixels: Pixels, sums: RunningSums, start: Array | None = None, steps: int = 20
+    ) -> PixelFit:
+        """Solve the pixels and add them to the `sums`. With no `steps` the `start` is measured."""
+        count, rank = len(pixels.values), self.profiles.shape[1]
+        loadings = np.zeros((count, rank)) if start is None else np.array(start, float, order="C")
+        is_linear = not (self.loss.slope or self.loss.cutoff or len(pixels.clipped))
+        steps = min(steps, 2) if is_linear else steps  # the second removes float32's rounding
+        method = self._compiled if self._is_compiled else self._in_numpy
+        return PixelFit(loadings, *method(pixels, sums, loadings, start is None, steps).T)
+
+    def _aligned_zeros(self, size: int) -> Array:
+        buffer = np.zeros(size + _ALIGNMENT, self.dtype)
+        first = -buffer.ctypes.data % _ALIGNMENT // self.dtype.itemsize
+        return buffer[first : first + size]
+
+    def _in_vectors(self, matrix: Array | None) -> Array | None:
+        if matrix is None:
+            return None
+        (width, rank), lanes = matrix.shape, self._lanes
+        packed = self._aligned_zeros((width + -width % lanes) * rank).reshape(-1, rank, lanes)
+        whole = width // lanes
+        packed[:whole] = matrix[: whole * lanes].reshape(whole, lanes, rank).swapaxes(1, 2)
+        packed[whole:, :, : width % lanes] = matrix[whole * lanes :].T
+        return packed
+
+    def _compiled(
+        self, pixels: Pixels, sums: RunningSums, loadings: Array, is_new: bool, steps: int
+    ) -> Array:
+        (count, rank), width, loss = loadings.shape, len(self.profiles), self.loss
+        values, weights = (
+            part if part is None else np.ascontiguousarray(part, self.dtype).reshape(count, width)
+            for part in pixels[:2]
+        )
+        model = rank, self._packed[0], self._packed[1] if is_new else None
+        settings = np.array([loss.slope, loss.floor, loss.cutoff or 0.0, self.tolerance])
+        flags = np.array([self.nonnegative, steps, self.exact_deviance], np.int64)
+        clipped = np.ascontiguousarray(pixels.clipped, np.int64), pixels.bounds.astype(float)
+        options, measures = (settings, flags, len(pixels.clipped), *clipped), np.zeros((count, 4))
+        results = loadings, measures, *sums
+        call(f"weighted_{self.dtype}", values, weights, count, width, *model, *options, *results)
+        return measures
+
+    def _in_numpy(
+        self, pixels: Pixels, sums: RunningSums, loadings: Array, is_new: bool, steps: int
+    ) -> Array:
+        count, width = len(loadings), len(self.profiles)
+        measures, run = np.zeros((count, 4)), max(_NUMPY_VALUES // width, 1)
+        for place in (slice(first, first + run) for first in range(0, count, run)):
+            part = pixels.take(place)
+            loadings[place] = solved = self._solved(part, loadings[place], is_new, steps)
+            found = self._residuals(part, solved, _OBSERVED_CURVATURE)
+            weights = part.weights_or_ones() / self.loss.variance(solved @ self.profiles.T)
+            each = found.deviances, found.squares, weights * part.values**2, found.outliers
+            measures[place] = np.column_stack([values.sum(axis=1) for values in each])
+            curvatures = found.curvatures.T @ pair_products(solved)
+            columns = found.squares.sum(axis=0), found.pulls.T @ solved, curvatures
+            sums.packed[:] += np.concatenate([lines.ravel() for lines in columns])
+        return measures
+
+    def _solved(self, pixels: Pixels, loadings: Array, is_new: bool, steps: int) -> Array:
+        rule, moving, rank = Rule(self.nonnegative), np.arange(len(loadings)), loadings.shape[1]
+        if is_new:
+            loadings = pixels.values @ self.projection
+        damping = 2e-6 if self.dtype == np.float32 else 1e-12
+        for step in range(steps):
+            observed = 0.0 if is_new and not step else _OBSERVED_CURVATURE
+            before = loadings[moving]
+            found = self._residuals(pixels.take(moving), before, observed)
+            grams = unpack_pairs(found.curvatures @ pair_products(self.profiles), rank)
+            before = np.where(np.diagonal(grams, axis1=1, axis2=2) > 0, before, 0.0)
+            descent = found.pulls @ self.profiles
+            sides = descent + (grams @ before[:, :, None])[:, :, 0]
+            loadings[moving] = after = rule.solve(grams, sides, before, damping)
+            lengths = np.einsum("ir,irs,is->i", after - before, grams, after - before)
+            moving = moving[lengths >= self.tolerance]
+            if not len(moving):
+                break
+        return loadings
+
+    def _residuals(self, pixels: Pixels, loadings: Array, observed: float) -> Residuals:
+        model = loadings @ self.profiles.T
+        weights = pixels.weights_or_ones()
+        found = self.loss.residuals(pixels.values, weights, model, observed, self.exact_deviance)
+        censored = self.loss.censored(pixels.bounds, model.ravel()[pixels.clipped])
+        for whole, own in zip(found[:3], censored, strict=True):
+            whole.ravel()[pixels.clipped] = own
+        return found

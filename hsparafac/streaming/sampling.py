@@ -1,0 +1,136 @@
+"""The sample of whole pixels that a read sets aside as they pass.
+
+Some are spread evenly, and the others are the brightest of further candidates. Which they are
+depends on the shape, the values and the seed, and not on the chunking.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ..kernels.algebra import Array
+from .layout import Layout, scatter
+from .records import Listed, foremost, picked
+
+if TYPE_CHECKING:
+    from .blocks import Block
+
+# For each pixel that is kept, so many are looked at.
+_CANDIDATES = 4
+# Far enough along the sequence of `scatter` that two seeds share no run of pixels.
+_SEED_STRIDE = 1_000_003
+
+
+class PixelSample(NamedTuple):
+    """Pixels as they are stored, with their part of a sigma array, by rising `rows`.
+
+    The evenly spread ones have an infinite `priority`. That of the others is their brightness.
+    """
+
+    priority: Array
+    rows: Array
+    raw: Array
+    sigma: Array | None = None
+
+    @property
+    def is_even(self) -> Array:
+        return np.isposinf(self.priority)
+
+    @classmethod
+    def of(cls, block: Block, places: Array, priority: Array) -> PixelSample:
+        sigma = block.companions.get("sigma")
+        return cls(
+            priority,
+            block.rows[places],
+            block.raw[places],
+            None if sigma is None else sigma[places],
+        )
+
+    def thinned(self, count: int) -> PixelSample:
+        """At most `count` of them: half evenly spread, and half the brightest of some more."""
+        if count >= len(self.rows):
+            return self
+        sampler = Sampler(len(self.rows), count, even_share=0.5)
+        places, priority = sampler.candidates(np.arange(len(self.rows)), self.raw)
+        best = np.sort(np.lexsort([places, -priority])[:count])
+        kept = picked(self, places[best])
+        return kept._replace(priority=np.where(kept.is_even, priority[best], kept.priority))
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Draws `count` of so many `pixels`. With `in_pairs`, two neighbours are drawn together."""
+
+    pixels: int
+    count: int
+    even_share: float
+    seed: int = 0
+    in_pairs: bool = False
+
+    @classmethod
+    def of(
+        cls, layout: Layout, values: int, limits: tuple[int, int], even_share: float, seed: int = 0
+    ) -> Sampler:
+        """For about so many `values`, within `limits` on the number of pixels."""
+        pixels, count = layout.lengths[0], pixel_count(layout.row_size, values, limits)
+        return cls(pixels, min(count, pixels), even_share, seed, in_pairs=True)
+
+    def candidates(self, rows: Array, raw: Array) -> tuple[Array, Array]:
+        """The places among these rows of the pixels that may be kept, and their priorities.
+
+        Brightness is the sum of all values. A sum of some would favour pixels whose noise is high
+        just there. A pixel without any value comes last.
+        """
+        numbers = rows // (1 + self.in_pairs) + self.seed % _SEED_STRIDE * _SEED_STRIDE
+        turn = scatter(numbers) * (self.pixels / self.count if self.count < self.pixels else 0)
+        places = np.flatnonzero(turn < _CANDIDATES)
+        is_even = turn[places] < self.even_share
+        if raw.dtype.kind != "f":
+            priority = np.full(len(places), np.inf)
+            priority[~is_even] = _sums(raw[places[~is_even]])
+            return places, priority
+        finite = np.isfinite(values := raw[places])
+        priority = np.where(is_even, np.inf, _sums(np.where(finite, values, 0)))
+        return places, np.where(finite.any(axis=(1, 2)), priority, -np.inf)
+
+
+class Collector:
+    """One task's part of a sample."""
+
+    def __init__(self, sampler: Sampler) -> None:
+        self._sampler, self._parts, self._least = sampler, list[PixelSample](), -np.inf
+
+    def note(self, block: Block) -> None:
+        places, priority = self._sampler.candidates(block.rows, block.raw)
+        kept = priority >= self._least
+        self._parts.append(PixelSample.of(block, places[kept], priority[kept]))
+        if sum(len(part.rows) for part in self._parts) > 2 * self._sampler.count:
+            self._parts = [foremost(self._sampler.count, self._parts)]
+            self._least = self._parts[0].priority.min()
+
+    def result(self) -> Listed | None:
+        count = self._sampler.count
+        return Listed(foremost(count, self._parts), count) if self._parts else None
+
+
+def in_order(collected: Listed) -> PixelSample:
+    """The tasks' joined parts as a sample, which is contiguous whatever the blocks' layout."""
+    sample = picked(collected.record, np.argsort(collected.record.rows))
+    return PixelSample._make(
+        part if part is None else np.ascontiguousarray(part) for part in sample
+    )
+
+
+def pixel_count(pixel_size: int, values: int, limits: tuple[int, int]) -> int:
+    """How many pixels have about so many values."""
+    return int(np.clip(values // pixel_size, *limits))
+
+
+def _sums(raw: Array) -> Array:
+    """Exact for integers, so that their order in memory does not matter."""
+    flat = np.ascontiguousarray(raw).reshape(len(raw), raw.shape[1] * raw.shape[2])
+    is_short = raw.dtype.kind in "ub" and raw.dtype.itemsize <= 2 and flat.shape[1] <= 2**16
+    return flat.sum(axis=1, dtype=np.uint32 if is_short else float).astype(float)

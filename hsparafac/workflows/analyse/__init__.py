@@ -1,0 +1,1 @@
+"""`analyse`: from the data alone to a model, with the evidence for each choice."""

@@ -1,0 +1,52 @@
+"""Reading a cube only once, where it is small or far away."""
+
+from __future__ import annotations
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from ...io.origins import addresses_of
+from ...paths import is_url, writing
+from ...streaming.layout import Box, boxes_of
+from ...streaming.progress import Run
+from ...streaming.resources import client_budget, memory_budget
+from ...streaming.scratch import scratch_file
+from ...streaming.sources import cast_exactly, fetch, fetched_dtype, parts, source_of
+from ...streaming.workers import active_client
+
+# Decoding a larger local cube twice takes hardly longer than filling the memory with it once.
+_LOCAL_BYTES = 2**27
+_WHAT = "a copy of the remote cube"
+
+
+def read_once(cube: xr.DataArray) -> xr.DataArray:
+    """The cube in memory if it is small, and a copy nearby if it is remote and fits the budget."""
+    if not isinstance(cube.data, da.Array):
+        return cube
+    is_remote = any(map(is_url, addresses_of(cube)))
+    if active_client() is not None:
+        return cube.persist() if is_remote and cube.nbytes <= memory_budget() / 2 else cube
+    budget, source, dtype = client_budget(), source_of(cube.data), fetched_dtype(cube.data)
+    if cube.nbytes > (budget if is_remote else min(budget / 4, _LOCAL_BYTES)):
+        return cube
+    values = (
+        np.empty(cube.shape, dtype) if cube.nbytes <= budget / 4 else _on_disk(cube.shape, dtype)
+    )
+
+    def store(box: Box, part: object) -> None:
+        values[box] = cast_exactly(fetch(part), dtype)
+
+    run, chunks = Run("Loading"), cube.data.chunks
+    pairs = zip(boxes_of(chunks), parts(source, chunks), strict=True)
+    run.compute([run.task("load", store, *pair) for pair in pairs])
+    return cube.copy(data=values, deep=False)
+
+
+def _on_disk(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Written out at once, so that a full disk gives an error here and not a crash later."""
+    with writing(f"{_WHAT} to the temporary folder"), scratch_file(_WHAT) as file:
+        for _ in range(-(-int(np.prod(shape)) * dtype.itemsize // 2**20)):
+            file.write(bytes(2**20))
+        file.flush()
+        return np.asarray(np.memmap(file, dtype, shape=shape))
