@@ -13,7 +13,7 @@ import pandas as pd
 from .. import checks
 from ..compression import Compression
 from ..constraints import Constraints
-from ..engine.assess.ranks import RankEvidence, count_refinements
+from ..engine.assess.ranks import RankEvidence, dye_measures
 from ..engine.assess.verdict import Verdict, judge
 from ..engine.inspection import inspected
 from ..engine.job import Job, Solution
@@ -76,8 +76,12 @@ class RankScan:
     doubt: str = ""
 
     def _formatted(self) -> pd.DataFrame:
-        columns = {name: self.table[name].map(form.format) for name, form in _FORMATS.items()}
-        return pd.DataFrame(columns).loc[:, self.table[list(columns)].notna().any()]
+        columns = {
+            name: values.map(_FORMATS[str(name)].format).where(values.notna(), "")
+            for name, values in self.table.items()
+            if name in _FORMATS and values.notna().any()
+        }
+        return pd.DataFrame(columns)
 
     def _head(self) -> tuple[str, dict[str, str], list[str]]:
         title = f"Rank scan: rank {self.suggested} is suggested"
@@ -176,6 +180,8 @@ class LazyModels(Mapping[int, Model]):
 
 def scan_of(verdict: Verdict, models: Mapping[int, Model], small: Compression | None) -> RankScan:
     columns = {name: [getattr(rank, name) for rank in verdict.evidence] for name in _FORMATS}
+    if np.isnan(columns["held_out_gain"]).all():
+        del columns["held_out_gain"]
     table = pd.DataFrame(columns, pd.RangeIndex(1, len(verdict.evidence) + 1, name="rank"))
     return RankScan(
         table, verdict.suggested, verdict.summary, models, small, verdict.plausible, verdict.doubt
@@ -236,15 +242,15 @@ def _evidence(tried: list[Tried]) -> list[RankEvidence]:
             ),
             degeneracy=degeneracy(own.model),
             concentration=float(concentration(own.solution.factors[1:]).max()),
-            refinements=_refinements(own.job, own.solution),
+            **_dye_measures(own.job, own.solution),
         )
         for own, gain in zip(tried, gains, strict=True)
     ]
 
 
-def _refinements(job: Job, solution: Solution) -> int:
+def _dye_measures(job: Job, solution: Solution) -> dict[str, Any]:
     """The spectra of a two-way fit are one rotation of many, so they tell nothing."""
     scales, factors = solution.seen.scales, solution.factors[1:]
     if len(factors) < 2:
-        return 0
-    return count_refinements(unscale_levels(factors, scales and scales[1:]), job.steps)
+        return {}
+    return dye_measures(unscale_levels(factors, scales and scales[1:]), job.steps)

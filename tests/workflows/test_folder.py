@@ -19,7 +19,7 @@ from hsparafac.io.folder_output import MANIFEST, new_files
 from hsparafac.plot.components import Rows
 
 from ..helpers import doubtful, outer, run, snapshot
-from .test_analyse import COUNTS, same
+from .analyse.test_analyse import COUNTS, same
 
 pytestmark = [pytest.mark.usefixtures("here"), doubtful]
 

@@ -10,7 +10,7 @@ from ome_zarr.reader import Reader
 import hsparafac
 
 from ..helpers import doubtful, run
-from .test_analyse import COUNTS
+from .analyse.test_analyse import COUNTS
 
 pytestmark = pytest.mark.usefixtures("here")
 LENGTH = {"units": "µm"}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,7 @@ class RankEvidence:
     degeneracy: the lowest congruence between two components.
     concentration: the largest share of a component that is in a single column.
     refinements: how many components only refine others.
+    has_split_peak: whether two components may be one dye whose peak shifts.
     """
 
     rank: int
@@ -43,6 +45,7 @@ class RankEvidence:
     degeneracy: float = 0.0
     concentration: float = 0.0
     refinements: int = 0
+    has_split_peak: bool = False
 
     @property
     def is_noise(self) -> bool:
@@ -52,7 +55,7 @@ class RankEvidence:
         return self.gain < limits.NOISE_GAIN or self.held_out_gain <= 0
 
 
-def shape_measures(factors: Factors) -> dict[str, float]:
+def shape_measures(factors: Factors) -> dict[str, Any]:
     """The `degeneracy` and the `concentration`, from loadings with the pixels' first."""
     return {
         "degeneracy": most_opposed(factors)[0],
@@ -60,11 +63,11 @@ def shape_measures(factors: Factors) -> dict[str, float]:
     }
 
 
-def count_refinements(factors: Factors, steps: int | None) -> int:
-    """How many components are no dye of their own.
+def dye_measures(factors: Factors, steps: int | None) -> dict[str, Any]:
+    """The `refinements` and `has_split_peak`.
 
     Movement, drifting focus and uneven bleaching repeat a spectrum or mix those of others. A
-    shifting peak splits one into two that are similar and bleach alike.
+    shifting peak is split into two spectra that are similar and bleach alike.
 
     Parameters
     ----------
@@ -76,18 +79,19 @@ def count_refinements(factors: Factors, steps: int | None) -> int:
     spectra = list(factors)
     decays = spectra.pop(steps - 1) if steps and len(spectra) > 1 else None
     if np.prod([len(factor) for factor in spectra]) < limits.FEWEST_CHANNELS:
-        return 0
-    cosines = np.abs(congruence(spectra, spectra))
-    is_same = cosines > limits.SAME_DYE
-    if decays is not None and len(decays) >= limits.FEWEST_CHANNELS:
-        bleach_alike = np.abs(congruence([decays], [decays])) > limits.SAME_DECAY
-        is_same |= bleach_alike & (cosines > limits.SIMILAR_SPECTRUM) & (not bleach_alike.all())
+        return {"refinements": 0, "has_split_peak": False}
+    cosines, has_split_peak = np.abs(congruence(spectra, spectra)), False
     dyes = list(range(len(cosines)))
     for component in reversed(range(len(cosines))):
         others = [other for other in dyes if other != component]
-        if others and (is_same[component, others].any() or _is_mixture(cosines, component, others)):
+        is_repeated = (cosines[component, others] > limits.SAME_DYE).any()
+        if is_repeated or (others and _is_mixture(cosines, component, others)):
             dyes.remove(component)
-    return len(cosines) - len(dyes)
+    if decays is not None and len(decays) >= limits.FEWEST_CHANNELS:
+        bleach_alike = np.abs(congruence([decays], [decays])) > limits.SAME_DECAY
+        pairs = np.triu(bleach_alike & (cosines > limits.SIMILAR_SPECTRUM), 1)
+        has_split_peak = bool(pairs.any() and not bleach_alike.all())
+    return {"refinements": len(cosines) - len(dyes), "has_split_peak": has_split_peak}
 
 
 def _is_mixture(cosines: Array, component: int, others: list[int]) -> bool:

@@ -29,8 +29,8 @@ SAME_DYE = 0.975
 MIXTURE = 0.995
 
 # Different dyes hardly ever bleach this alike. If two components do, it takes only the second
-# cosine between their spectra to make them one dye, since each pushes the other outwards.
-SAME_DECAY, SIMILAR_SPECTRUM = 0.999, 0.9
+# cosine between their spectra to suggest one dye, since each pushes the other outwards.
+SAME_DECAY, SIMILAR_SPECTRUM = 0.999, 0.85
 
 # The cosine with a constant above which a loading is even, as a detector's baseline is.
 EVEN_LOADING = 0.8

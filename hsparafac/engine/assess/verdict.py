@@ -45,7 +45,7 @@ def is_complete(evidence: Sequence[RankEvidence]) -> bool:
     if evidence[-1].is_noise or len(dyes) - 1 - np.argmax(dyes) >= limits.MOST_REFINEMENTS:
         return True
     best = max(_highest_accepted(evidence), 1)
-    has_dropped = _drops(evidence)[best - 1 :].max(initial=1.0) > limits.DROP_TO_LAST
+    has_dropped = _drops(evidence)[best - 1 :].max(initial=1.0) > limits.ORDINARY_DROP
     return has_dropped and len(evidence) - best > limits.MOST_REFINEMENTS
 
 
@@ -107,6 +107,8 @@ def _faults(rank: RankEvidence) -> list[str]:
         faults.append("has a component of single values")
     if rank.refinements and not rank.is_noise:
         faults.append("has a component that only refines the others")
+    elif rank.has_split_peak and not rank.is_noise:
+        faults.append("has two similar spectra that bleach alike, as a dye whose peak shifts gives")
     return faults
 
 
@@ -126,18 +128,17 @@ def _weaknesses(rank: RankEvidence, consistent: float = limits.GOOD_CONSISTENCY)
 def _is_accepted(evidence: Sequence[RankEvidence], accepted: int, rank: int) -> bool:
     """`accepted` is the highest rank below this one that was."""
     this, drops, is_last = evidence[rank - 1], _drops(evidence), rank == len(evidence)
-    if np.isnan(evidence[0].core_consistency):  # two-way data has only its gains to go by
-        return is_last or bool(_faults(evidence[rank]) or drops[rank - 1] >= limits.LEAST_DROP)
-    before = drops[accepted - 1 : rank - 1].max()
-    is_remote = before > limits.STEEPEST_DROP
-    needed = limits.HIGH_CONSISTENCY if is_remote else limits.LOW_CONSISTENCY
+    is_two_way = np.isnan(evidence[0].core_consistency)
+    before = 1.0 if is_two_way else drops[accepted - 1 : rank - 1].max()
+    needed = limits.HIGH_CONSISTENCY if before > limits.STEEPEST_DROP else limits.LOW_CONSISTENCY
     if this.core_consistency >= needed and not _weaknesses(this, needed):
         return True
+    follows_on = accepted == rank - 1
     if is_last:
-        return bool(before <= limits.ORDINARY_DROP)
+        return bool(follows_on and before <= limits.ORDINARY_DROP)
+    if follows_on and before <= limits.DROP_TO_LAST and _faults(evidence[rank]):
+        return True  # the next rank's fault accounts for what remains
     allowed = np.clip(drops[rank - 1], limits.ORDINARY_DROP, limits.STEEPEST_DROP)
-    if evidence[rank].is_noise or evidence[rank].refinements:
-        allowed = max(allowed, limits.DROP_TO_LAST)
     return bool(drops[rank - 1] >= limits.LEAST_DROP and before <= allowed)
 
 
@@ -146,7 +147,8 @@ def _highest_plausible(evidence: Sequence[RankEvidence], best: int) -> int:
     high = best
     for each in evidence[best : best + limits.MOST_REFINEMENTS]:
         repeats = each.gain >= limits.NOISE_GAIN and each.split_half >= limits.HALVES_AGREE
-        if each.is_noise and not repeats:
+        is_apart = np.isnan(each.held_out_gain) and each.split_half < limits.HALVES_APART
+        if is_apart or (each.is_noise and not repeats):
             break
         if each.degeneracy > DEGENERATE and each.concentration <= LONE:
             high = max(high, each.rank - each.refinements)

@@ -51,7 +51,7 @@ def _is_bright(solution: Solution) -> bool:
 
 def lone_start(job: Job, solution: Solution) -> Iterator[Doubt]:
     """A table's rotations differ from start to start anyway, and so do bright fits' short races."""
-    several = job.recipe.starts > 2 and len(job.data.layout.lengths) > 2
+    several = job.recipe.starts > 2 and len(job.data.layout.lengths) > 2 and not solution.verdict
     firm = solution.findings is not None and min(solution.findings.match, default=0) > _FIRM
     alone = several and solution.outcome.agreeing == 1 and not firm
     if is_counted(job.data) and alone and solution.seen.total:

@@ -60,7 +60,7 @@ class RankPath:
         rank, scales = len(self.fits) + 1, self.whitened.scales
         problem, before = self.training, self.fits[-1].fit
         fits = [problem.solve(core_start(self._core, scales, self.whole.rules, rank, self.seed))]
-        noise = before.pixels.squares.sum() / max(problem.observed, 1) * self.noise_gain
+        noise = before.noise_squares / max(problem.observed, 1) * self.noise_gain
         if before.deviance - fits[0].deviance < _SURE_GAIN * noise:
             fits.append(problem.solve(grown_start(problem, before)))
         self.fits.append(self._finished(fits))

@@ -15,7 +15,7 @@ from ..assess import thresholds as limits
 from ..assess.ranks import (
     RankEvidence,
     count_baselines,
-    count_refinements,
+    dye_measures,
     shape_measures,
     weighted_consistency,
 )
@@ -72,8 +72,9 @@ class SampleScan:
         path, fit = self.path, self.path.fits[-1].fit
         parameters = sum(factor.size for factor in fit.all_factors)
         freedom = max(path.training.observed - parameters, 0.1 * path.training.observed, 1)
-        exact = 1e-7 * fit.pixels.totals.sum()  # what rounding leaves of data without noise
-        return float(max(fit.pixels.squares.sum() / freedom * path.noise_gain, exact, 1e-300))
+        # What rounding leaves of data without noise:
+        exact = 1e-7 * np.sum(fit.pixels.totals - fit.pixels.squares)
+        return float(max(fit.noise_squares / freedom * path.noise_gain, exact, 1e-300))
 
     def _evidence(self, highest: int) -> list[RankEvidence]:
         self.factors(highest)
@@ -100,17 +101,18 @@ class SampleScan:
     def _shape(self, fit: SampleFit) -> RankEvidence:
         """The evidence that does not depend on the later ranks."""
         job, rank = self.job, fit.rank
-        refinements = count_refinements(fit.factors, job.steps)
+        dyes = dye_measures(fit.factors, job.steps)
         if isinstance(job.recipe, TwoWayRecipe) and job.recipe.pure and rank > 1:
             spectra = purest_spectra(self.path.whitened, rank)
-            refinements = 1 if spectra is None else count_refinements([spectra], None)
+            dyes = {"refinements": 1} if spectra is None else dye_measures([spectra], None)
         elif job.cube.noise.absolute and rank > 1:
-            refinements += count_baselines(fit.all_factors, self.path.whole.loss.floor**0.5)
+            read_noise = self.path.whole.loss.floor**0.5
+            dyes["refinements"] += count_baselines(fit.all_factors, read_noise)
         return RankEvidence(
             rank=rank,
             gain=np.nan,
             explained=float(1 - fit.pixels.squares.sum() / (fit.pixels.totals.sum() or 1.0)),
             core_consistency=weighted_consistency(fit, job.carrier),
-            refinements=refinements,
+            **dyes,
             **shape_measures(fit.all_factors),
         )

@@ -77,7 +77,7 @@ def blind_and_hot(floor: Floor, known: Array) -> tuple[Array, Array]:
     sides = np.minimum(*_neighbours(contrast, 1)).clip(np.minimum(*_neighbours(contrast, 2)))
     unseen = np.abs(contrast) < _NOTHING * noise
     blind[~known] = (sides > 2 * _SURE * noise) & unseen & (contrast < 0.1 * sides)
-    excess, line = dark - usual, (np.abs(contrast - light) - _NOTHING * noise).clip(0)
+    excess, line = dark - usual, (contrast - light - _NOTHING * noise).clip(0)
     least = np.maximum(_SURE * np.minimum(noise, 3 * np.median(noise)), 3 * spread)
     apart = np.abs(excess) > np.maximum(least, _NOTHING * noise)
     unlit = usual - np.quantile(dark, 0.1) < np.maximum(0.5 * excess, 0.1 * light)

@@ -38,6 +38,15 @@ class SampleFit:
     def deviance(self) -> float:
         return float(self.pixels.deviances.sum())
 
+    @cached_property
+    def noise_squares(self) -> float:
+        """The weighted sum of squared residuals, with no pixel's far beyond the others'.
+
+        One spike in the dark can have more of them than all the noise.
+        """
+        squares = np.minimum(self.pixels.squares, 2 * self.pixels.deviances)
+        return float(np.minimum(squares, 3 * np.quantile(squares, 0.95) or np.inf).sum())
+
     @property
     def rank(self) -> int:
         return int(self.factors[0].shape[1])

@@ -117,7 +117,7 @@ def grown_start(problem: SampleProblem, fit: SampleFit) -> Factors:
     residuals /= deviations
     if weights is not None:
         residuals *= np.sqrt(weights)
-    most = _MOST_RESIDUAL * np.sqrt(fit.pixels.squares.sum() / max(problem.observed, 1)) or 1.0
+    most = _MOST_RESIDUAL * np.sqrt(fit.noise_squares / max(problem.observed, 1)) or 1.0
     np.clip(residuals, -most, most, out=residuals)
     residuals /= most
     by_pixel = np.einsum("ij,ij->i", residuals, residuals)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from hsparafac.engine.assess.ranks import RankEvidence, count_baselines, count_refinements
+from hsparafac.engine.assess.ranks import RankEvidence, count_baselines, dye_measures
 from hsparafac.engine.assess.verdict import is_complete, judge
 
 
@@ -55,11 +55,15 @@ def peaks(*centres):
 
 def test_a_shifted_or_mixed_spectrum_is_no_dye():
     decays = np.exp(-np.linspace(0, 1, 10)[:, None] * [0.3, 1.5, 4])
-    assert count_refinements([decays, peaks(0, 0.6, 3)], 1) == 0
-    assert count_refinements([decays, peaks(0, 0.2, 3)], 1) == 1
-    assert count_refinements([decays[:, [0, 0, 2]], peaks(0, 0.6, 3)], 1) == 1
-    assert count_refinements([decays[:, [0, 0, 0]], peaks(0, 0.6, 3)], 1) == 0  # nothing bleaches
-    assert count_refinements([decays, peaks(0, 3) @ [[1, 0, 0.4], [0, 1, 0.6]]], 1) == 1
+
+    def measures(decays, spectra):
+        return tuple(dye_measures([decays, spectra], 1).values())
+
+    assert measures(decays, peaks(0, 0.6, 3)) == (0, False)
+    assert measures(decays, peaks(0, 0.2, 3)) == (1, False)
+    assert measures(decays[:, [0, 0, 2]], peaks(0, 0.6, 3)) == (0, True)
+    assert measures(decays[:, [0, 0, 0]], peaks(0, 0.6, 3)) == (0, False)  # nothing bleaches
+    assert measures(decays, peaks(0, 3) @ [[1, 0, 0.4], [0, 1, 0.6]]) == (1, False)
 
 
 def test_only_an_even_and_faint_component_is_a_baseline():

@@ -36,7 +36,7 @@ def test_with_even_noise_it_reaches_the_least_squares_fit(constraints):
 def test_its_loss_and_the_diagnostics_are_weighted_by_the_models_variance():
     model, cube, noise = irls(CAMERA), CAMERA.cube(), EMCCDNoise(4, 3)
     fitted = outer(model.factors).reshape(cube.shape)
-    squares = (cube.values - 100 - fitted) ** 2 / (8 * fitted + 9)
+    squares = (cube.values - 100.0 - fitted) ** 2 / (8 * fitted + 9)
     assert model.loss == pytest.approx(squares.sum(), rel=1e-4)
     assert model.loss == pytest.approx(model.stats["q_expected"], rel=0.03)
     sums = diagnostics.residual_sums(model, cube, sigma=noise)

@@ -6,7 +6,7 @@ from hsparafac.kernels.compiled import library
 from hsparafac.kernels.weighted.loss import Loss
 from hsparafac.kernels.weighted.pixels import Pixels, PixelSolver
 
-CEILING = 60.0
+CEILING = 30.0
 
 
 def camera_pixels(seed, width, rank, dtype, damaged=True):
@@ -77,20 +77,20 @@ def test_a_pixel_is_at_the_minimum_of_its_loss(seed):
 
     for at in (0, 5, 11):
         pixel = pixels.take(slice(at, at + 1))
-        best = optimize.minimize(total, fit.loadings[at] + 0.3, pixel, bounds=[(0, None)] * 3)
+        best = optimize.minimize(total, fit.loadings[at] + 0.3, (pixel,), bounds=[(0, None)] * 3)
         assert fit.deviances[at] == pytest.approx(total(fit.loadings[at], pixel))
         assert fit.deviances[at] <= best.fun + 1e-4
 
 
 def test_clipped_values_as_bounds_remove_the_bias_of_leaving_them_out():
-    values = np.random.default_rng(0).normal(58, 4, (400, 50))
+    values = np.random.default_rng(0).normal(CEILING - 2, 4, (400, 50))
     is_clipped = values >= CEILING
     gaps = Pixels(values * ~is_clipped, 1.0 * ~is_clipped)
     bounds = gaps._replace(
-        clipped=np.flatnonzero(is_clipped), bounds=np.full(is_clipped.sum(), 60.0)
+        clipped=np.flatnonzero(is_clipped), bounds=np.full(is_clipped.sum(), CEILING)
     )
     means = [
         solved(Loss(0, 16), np.ones((50, 1)), own, tolerance=1e-6)[0].loadings.mean()
         for own in (gaps, bounds)
     ]
-    assert means[0] < 56.5 and means[1] == pytest.approx(58, abs=0.1)
+    assert means[0] < CEILING - 3.5 and means[1] == pytest.approx(CEILING - 2, abs=0.1)
