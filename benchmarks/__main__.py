@@ -9,7 +9,7 @@ import click
 from .common import Run
 
 NAMES = ["speed", "scale", "files", "microscopes", "solvers", "two_way", "evidence", "live"]
-NAMES += ["trust", "unaided", "measured"]
+NAMES += ["trust", "unaided", "measured", "analyse_speed"]
 
 
 @click.command()

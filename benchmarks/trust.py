@@ -21,16 +21,16 @@ from .common import Run, bare_read, met, publish_each, side_by_side, table
 from .cubes import reference
 from .trials import Trial
 
-# The rules were fixed on the seeds below 4000.
-SEEDS = range(4000, 4400)
+# The rules were fixed on the seeds below 5000.
+SEEDS = range(5000, 5400)
 _WRONG, _SOUND = 0.9, 0.98
-# A warning names a cause if it has all of these words.
-_NAMES = {
-    "photons": ("too few photons",),
-    "drift": ("drift", "register"),
-    "offset": ("offset",),
-    "spikes": ("spikes", "despike"),
-    "gaps": ("missing",),
+# The codes of the warnings that name each cause.
+_CODES = {
+    "photons": {"few_photons"},
+    "drift": {"drift", "movement", "shared_spectrum"},
+    "offset": {"wrong_offset", "below_zero"},
+    "spikes": {"spikes"},
+    "gaps": {"peak_in_gaps", "empty_levels"},
 }
 
 
@@ -46,8 +46,7 @@ class Result(NamedTuple):
 
     @property
     def named(self) -> bool:
-        each = (_NAMES[cause] for cause in self.causes)
-        return any(all(w in text for w in words) for words in each for text in self.warnings)
+        return any(_CODES[cause] & set(self.warnings) for cause in self.causes)
 
 
 def _fitted(trial: Trial) -> tuple[float, list[str]]:
@@ -55,7 +54,7 @@ def _fitted(trial: Trial) -> tuple[float, list[str]]:
         model = hsparafac.parafac(trial.cube(), trial.rank, **trial.options())
     except hsparafac.HsparafacError as refusal:
         return np.nan, [str(refusal)]
-    return trial.match(model), model.warnings
+    return trial.match(model), model.warning_codes
 
 
 def _causes(trial: Trial, match: float) -> list[str]:
@@ -74,8 +73,8 @@ def _causes(trial: Trial, match: float) -> list[str]:
 def judge(seed: int) -> Result:
     trial = Trial.draw(seed)
     with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
-        match, texts = _fitted(trial)
-        found = Result(trial, match, texts, _causes(trial, match) if match < _WRONG else [])
+        match, codes = _fitted(trial)
+        found = Result(trial, match, codes, _causes(trial, match) if match < _WRONG else [])
         if not match > _SOUND:
             return found
         scan = hsparafac.rank_scan(trial.cube(), max(trial.rank + 2, 6), **trial.options())

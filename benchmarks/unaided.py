@@ -1,13 +1,11 @@
-"""What `analyse` finds by itself, how long it takes, and the report that it writes."""
+"""What `analyse` finds by itself, and the report that it writes."""
 
 from __future__ import annotations
 
 import multiprocessing
 import shutil
 import warnings
-from collections.abc import Iterator
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -18,19 +16,15 @@ from .browser import opened
 from .common import (
     DOCS,
     Run,
-    bare_read,
-    in_child,
     met,
-    peak_megabytes,
     publish_each,
-    side_by_side,
     table,
-    timed,
 )
+from .imperfections import KINDS, PHOTONS, Imperfect
 from .trials import Trial
 
-# The rules were fixed on the seeds below 4000.
-SEEDS = range(4000, 4050)
+# The rules were fixed on the seeds below 5000.
+SEEDS, IMPERFECT_SEEDS = range(5000, 5050), range(5000, 5120)
 
 
 class Result(NamedTuple):
@@ -108,40 +102,34 @@ def shaped_dark(run: Run) -> str:
     )
 
 
-def _unlabelled(path: Path) -> Any:
-    """Without the attributes that give its camera away."""
-    return hsparafac.open_cube(path).drop_attrs(deep=False)
+def judge_imperfect(seed: int) -> tuple[bool, bool, bool]:
+    """Whether the rank is right, whether the truth is plausible, and whether it is doubted."""
+    case = Imperfect.draw(seed)
+    with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
+        result = hsparafac.analyse(case.cube())
+    rank, is_doubted = case.trial.rank, result.findings["rank"].doubtful
+    return result.model.rank == rank, rank in result.scan.plausible, bool(is_doubted)
 
 
-def _peak(path: Path, folder: Path) -> Iterator[float]:
-    with warnings.catch_warnings(action="ignore"):
-        hsparafac.analyse(_unlabelled(path)).save(folder, overwrite=True)
-    yield peak_megabytes()
+def imperfect_cubes(run: Run) -> str:
+    seeds = IMPERFECT_SEEDS[: 2 if run.quick else None]
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        is_right, is_plausible, is_doubted = np.array(pool.map(judge_imperfect, seeds, 1)).T
+    cases = list(map(Imperfect.draw, seeds))
+    print("Wrong:", [seed for seed, right in zip(seeds, is_right, strict=True) if not right])
 
+    def count(kind: str, photons: int) -> str:
+        marks = is_right[[(case.kind, case.trial.photons) == (kind, photons) for case in cases]]
+        return f"{marks.sum()} of {len(marks)}"
 
-def reference_analysis(run: Run) -> str:
-    path, folder = run.simulated(), run.work / "results"
-    result = timed(lambda: hsparafac.analyse(_unlabelled(path)))[1]
-    times = side_by_side(
-        run.rounds,
-        read=bare_read(path),
-        analyse=lambda: hsparafac.analyse(_unlabelled(path)),
-        save=lambda: result.save(folder, overwrite=True),
-    )
-    (peak,), value = in_child(_peak, path, folder), result.findings.value
-    alone, both = (
-        times["analyse"] / times["read"],
-        (times["analyse"] + times["save"]) / times["read"],
-    )
-    rows = [
-        ("`analyse`, in bare reads", "≤ 25", f"**{alone:.1f}**", met(alone <= 25)),
-        ("With the report and all other files", "≤ 25", f"{both:.1f}", met(both <= 25)),
-        ("Peak memory of both", "≤ 600 MB", f"{peak:.0f} MB", met(peak <= 600)),
-    ]
+    header = "The right rank with", *(f"{photons:,} photons" for photons in PHOTONS)
+    rows = [(kind, *(count(kind, photons) for photons in PHOTONS)) for kind in KINDS]
+    print(f"In 90 % of the cubes: {met(is_right.mean() >= 0.9)}")
     return (
-        f"{table(('The reference cube', 'Target', 'Measured', 'Met'), rows)}\n\nIt found rank "
-        f"{result.model.rank}, the offset {value('offset'):g} and the gain {value('gain')}; the "
-        "truth is 4, 100 and 5."
+        f"{table(header, rows)}\n\nThe rank is right in **{is_right.sum()} of {len(seeds)}**, and "
+        f"the truth is plausible in {is_plausible.sum()}. Marked as doubtful are "
+        f"{is_doubted[~is_right].sum()} of the wrong ranks and {is_doubted[is_right].sum()} of the "
+        "right ones."
     )
 
 
@@ -174,7 +162,7 @@ def report_picture(run: Run) -> str:
 
 
 def main(run: Run) -> None:
-    parts = {own.__name__: own for own in (unknown_cubes, shaped_dark, reference_analysis)}
+    parts = {own.__name__: own for own in (unknown_cubes, shaped_dark, imperfect_cubes)}
     publish_each(
         run,
         "unaided",

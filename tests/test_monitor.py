@@ -35,17 +35,20 @@ def test_a_cancelled_call_raises_and_later_ones_outside_the_block_run(stage):
     assert monitor.cancelled and hsparafac.compress(CUBE, 3).core.shape == (3, 3, 3)
 
 
+COMPUTED = []
+
+
 def slow_block(block):
     time.sleep(0.2)
+    COMPUTED.append(block.size)
     return block
 
 
 @pytest.mark.parametrize("on_cluster", [False, True])
 def test_another_thread_cancels_a_conversion_and_nothing_is_left(on_cluster, here):
-    values = da.ones((4, 600, 8, 8), np.uint16, chunks=(4, 1, 8, 8)).map_blocks(
-        slow_block, dtype="u2"
-    )
-    monitor, clients = Monitor(), []
+    values = da.ones((4, 600, 8, 8), np.uint16, chunks=(4, 1, 8, 8))
+    values, monitor, clients = values.map_blocks(slow_block, dtype="u2"), Monitor(), []
+    COMPUTED.clear()
     if on_cluster:
         clients.append(
             Client(processes=False, n_workers=1, threads_per_worker=2, dashboard_address=None)
@@ -57,7 +60,7 @@ def test_another_thread_cancels_a_conversion_and_nothing_is_left(on_cluster, her
     finally:
         for client in clients:
             client.close()
-    assert not list(here.glob("*cube*"))
+    assert not list(here.glob("*cube*")) and len(COMPUTED) < 300
 
 
 def test_a_monitor_leaves_other_threads_alone():

@@ -9,8 +9,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ..labels.border import cube_in
-from ..labels.given_model import camera_of, match_model, pretreatment_for, was_counted
+from ..labels.given_model import cube_for, match_model
 from ..labels.registered import keeping_marks
 from ..model import Model, workings
 from ..streaming.lazy_residuals import minus_model, minus_shifted, treated_lazily
@@ -21,10 +20,9 @@ def residuals(model: Model, data: Any) -> xr.DataArray:
 
     Values that are missing, saturated or spikes are NaN.
     """
-    given, counted = match_model(model, data), was_counted(model)
-    camera = camera_of(model) if counted else None
-    pretreatment = pretreatment_for(model, given.array)
-    own = cube_in(given, pretreatment, sigma=camera, counted=counted)[1]
+    given = match_model(model, data)
+    border, own = cube_for(model, given)
+    pretreatment = border.pretreatment
     cube, space = keeping_marks(given.array, pretreatment)[0], given.space
     treated = treated_lazily(cube.data, own.treatment, own.layout, own.companions.get("dark", 0))
     dims, moving = [str(dim) for dim in cube.dims], model.settings.get("along", 0)

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from ..engine.held import solve_rows
+from ..engine.likelihoods import passes_over
+from ..engine.maps import in_units
 from ..errors import CodedWarning
 from ..labels.data import read_data
 from ..labels.given_model import camera_of, match_model, model_in, refuse_shifted
 from ..labels.space import Space
 from ..model import Model, workings
 from ..streaming.lazy_rows import Room
+from ..streaming.passes.row_basis import row_facts
 from ..streaming.progress import shown_as
 
 
@@ -38,8 +41,10 @@ def transform(
     robust = model.settings.get("robust") if robust is None else robust
     _, cube, start = model_in(model, given, sigma=sigma, robust=robust, rows=free)
     scale = None if start.had_sigma else model.stats.get("scale")
-    loadings, empty = solve_rows(cube.at_noise_scale(scale), start)
-    if empty:
+    with passes_over(cube.at_noise_scale(scale)) as passes:
+        kept = passes.solve_pixels(start)
+    loadings = in_units(kept, np.arange(model.rank), np.ones(model.rank))
+    if empty := int(row_facts(kept, True).empty.sum()):
         levels = f"{empty} levels of mode {space.names[free]!r}"
         CodedWarning(
             "empty_levels", f"{levels} have no observed value, so their loadings are NaN."

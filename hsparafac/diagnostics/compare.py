@@ -11,8 +11,8 @@ from ..errors import HsparafacError
 from ..kernels.algebra import Factors, matching
 from ..kernels.algebra.products import balance
 from ..kernels.algebra.subspace import gram_root
-from ..labels.given_model import factor_products, stand_ins
 from ..model import Model, held_factors, workings
+from ..streaming.lazy_algebra import factor_products, stand_ins
 from ..streaming.lazy_rows import LazyRows
 
 

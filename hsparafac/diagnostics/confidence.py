@@ -10,18 +10,17 @@ import numpy as np
 import xarray as xr
 
 from .. import checks
-from ..engine.jackknife import replicates
-from ..engine.photon_checks import likely_replicates
-from ..engine.photon_fit import photons_of
+from ..engine.likelihoods import passes_over
 from ..errors import CodedWarning, HsparafacError
 from ..kernels.algebra import Array, matching
 from ..kernels.algebra.products import column_norms, unit_columns
 from ..kernels.constraints.per_mode import Rule
 from ..kernels.detector.huber import Huber
-from ..labels.given_model import refuse_shifted, stand_ins, was_counted
+from ..labels.given_model import likelihood_of_model, refuse_shifted
 from ..labels.refinement import refined
 from ..labels.space import ByMode
 from ..model import Model, held_factors, workings
+from ..streaming.lazy_algebra import stand_ins
 from ..streaming.lazy_rows import by_rows
 from ..streaming.progress import shown_as
 from .fit import as_fitted
@@ -63,7 +62,7 @@ def bands(model: Model, data: Any, *, level: float = 0.95, sigma: Any = None) ->
     rules = workings(model).final_rules
     if not any(rule.nonnegative or rule.shape for rule in rules):
         return _jack_knife(model, data, level, sigma)
-    centre = model if was_counted(model) else _unbiased(model, data, sigma)
+    centre = _unbiased(model, data, sigma) if likelihood_of_model(model).is_least_squares else model
     found = _jack_knife(centre, data, level, sigma)
     for name, band in found.items():
         own, nonnegative = model.loadings[name], rules[model.modes.index(name)].nonnegative
@@ -113,12 +112,10 @@ def _jack_knife(model: Model, data: Any, level: float, sigma: Any) -> ByMode[xr.
 
     border, cube, start = as_fitted(model, data, sigma, rows=workings(model).space.carrier)
     groups, alpha = min(len(start.loadings), _GROUPS), _alpha(model, sigma)
-    if was_counted(model):
-        with photons_of(cube) as photons:
-            refits = zip(*likely_replicates(photons, start, groups), strict=True)
-    else:
-        noise = Huber(cube.noise, alpha, model.stats["scale"]) if alpha else cube.noise
-        refits = zip(*replicates(cube, start, noise, groups), strict=True)
+    if alpha:
+        cube = replace(cube, noise=Huber(cube.noise, alpha, model.stats["scale"]))
+    with passes_over(cube, whole=cube.is_small) as passes:
+        refits = zip(*passes.replicates(start, groups), strict=True)
     width, found = stdtrit(groups - 1, (1 + level) / 2), ByMode[xr.Dataset]()
     for mode, own in enumerate(border.outward([(), *refits])):
         if own:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,34 +9,28 @@ import xarray as xr
 
 from ..api.residuals import residuals
 from ..compression import Compression, contents
-from ..engine.cost import check_core_memory
 from ..engine.job import Cube, Start
-from ..engine.photon_checks import counted_consistency, deviances
-from ..engine.photon_fit import photons_of
+from ..engine.likelihoods import passes_over
 from ..errors import HsparafacError
 from ..io.large_variables import in_order
 from ..kernels.algebra import Array
 from ..kernels.algebra.tucker import project_all
-from ..kernels.inspection.consistency import consistency, core_change
+from ..kernels.inspection.consistency import consistency
 from ..labels.border import Border
 from ..labels.compressions import note_filling
 from ..labels.given_model import (
-    factor_products,
+    likelihood_of_model,
     match_model,
     model_in,
-    orthonormaliser,
     refuse_shifted,
     scales_of,
-    was_counted,
 )
 from ..labels.space import ByMode, Space
 from ..labels.tables import from_table, matched_sigma
 from ..model import Model, held_factors, workings
-from ..streaming.dealing import deal
 from ..streaming.layout import scatter
+from ..streaming.lazy_algebra import factor_products, orthonormaliser
 from ..streaming.lazy_rows import LazyRows, Room, by_rows, run_chunks, side_by_side
-from ..streaming.passes.core_sums import sum_core
-from ..streaming.passes.residual_sums import ResidualPass, RowModel
 from ..streaming.progress import shown_as
 from ..streaming.tally import mode_totals
 
@@ -46,7 +39,7 @@ _MOST_SORTED = 2**20
 
 def check_compression(model: Model, small: Compression) -> None:
     """Refuse a compression that the model cannot have come from."""
-    if was_counted(model):
+    if not likelihood_of_model(model).is_least_squares:
         raise HsparafacError("A compression cannot judge a Poisson model. Pass the cube.")
     own, other = workings(model), contents(small)
     scaled_alike = (own.scales is None) == (other.scales is None)
@@ -80,7 +73,7 @@ def core_consistency(model: Model, data: Any) -> float:
     variances.
     """
     if not isinstance(data, Compression):
-        border, cube, start = as_fitted(model, data)
+        _, cube, start = as_fitted(model, data)
     refuse_shifted(model, "Core consistency")
     if len(model.modes) < 3:
         raise HsparafacError(
@@ -90,23 +83,8 @@ def core_consistency(model: Model, data: Any) -> float:
         check_compression(model, data)
         note_filling(data, "This core consistency")
         return core_of_compression(model, data)
-    if was_counted(model):
-        with photons_of(cube) as photons:
-            return counted_consistency(photons, start)
-    each = border.inward(list(zip(held_factors(model), scales_of(model), strict=True)))
-    (_, scale), first = each[0], orthonormaliser(*each[0])
-    others = [_projected_dual(*pair, None) for pair in each[1:]]
-    task = ResidualPass(cube.treatment, start.factors, [first, *others])
-    with cube.blocks() as blocks:
-        state = deal(blocks.tasks, RowModel(start.loadings, scale))
-        sums = blocks.read("Core consistency", task, state=state)[0]
-        core = np.tensordot(first, sums.core, 1)
-        if (sums.seen < len(start.loadings)).any():
-            check_core_memory(start.factors)
-            again = partial(sum_core, cube.treatment, start.factors)
-            sums = blocks.read("Core consistency", again, state=state)[0]
-            core = core_change(sums.pulls, sums.curves, start.factors)
-    return consistency(core)
+    with passes_over(cube) as passes:
+        return passes.core_consistency(start)
 
 
 def core_of_compression(model: Model, small: Compression) -> float:
@@ -120,12 +98,12 @@ def core_of_compression(model: Model, small: Compression) -> float:
 
 
 def _projected_dual(factor: Any, scale: Any, basis: Any) -> Array:
-    """The transposed pseudo-inverse of a mode's loadings, in its basis if it has one."""
-    if basis is not None and any(isinstance(own, LazyRows) for own in (factor, scale, basis)):
+    """The transposed pseudo-inverse of a mode's loadings, in its basis."""
+    if any(isinstance(own, LazyRows) for own in (factor, scale, basis)):
         inverse = np.linalg.pinv(factor_products(factor, scale), hermitian=True)
         return factor_products(factor, scale, basis) @ inverse
     dual = np.linalg.pinv(np.nan_to_num(np.asarray(factor)) * np.asarray(scale)[:, None]).T
-    return dual if basis is None else basis.T @ dual
+    return basis.T @ dual
 
 
 def residual_sums(model: Model, data: Any, *, sigma: Any = None) -> ByMode[xr.DataArray]:
@@ -162,14 +140,8 @@ def _sums_and_counts(model: Model, data: Any, sigma: Any) -> tuple[Space, list[A
             for at, own in enumerate(each)
         ]
         return space, sums, [np.broadcast_to(squares.size // len(own), len(own)) for own in sums]
-    if was_counted(model):
-        with photons_of(cube) as photons:
-            columns, kept = deviances(photons, start)
-    else:
-        with cube.blocks() as blocks:
-            task = ResidualPass(cube.treatment, start.factors, noise=cube.noise)
-            state = deal(blocks.tasks, RowModel(start.loadings))
-            columns, kept = blocks.read("Residuals", task, state=state)
+    with passes_over(cube) as passes:
+        columns, kept = passes.residual_sums(start)
     squared: list[Any] = [
         LazyRows.field(kept, "squares", 0.0),
         *mode_totals(columns.squares, lengths),

@@ -9,12 +9,9 @@ import xarray as xr
 
 from .. import checks
 from ..compression import Compression, contents
-from ..engine.job import Start
-from ..engine.observed import observed_halves
-from ..engine.photon_checks import fit_halves
-from ..engine.photon_fit import photons_of
+from ..engine.likelihoods import passes_over
 from ..kernels.algebra import Array, Factors, matching
-from ..kernels.algebra.products import scale_levels, zero_levels
+from ..kernels.algebra.products import scale_levels
 from ..kernels.algebra.tucker import Tucker
 from ..kernels.blas import single_thread
 from ..kernels.constraints.per_mode import FREE, scaled_rules
@@ -24,9 +21,8 @@ from ..kernels.solvers.multi_start import Recipe, fit_core
 from ..kernels.solvers.problems import Expanded
 from ..kernels.solvers.stopping import Stop
 from ..labels.compressions import FILLED, Ranks, compress_cube, filled_share, note_filling
-from ..labels.given_model import match_model, refuse_shifted, was_counted
+from ..labels.given_model import likelihood_of_model, match_model, refuse_shifted
 from ..model import Model, held_factors, workings
-from ..streaming.photons import Photons
 from ..streaming.progress import shown_as
 from .fit import as_fitted, check_compression
 
@@ -44,31 +40,26 @@ def split_half(model: Model, data: Any, *, seed: int = 0) -> xr.DataArray:
     cube.
     """
     seed = checks.count("seed", seed, 0)
-    if was_counted(model):
-        if isinstance(data, Compression):
-            check_compression(model, data)
-        _, counts, start = as_fitted(model, data)
-        with photons_of(counts) as photons:
-            return counted_agreement(photons, start, seed)
     refuse_shifted(model, "split_half")
     if isinstance(data, Compression):
         note_filling(data, "This split-half agreement")
         return core_agreement(model, data, seed)
     given, size = match_model(model, data), max(2 * model.rank, 8)
-    small = compress_cube(
-        given.array, size, given.space.modes, model.pretreatment, Ranks(model.rank, seed)
-    )
-    if filled_share(small) < FILLED:
-        return core_agreement(model, small, seed)
+    if likelihood_of_model(model).is_least_squares:
+        ranks = Ranks(model.rank, seed)
+        small = compress_cube(given.array, size, given.space.modes, model.pretreatment, ranks)
+        if filled_share(small) < FILLED:
+            return core_agreement(model, small, seed)
     _, cube, start = as_fitted(model, given.array)
-    recipe = Recipe(rank=model.rank, rules=start.rules, stop=_STOP, starts=3, seed=seed)
-    return _labelled(observed_halves(cube, recipe, start.factors))
+    with passes_over(cube) as passes:
+        return _labelled(passes.split_half(start, seed))
 
 
 def core_agreement(model: Model, data: Compression, seed: int) -> xr.DataArray:
     """`split_half` from the two half cores of a compression."""
     small, rows = contents(data), data.settings["order"][0]
-    if workings(model).space.lengths != small.space.lengths:
+    is_other = workings(model).space.lengths != small.space.lengths
+    if is_other or not likelihood_of_model(model).is_least_squares:
         check_compression(model, data)
     rules, bases = workings(model).final_rules, list(small.tucker.bases)
     factors = list(held_factors(model))
@@ -94,14 +85,6 @@ def _fit_half(half: Tucker, recipe: Recipe, whole: Factors, rows: int) -> Factor
     near = als(problem, start, recipe.rules, _STOP)
     sound = sound_starts([own.factors], whole, rows)
     return own.factors if sound and not near.loss < own.loss else near.factors
-
-
-def counted_agreement(
-    photons: Photons, start: Start, seed: int, brief: bool = False
-) -> xr.DataArray:
-    """`split_half` of a Poisson model."""
-    halves = (zero_levels(half, start.unknown) for half in fit_halves(photons, start, seed, brief))
-    return _labelled(matching.repeats(start.factors, *halves))
 
 
 def _labelled(agreement: Array) -> xr.DataArray:

@@ -11,8 +11,9 @@ import xarray as xr
 from ..errors import CodedWarning, HsparafacError
 from ..kernels.algebra import Array
 from ..labels.counts import column_sums
-from ..labels.given_model import factor_products, scales_of, was_counted
+from ..labels.given_model import likelihood_of_model, scales_of
 from ..model import Model, held_factors, workings
+from ..streaming.lazy_algebra import factor_products
 from ..streaming.lazy_rows import by_rows
 
 DECAYING = ("time", "lifetime")
@@ -129,7 +130,9 @@ def _noise(model: Model, at: int) -> tuple[Array, list[Array]]:
     from ..kernels.decay import mixing_errors
 
     factors, rules = held_factors(model), workings(model).final_rules
-    scales = _photon_scales(factors) if was_counted(model) else scales_of(model)
+    scales = (
+        scales_of(model) if likelihood_of_model(model).is_least_squares else _photon_scales(factors)
+    )
     scale, pinned = np.asarray(scales[at]), any(rule.pinned is not None for rule in rules)
     unmixed = scale, [np.zeros((len(scale), 1))] * model.rank
     # Given loadings have no such errors, and a table's rotation is not a matter of noise.

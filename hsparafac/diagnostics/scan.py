@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,20 +12,14 @@ import pandas as pd
 from .. import checks
 from ..compression import Compression
 from ..constraints import Constraints
-from ..engine.assess.ranks import RankEvidence, dye_measures
 from ..engine.assess.verdict import Verdict, judge
 from ..engine.inspection import inspected
-from ..engine.job import Job, Solution
-from ..engine.photon_fit import photons_of
+from ..engine.job import Job
 from ..errors import HsparafacError
-from ..kernels.algebra.lone import concentration
-from ..kernels.algebra.matching import noise_gain
-from ..kernels.algebra.products import unscale_levels
 from ..labels.any_job import any_job
 from ..labels.compressions import FILLED, Ranks, compress_blocks, fetch_rows, filled_share
 from ..labels.data import Labelled, read_data
 from ..labels.image_axes import note_image_axes
-from ..labels.likelihood import is_poisson
 from ..labels.options import Options
 from ..labels.pmf_job import is_two_way
 from ..labels.results import coded_warnings, model_of
@@ -38,8 +31,7 @@ from ..streaming.blocks import Blocks
 from ..streaming.lazy_rows import Room
 from ..streaming.progress import shown_as
 from ..summary import html_summary, text_summary
-from .compare import degeneracy
-from .ranks import Jobs, Tried, core_start, from_core, on_observed, on_photons
+from .ranks import Jobs, Scanned, scan_core, scan_sample
 
 _FORMATS = {
     "explained": "{:.5f}",
@@ -62,9 +54,9 @@ class RankScan:
 
     `table` has for each rank: the fraction `explained`; the `gain` in fit over the rank before, in
     units of what a component of pure noise gains; `core_consistency`; the lowest `split_half`
-    agreement; the fraction of `starts_agreeing` with the best; and `degeneracy`. The scan of
-    `analyse` also has the `held_out_gain`, in values that were not fitted. It measures the halves
-    only around the suggestion, and fits a model to the whole cube when that is first asked for.
+    agreement; the fraction of `starts_agreeing` with the best; and `degeneracy`. The scan of a
+    sample also has the `held_out_gain`, in values that were not fitted. That of `analyse` measures
+    the halves only around the suggestion, and fits a model when that is first asked for.
     """
 
     table: pd.DataFrame
@@ -113,9 +105,9 @@ def rank_scan(
 ) -> RankScan:
     """Fit ranks 1 to `max_rank`, and suggest one. It takes whatever `parafac` or `pmf` does.
 
-    A complete cube is compressed once for all ranks, so for about the reads of one fit. With gaps,
-    `sigma` or `robust`, and for a table or a single image, each rank is fitted to the observed
-    values.
+    A complete cube is compressed once for all ranks, so for about the reads of one fit. Any other
+    data (with gaps, `sigma`, `robust` or the Poisson likelihood, a table or a single image) is
+    scanned on a sample as in `analyse`, and each rank is then fitted to all observed values.
 
     The suggestion weighs what each rank gains beyond noise, how well it repeats in two halves, its
     core consistency, and whether its components are sound. It is a place to start: look at the
@@ -134,25 +126,21 @@ def rank_scan(
             raise HsparafacError(
                 "A compression has its modes and pretreatment already. Give them to `compress`."
             )
-        return _judged(from_core(data, max_rank, options, room), data)
+        return _judged(scan_core(data, max_rank, options, room), data)
     given = read_data(from_table(data), modes)
     note_image_axes(given.space, modes)
     jobs = _jobs(given, max_rank, options)
     border, job = jobs[0]
-    if is_poisson(likelihood):
-        with photons_of(job.cube, tapped=True) as photons:
-            return _judged(on_photons(jobs, given, photons, room), None, (job, photons.blocks))
     with job.cube.blocks(tapped=True) as blocks:
-        if len(job.names) == 2 or job.cube.noise.weighted:
-            return _judged(on_observed(jobs, blocks, lambda _: [], room), None, (job, blocks))
-        size, ranks = max(max_rank + 4, 8), Ranks(max_rank, job.recipe.seed)
-        small = compress_blocks(border, job.cube, blocks, size, ranks)
-        options = replace(options, modes=None)
-        if filled_share(small) < FILLED:
-            tried = from_core(small, max_rank, options, room)
+        small = None
+        if len(job.names) > 2 and not job.cube.noise.weighted:
+            size, ranks = max(max_rank + 4, 8), Ranks(max_rank, job.recipe.seed)
+            small = compress_blocks(border, job.cube, blocks, size, ranks)
+        if small and filled_share(small) < FILLED:
+            scanned = scan_core(small, max_rank, replace(options, modes=None), room)
         else:
-            tried = on_observed(jobs, blocks, partial(core_start, small, options), room)
-        return _judged(tried, fetch_rows(small, room.fetched), (job, blocks))
+            scanned = scan_sample(jobs, given, blocks, room)
+        return _judged(scanned, small and fetch_rows(small, room.fetched), (job, blocks))
 
 
 class LazyModels(Mapping[int, Model]):
@@ -199,11 +187,11 @@ def _jobs(given: Labelled, most: int, options: Options) -> Jobs:
 
 
 def _judged(
-    tried: list[Tried], small: Compression | None, cube: tuple[Job, Blocks] | None = None
+    scanned: Scanned, small: Compression | None, cube: tuple[Job, Blocks] | None = None
 ) -> RankScan:
     """With the cube at hand, the suggested model is inspected like any fit."""
-    models, verdict = {own.model.rank: own.model for own in tried}, judge(_evidence(tried))
-    best = tried[verdict.suggested - 1]
+    fits, verdict = scanned[0], judge(scanned[1])
+    models, best = {fit.model.rank: fit.model for fit in fits}, fits[verdict.suggested - 1]
     solution = replace(best.solution, verdict=verdict)
     if cube and len(best.job.names) > 2 and cube[0].data.layout == best.job.data.layout:
         solution = inspected(replace(cube[0], recipe=best.job.recipe), cube[1], solution)
@@ -216,41 +204,3 @@ def _judged(
         if small is None or doubt.text not in small.warnings:
             doubt.issue()
     return scan_of(verdict, models, small)
-
-
-def _evidence(tried: list[Tried]) -> list[RankEvidence]:
-    last, losses = (
-        tried[-1],
-        np.array([tried[-1].solution.seen.total, *(own.model.loss for own in tried)]),
-    )
-    if "q_expected" in (stats := last.model.stats):
-        free = max(stats["q_expected"], 1)
-        variance = max(losses.min() / free, 1e-9 * losses[0] / free, 1e-300)
-    else:  # half of the loadings of noise would be negative; beyond counting noise, it gains more
-        variance = 0.5 * max(losses.min() / stats["observed"], 1.0)
-    noise = max(variance * noise_gain(last.job.data.layout.lengths), 1e-7 * losses[0])
-    gains = -np.diff(np.minimum.accumulate(losses)) / noise + 0.0
-    return [
-        RankEvidence(
-            rank=own.model.rank,
-            gain=float(gain),
-            explained=own.model.explained,
-            core_consistency=own.consistency,
-            split_half=own.agreement,
-            starts_agreeing=min(
-                own.model.stats["starts_agreeing"] / len(own.model.start_losses), 1
-            ),
-            degeneracy=degeneracy(own.model),
-            concentration=float(concentration(own.solution.factors[1:]).max()),
-            **_dye_measures(own.job, own.solution),
-        )
-        for own, gain in zip(tried, gains, strict=True)
-    ]
-
-
-def _dye_measures(job: Job, solution: Solution) -> dict[str, Any]:
-    """The spectra of a two-way fit are one rotation of many, so they tell nothing."""
-    scales, factors = solution.seen.scales, solution.factors[1:]
-    if len(factors) < 2:
-        return {}
-    return dye_measures(unscale_levels(factors, scales and scales[1:]), job.steps)

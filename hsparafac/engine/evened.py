@@ -18,7 +18,6 @@ from ..kernels.algebra.products import (
     unscale_levels,
 )
 from ..kernels.constraints.per_mode import Rule, scaled_rules
-from ..kernels.detector.counting import Counting
 from ..kernels.detector.noise import Cues
 from ..kernels.inspection.residuals import Sample
 from ..streaming.pieces import Treater
@@ -100,17 +99,13 @@ def _weighed(sample: Sample, cube: Cube) -> Sample:
     values, given, noise = sample.values, sample.seen, cube.noise
     seen = np.ones(values.shape) if given is None else 1.0 * (given > 0)
     signal = replace(sample, seen=seen).fitted
-    counted, treatment = isinstance(noise, Counting), cube.treatment
+    treatment = cube.treatment
     if noise.takes_bounds and treatment.saturation is not None:
         # What escaped clipping near the ceiling is too low, and would pass for a misfit.
         reach = signal + _NEAR_CEILING * np.sqrt(noise.loss().variance(signal))
         seen *= reach < treatment.saturation - treatment.offset
-    if isinstance(noise, Counting):
-        variance = (signal.clip(0) / noise.unit + noise.background) * seen
-    else:
-        cues = Cues(values, given, np.empty(values.shape), lambda: signal, None)
-        weights = noise.at_scale(1.0).weigh(cues).base
-        variance = seen if weights is None else seen / np.where(weights > 0, weights, 1.0)
+    cues = Cues(values, given, np.empty(values.shape), lambda: signal, None)
+    variance = noise.variances(cues, seen)
     variance, scales, typical = variance.reshape(sample.shape), [], "sigma" in cube.companions
     for mode in range(variance.ndim):
         lines, marks = unfold(variance, mode), unfold(seen.reshape(sample.shape), mode).sum(axis=1)
@@ -119,7 +114,8 @@ def _weighed(sample: Sample, cube: Cube) -> Sample:
             level = np.sort(lines, axis=1)[np.arange(len(lines)), middle]
         else:
             level = lines.sum(axis=1) / marks.clip(1)
-        level = np.maximum(level, 1e-3 * level.mean() * counted)
+        if noise.photon:  # a level without light would have no noise
+            level = np.maximum(level, 1e-3 * level.mean())
         scales.append(np.where(level > 0, level, 1.0) ** -0.5)
         variance = variance * np.square(scales[-1]).reshape(-1, *[1] * (variance.ndim - mode - 1))
     if typical:

@@ -18,6 +18,7 @@ from ..streaming.blocks import Blocks
 from ..streaming.checkpoint import Checkpoint
 from ..streaming.layout import Layout
 from ..streaming.passes.some_rows import as_source, read_rows
+from ..streaming.sampling import pixel_count
 from .cost import Cost
 from .job import Cube, Job, Solution
 from .loaded import Pilot
@@ -45,7 +46,7 @@ def check_sweeps(job: Job) -> None:
 def sample_size(job: Job) -> int:
     """How many rows the small modes converge on, or 0 if they do so on the cube."""
     layout = job.cube.layout
-    size = int(np.clip(_SAMPLE_VALUES // layout.row_size, *_SAMPLE_ROWS))
+    size = pixel_count(layout.row_size, _SAMPLE_VALUES, _SAMPLE_ROWS)
     large = layout.lengths[0] >= _LEAST_SAMPLES * max(size, _SAMPLE_VALUES // layout.row_size)
     return size if job.may_sample and large and job.recipe.rules[0].only_sign else 0
 

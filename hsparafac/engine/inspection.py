@@ -23,8 +23,8 @@ from .drift import measure_drift
 from .evened import Evened, evened
 from .findings import Findings
 from .job import Job, Solution
+from .likelihoods import likelihood_of
 from .offsets import offset_alone, with_offset
-from .photon_fit import is_counted
 from .rotations import of_table
 
 # What calls for a closer look: a misfit of so many standard errors and this share of the weakest
@@ -93,7 +93,7 @@ def _misfit(job: Job, blocks: Blocks, rows: Evened, found: Findings) -> Findings
     # Weak components give way to a drift, which then leaves little misfit.
     spectra = [sample.factors[mode - 1]]
     alike = np.triu(np.abs(congruence(spectra, spectra)), 1).max() > _ALIKE
-    frail = (alike or min(found.match) < _POOR) and not is_counted(job.data)
+    frail = (alike or min(found.match) < _POOR) and likelihood_of(job.data).is_least_squares
     if (moving or frail) and (moved := measure_drift(job, blocks, rows, by_row)):
         share = max(inside.squares / weakest, 0.0)
         found = replace(found, drift=moved.pixels, drift_match=moved.match, moving=share)

@@ -15,6 +15,7 @@ from ..kernels.detector.noise import Noise
 from ..kernels.solvers.als import als
 from ..kernels.solvers.problems import Weighted
 from ..kernels.solvers.stopping import Stop
+from ..streaming.blocks import Blocks
 from ..streaming.dealing import deal
 from ..streaming.layout import scatter
 from ..streaming.passes.residual_sums import ResidualPass, ResidualSums, RowModel
@@ -24,7 +25,7 @@ from .job import Cube, Start
 _STOP = Stop(1e-12, 500)
 
 
-def replicates(cube: Cube, start: Start, noise: Noise, groups: int) -> list[Factors]:
+def replicates(cube: Cube, blocks: Blocks, start: Start, groups: int) -> list[Factors]:
     """The other modes' factors for each group left out, in the data's units. One read.
 
     A small array is refitted exactly, and a large one from its sums, to first order. Of the
@@ -32,15 +33,14 @@ def replicates(cube: Cube, start: Start, noise: Noise, groups: int) -> list[Fact
     """
     rules, scales = [Rule(pinned=rule.pinned) for rule in start.rules], cube.treatment.scales
     start = replace(start, rules=[rules[0], *scaled_rules(rules[1:], scales)])
-    with cube.blocks(cube.is_small) as blocks:
-        if cube.is_small:
-            use = partial(_refit_exactly, start, noise, groups)
-            found = survey(blocks, cube.treatment, len(start.rows), use)
-        else:
-            task = ResidualPass(cube.treatment, start.factors, None, groups, noise)
-            finish = partial(_refit_from_sums, start.factors, start.rules[1:], len(start.loadings))
-            state = deal(blocks.tasks, RowModel(start.loadings))
-            found = blocks.read("Bands", task, finish, state)[0]
+    if cube.is_small:
+        use = partial(_refit_exactly, start, cube.noise, groups)
+        found = survey(blocks, cube.treatment, len(start.rows), use)
+    else:
+        task = ResidualPass(cube.treatment, start.factors, None, groups, cube.noise)
+        finish = partial(_refit_from_sums, start.factors, start.rules[1:], len(start.loadings))
+        state = deal(blocks.tasks, RowModel(start.loadings))
+        found = blocks.read("Bands", task, finish, state)[0]
     return [unscale_levels(factors, scales) for factors in found]
 
 

@@ -136,17 +136,18 @@ class Compressed:
 class Start:
     """A model that was fitted earlier, with zero at the levels that were `unknown` to it.
 
-    loadings: the rows', as the model holds them.
+    loadings, row_scale: the rows', as the model holds them, and their multipliers in the fit.
     factors: the other modes' loadings, in scaled units.
-    had_sigma, counted: whether it was fitted with one, and by Poisson likelihood.
+    had_sigma, likelihood: whether it was fitted with one, and the name of its likelihood.
     """
 
     loadings: Array | LazyRows
+    row_scale: Array | LazyRows
     factors: Factors
     unknown: list[Array]
     rules: list[Rule]
     had_sigma: bool
-    counted: bool = False
+    likelihood: str
 
     @cached_property
     def rows(self) -> Array:

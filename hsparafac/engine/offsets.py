@@ -11,7 +11,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..kernels.algebra.products import unit_columns, unscale_levels
-from ..kernels.detector.counting import Counting
 from ..kernels.inspection.offset import darkest_level, fit_constant
 from ..streaming.sampling import PixelSample
 from .evened import Evened, even_rows, rules_for
@@ -28,7 +27,7 @@ _SOME, _ONLY_NOISE, _MOST, _ALL = 0.2, 15.0, 0.7, 0.9
 def with_offset(found: Findings, job: Job, rows: Evened, spectral: int, suspect: bool) -> Findings:
     """The findings, with a wrong offset if there is one. `suspect`: the fit leaves a misfit."""
     sample, noise, given = rows.sample, job.cube.noise, job.cube.treatment.offset
-    counter = job.offset_is_known or (isinstance(noise, Counting) and not noise.background)
+    counter = job.offset_is_known or noise.counts_photons
     if counter or sorted(sample.shape)[-3] < 2 or len(sample.values) < 3 * job.recipe.rank:
         return found
     scatter = np.sqrt(sample.light(np.flatnonzero(rows.even))[1].mean() / sample.values.shape[1])

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -23,28 +22,15 @@ from ..kernels.solvers.multi_start import Recipe
 from ..kernels.solvers.outcome import Outcome
 from ..kernels.solvers.stopping import MAX_ITER, SWEEPS, Fit
 from ..streaming.blocks import Blocks
-from ..streaming.checkpoint import Checkpoint
 from ..streaming.passes.likelihood import Draw, Drawn, PhotonSweep, SlopeSums
-from ..streaming.passes.row_basis import row_facts
 from ..streaming.photons import Photons
 from ..streaming.tally import Summary, summarise
 from ..streaming.tasks import Kept
-from .job import Cube, Job, Seen, Solution
-from .maps import maps_of, moments
+from .job import Cube, Job, Solution
+from .sweeper import Sweeper, check_loss, collect_maps
 
 # A sample has about so many values; more, up to four times as many, if they are in few rows.
 SAMPLE_VALUES, _SAMPLE_ROWS = 2**21, 1024
-
-
-def is_counted(cube: Any) -> bool:
-    return isinstance(cube, Cube) and isinstance(cube.noise, Counting)
-
-
-@contextmanager
-def photons_of(cube: Cube, tapped: bool = False) -> Iterator[Photons]:
-    """The cube's blocks, as `counted_photons`."""
-    with cube.blocks(tapped=tapped) as blocks:
-        yield counted_photons(cube, blocks)
 
 
 def counted_photons(cube: Cube, blocks: Blocks) -> Photons:
@@ -116,36 +102,16 @@ def _search(recipe: Recipe, sample: Sample) -> _Searched:
     )
 
 
-class _Sweeper:
-    """Measures models, each from the rows of the best so far."""
-
-    def __init__(self, photons: Photons, pinned: Array | None, checkpoint: Checkpoint) -> None:
-        self.photons, self.pinned, self.checkpoint = photons, pinned, checkpoint
-        self.count, self.lowest = 0, math.inf
-        self.rows: Kept | None = None
-
-    def sweep(self, factors: Factors) -> tuple[SlopeSums, Kept]:
-        task = PhotonSweep(khatri_rao(factors), self.photons.noise, self.pinned)
-        return self.photons.visit(f"Sweep {self.count}", task, None, self.rows)
-
-    def __call__(self, factors: Factors) -> SlopeSums:
-        self.count, rows = self.count + 1, None
-
-        def run() -> SlopeSums:
-            nonlocal rows
-            sums, rows = self.sweep(factors)
-            return sums
-
-        sums = self.checkpoint.step(f"photons-{self.count}", SlopeSums, run)
-        if sums.deviance < self.lowest:
-            self.lowest, self.rows = sums.deviance, rows
-        return sums
+def _sweep(
+    photons: Photons, pinned: Array | None, label: str, factors: Factors, earlier: Kept | None
+) -> tuple[SlopeSums, Kept]:
+    return photons.visit(
+        label, PhotonSweep(khatri_rao(factors), photons.noise, pinned), None, earlier
+    )
 
 
 def fit_photons(job: Job, photons: Photons) -> Solution:
     recipe, summary = job.recipe, summarise(job.cube.treatment, photons.census.tally)
-    if not summary.observed:
-        raise HsparafacError("Every value is missing. Check the mask and `saturation`.")
     rows, *pinned = (rule.pinned for rule in in_photons(recipe.rules, photons.noise))
     if job.start is None:
         search = partial(on_sample, photons, recipe.rules, partial(_search, recipe))
@@ -156,16 +122,19 @@ def fit_photons(job: Job, photons: Photons) -> Solution:
         )
     else:  # a fit to the same likelihood is hardly touched, so that its loss cannot rise
         signed = [own * np.where(own.sum(axis=0) < 0, -1, 1) for own in job.start.factors]
-        start, memory = lifted(signed, pinned, 1e-9 if job.start.counted else LIFT), Memory()
+        lift = 1e-9 if job.start.likelihood == photons.noise.likelihood else LIFT
+        start, memory = lifted(signed, pinned, lift), Memory()
     stop = replace(job.sweep_stop, max_iter=1 + job.sweep_stop.max_iter * (job.sweeps != 0))
-    sweeper = _Sweeper(photons, rows, job.checkpoint)
+    sweeper = Sweeper(job, SlopeSums, partial(_sweep, photons, rows))
+
+    def measure(factors: Factors) -> SlopeSums:
+        sums = sweeper.sweep(f"photons-{sweeper.count + 1}", factors)
+        sweeper.keep_if_lowest(sums.deviance)
+        return sums
+
     with single_thread():
-        fit, _ = descend(sweeper, start, pinned, stop, memory)
-    if not np.isfinite(fit.loss):
-        raise HsparafacError(
-            f"The model of these counts is outside the range of {job.cube.treatment.dtype}. Bring "
-            "the data and any fixed loadings nearer to 1, or use float64."
-        )
+        fit, _ = descend(measure, start, pinned, stop, memory)
+    check_loss(fit.loss, job.cube.treatment.dtype)
     fit = Fit(
         list(fit.factors),
         max(fit.loss, 0.0),
@@ -177,12 +146,9 @@ def fit_photons(job: Job, photons: Photons) -> Solution:
         outcome.credit(found.start_losses, found.agreeing)
         outcome.iterations = {"sample": found.iterations, **outcome.iterations}
         fit.reason = found.reason if job.sweeps == 0 else fit.reason
-    kept = sweeper.rows or sweeper.sweep(fit.factors)[1]
-    (maps,) = maps_of(kept.revisit("Maps", moments), kept, recipe.rank)
+    kept = sweeper.kept or _sweep(photons, rows, "Last sweep", fit.factors, None)[1]
+    maps, seen = collect_maps(job, kept, summary, _flat_deviance(photons, summary))
     fit.factors.insert(0, maps.root)
-    seen = Seen.of(
-        summary, _flat_deviance(photons, summary), *row_facts(kept, summary.counts.gaps > 0)
-    )
     census = photons.census
     stats = {"photons": census.total - photons.noise.background * summary.observed}
     stats |= {"fractional": census.fractional, "nonzero": census.values - summary.counts.gaps}

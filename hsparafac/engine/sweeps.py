@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -21,13 +21,13 @@ from ..kernels.solvers.outcome import Outcome
 from ..kernels.solvers.problems import Summed
 from ..kernels.solvers.stopping import STILL, SWEEPS, Fit, Stop
 from ..streaming.blocks import Blocks
-from ..streaming.checkpoint import Checkpoint
-from ..streaming.passes.row_basis import row_facts
-from ..streaming.passes.sweep import Rows, Sweep, SweepSums
+from ..streaming.passes.sweep import Sweep, SweepSums
 from ..streaming.tally import Summary, check_total, summarise
 from ..streaming.tasks import Kept
 from .job import Job, Seen, Solution
-from .maps import maps_of, moments
+from .sweeper import Sweeper, check_loss, collect_maps
+
+_Read: TypeAlias = Callable[..., tuple["_Step", Kept]]
 
 _INNER = Stop(1e-12, 100)
 _ON_SAMPLE = 1e-6
@@ -57,68 +57,54 @@ class _Descent(NamedTuple):
     measures: Measures
 
 
-@dataclass(frozen=True, eq=False)
-class _Sweeper:
-    blocks: Blocks
-    base: Sweep
-    rules: Sequence[Rule]
-    checkpoint: Checkpoint
-
-    def once(
-        self, name: str, factors: Factors, state: Kept | None, **flags: Any
-    ) -> tuple[_Step, Kept | None]:
-        """One read. Nothing is kept for the rows if its result comes from the checkpoint."""
-        task, kept = replace(self.base, columns=khatri_rao(factors), **flags), None
-
-        def read() -> _Step:
-            nonlocal kept
-            finish = partial(_update, task, factors, self.rules[1:])
-            step, kept = self.blocks.read(name.replace("-", " ").capitalize(), task, finish, state)
-            return step
-
-        return (read() if task.last else self.checkpoint.step(name, _Step, read)), kept
-
-    def descend(self, starts: list[Factors], stop: Stop, until_still: bool = False) -> _Descent:
-        opening = [self.once(f"start-{n}", s, None, first=True) for n, s in enumerate(starts, 1)]
-        best = int(np.argmin([step.loss for step, _ in opening]))
-        step, kept = opening[best]
-        del opening
-        summary, total, accelerator = step.summary, step.total, Anderson()
-        # float32 products leave rounding of this size in the residuals.
-        rounding = total * (50 if self.base.treatment.dtype == np.float32 else 1)
-        history, trial, calm, accepted = [step.loss], starts[best], 0, True
-        reason = STILL if until_still and _is_still(trial, step.factors) else None
-        verdict = None
-        while reason is None and len(history) < stop.max_iter:
-            factors = step.factors
-            proposal = accelerator.propose(flatten(trial), flatten(factors)) if accepted else None
-            trial = factors if proposal is None else unflatten(proposal, factors)
-            new, new_kept = self.once(f"sweep-{len(history) + 1}", trial, kept)
-            if accepted := proposal is None or new.loss <= step.loss:
-                verdict = stop.reason(step.loss, min(new.loss, step.loss), rounding)
-                calm = calm + 1 if verdict else 0
-                step, kept, reason = new, new_kept, verdict if calm == 2 else None
-                reason = STILL if until_still and _is_still(trial, step.factors) else reason
-            else:
-                accelerator.reject()
-            history.append(step.loss)
-        assert summary is not None
-        # A second calm sweep only confirms the first, so the count may end between them.
-        fit = Fit(list(step.factors), step.loss, reason or verdict or SWEEPS, history)
-        return _Descent(fit, kept, summary, total, Measures(step.loss, step.q, step.outliers))
-
-    def measured(self, found: _Descent) -> _Descent:
-        """With the rows and the loss of the final factors, by one more read if that is needed."""
-        if found.kept and (found.fit.reason == STILL or not self.base.noise.iterative):
-            return found
-        step, kept = self.once("last-read", found.fit.factors, found.kept, last=True)
-        found.fit.history[-1] = found.fit.loss = step.loss
-        return found._replace(kept=kept, measures=Measures(step.loss, step.q, step.outliers))
+def _read(
+    blocks: Blocks,
+    base: Sweep,
+    rules: Sequence[Rule],
+    label: str,
+    factors: Factors,
+    earlier: Kept | None,
+    last: bool = False,
+    first: bool = False,
+) -> tuple[_Step, Kept]:
+    task = replace(base, columns=khatri_rao(factors), first=first, last=last)
+    return blocks.read(label, task, partial(_update, task, factors, rules[1:]), earlier)
 
 
-def _prepared(
-    job: Job, blocks: Blocks, starts: Sequence[Factors], reference: Factors | None = None
-) -> tuple[_Sweeper, list[Factors]]:
+def _descend(
+    job: Job, read: _Read, starts: list[Factors], stop: Stop, until_still: bool
+) -> _Descent:
+    sweeper = Sweeper(job, _Step, read)
+    for number, start in enumerate(starts, 1):
+        opening = sweeper.sweep(f"start-{number}", start, is_start=True, first=True)
+        if sweeper.keep_if_lowest(opening.loss):
+            step, trial = opening, start
+    summary, total, accelerator = step.summary, step.total, Anderson()
+    # float32 products leave rounding of this size in the residuals.
+    rounding = total * (50 if job.cube.treatment.dtype == np.float32 else 1)
+    history, calm, accepted, verdict = [step.loss], 0, True, None
+    reason = STILL if until_still and _is_still(trial, step.factors) else None
+    while reason is None and len(history) < stop.max_iter:
+        factors = step.factors
+        proposal = accelerator.propose(flatten(trial), flatten(factors)) if accepted else None
+        trial = factors if proposal is None else unflatten(proposal, factors)
+        new = sweeper.sweep(f"sweep-{len(history) + 1}", trial)
+        if accepted := proposal is None or new.loss <= step.loss:
+            sweeper.keep()
+            verdict = stop.reason(step.loss, min(new.loss, step.loss), rounding)
+            calm = calm + 1 if verdict else 0
+            step, reason = new, verdict if calm == 2 else None
+            reason = STILL if until_still and _is_still(trial, step.factors) else reason
+        else:
+            accelerator.reject()
+        history.append(step.loss)
+    assert summary is not None
+    # A second calm sweep only confirms the first, so the count may end between them.
+    fit = Fit(list(step.factors), step.loss, reason or verdict or SWEEPS, history)
+    return _Descent(fit, sweeper.kept, summary, total, Measures(step.loss, step.q, step.outliers))
+
+
+def _prepared(job: Job, blocks: Blocks, starts: Sequence[Factors]) -> tuple[_Read, list[Factors]]:
     treatment, noise, rules = job.cube.treatment, job.cube.noise, job.recipe.final_rules
     if rules[0].shape is not None:
         raise HsparafacError(
@@ -128,15 +114,14 @@ def _prepared(
     rules[1:] = scaled_rules(rules[1:], treatment.scales)
     sized = [_of_unit_size(start, rules) for start in starts]
     columns, slab = khatri_rao(sized[0]), treatment.slab_rows()
-    signal = columns if reference is None else unit_columns(khatri_rao(reference))
-    base = Sweep(treatment, slab, columns, rule=rules[0], noise=noise, reference=signal)
-    return _Sweeper(blocks, base, rules, job.checkpoint), sized
+    base = Sweep(treatment, slab, columns, rule=rules[0], noise=noise, reference=columns)
+    return partial(_read, blocks, base, rules), sized
 
 
 def converge(job: Job, blocks: Blocks, starts: Sequence[Factors]) -> Factors:
     """Like `sweep`, for the other modes' factors alone."""
-    sweeper, sized = _prepared(job, blocks, starts)
-    return sweeper.descend(sized, job.sweep_stop.loosened(_ON_SAMPLE)).fit.factors
+    read, sized = _prepared(job, blocks, starts)
+    return _descend(job, read, sized, job.sweep_stop.loosened(_ON_SAMPLE), False).fit.factors
 
 
 def sweep(
@@ -145,27 +130,28 @@ def sweep(
     starts: Sequence[Factors],
     earlier: Solution | None = None,
     until_still: bool = False,
-    reference: Factors | None = None,
 ) -> Solution:
     """Sweep from the best of `starts`, which hold every mode but the rows, in scaled units.
 
     Each start costs a read. Under iterative noise a sweep knows only an upper bound of the loss
     after its update, so one more read measures the returned model. With `until_still`, a read
     that hardly turns the loadings is the last, and that bound is then the loss. A noise that
-    depends on the signal takes it from the `reference`, or else from the first start.
+    depends on the signal takes it from the first start.
     """
-    (sweeper, sized), noise = _prepared(job, blocks, starts, reference), job.cube.noise
-    fit, kept, summary, total, measures = sweeper.measured(
-        sweeper.descend(sized, job.sweep_stop, until_still)
-    )
-    assert kept is not None
+    (read, sized), noise = _prepared(job, blocks, starts), job.cube.noise
+    fit, kept, summary, total, measures = _descend(job, read, sized, job.sweep_stop, until_still)
+    if not kept or (noise.iterative and fit.reason != STILL):
+        step, kept = read("Last sweep", fit.factors, kept, last=True)
+        fit.history[-1] = fit.loss = step.loss
+        measures = Measures(step.loss, step.q, step.outliers)
     maps = dict(earlier.maps) if earlier else {}
     if maps or not earlier:
-        (maps[fit],) = maps_of(kept.revisit("Maps", moments), kept, job.recipe.rank)
-        rows = Rows(maps[fit].root, *row_facts(kept, noise.weighted or summary.counts.gaps > 0))
+        maps[fit], seen = collect_maps(job, kept, summary, total)
+        fit.factors.insert(0, maps[fit].root)
     else:  # the client has arrays as long as the rows already
         rows = kept.gather()
-    fit.factors.insert(0, rows.loadings)
+        seen = Seen.of(summary, total, rows.scale, rows.empty)
+        fit.factors.insert(0, rows.loadings)
     outcome = Outcome([(fit, 1)], [], {"sweeps": len(fit.history)})
     if earlier is not None:
         before = earlier.outcome
@@ -179,7 +165,7 @@ def sweep(
         summary = replace(summary, below_zero=earlier.seen.summary.below_zero)
     if noise.takes_bounds:
         summary = replace(summary, holes=0)  # the bias that they are a sign of is corrected
-    seen = Seen.of(summary, total, rows.scale, rows.empty)
+    seen = replace(seen, summary=summary)
     stats = noise.stats(measures)
     if fit.reason == STILL and noise.iterative:
         stats["loss_is_estimate"] = True
@@ -206,15 +192,10 @@ def _update(task: Sweep, factors: Factors, rules: Sequence[Rule], sums: SweepSum
     """Iterate the other modes to convergence from a read's sums."""
     step = _Step(factors=factors, loss=float(sums.loss), q=float(sums.q), outliers=sums.outliers)
     if sums.tally is not None:
-        if not (summary := summarise(task.treatment, sums.tally)).observed:
-            raise HsparafacError("Every value is missing. Check the mask and `saturation`.")
+        summary = summarise(task.treatment, sums.tally)
         total = check_total(sums.total, summary, task.treatment)
         step = replace(step, summary=summary, total=total)
-    if not np.isfinite(step.loss):
-        raise HsparafacError(
-            f"The model's residuals are outside the range of {task.treatment.dtype}. Bring the "
-            "data, sigma and any fixed loadings nearer to 1, or use float64."
-        )
+    check_loss(step.loss, task.treatment.dtype)
     if sums.pulls is None:
         return step
     grams = np.zeros((task.columns.shape[1],) * 2) if sums.gram is None else sums.gram

@@ -15,12 +15,12 @@ import xarray as xr
 
 from .. import checks
 from ..engine.job import Compressed, Cube, Job
+from ..engine.likelihoods import GAUSSIAN, Likelihood
 from ..errors import CodedWarning, HsparafacError, warn
 from ..io.channels import labelled_transmitted
 from ..kernels.algebra import Array
 from ..kernels.constraints.per_mode import Rule
 from ..kernels.detector import despike
-from ..kernels.detector.counting import Counting
 from ..kernels.detector.models import choose_noise
 from ..kernels.detector.noise import Known
 from ..kernels.solvers.multi_start import Recipe
@@ -31,7 +31,7 @@ from ..streaming.sources import Source, source_of
 from ..streaming.treatment import Treatment, as_stored, working_dtype
 from ..streaming.workers import learn_worker_size
 from .data import Labelled, companion, inputs_of, side_array
-from .likelihood import GAUSSIAN, POISSON, refuse
+from .likelihood import refuse
 from .registered import keeping_marks
 from .space import SPECTRAL, Space
 
@@ -45,7 +45,7 @@ STEPS = ("time", "t", "step", "frame", "scan")
 class Border:
     """The user's side of a job.
 
-    sigma, robust, likelihood: as a model's settings record them.
+    sigma, robust: as a model's settings record them.
     warnings: those that came with the data.
     init: the start as it was given, which identifies a checkpoint.
     """
@@ -55,7 +55,7 @@ class Border:
     pretreatment: Pretreatment
     sigma: str | dict[str, float] | None = None
     robust: float | None = None
-    likelihood: str = GAUSSIAN
+    likelihood: Likelihood = GAUSSIAN
     warnings: Sequence[CodedWarning] = ()
     init: Any = None
 
@@ -99,12 +99,12 @@ def cube_in(
     rules: Sequence[Rule] = (),
     rows: int | None = None,
     wide: int | None = None,
-    counted: bool = False,
+    likelihood: Likelihood = GAUSSIAN,
     notices: bool = True,
 ) -> tuple[Border, Cube]:
     """`rules` guide the choice of the rows, unless `rows` names that mode.
 
-    `counted` asks for the Poisson likelihood. A look before a fit leaves the `notices` to that.
+    A look before a fit leaves the `notices` to that.
     """
     (array, space), pre = data, Pretreatment() if pretreatment is None else pretreatment
     if not isinstance(pre, Pretreatment):
@@ -114,9 +114,8 @@ def cube_in(
     if array.chunks or array.nbytes > BLOCK_BYTES:  # a smaller array is fitted in this process
         learn_worker_size()
     array, doubts = keeping_marks(array, pre)
-    if counted:
-        other = sigma is not None and not isinstance(sigma, EMCCDNoise)
-        refuse(scaling=pre.scaling, sigma=other, robust=robust is not None)
+    is_array = sigma is not None and not isinstance(sigma, EMCCDNoise)
+    refuse(likelihood, scaling=pre.scaling, sigma=is_array, robust=robust is not None)
     layout, companions = _layout(space, bool(pre.despike), rules, rows, wide), dict[str, Source]()
     read = [given for given in (pre.dark, sigma) if given is not None]
     space = replace(space, origins=space.origins + tuple(a for r in read for a in inputs_of(r)))
@@ -129,7 +128,7 @@ def cube_in(
         pre = replace(pre, dark=dark.squeeze(spread, drop=True))
     if pre.bad_channels:  # NaN in the dark makes a gap
         companions["dark"] = companions.get("dark", np.float32(0)) + _gaps(space, pre.bad_channels)
-    known = Known(ceiling=pre.saturation is not None, counted=counted)
+    known = Known(ceiling=pre.saturation is not None, likelihood=likelihood.name)
     described: str | dict[str, float] | None = None
     if isinstance(sigma, EMCCDNoise):
         known = known._replace(camera=(sigma.excess * sigma.gain, sigma.read_noise**2))
@@ -151,10 +150,10 @@ def cube_in(
         despike=_SPIKE_HEIGHT if pre.despike is True else float(pre.despike) or None,
     )
     noise = choose_noise(known._replace(alpha=alpha))
-    if isinstance(noise, Counting) and treatment.despike:  # a lone photon in the dark is none
-        treatment = replace(treatment, least_spike=treatment.despike * noise.unit)
+    if noise.photon and treatment.despike:  # a lone photon in the dark is none
+        treatment = replace(treatment, least_spike=treatment.despike * noise.photon)
     border = Border(space=space, layout=layout, pretreatment=pre, sigma=described, robust=alpha)
-    border = replace(border, likelihood=POISSON if counted else GAUSSIAN, warnings=doubts)
+    border = replace(border, likelihood=likelihood, warnings=doubts)
     return border, Cube(source_of(array.data), layout, treatment, noise, companions)
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..engine.job import Job
+from ..engine.likelihoods import GAUSSIAN
 from ..errors import HsparafacError
 from ..io.guard import refuse_inputs
 from ..io.origins import origins_of, states_of
@@ -14,7 +15,6 @@ from ..paths import PathLike, is_url, local_path
 from ..pretreatment import settings_of
 from ..streaming.checkpoint import Checkpoint, identified_by
 from .border import Border
-from .likelihood import GAUSSIAN
 
 # Only the identity of a job on the one-read route has this key.
 ROUTE = "route"
@@ -45,7 +45,7 @@ def with_checkpoint(
         "constraints": [[r.nonnegative, r.shape, r.pinned, r.iterations] for r in rules],
         **settings,
     }
-    if border.likelihood != GAUSSIAN:
-        identity["likelihood"] = border.likelihood
+    if border.likelihood is not GAUSSIAN:
+        identity["likelihood"] = border.likelihood.name
     files = states_of([*origins_of(source), *origins_of(companions.get("sigma"))])
     return replace(job, checkpoint=Checkpoint(local_path(folder), identity, files))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,17 +10,15 @@ import numpy as np
 import xarray as xr
 
 from ..engine.job import Cube, Start
+from ..engine.likelihoods import GAUSSIAN, LIKELIHOODS, Likelihood
 from ..errors import CodedWarning, HsparafacError, warn
 from ..io.channels import channel_dim, labelled_transmitted, without_channels
-from ..kernels.algebra import Array
-from ..kernels.algebra.products import column_norms, scale_levels
+from ..kernels.algebra.products import scale_levels
 from ..kernels.constraints.per_mode import Rule
 from ..model import Model, held_factors, workings
 from ..pretreatment import EMCCDNoise, Pretreatment
-from ..streaming.lazy_rows import side_by_side
 from .border import Border, cube_in
 from .data import Labelled, read_data, same_coordinates
-from .likelihood import POISSON
 from .registered import registered_like
 from .space import DETECTOR_LEVELS, Space, stated_number
 
@@ -34,47 +32,9 @@ def scales_of(model: Model) -> list[Any]:
     return own.scales or [np.broadcast_to(1.0, length) for length in own.space.lengths]
 
 
-def _triangle(runs: Iterable[Array], columns: int) -> Array:
-    """The triangular factor of a matrix that comes in runs of rows."""
-    upper = np.zeros((columns, columns))
-    for run in runs:
-        upper = np.asarray(np.linalg.qr(np.vstack([upper, run]), mode="r"))
-    return upper
-
-
-def stand_ins(first: Any, second: Any) -> list[Array]:
-    """Two small matrices whose columns have the same products as those of two factors, which may
-    be lazy. A level that either lacks is left out."""
-    runs = map(np.hstack, side_by_side(first, second))
-    known = (run[~np.isnan(run.sum(axis=1))] for run in runs)
-    return np.hsplit(_triangle(known, first.shape[1] + second.shape[1]), [first.shape[1]])
-
-
-def orthonormaliser(factor: Any, scale: Any) -> Array:
-    """The matrix P for which F P is orthonormal, where F is a factor with its rows scaled and NaN
-    as zero. F's pseudo-inverse is P (F P).T."""
-    runs = (np.nan_to_num(rows) * by[:, None] for rows, by in side_by_side(factor, scale))
-    upper = _triangle(runs, factor.shape[1])
-    norms = np.where(upper.any(axis=0), column_norms(upper), 1.0)
-    return np.linalg.pinv(upper / norms) / norms[:, None]
-
-
-def factor_products(factor: Any, scale: Any = None, other: Any = None) -> Array:
-    """`other.T` times a factor with its rows scaled and NaN as zero, or else its Gram matrix.
-
-    What is lazy passes through the client in runs, and stays lazy.
-    """
-    scale = np.broadcast_to(1.0, len(factor)) if scale is None else scale
-    total: Any = 0.0
-    for rows, by, *left in side_by_side(factor, scale, *([] if other is None else [other])):
-        scaled = np.nan_to_num(rows) * by[:, None]
-        total += (left[0] if left else scaled).T @ scaled
-    return total
-
-
-def was_counted(model: Model) -> bool:
-    """Whether it was fitted by Poisson likelihood."""
-    return model.settings.get("likelihood") == POISSON
+def likelihood_of_model(model: Model) -> Likelihood:
+    """The one that it was fitted by."""
+    return LIKELIHOODS[model.settings.get("likelihood", GAUSSIAN.name)]
 
 
 def camera_of(model: Model) -> EMCCDNoise | None:
@@ -160,6 +120,20 @@ def match_model(model: Model, data: Any, free: int | None = None) -> Labelled:
     return Labelled(cube, space)
 
 
+def cube_for(
+    model: Model,
+    data: Labelled,
+    likelihood: Likelihood | None = None,
+    sigma: Any = None,
+    **options: Any,
+) -> tuple[Border, Cube]:
+    """The data with the model's pretreatment and by default its likelihood, by `cube_in`."""
+    likelihood, pre = likelihood or likelihood_of_model(model), pretreatment_for(model, data.array)
+    if not likelihood.is_least_squares:  # a camera's figures say what a count is, so they stay
+        pre, sigma = replace(pre, scaling=None), camera_of(model) if sigma is None else sigma
+    return cube_in(data, pre, sigma=sigma, likelihood=likelihood, **options)
+
+
 def model_in(
     model: Model,
     data: Labelled,
@@ -168,19 +142,13 @@ def model_in(
     robust: float | None = None,
     rows: int | None = None,
     rules: Sequence[Rule] = (),
-    counted: bool | None = None,
+    likelihood: Likelihood | None = None,
 ) -> tuple[Border, Cube, Start]:
     """The data treated and scaled as it was for the model, and the model as the engine takes it.
 
-    `counted` asks for the Poisson likelihood or against it. By default the model decides.
+    The `likelihood` is the model's by default.
     """
-    counted = was_counted(model) if counted is None else counted
-    pre = pretreatment_for(model, data.array)
-    if counted:  # a camera's figures say what a count is, so they stay
-        pre, sigma = replace(pre, scaling=None), camera_of(model) if sigma is None else sigma
-    border, cube = cube_in(
-        data, pre, sigma=sigma, robust=robust, rules=rules, rows=rows, counted=counted
-    )
+    border, cube = cube_for(model, data, likelihood, sigma, robust=robust, rules=rules, rows=rows)
     own = workings(model)
     scaled = cube.treatment.poisson and own.scales
     scales = list(map(np.asarray, border.inward(scaled)[1:])) if scaled else None
@@ -189,10 +157,11 @@ def model_in(
     others = list(map(np.asarray, others))
     start = Start(
         loadings=loadings,
+        row_scale=border.inward(scaled)[0] if scaled else np.broadcast_to(1.0, len(loadings)),
         factors=scale_levels([np.nan_to_num(factor) for factor in others], scales),
         unknown=[np.isnan(factor.sum(axis=1)) for factor in others],
         rules=border.inward(own.final_rules),
         had_sigma=model.settings.get("sigma") is not None,
-        counted=was_counted(model),
+        likelihood=likelihood_of_model(model).name,
     )
     return border, replace(cube, treatment=treatment), start

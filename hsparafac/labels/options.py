@@ -11,7 +11,7 @@ import numpy as np
 from .. import checks
 from ..constraints import Constraints, to_rules
 from ..engine.job import Cube
-from ..engine.photon_fit import is_counted
+from ..engine.likelihoods import GAUSSIAN, likelihood_of
 from ..errors import HsparafacError
 from ..kernels.algebra import Factors
 from ..kernels.constraints.per_mode import Rule, any_active
@@ -22,11 +22,11 @@ from ..model import Model, held_factors
 from ..paths import PathLike
 from ..pretreatment import Pretreatment
 from ..streaming.lazy_rows import LazyRows, side_by_side
-from .likelihood import GAUSSIAN, counted_rules, is_poisson, refuse
+from .likelihood import likelihood_named, refuse, rules_under
 from .space import Modes, Space
 
 MAX_SWEEPS = 300
-_COUNTED_TOL, _COUNTED_STARTS, _IRLS_TOL = 1e-7, 3, 1e-7
+_IRLS_TOL = 1e-7
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,7 +47,7 @@ class Options:
     max_iter: int | None = None
     seed: int | None = 0
     checkpoint: PathLike | None = None
-    likelihood: str = GAUSSIAN
+    likelihood: str = GAUSSIAN.name
 
 
 def make_recipe(space: Space, rank: int, options: Options) -> Recipe:
@@ -65,12 +65,16 @@ def make_recipe(space: Space, rank: int, options: Options) -> Recipe:
     if method == IRLS:
         _check_irls(options, rules)
         stop = Stop(_IRLS_TOL, stop.max_iter)
-    if is_poisson(options.likelihood):
-        named = isinstance(options.init, str) and options.init != "random"
-        core = options.core is not None and not is_auto(options.core)
-        refuse(method=method not in ("auto", IRLS), init=named, core=core)
-        rules, stop = counted_rules(rules), Stop(_COUNTED_TOL, 2000)
-        usual = usual if method == IRLS else _COUNTED_STARTS
+    likelihood = likelihood_named(options.likelihood)
+    refuse(
+        likelihood,
+        method=method not in ("auto", IRLS),
+        init=isinstance(options.init, str) and options.init != "random",
+        core=options.core is not None and not is_auto(options.core),
+    )
+    rules = rules_under(likelihood, rules)
+    stop = Stop(likelihood.tolerance or stop.tol, stop.max_iter)
+    usual = usual if method == IRLS else likelihood.starts or usual
     if starts is None:
         starts = usual if options.init is None else 1
     recipe = Recipe(
@@ -142,7 +146,7 @@ def sweep_count(sweeps: str | int, least: int) -> int | None:
 def sweep_stop(cube: Cube, count: int | None, tol: float | None) -> Stop:
     """When sweeps end. Sums of float32 products are good to about 1e-8, which sets the default."""
     default = 1e-7 if cube.treatment.dtype == np.float32 else 1e-9
-    default = _COUNTED_TOL if is_counted(cube) else default
+    default = likelihood_of(cube).tolerance or default
     return make_stop(tol, None, Stop(default, count or MAX_SWEEPS))
 
 

@@ -10,7 +10,6 @@ import numpy as np
 from ..compression import Compression, contents
 from ..engine.cost import Cost
 from ..engine.job import Cube, Job
-from ..engine.photon_fit import is_counted
 from ..engine.routes import one_read
 from ..engine.scores_fit import LONG
 from ..errors import HsparafacError
@@ -22,7 +21,7 @@ from .checkpoints import ROUTE, is_by_whole_product
 from .compressions import compression_in
 from .data import need_modes, read_data
 from .image_axes import note_image_axes
-from .likelihood import is_poisson
+from .likelihood import likelihood_named
 from .options import (
     Options,
     core_sizes,
@@ -49,7 +48,7 @@ def parafac_job(data: Any, rank: int, options: Options) -> tuple[Border, Job]:
         sigma=options.sigma,
         robust=options.robust,
         rules=recipe.rules,
-        counted=is_poisson(options.likelihood),
+        likelihood=likelihood_named(options.likelihood),
         **(pixel_modes(given.space) if recipe.method == IRLS else {}),
     )
     count, solver, weighted = sweep_count(options.sweeps, 0), recipe.solver, cube.noise.weighted
@@ -78,7 +77,8 @@ def parafac_job(data: Any, rank: int, options: Options) -> tuple[Border, Job]:
 
 def _compression_job(small: Compression, rank: int, options: Options) -> tuple[Border, Job]:
     unusable = {name: getattr(options, name) is not None for name in _OF_THE_CUBE}
-    unusable['likelihood="poisson"'] = is_poisson(options.likelihood)
+    likelihood = likelihood_named(options.likelihood)
+    unusable[f'likelihood="{likelihood.name}"'] = not likelihood.is_least_squares
     unusable[f'method="{IRLS}"'] = options.method == IRLS
     unusable["pretreatment"] &= options.pretreatment != small.pretreatment
     core = options.core
@@ -116,7 +116,7 @@ def parafac_settings(border: Border, job: Job, cost: Cost) -> dict[str, Any]:
         "model": "parafac",
         "rank": recipe.rank,
         "method": recipe.method,
-        "least_squares": recipe.solver.least_squares and not is_counted(job.data),
+        "least_squares": recipe.solver.least_squares and border.likelihood.is_least_squares,
         "core": cost.core and border.outward(cost.core),
         "init": "given" if isinstance(recipe.init, list) else recipe.init,
         **search_settings(recipe),
@@ -129,6 +129,8 @@ def parafac_settings(border: Border, job: Job, cost: Cost) -> dict[str, Any]:
 def parafac_identity(border: Border, job: Job, settings: dict[str, Any]) -> dict[str, Any]:
     """The settings that a checkpoint must share. More sweeps may follow those that it holds."""
     keys = ("rank", "method", "core", "starts", "tol", "max_iter", "seed")
-    projected = isinstance(job.data, Cube) and not is_counted(job.data) and one_read.suits(job)
+    projected = (
+        isinstance(job.data, Cube) and border.likelihood.is_least_squares and one_read.suits(job)
+    )
     route = {ROUTE: "one read"} if projected else {}
     return {key: settings[key] for key in keys} | {"init": border.init} | route

@@ -18,7 +18,7 @@ from .border import Border, cube_in, pixel_modes
 from .data import Labelled, read_data
 from .given_spectra import given_spectra, spectral_mode
 from .image_axes import image_advice
-from .likelihood import is_poisson, refuse
+from .likelihood import likelihood_named, refuse
 from .options import MAX_SWEEPS, Options, make_recipe, make_stop, search_settings
 from .space import Space
 from .tables import from_table, matched_sigma
@@ -35,8 +35,8 @@ def pmf_job(data: Any, rank: int, options: Options, rotate: Any = 0.0) -> tuple[
     pure = isinstance(rotate, str) and checks.choice("rotate, if no number,", rotate, [_PURE])
     rotate = 0.0 if pure else checks.number("rotate", rotate)
     method = checks.choice("method", options.method, ("auto", "pmf2", IRLS))
-    if counted := is_poisson(options.likelihood):
-        refuse(rotate=rotate or pure, method=method == "pmf2")
+    likelihood = likelihood_named(options.likelihood)
+    refuse(likelihood, rotate=rotate or pure, method=method == "pmf2")
     usual = _STARTS if options.init is None and not pure else 1
     starts = usual if options.starts is None else options.starts
     plain = replace(options, method="auto", init=None, starts=starts, max_iter=max_iter or 5000)
@@ -63,7 +63,7 @@ def pmf_job(data: Any, rank: int, options: Options, rotate: Any = 0.0) -> tuple[
         robust=options.robust,
         rules=recipe.rules,
         rows=rows,
-        counted=counted,
+        likelihood=likelihood,
     )
     recipe = TwoWayRecipe(
         **vars(recipe),
@@ -72,7 +72,7 @@ def pmf_job(data: Any, rank: int, options: Options, rotate: Any = 0.0) -> tuple[
         calibrated=border.sigma == "array",
     )
     sweeps = _STEERED_SWEEPS if rotate else max_iter or MAX_SWEEPS
-    stop = make_stop(tol, None, Stop(1e-7 if counted else 1e-6, sweeps))
+    stop = make_stop(tol, None, Stop(likelihood.tolerance or 1e-6, sweeps))
     job = border.job(cube, recipe, None, stop)
     return border, replace(job, may_sample=not rotate and tol is None and max_iter is None)
 

@@ -11,8 +11,8 @@ from ..kernels.solvers.multi_start import Recipe
 from ..model import Model, workings
 from ..streaming.lazy_rows import Room
 from .checkpoints import with_checkpoint
-from .given_model import match_model, model_in, refuse_shifted, was_counted
-from .likelihood import counted_rules, is_poisson
+from .given_model import likelihood_of_model, match_model, model_in, refuse_shifted
+from .likelihood import likelihood_named, rules_under
 from .options import sweep_count, sweep_stop
 from .results import model_of
 
@@ -32,10 +32,10 @@ def refined(
     given = match_model(model, data)
     refuse_shifted(model, "refine")
     count, rules = sweep_count(sweeps, 1), workings(model).final_rules
-    counted = was_counted(model) if likelihood is None else is_poisson(likelihood)
-    rules = counted_rules(rules) if counted else rules
+    chosen = likelihood_of_model(model) if likelihood is None else likelihood_named(likelihood)
+    rules = rules_under(chosen, rules)
     border, cube, start = model_in(
-        model, given, sigma=sigma, robust=robust, rules=rules, counted=counted
+        model, given, sigma=sigma, robust=robust, rules=rules, likelihood=chosen
     )
     stop = sweep_stop(cube, count, tol)
     job = border.job(cube, Recipe(rank=model.rank, rules=rules, stop=stop), count, stop)
@@ -46,5 +46,5 @@ def refined(
     outcome.credit(list(model.start_losses), model.stats.get("starts_agreeing", 1))
     outcome.iterations = model.stats.get("iterations", {}) | outcome.iterations
     changed = {"sweeps": count or "auto", "sigma": border.sigma, "robust": border.robust}
-    settings = {**model.settings, **changed, "least_squares": not counted}
+    settings = {**model.settings, **changed, "least_squares": chosen.is_least_squares}
     return model_of(border, job, solution, settings, Room())

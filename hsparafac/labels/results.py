@@ -13,7 +13,6 @@ from ..constraints import describe
 from ..engine.doubts import find_doubts
 from ..engine.job import Job, Solution
 from ..engine.maps import in_units
-from ..engine.photon_fit import is_counted
 from ..errors import CodedWarning
 from ..kernels.algebra import Array
 from ..kernels.algebra.products import count_parameters, unscale_levels, zero_levels
@@ -115,8 +114,8 @@ def model_of(
         stop_reason=best.reason,
         history=np.maximum(best.history, 0.0),
         start_losses=np.array(outcome.start_losses),
-        settings={**settings, "likelihood": border.likelihood, **known},
-        stats=_stats(solution, None if is_counted(job.data) else parameters),
+        settings={**settings, "likelihood": border.likelihood.name, **known},
+        stats=border.likelihood.stats(solution, parameters) | _stats(solution),
         warnings=[doubt.text for doubt in doubts],
         pretreatment=border.pretreatment,
         _workings=own,
@@ -141,15 +140,9 @@ def _as_given(rows: Array, pinned: Array) -> Array:
     return np.where(np.isnan(pinned), rows, pinned)
 
 
-def _stats(solution: Solution, parameters: int | None) -> dict[str, Any]:
-    """Only least squares has a Q, whose expected value follows from the `parameters`."""
+def _stats(solution: Solution) -> dict[str, Any]:
     summary = solution.seen.summary
     return {
-        **(
-            {}
-            if parameters is None
-            else {"q": solution.q, "q_expected": summary.observed - parameters}
-        ),
         "observed": summary.observed,
         **{name: count for name, count in vars(summary.counts).items() if name != "at_limit"},
         "iterations": solution.outcome.iterations,

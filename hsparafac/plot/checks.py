@@ -13,7 +13,7 @@ from .. import diagnostics
 from ..compression import Compression
 from ..engine.assess import thresholds as limits
 from ..errors import HsparafacError
-from ..labels.given_model import was_counted
+from ..labels.given_model import likelihood_of_model
 from ..labels.registered import recorded_shifts
 from ..model import Model, workings
 from . import style
@@ -32,7 +32,7 @@ def residuals(model: Model, data: Any, *, sigma: Any = None, axes: Any = None) -
 def draw_residuals(model: Model, sums: Mapping[Any, xr.DataArray], axes: Any = None) -> Figure:
     """`residuals` from their sums."""
     figure, cells = style.grid(axes, 1, len(sums), (4.0, 3.0))
-    label = "deviance" if was_counted(model) else "sum of squared residuals"
+    label = likelihood_of_model(model).loss_name
     for ax, mode in zip(cells[0], sorted(sums, key=lambda mode: mode != "pixel"), strict=True):
         if style.is_image(sums[mode]):
             style.draw_map(ax, binned(sums[mode]), label)
@@ -51,7 +51,7 @@ def influence(
     figure, ((ax,),) = style.grid(axes, 1, 1, (5.0, 3.5))
     ax.plot(x[~suspect], y[~suspect], "o", color=INK, markersize=4, label="ordinary")
     ax.plot(x[suspect], y[suspect], "^", color=ACCENT, markersize=7, label="suspect")
-    label = "mean deviance" if was_counted(model) else "mean squared residual"
+    label = likelihood_of_model(model).mean_loss_name
     ax.set(xlabel="leverage", ylabel=label, yscale="log")
     ax.autoscale_view()
     taken: list[Any] = []

@@ -88,6 +88,7 @@ class Run:
 
         def count(is_counted: bool) -> None:
             nonlocal done
+            interrupts.poll()  # the tasks that make a lazy cube know nothing of the run
             if is_counted:
                 report(Progress(self.label, done := done + 1, total))
                 if bar is not None:

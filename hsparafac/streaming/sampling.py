@@ -1,7 +1,8 @@
-"""The sample of whole pixels that a read sets aside as they pass.
+"""Every rule by which pixels are drawn. None depends on the chunking.
 
-Some are spread evenly, and the others are the brightest of further candidates. Which they are
-depends on the shape, the values and the seed, and not on the chunking.
+- A `Sampler` keeps a fixed number of pixels as a read passes them.
+- `lots` draws pixels by their own chances, where a read has found those already.
+- `runs_of_rows` names pixels in advance, so that only their chunks need be read.
 """
 
 from __future__ import annotations
@@ -62,7 +63,10 @@ class PixelSample(NamedTuple):
 
 @dataclass(frozen=True)
 class Sampler:
-    """Draws `count` of so many `pixels`. With `in_pairs`, two neighbours are drawn together."""
+    """Draws `count` of so many `pixels`: some evenly, and the brightest of further candidates.
+
+    With `in_pairs`, two neighbours are drawn together.
+    """
 
     pixels: int
     count: int
@@ -122,6 +126,36 @@ def in_order(collected: Listed) -> PixelSample:
     return PixelSample._make(
         part if part is None else np.ascontiguousarray(part) for part in sample
     )
+
+
+def lots(rows: Array, chances: Array) -> Array:
+    """Those below one are drawn. The lowest make a sample of fixed size (Ohlsson 1998)."""
+    with np.errstate(divide="ignore"):
+        return scatter(rows) / chances
+
+
+@dataclass(frozen=True, eq=False)
+class FixedRows:
+    """Further chances, which draw some pixels with each component's fixed loadings."""
+
+    is_fixed: Array
+    chances: Array
+
+    @classmethod
+    def of(cls, pinned: Array | None, count: int) -> FixedRows | None:
+        if pinned is None:
+            return None
+        is_fixed = ~np.isnan(pinned)
+        return cls(is_fixed, count / np.maximum(is_fixed.sum(axis=0), 1))
+
+    def of_rows(self, rows: Array) -> Array:
+        return self.is_fixed[rows] @ self.chances
+
+
+def runs_of_rows(pixels: int, runs: int, length: int, rng: np.random.Generator) -> Array:
+    """A run of `length` neighbours at a random place in each of so many equal parts."""
+    firsts = np.arange(runs) * pixels // runs + rng.integers(pixels // runs - length + 1, size=runs)
+    return np.add.outer(firsts, np.arange(length)).ravel()
 
 
 def pixel_count(pixel_size: int, values: int, limits: tuple[int, int]) -> int:

@@ -80,9 +80,10 @@ def level_scales(tally: Tally, lengths: tuple[int, ...]) -> list[Array]:
 
 
 def summarise(treatment: Treatment, tally: Tally) -> Summary:
-    """Refuses data that is too far below zero for Poisson scaling."""
+    """Refuses data without any value, or too far below zero for Poisson scaling."""
     assert tally.observed is not None
     count, observed = int(tally.observed.sum()), mode_totals(tally.observed, treatment.lengths)
+    require_values(count)
     scales, below_zero = treatment.scales, [0] * len(observed)
     if tally.total is not None and tally.absolute is not None:
         total = mode_totals(tally.total, treatment.lengths)
@@ -98,6 +99,13 @@ def summarise(treatment: Treatment, tally: Tally) -> Summary:
             scales = level_scales(tally, treatment.lengths)
     empty = [seen == 0 for seen in observed]
     return Summary(tally.counts, count, scales, empty, below_zero=below_zero, holes=tally.holes)
+
+
+def require_values(observed: int) -> None:
+    if not observed:
+        raise HsparafacError(
+            "Every value is missing, so there is nothing to fit. Check the mask and `saturation`."
+        )
 
 
 def check_total(total: float, summary: Summary, treatment: Treatment) -> float:

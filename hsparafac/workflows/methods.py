@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from .. import __version__
-from ..labels.given_model import camera_of, was_counted
+from ..labels.given_model import camera_of, likelihood_of_model
 from ..labels.registered import in_words, recorded_shifts
 from ..model import Model, workings
 from ..plot.components import image_rates
@@ -101,7 +101,7 @@ def _fit(model: Model) -> Iterator[str]:
     settings, method = model.settings, model.settings.get("method", "auto")
     loss = _SOLVERS.get(method, "least squares" if method == "auto" else method.upper())
     loss = f"weighted {loss}" if settings.get("sigma") and method == "auto" else loss
-    if was_counted(model):
+    if not likelihood_of_model(model).is_least_squares:
         loss = "maximum Poisson likelihood (Chi & Kolda 2012)"
     elif settings.get("robust"):
         loss += f" with Huber's loss (α = {settings['robust']:g})"
@@ -115,7 +115,7 @@ def _fit(model: Model) -> Iterator[str]:
         yield f"The loadings were constrained: {_listed(each).replace('nonneg', 'non-neg')}."
     if settings.get("rotate") == "pure":
         yield "The rotation was fixed by taking the spectra of the purest pixels."
-    elif settings.get("core") and not was_counted(model):
+    elif settings.get("core"):
         yield "The fit began on a Tucker1 compression (Van Benthem & Keenan 2008)."
     if len(model.start_losses) > 1:
         yield f"The best of {len(model.start_losses)} starts was kept."

@@ -15,7 +15,7 @@ from .. import __version__
 from ..diagnostics.scan import RankScan
 from ..kernels.algebra import Array
 from ..labels.counts import column_sums
-from ..labels.given_model import was_counted
+from ..labels.given_model import likelihood_of_model
 from ..model import Model, held_factors, workings
 from ..plot.components import rate_lines
 from .analyse.analysis import Analysis
@@ -118,7 +118,7 @@ def figures(
 def details(model: Model) -> dict[str, str]:
     stats, starts = model.stats, len(model.start_losses)
     found = {"Left out": ", ".join(f"{stats[k]:,} {k}" for k in _LEFT_OUT if stats.get(k))}
-    if starts > 1 and not was_counted(model):
+    if starts > 1 and likelihood_of_model(model).is_least_squares:
         agreeing = min(stats.get("starts_agreeing", 1), starts)
         found["Starts"] = (
             f"{agreeing} of {starts} reached this solution (seed {model.settings.get('seed')})"

@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 from ...kernels.shifted.fit import ShiftRecipe
 from ..job import Compressed, Job, Seen, Solution
+from ..likelihoods import POISSON, likelihood_of
 from . import components, convergence, core, counts, data, movement, noise, offset, rotation, shifts
 from .doubt import Doubt
 
@@ -29,11 +30,10 @@ FIT_CHECKS: list[Check] = [
     components.dropped_sigma,
     rotation.wide,
     rotation.impure,
-    counts.not_counts,
-    counts.lone_start,
     shifts.lone_start,
     shifts.at_limit,
 ]
+LIKELIHOOD_CHECKS: dict[str, list[Check]] = {POISSON.name: [counts.not_counts, counts.lone_start]}
 
 
 def data_doubts(seen: Seen, names: Sequence[str | int]) -> list[Doubt]:
@@ -51,7 +51,8 @@ def find_doubts(job: Job, solution: Solution) -> list[Doubt]:
     found += [doubt for check in CAUSE_CHECKS for doubt in check(job, solution)]
     found += _signs(job, solution)
     found += noise.dim_too(job, solution, list(found))
-    return found + [doubt for check in FIT_CHECKS for doubt in check(job, solution)]
+    last = FIT_CHECKS + LIKELIHOOD_CHECKS.get(likelihood_of(job.data).name, [])
+    return found + [doubt for check in last for doubt in check(job, solution)]
 
 
 def _signs(job: Job, solution: Solution) -> list[Doubt]:

@@ -19,7 +19,7 @@ from ...kernels.constraints.per_mode import any_active
 from ...kernels.shifted.fit import ShiftRecipe
 from ...kernels.solvers.two_way import TwoWayRecipe
 from ..job import Job, Solution
-from ..photon_fit import is_counted
+from ..likelihoods import likelihood_of
 from .doubt import Doubt
 
 
@@ -73,11 +73,8 @@ def _surplus(job: Job, solution: Solution, factors: Factors) -> Doubt | None:
 
 def within_noise(job: Job, solution: Solution, factors: Factors, times: float = 1.2) -> Array:
     """Which components add less than so many times what a component of pure noise would."""
-    if is_counted(job.data):  # its noise is not even, so only a component without photons is sure
-        sizes = np.prod([np.linalg.norm(factor, axis=0) for factor in factors], axis=0)
-        return sizes <= 1e-6 * sizes.max()
-    lengths = np.array(job.data.layout.lengths)
-    free = solution.seen.summary.observed - int(lengths.sum()) * job.recipe.rank
+    lengths = job.data.layout.lengths
+    free = likelihood_of(job.data).degrees_of_freedom(job, solution)
     # The weights are unknown here, so contributions are measured against the whole model.
     gram = np.prod([factor.T @ factor for factor in factors], axis=0)
     share = unique_contributions(factors) / (gram.sum() or 1.0)

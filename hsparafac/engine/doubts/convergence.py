@@ -13,7 +13,6 @@ from ...kernels.algebra.products import column_norms, gram_product, unit_columns
 from ...kernels.solvers.stopping import MAX_ITER, SWEEPS, Fit
 from ...kernels.solvers.two_way import TwoWayRecipe
 from ..job import Job, Solution
-from ..photon_fit import is_counted
 from .components import within_noise
 from .doubt import Doubt
 
@@ -51,7 +50,7 @@ def different_minima(job: Job, solution: Solution) -> Iterator[Doubt]:
     """Components that are no more than noise differ anyway, and so do a table's rotations."""
     (best, reached), *others = solution.outcome.solutions
     lengths, scale = job.data.layout.lengths, solution.seen.total
-    if not others or not scale or is_counted(job.data):
+    if not others or not scale:
         return
     factors, real = solution.factors, ~within_noise(job, solution, solution.factors)
     parts = unique_contributions(factors) / (gram_product(factors).sum() or 1.0) * scale

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from ..job import Job, Solution
-from ..photon_fit import is_counted
 from .doubt import Doubt
 
 _CAMERA = (
@@ -20,8 +19,6 @@ _FIRM = 0.99
 
 
 def not_counts(job: Job, solution: Solution) -> Iterator[Doubt]:
-    if not is_counted(job.data):
-        return
     stats, observed = solution.stats, solution.seen.summary.observed
     free = observed - job.recipe.rank * sum(job.data.layout.lengths)
     if stats["fractional"] > 0.01 * stats["nonzero"]:
@@ -54,6 +51,6 @@ def lone_start(job: Job, solution: Solution) -> Iterator[Doubt]:
     several = job.recipe.starts > 2 and len(job.data.layout.lengths) > 2 and not solution.verdict
     firm = solution.findings is not None and min(solution.findings.match, default=0) > _FIRM
     alone = several and solution.outcome.agreeing == 1 and not firm
-    if is_counted(job.data) and alone and solution.seen.total:
+    if alone and solution.seen.total:
         evidence = "No two starts reached this solution, so the photons may not determine it."
         yield Doubt("lone_start", evidence, "Try more starts or a lower rank, or bin the cube.")

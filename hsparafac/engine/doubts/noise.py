@@ -12,7 +12,7 @@ from ...kernels.inspection.uncertainty import turning
 from ...kernels.shifted.fit import ShiftRecipe
 from ..findings import Findings
 from ..job import Job, Solution
-from ..photon_fit import is_counted
+from ..likelihoods import likelihood_of
 from .components import within_noise
 from .doubt import Doubt
 
@@ -43,8 +43,8 @@ def expected_match(job: Job, solution: Solution) -> Array:
     if solution.findings and len(solution.findings.match):
         return np.asarray(solution.findings.match)
     lengths, rank = job.data.layout.lengths, job.recipe.rank
-    free = solution.seen.summary.observed - rank * sum(lengths)
-    if is_counted(job.data) or free <= 0 or not all(f.any() for f in solution.factors):
+    free = likelihood_of(job.data).degrees_of_freedom(job, solution)
+    if not free or not all(f.any() for f in solution.factors):
         return np.ones(rank)
     inside, outside = turning(solution.factors, lengths, job.recipe.held, solution.q / free / 2)
     return np.sqrt((1 - outside[0]).clip(0) / (1 + inside + outside)[1:].prod(axis=0))
@@ -94,7 +94,7 @@ def dim_too(job: Job, solution: Solution, others: Sequence[Doubt]) -> Iterator[D
             "There may also be too few photons for this rank: a bright pixel is as noisy as "
             f"{found.photons:.0f} counted photons."
         )
-        yield Doubt("few_photons", evidence, _more_photons(job))
+        yield Doubt("few_photons", evidence, likelihood_of(job.data).more_photons)
 
 
 def _spike_components(job: Job, solution: Solution, found: Findings) -> Array:
@@ -121,13 +121,4 @@ def _too_noisy(job: Job, found: Findings, components: Array, match: Array) -> Do
     evidence = f"There are too few photons for this rank: components {{}} {effect}."
     if 0 < found.photons < _DIM:
         evidence += f" A bright pixel is as noisy as {found.photons:.0f} counted photons."
-    return Doubt("few_photons", evidence, _more_photons(job), components.tolist())
-
-
-def _more_photons(job: Job) -> str:
-    if is_counted(job.data):
-        return "Bin the pixels, try a lower rank, or give known spectra with Fixed."
-    return (
-        'Fit with likelihood="poisson" (for a camera, with sigma=EMCCDNoise), bin the pixels, or '
-        "try a lower rank."
-    )
+    return Doubt("few_photons", evidence, likelihood_of(job.data).more_photons, components.tolist())

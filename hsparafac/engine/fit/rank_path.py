@@ -11,6 +11,7 @@ import numpy as np
 from ...kernels.algebra import Array, Factors
 from ...kernels.algebra.matching import agreement, noise_gain, repeats
 from ...kernels.algebra.tucker import Tucker
+from ...kernels.constraints.per_mode import any_active
 from ...kernels.solvers.stopping import Stop
 from ...kernels.weighted.descent import SampleFit, SampleProblem
 from ...kernels.weighted.pixels import Pixels
@@ -102,6 +103,8 @@ class RankPath:
         if len(fits) > 1:
             fits = [problem.descend(fit, replace(self.stop, max_iter=1)) for fit in fits]
         best = problem.descend(min(fits, key=lambda fit: fit.deviance), self.stop)
+        if len(best.factors) == 1 and not any_active(problem.rules):
+            best = problem.solve([_principal_axes(best)])
         held_out = self.testing.solve(best.factors, best.pixels.loadings, steps=0)
         return RankFit(best, held_out.deviance, [fit.deviance for fit in fits])
 
@@ -130,6 +133,12 @@ class RankPath:
     @cached_property
     def _core(self) -> Tucker:
         return self.whitened.compressed(_CORE_SIZE)
+
+
+def _principal_axes(fit: SampleFit) -> Array:
+    """Of a table's fit without constraints, which is otherwise in an arbitrary rotation."""
+    triangle = np.asarray(np.linalg.qr(fit.pixels.loadings, mode="r"))
+    return np.linalg.svd(fit.factors[0] @ triangle.T, full_matrices=False)[0]
 
 
 def _lots(values: Array, seed: int) -> Array:

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...errors import HsparafacError
 from ...kernels.algebra import Factors
 from ...kernels.algebra.products import khatri_rao, unit_columns
 from ...kernels.compiled.loops import Measures
@@ -26,16 +25,15 @@ from ...kernels.weighted.starts import Whitened, grown_start
 from ...streaming.blocks import Blocks
 from ...streaming.lazy_rows import LazyRows
 from ...streaming.passes.first_look import read_sample
-from ...streaming.passes.row_basis import row_facts
 from ...streaming.passes.weighted import WeightedPass, WeightedSums
 from ...streaming.progress import stage
 from ...streaming.records import joined, picked
 from ...streaming.sampling import PixelSample, pixel_count
-from ...streaming.tally import check_total, mode_totals, summarise
+from ...streaming.tally import check_total, mode_totals, require_values, summarise
 from ...streaming.tasks import Kept
 from ..assess.verdict import Verdict
-from ..job import Job, Seen, Solution
-from ..maps import maps_of, moments
+from ..job import Job, Solution
+from ..sweeper import collect_maps
 from .purest import purest_spectra
 from .rank_path import FOLDS, RankPath
 from .sample_problem import problem_of
@@ -77,8 +75,7 @@ class Resolver:
         self.scan = SampleScan(
             job, self.sample.thinned(pixel_count(self._width, *_SCAN_SIZE)), each
         )
-        if not self.scan.path.whole.observed:
-            raise HsparafacError("Every value is missing. Check the mask and `saturation`.")
+        require_values(self.scan.path.whole.observed)
 
     def verdict(self, highest: int | None = None) -> Verdict:
         """Scan the sample, and pass the cube if it has further pixels that may hold a rare dye.
@@ -172,22 +169,20 @@ class Resolver:
         if not (self._is_pure or self._has_every_pixel):
             factors, gain = corrected(factors, sums.columns, self.job.recipe.rules[1:])
             stats["loss_is_estimate"] = True
-        (maps,) = maps_of(kept.revisit("Maps", moments), kept, rank)
+        if cube.noise.takes_bounds:
+            summary = replace(summary, holes=0)  # the bias that they are a sign of is corrected
+        maps, seen = collect_maps(self.job.at_rank(rank), kept, summary, total)
         loss = max(sums.loss - gain, 0.0)
         best = Fit([maps.root, *factors], loss, fit.reason, [loss])
         outcome = Outcome([(best, 1)], [], {"sample": len(fit.history), "sweeps": 1})
-        starts = [loss] if self._is_pure else self.scan.path.fits[rank - 1].start_deviances
-        outcome.credit(starts, int(np.sum(np.array(starts) - min(starts) < self.scan.noise_unit())))
-        if cube.noise.takes_bounds:
-            summary = replace(summary, holes=0)  # the bias that they are a sign of is corrected
-        has_gaps = cube.noise.weighted or summary.counts.gaps > 0
+        outcome.credit(*(([loss], 1) if self._is_pure else self.scan.starts(rank)))
         residuals: list[Any] = [
             LazyRows.field(kept, "squares", 0.0),
             *mode_totals(sums.columns.squares, treatment.lengths),
         ]
         return Solution(
             outcome,
-            Seen.of(summary, total, *row_facts(kept, has_gaps)),
+            seen,
             max(sums.q - gain, 0.0),
             stats,
             reads=self.blocks.reads,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -67,6 +68,19 @@ class SampleScan:
             evidence[each.rank - 1] = replace(each, split_half=agreement)
         return judge(evidence)
 
+    def every_rank(self, highest: int) -> list[RankEvidence]:
+        """The evidence up to this rank, with the halves of each."""
+        return [
+            replace(each, split_half=self.path.split_half(each.rank, each.is_noise))
+            for each in self._evidence(highest)[:highest]
+        ]
+
+    def starts(self, rank: int) -> tuple[list[float], int]:
+        """The deviances of a rank's starts, and how many of them reached the lowest."""
+        deviances = self.path.fits[rank - 1].start_deviances
+        margin = limits.NOISE_GAIN * self.noise_unit()
+        return deviances, int(np.sum(np.array(deviances) - min(deviances) < margin))
+
     def noise_unit(self) -> float:
         """What a component of pure noise gains, at the level of the last fit's residuals."""
         path, fit = self.path, self.path.fits[-1].fit
@@ -86,13 +100,12 @@ class SampleScan:
         for fit, deviance, starts in path.fits:
             if fit not in self._shapes:
                 self._shapes[fit] = self._shape(fit)
-            agreeing = np.mean(np.array(starts) - min(starts) < limits.NOISE_GAIN * unit)
             evidence.append(
                 replace(
                     self._shapes[fit],
                     gain=max(fitted - fit.deviance, 0.0) / unit,
                     held_out_gain=(held_out - deviance) * (FOLDS - 1) / unit,
-                    starts_agreeing=float(agreeing),
+                    starts_agreeing=self.starts(fit.rank)[1] / len(starts),
                 )
             )
             fitted, held_out = min(fit.deviance, fitted), min(deviance, held_out)
@@ -101,13 +114,15 @@ class SampleScan:
     def _shape(self, fit: SampleFit) -> RankEvidence:
         """The evidence that does not depend on the later ranks."""
         job, rank = self.job, fit.rank
-        dyes = dye_measures(fit.factors, job.steps)
+        dyes: dict[str, Any] = {}  # a two-way fit's spectra are one rotation of many
         if isinstance(job.recipe, TwoWayRecipe) and job.recipe.pure and rank > 1:
             spectra = purest_spectra(self.path.whitened, rank)
             dyes = {"refinements": 1} if spectra is None else dye_measures([spectra], None)
-        elif job.cube.noise.absolute and rank > 1:
-            read_noise = self.path.whole.loss.floor**0.5
-            dyes["refinements"] += count_baselines(fit.all_factors, read_noise)
+        elif len(fit.factors) > 1:
+            dyes = dye_measures(fit.factors, job.steps)
+            if job.cube.noise.absolute and rank > 1:
+                read_noise = self.path.whole.loss.floor**0.5
+                dyes["refinements"] += count_baselines(fit.all_factors, read_noise)
         return RankEvidence(
             rank=rank,
             gain=np.nan,

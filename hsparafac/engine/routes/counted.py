@@ -7,11 +7,12 @@ from dataclasses import replace
 from ..cost import Cost, opening
 from ..inspection import inspected
 from ..job import Job, Solution
-from ..photon_fit import SAMPLE_VALUES, fit_photons, is_counted, photons_of
+from ..likelihoods import POISSON, likelihood_of
+from ..photon_fit import SAMPLE_VALUES, counted_photons, fit_photons
 
 
 def suits(job: Job) -> bool:
-    return is_counted(job.data)
+    return likelihood_of(job.data) is POISSON
 
 
 def cost(job: Job) -> Cost:
@@ -27,5 +28,5 @@ def cost(job: Job) -> Cost:
 
 
 def solve(job: Job) -> Solution:
-    with photons_of(job.cube, tapped=True) as photons:
-        return inspected(job, photons.blocks, fit_photons(job, photons))
+    with job.cube.blocks(tapped=True) as blocks:
+        return inspected(job, blocks, fit_photons(job, counted_photons(job.cube, blocks)))

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ..cost import Cost, opening
-from ..held import with_noise_scale
 from ..inspection import inspected
 from ..job import Job, Solution
+from ..noise_scale import with_noise_scale
 from ..sweeps import sweep
 
 

@@ -2,10 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
-import numpy as np
-
 from ...kernels.solvers.methods import IRLS
 from ...streaming.blocks import Blocks
 from ...streaming.passes.first_look import sample_size
@@ -15,7 +11,7 @@ from ..cost import Cost, opening
 from ..fit.resolver import Resolver
 from ..inspection import inspected
 from ..job import Cube, Job, Solution
-from ..photon_fit import counted_photons, fit_photons, is_counted
+from ..likelihoods import likelihood_of
 
 
 def suits(job: Job) -> bool:
@@ -25,7 +21,7 @@ def suits(job: Job) -> bool:
         return recipe.method == IRLS
     is_plain = job.may_sample and recipe.persistent and not (job.whole_product or job.start)
     is_nonnegative = all(rule.nonnegative and rule.only_sign for rule in recipe.final_rules)
-    is_camera = job.cube.noise.loss().slope > 0 and not is_counted(job.data)
+    is_camera = job.cube.noise.loss().slope > 0 and likelihood_of(job.data).is_least_squares
     is_large = (
         len(job.names) > 2
         and recipe.core is not None
@@ -59,11 +55,11 @@ def resolve(
         verdict = resolver.verdict(None if job.recipe.method == IRLS else rank)
         job = job.at_rank(rank := rank or verdict.suggested)
         blocks.set_tap(resolver.sample)
-        if is_counted(job.data):
-            init = [np.zeros((0, rank)), *resolver.scan.factors(rank)]
-            recipe = replace(job.recipe, init=init, starts=1)
-            solution = fit_photons(replace(job, recipe=recipe), counted_photons(job.cube, blocks))
-        else:
+        if (likelihood := likelihood_of(job.data)).is_least_squares:
             solution = resolver.solution(rank)
+        else:  # with few photons, the sample leaves the other modes too noisy for one correction
+            solution = likelihood.passes(job.cube, blocks).fit_from(
+                job, resolver.scan.factors(rank)
+            )
     solution.verdict = verdict
     return inspected(job, blocks, solution)

@@ -10,6 +10,7 @@ import numpy as np
 from ...kernels.algebra import Array
 from ...kernels.solvers.starts import generator
 from ...streaming.passes.survey import sample_rows, survey
+from ...streaming.sampling import runs_of_rows
 from ..cost import Cost, opening
 from ..finishing import sweep_from_sample, then_sampled_sweeps
 from ..inspection import inspected
@@ -40,5 +41,4 @@ def solve(job: Job) -> Solution:
 
 def _draw(surveyed: Sequence[int], rows: int, count: int) -> Array:
     """One row from each of equal runs, and the survey's, which may alone hold a component."""
-    firsts = np.arange(count) * rows // count
-    return np.union1d(surveyed, firsts + generator(0, 9).integers(rows // count, size=count))
+    return np.union1d(surveyed, runs_of_rows(rows, count, 1, generator(0, 9)))

@@ -8,7 +8,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
+
+import numpy as np
 
 from ..algebra import Array, Factors
 from ..compiled import loops
@@ -29,7 +31,7 @@ class Known(NamedTuple):
     camera: tuple[float, float] | None = None
     ceiling: bool = False
     alpha: float | None = None
-    counted: bool = False
+    likelihood: str = "gaussian"
 
 
 class Cues(NamedTuple):
@@ -97,9 +99,13 @@ class Noise:
     iterative: a least-squares step only lowers an upper bound of the loss.
     takes_bounds: sweeps count saturated values as lower bounds.
     lacks_scale: `measure` must find its level before a sweep, and `at_scale` take it.
+    likelihood: the name of the one under which it is fitted.
+    counts_photons: the values are a counter's, which has no offset.
     """
 
-    weighted = absolute = iterative = takes_bounds = lacks_scale = False
+    likelihood: ClassVar[str] = "gaussian"
+
+    weighted = absolute = iterative = takes_bounds = lacks_scale = counts_photons = False
 
     @classmethod
     def asked(cls, known: Known, noise: Noise) -> Noise:
@@ -113,6 +119,16 @@ class Noise:
     def weigh(self, cues: Cues) -> Weights:
         """The weights of a piece in a sweep."""
         return Weights(cues.weights)
+
+    @property
+    def photon(self) -> float | None:
+        """The height of one photon, if single ones are to be expected in the dark."""
+        return None
+
+    def variances(self, cues: Cues, seen: Array) -> Array:
+        """In proportion to those of the values. They are zero where `seen` is."""
+        weights = self.at_scale(1.0).weigh(cues).base
+        return seen if weights is None else seen / np.where(weights > 0, weights, 1.0)
 
     def problem(self, values: Array, weights: Array | None) -> Dense | Weighted:
         """The loss of an array in memory."""

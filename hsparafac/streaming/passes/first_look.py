@@ -66,16 +66,21 @@ class _Noted(Sums):
         return type(self)(sample, notes)
 
 
+def sampler_of(layout: Layout, seed: int = 0) -> Sampler:
+    """Of the sample on which the detector is measured and the ranks are scanned."""
+    return Sampler.of(layout, _VALUES, _PIXELS, _EVEN_SHARE, seed)
+
+
 def sample_size(layout: Layout) -> int:
     """How many pixels the sample has."""
-    return Sampler.of(layout, _VALUES, _PIXELS, _EVEN_SHARE).count
+    return sampler_of(layout).count
 
 
 def read_sample(
     blocks: Blocks, seed: int, notes: Sequence[Callable[[Block], Sums]] = ()
 ) -> tuple[PixelSample, list[Any]]:
     """The sample, and the sum over the blocks of what each of `notes` returns."""
-    sampler = Sampler.of(blocks.layout, _VALUES, _PIXELS, _EVEN_SHARE, seed)
+    sampler = sampler_of(blocks.layout, seed)
     noted = blocks.read("Sampling", partial(_note, sampler, notes))[0]
     return in_order(noted.sample), noted.notes
 

@@ -13,9 +13,9 @@ from ...kernels.algebra.products import pair_products, unpack_pairs
 from ...kernels.detector.counting import Counting
 from ...kernels.poisson.events import Events
 from ...kernels.poisson.rows import FLOOR, solve_rows
-from ..layout import scatter
 from ..photons import Census, light_of
 from ..records import Sums, joined
+from ..sampling import FixedRows, lots
 from .residual_sums import Misfit, RowModel
 from .sweep import Rows
 
@@ -64,12 +64,11 @@ class Draw:
         return cls(background, share * _EVEN, share * by_light)
 
     def __call__(self, each: Iterable[Events], _: None) -> tuple[Drawn, None]:
-        held, parts = None if self.pinned is None else ~np.isnan(self.pinned), []
-        more = None if held is None else _PINNED_ROWS / np.maximum(held.sum(axis=0), 1)
+        fixed, parts = FixedRows.of(self.pinned, _PINNED_ROWS), []
         for events in each:
             chance = self.even + self.by_light * light_of(events, self.background)
-            chance = np.minimum(chance if held is None else chance + held[events.rows] @ more, 1)
-            drawn = np.flatnonzero(scatter(events.rows) < chance)
+            chance = np.minimum(chance + (fixed.of_rows(events.rows) if fixed else 0), 1)
+            drawn = np.flatnonzero(lots(events.rows, chance) < 1)
             parts.append(events.taken(drawn)._replace(weights=1 / chance[drawn]))
         return Drawn(parts), None
 

@@ -18,6 +18,7 @@ from ...kernels.solvers.starts import generator
 from ..blocks import Block, Blocks
 from ..pieces import Treater
 from ..records import Listed, Sums, joined
+from ..sampling import pixel_count, runs_of_rows
 from ..tally import Tally, level_scales
 from ..treatment import Treatment, column_scale
 
@@ -38,21 +39,15 @@ class _Sample(Sums):
     gave_up: int = 0
 
 
-def _pilot_rows(row_size: int) -> int:
-    """How many sums of rows a pilot has."""
-    return int(np.clip(_SAMPLE_VALUES // row_size, *_SAMPLE_ROWS))
-
-
 def read_pilot(
     blocks: Blocks, treatment: Treatment, seed: int, use: Callable[[Array, Array], Any]
 ) -> Any:
     """Call `use` in a task on the scaled sample and its columns' scales. None if it has gaps."""
     total, size = blocks.layout.lengths[0], treatment.row_size
     runs = min(int(np.clip(total * size // (_RUNS_APART * _RUN_VALUES), *_RUNS)), total)
-    each, part = -(-_pilot_rows(size) // runs), total // runs
+    each, part = -(-pixel_count(size, _SAMPLE_VALUES, _SAMPLE_ROWS) // runs), total // runs
     length = min(max(_RUN_VALUES // size, each), part)
-    offsets = generator(seed, 5).integers(part - length + 1, size=runs)
-    rows = np.add.outer(np.arange(runs) * total // runs + offsets, np.arange(length)).ravel()
+    rows = runs_of_rows(total, runs, length, generator(seed, 5))
     task = partial(_sum_neighbours, treatment, rows, max(length // each, 1))
     return blocks.read_some("Pilot", rows, task, partial(_finish, treatment, use))
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from ...kernels.algebra import Array
 from ...kernels.constraints.per_mode import Rule
-from ..layout import scatter
 from ..lazy_rows import LazyRows
 from ..records import Listed, Sums, add_all, in_runs, joined
+from ..sampling import FixedRows, lots
 from ..tasks import Finish, Kept
 from .sweep import Rows
 
@@ -68,9 +68,7 @@ class RowBasis(LazyRows):
         falls to zero at the edge of being drawn, so that rounding cannot move a fit by a whole row.
         The rows with a component's `pinned` loadings are drawn as well, however few they are.
         """
-        held = None if pinned is None else ~np.isnan(pinned)
-        chances = None if held is None else _PINNED_ROWS / np.maximum(held.sum(axis=0), 1)
-        draw = partial(_draw, self.mixing, len(self), count, held, chances)
+        draw = partial(_draw, self.mixing, len(self), count, FixedRows.of(pinned, _PINNED_ROWS))
         return self.kept.revisit(label, draw, finish)
 
     def draw_rows(self, count: int) -> Array:
@@ -96,18 +94,16 @@ def _vectors(mixing: Array, scores: Scores) -> Array:
     return scores.values @ mixing
 
 
-def _draw(
-    mixing: Array, rows: int, count: int, held: Array | None, chances: Any, scores: Scores
-) -> Listed:
+def _draw(mixing: Array, rows: int, count: int, fixed: FixedRows | None, scores: Scores) -> Listed:
     parts, short, size = [], mixing.astype(scores.values.dtype), mixing.shape[1]
     for _, own in in_runs(scores):
         place, chance = np.zeros(len(own.rows)), np.full(len(own.rows), np.inf)
         if count < rows:
             leverage = np.dot(np.square(np.dot(own.values, short)), np.ones(size, short.dtype))
             chance = count * (0.25 / rows + 0.75 / size * leverage)
-            if held is not None:
-                chance = chance + held[own.rows] @ chances
-            place = scatter(own.rows) / chance
+            if fixed:
+                chance = chance + fixed.of_rows(own.rows)
+            place = lots(own.rows, chance)
         drawn = np.flatnonzero(place < 1)
         chance = chance[drawn].astype(np.float64)
         weight = (1 - place[drawn]) / np.where(chance < 1, chance / 2, 1 - 0.5 / chance)

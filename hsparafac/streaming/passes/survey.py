@@ -9,12 +9,11 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ...errors import HsparafacError
 from ...kernels.algebra import Array
 from ..blocks import Block, Blocks
-from ..layout import scatter
 from ..pieces import Treater
 from ..records import Sums, foremost, picked
+from ..sampling import lots, pixel_count
 from ..tally import Summary, Tally, summarise
 from ..treatment import Treatment
 
@@ -68,7 +67,7 @@ class Loaded:
 
 def sample_rows(row_size: int) -> int:
     """How many rows a sample has."""
-    return int(np.clip(_SAMPLE_VALUES // row_size, *_SAMPLE_ROWS))
+    return pixel_count(row_size, _SAMPLE_VALUES, _SAMPLE_ROWS)
 
 
 def survey(blocks: Blocks, treatment: Treatment, limit: int, use: Callable[[Loaded], Any]) -> Any:
@@ -112,7 +111,8 @@ def _collect(
     treater, found, held, floor = Treater(treatment, tally := Tally()), list[_Drawn](), 0, -1.0
     for piece in treater.pieces(blocks):
         scratch = treater.scratch[: len(piece.rows)]
-        priority = np.abs(piece.values, out=scratch).sum(axis=1) / piece.scale / scatter(piece.rows)
+        brightness = np.abs(piece.values, out=scratch).sum(axis=1) / piece.scale
+        priority = 1 / lots(piece.rows, brightness)
         whole = _Drawn(priority, piece.rows, piece.scale, piece.values, piece.weights(scratch))
         found.append(picked(whole, np.flatnonzero(priority > floor)))
         held += len(found[-1].rows)
@@ -124,10 +124,6 @@ def _collect(
 
 def _load(treatment: Treatment, use: Callable[[Loaded], Any], whole: bool, sums: _Sample) -> Any:
     sample, summary = sums.drawn, summarise(treatment, sums.tally)
-    if not summary.observed:
-        raise HsparafacError(
-            "Every value is missing, so there is nothing to fit. Check the mask and `saturation`."
-        )
     if (np.diff(sample.rows) < 0).any():
         sample = picked(sample, np.argsort(sample.rows))
     shape = (len(sample.rows), *treatment.lengths)

@@ -11,6 +11,7 @@ from ... import checks
 from ...diagnostics.scan import LazyModels, scan_of
 from ...engine.assess.verdict import Verdict
 from ...engine.job import Job
+from ...engine.likelihoods import POISSON
 from ...engine.routes.reweighted import resolve
 from ...errors import HsparafacError
 from ...io.open import open_cube
@@ -18,7 +19,7 @@ from ...io.tables import read_table
 from ...labels.any_job import any_job, any_settings
 from ...labels.border import Border
 from ...labels.data import Labelled, read_data, side_array
-from ...labels.likelihood import POISSON, is_poisson
+from ...labels.likelihood import likelihood_named
 from ...labels.options import Options
 from ...labels.pmf_job import is_two_way
 from ...labels.results import model_of, residual_sums_of, to_model
@@ -78,7 +79,7 @@ def analyse(
         if own is not None:
             checks.number(name, own, *(() if name in ("offset", "saturation") else (0, True)))
     if likelihood is not None:
-        is_poisson(likelihood)
+        likelihood_named(likelihood)
     whole = read(data, modes, opening)
     origins = read_data(whole.cube, modes).space.origins
     whole = whole._replace(cube=read_once(whole.cube))
@@ -116,7 +117,7 @@ def analyse(
 
     steady, registering = None, None
     if registration and look.shifts:
-        whole_pixels = options.get("likelihood") == POISSON
+        whole_pixels = options.get("likelihood") == POISSON.name
         steady, marks, drift = undo_drift(
             registration, look.shifts, options["pretreatment"], whole_pixels
         )

@@ -7,9 +7,9 @@ from dataclasses import replace
 from typing import Any
 
 from ...engine.calibrate.calibration import Calibration
+from ...engine.likelihoods import GAUSSIAN, POISSON
 from ...kernels.detector.despike import MIN_CHANNELS, MIN_STEPS
 from ...kernels.solvers.methods import IRLS
-from ...labels.likelihood import GAUSSIAN, POISSON
 from ...labels.pmf_job import is_two_way
 from ...labels.space import Space
 from ...pretreatment import EMCCDNoise, Pretreatment
@@ -62,9 +62,9 @@ def fit_options(
         if math.isfinite(photons)
         else ""
     )
-    if likelihood == POISSON or (likelihood is None and suits_counts):
-        finding = estimated(POISSON, f"{light}That is too few for least squares.")
-        options["likelihood"] = POISSON
+    if likelihood == POISSON.name or (likelihood is None and suits_counts):
+        finding = estimated(POISSON.name, f"{light}That is too few for least squares.")
+        options["likelihood"] = POISSON.name
         if noise and findings.value("gain") and not findings.value("photon_counts"):
             options["sigma"] = noise
     else:
@@ -75,7 +75,7 @@ def fit_options(
             how, options["robust"] = f"{how} Outliers are damped.", _ROBUST
         if is_two_way(space) and ("pixel" in space.modes or space.lengths[0] >= _PURE_LINES):
             options["rotate"] = "pure"
-        finding = estimated(GAUSSIAN, light + how)
+        finding = estimated(GAUSSIAN.name, light + how)
     findings["likelihood"] = given(likelihood) if likelihood else finding
     return options
 

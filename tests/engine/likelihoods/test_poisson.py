@@ -128,8 +128,8 @@ def test_fixed_loadings_come_back_in_their_place(mode, made):
 
 def test_a_checkpoint_resumes_and_knows_its_likelihood(cube, model, tmp_path, monkeypatch):
     hsparafac.parafac(cube, 3, sweeps=2, checkpoint=tmp_path, **LIKELY)
-    monkeypatch.setattr("hsparafac.engine.photon_fit._search", None)
-    monkeypatch.setattr("hsparafac.engine.photon_fit.partial", lambda *_: None)
+    monkeypatch.setattr("hsparafac.engine.photon_fit._search", lambda *_: 1 / 0)
+    monkeypatch.setattr("hsparafac.engine.photon_fit.on_sample", lambda *_: 1 / 0)
     for _ in range(2):
         found = hsparafac.parafac(cube, 3, checkpoint=tmp_path, **LIKELY)
         assert found.loss == pytest.approx(model.loss, rel=1e-6) and match(model, found) > 0.9999

@@ -1,0 +1,81 @@
+"""What differs between least squares and the Poisson likelihood, as one interface."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+from ...kernels.algebra import Array, Factors
+from ...streaming.blocks import Blocks
+from ...streaming.tasks import Kept
+from ..job import Cube, Job, Solution, Start
+
+
+class Passes(ABC):
+    """The passes over one cube under a likelihood. Making them may take a first read."""
+
+    def __init__(self, cube: Cube, blocks: Blocks) -> None:
+        self.cube, self.blocks = cube, blocks
+
+    @abstractmethod
+    def fit_from(self, job: Job, factors: Factors) -> Solution:
+        """Fit all values, from these loadings of the modes but the pixels, in scaled units."""
+
+    @abstractmethod
+    def solve_pixels(self, start: Start) -> Kept:
+        """The pixels' loadings for a model's other modes."""
+
+    @abstractmethod
+    def residual_sums(self, start: Start) -> tuple[Any, Kept]:
+        """The `squares` and the number `seen` of each column, and those of each pixel."""
+
+    @abstractmethod
+    def core_consistency(self, start: Start) -> float:
+        """In per cent, over the observed values."""
+
+    @abstractmethod
+    def split_half(self, start: Start, seed: int) -> Array:
+        """How well each component repeats in two halves of a sample of the pixels."""
+
+    @abstractmethod
+    def replicates(self, start: Start, groups: int) -> list[Factors]:
+        """The other modes' loadings in the data's units, with each group of pixels left out."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Likelihood:
+    """A value of the option ``likelihood``.
+
+    Attributes
+    ----------
+    is_least_squares : bool
+        Whether the loss is a sum of squares, which a compression preserves and whose expected
+        value is known.
+    loss_name, mean_loss_name : str
+        What the loss is called, as a sum and for one value.
+    tolerance, starts : optional
+        The defaults of a fit, where they differ from the solver's.
+    more_photons : str
+        The remedy for too few photons.
+    """
+
+    name: str
+    passes: type[Passes]
+    is_least_squares: bool
+    loss_name: str
+    mean_loss_name: str
+    more_photons: str
+    tolerance: float | None = None
+    starts: int | None = None
+
+    def degrees_of_freedom(self, job: Job, solution: Solution) -> int:
+        """Of Q. A deviance has none, since that of few photons does not measure the noise."""
+        parameters = job.recipe.rank * sum(job.data.layout.lengths)
+        return max(solution.seen.summary.observed - parameters, 0) if self.is_least_squares else 0
+
+    def stats(self, solution: Solution, parameters: int) -> dict[str, float]:
+        """Q and its expected value, for a model's ``stats``."""
+        if not self.is_least_squares:
+            return {}
+        return {"q": solution.q, "q_expected": solution.seen.summary.observed - parameters}
