@@ -18,6 +18,7 @@ class Findings:
     photons: so many counted photons would make a bright row as noisy as it is.
     photonic: whether the values seem to come from a detector of photons.
     heights: of the components' peaks, in what one photon adds.
+    coverage: how well the observed values cover each, where an even component has 1.
     spiked: the share of the loss that is in lone, high values.
     moving: the misfit that has the components' own spectra, as a share of the weakest's part.
     drift: how far the images move, in pixels, or 0 if no shift was found.
@@ -33,6 +34,7 @@ class Findings:
     photons: float = 0.0
     photonic: bool = False
     heights: Sequence[float] = ()
+    coverage: Sequence[float] = ()
     spiked: float = 0.0
     moving: float = 0.0
     drift: float = 0.0

@@ -79,6 +79,7 @@ def _noise(job: Job, solution: Solution, rows: Evened, clean: Sample) -> Finding
         photons=clean.photons(even),
         photonic=bool(rows.step or job.cube.treatment.poisson or image),
         heights=(rows.heights / photon).tolist(),
+        coverage=raw.coverage().tolist(),
         spiked=1 - 1 / rise,
     )
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import shutil
 import sys
 import tempfile
 from typing import IO
@@ -23,6 +24,15 @@ def scratch_file(what: str) -> IO[bytes]:
             f"Cannot write {what} to {folder} ({error.strerror}). Set dask's temporary-directory, "
             "or a worker's local_directory, to a folder that can be written."
         ) from error
+
+
+def free_scratch_bytes() -> int:
+    """The room for such files, which is none if their folder is missing."""
+    folder = _local_directory() or dask.config.get("temporary-directory", None)
+    try:
+        return shutil.disk_usage(folder or tempfile.gettempdir()).free
+    except OSError:
+        return 0
 
 
 def _local_directory() -> str | None:

@@ -75,6 +75,9 @@ def judge(evidence: Sequence[RankEvidence]) -> Verdict:
         return Verdict(evidence, 1, range(1, 2), reason, reason)
     sound = (each.rank for each in evidence[:best] if not (_faults(each) or _weaknesses(each)))
     low = max(max(sound, default=best), best - limits.MOST_REFINEMENTS)
+    is_remote = best > 1 and _drops(evidence)[best - 2] > limits.DROP_TO_LAST
+    if is_remote and np.isnan(evidence[0].core_consistency):
+        low = min(low, best - 1)  # in two-way data, nothing tells a weak dye from an imperfection
     high, doubt = _highest_plausible(evidence, best), ""
     if low < high:
         doubt = f"The evidence conflicts, and allows {low} to {high} components. Compare them."

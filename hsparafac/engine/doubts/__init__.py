@@ -62,6 +62,7 @@ def _signs(job: Job, solution: Solution) -> list[Doubt]:
     rivals = list(convergence.different_minima(job, solution))
     return [
         *noisy,
+        *noise.in_gaps(job, solution),
         *movement.shared_spectrum(job, solution, unsound),
         *convergence.mixed(job, solution),
         *convergence.unfinished(job, solution),

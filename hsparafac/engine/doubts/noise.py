@@ -30,6 +30,8 @@ _SPOILERS = {
 }  # fmt: skip
 # In what a component of noise gains.
 _WEAK = 30.0
+# A component is an extrapolation if the data hold ten times less of it than of an even one.
+_LEAST_COVERAGE = 0.1
 _DESPIKE = "Remove them with Pretreatment(despike=True), or damp them with robust=4."
 
 
@@ -72,14 +74,18 @@ def noisy(job: Job, solution: Solution, others: Sequence[Doubt]) -> Iterator[Dou
         weak = within_noise(job, solution, solution.factors, _WEAK).sum() > len(spare) > 0
         if (poor := match < _SOUND).any() and (scarce or (found.photonic and weak) or not others):
             yield _too_noisy(job, found, np.flatnonzero(poor), match[poor])
-        # One value cannot have more photons than a bright pixel has in all.
-        if (hidden := _tall(job, solution, found, found.photons)).any():
-            yield Doubt(
-                "peak_in_gaps",
-                "Components {} peak where values are missing, so that nothing holds them down.",
-                "Try a lower rank, or leave out the steps or channels with the most gaps.",
-                np.flatnonzero(hidden).tolist(),
-            )
+
+
+def in_gaps(job: Job, solution: Solution) -> Iterator[Doubt]:
+    """A component that lies mostly where nothing was measured is an extrapolation."""
+    coverage = np.array(solution.findings.coverage if solution.findings else ())
+    if (is_hidden := coverage < _LEAST_COVERAGE).any():
+        yield Doubt(
+            "peak_in_gaps",
+            "Components {} peak where values are missing, so that nothing holds them down.",
+            "Try a lower rank, or leave out the steps or channels with the most gaps.",
+            np.flatnonzero(is_hidden).tolist(),
+        )
 
 
 def dim_too(job: Job, solution: Solution, others: Sequence[Doubt]) -> Iterator[Doubt]:
@@ -100,15 +106,10 @@ def dim_too(job: Job, solution: Solution, others: Sequence[Doubt]) -> Iterator[D
 def _spike_components(job: Job, solution: Solution, found: Findings) -> Array:
     """In dim data a lone component may peak inside a gap, where its height means nothing."""
     hidden = solution.seen.summary.counts.gaps > 0 and found.photons < _DIM and found.spiked < 0.1
-    return _tall(job, solution, found) & (not hidden)
-
-
-def _tall(job: Job, solution: Solution, found: Findings, least: float = 0.0) -> Array:
-    """Marks the lone components that are higher than single photons, and than `least` of them."""
     heights = np.asarray(found.heights) if len(found.heights) else np.zeros(job.recipe.rank)
     likely = (heights > _TALL) | (found.spiked > 0.5)
     lone = lone_components(job, solution, np.where(likely, _LONE_SPIKE, LONE))
-    return lone & (heights > max(_SPIKE, least))
+    return lone & (heights > _SPIKE) & (not hidden)
 
 
 def _too_noisy(job: Job, found: Findings, components: Array, match: Array) -> Doubt:

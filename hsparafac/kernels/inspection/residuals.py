@@ -53,6 +53,17 @@ class Sample:
     def column_scale(self) -> Array:
         return khatri_rao([scale[:, None] for scale in self.scales[1:]])[:, 0]
 
+    def coverage(self) -> Array:
+        """How well the observed values cover each component, where an even one's is 1."""
+        if self.seen is None:
+            return np.ones(self.columns.shape[1])
+        observed = np.count_nonzero(self.seen, axis=0)
+        squares = np.square(self.columns / self.column_scale[:, None])
+        covered = observed @ squares / observed.mean()
+        return np.divide(
+            covered, squares.sum(axis=0), np.ones_like(covered), where=squares.any(axis=0)
+        )
+
     @cached_property
     def _pairs(self) -> Array:
         return pair_products(self.columns)

@@ -220,7 +220,7 @@ def _excess(line: Transfer | None, found: Findings, gain: float | None) -> Findi
         excess = _rounded(1 / _gain_share(ratio))
         return estimated(excess, f"{skew}, and no offset, like a photomultiplier's.")
     drowned = ratio < _MULTIPLIED and line.variance.base > (_DROWNED * line.variance.slope / 2) ** 2
-    if drowned:
+    if is_measured and drowned:
         skew += ", and multiplication would not leave so much read noise"
     if is_measured and (drowned or _odds(ratio, error) >= _ODDS):
         if ratio > _MULTIPLIED:

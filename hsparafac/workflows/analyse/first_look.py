@@ -24,6 +24,7 @@ from ...streaming.progress import stage
 from ...streaming.resources import in_threads
 from ...streaming.sampling import PixelSample
 from .findings import Finding, estimated, given, unknown
+from .loading import copy_nearby
 
 # So many rows of whole numbers are taken for a detector's pixels, although they are no image.
 _FEWEST_PIXELS = 256
@@ -108,7 +109,7 @@ def undo_drift(
         return None, {}, unknown(" ".join(notes)) if notes else estimated(0.0, still)
     given_marks = {"saturation": pretreatment.saturation, "missing": pretreatment.missing}
     marks = {name: value for name, value in given_marks.items() if value is not None}
-    steady = registration.undone(pixels, marks)
+    steady = replace(registration, cube=copy_nearby(registration.cube)).undone(pixels, marks)
     total = recorded_shifts(steady.coords)
     reach = float(np.linalg.norm(np.column_stack(list(total.values())), axis=1).max())
     evidence = " ".join(

@@ -11,7 +11,7 @@ from ...paths import is_url, writing
 from ...streaming.layout import Box, boxes_of
 from ...streaming.progress import Run
 from ...streaming.resources import client_budget, memory_budget
-from ...streaming.scratch import scratch_file
+from ...streaming.scratch import free_scratch_bytes, scratch_file
 from ...streaming.sources import cast_exactly, fetch, fetched_dtype, parts, source_of
 from ...streaming.workers import active_client
 
@@ -27,12 +27,26 @@ def read_once(cube: xr.DataArray) -> xr.DataArray:
     is_remote = any(map(is_url, addresses_of(cube)))
     if active_client() is not None:
         return cube.persist() if is_remote and cube.nbytes <= memory_budget() / 2 else cube
-    budget, source, dtype = client_budget(), source_of(cube.data), fetched_dtype(cube.data)
+    budget = client_budget()
     if cube.nbytes > (budget if is_remote else min(budget / 4, _LOCAL_BYTES)):
         return cube
-    values = (
-        np.empty(cube.shape, dtype) if cube.nbytes <= budget / 4 else _on_disk(cube.shape, dtype)
-    )
+    return _copied(cube, in_memory=cube.nbytes <= budget / 4)
+
+
+def copy_nearby(cube: xr.DataArray) -> xr.DataArray:
+    """A remote cube's copy in the temporary folder, if that takes at most half of the room there.
+
+    The blocks of a registered cube overlap, so that every pass would fetch its chunks repeatedly.
+    """
+    is_remote = isinstance(cube.data, da.Array) and any(map(is_url, addresses_of(cube)))
+    if is_remote and active_client() is None and cube.nbytes <= free_scratch_bytes() / 2:
+        return _copied(cube, in_memory=False)
+    return cube
+
+
+def _copied(cube: xr.DataArray, in_memory: bool) -> xr.DataArray:
+    source, dtype = source_of(cube.data), fetched_dtype(cube.data)
+    values = np.empty(cube.shape, dtype) if in_memory else _on_disk(cube.shape, dtype)
 
     def store(box: Box, part: object) -> None:
         values[box] = cast_exactly(fetch(part), dtype)
