@@ -7,14 +7,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
 from ..kernels.algebra import Array
 from .layout import Layout, scatter
-from .records import Listed, foremost, picked
+from .records import Sums, picked, ranking
 
 if TYPE_CHECKING:
     from .blocks import Block
@@ -101,31 +101,62 @@ class Sampler:
         return places, np.where(finite.any(axis=(1, 2)), priority, -np.inf)
 
 
+@dataclass(eq=False)
+class Collected(Sums):
+    """Candidates for a sample of `count` pixels. They are seldom cut down, which copies them."""
+
+    parts: list[PixelSample]
+    count: int
+
+    @property
+    def size(self) -> int:
+        return sum(len(part.rows) for part in self.parts)
+
+    def add_to(self, total: Self | None) -> Self:
+        if total is None:
+            return self
+        both = replace(self, parts=total.parts + self.parts)
+        return (
+            replace(self, parts=[both.sample()]) if both.size > _CANDIDATES * self.count else both
+        )
+
+    def sample(self) -> PixelSample:
+        """Those of the highest priority. It is contiguous, whatever the blocks' layout."""
+        priority, rows = (
+            np.concatenate(field) for field in list(zip(*self.parts, strict=True))[:2]
+        )
+        best = ranking(priority, rows)[: self.count]
+        places = np.full(len(rows), -1)
+        places[best[np.argsort(rows[best])]] = np.arange(len(best))
+        ends = np.cumsum([len(part.rows) for part in self.parts])
+        sample = PixelSample._make(
+            field if field is None else np.empty((len(best), *field.shape[1:]), field.dtype)
+            for field in self.parts[0]
+        )
+        for part, targets in zip(self.parts, np.split(places, ends[:-1]), strict=True):
+            for source, target in zip(part, sample, strict=True):
+                if source is not None and target is not None:
+                    target[targets[targets >= 0]] = source[targets >= 0]
+        return sample
+
+
 class Collector:
     """One task's part of a sample."""
 
     def __init__(self, sampler: Sampler) -> None:
-        self._sampler, self._parts, self._least = sampler, list[PixelSample](), -np.inf
+        self._sampler, self._least = sampler, -np.inf
+        self._collected = Collected([], sampler.count)
 
     def note(self, block: Block) -> None:
         places, priority = self._sampler.candidates(block.rows, block.raw)
-        kept = priority >= self._least
-        self._parts.append(PixelSample.of(block, places[kept], priority[kept]))
-        if sum(len(part.rows) for part in self._parts) > 2 * self._sampler.count:
-            self._parts = [foremost(self._sampler.count, self._parts)]
-            self._least = self._parts[0].priority.min()
+        kept, collected = priority >= self._least, self._collected
+        collected.parts.append(PixelSample.of(block, places[kept], priority[kept]))
+        if collected.size > 2 * collected.count:
+            collected.parts = [collected.sample()]
+            self._least = collected.parts[0].priority.min()
 
-    def result(self) -> Listed | None:
-        count = self._sampler.count
-        return Listed(foremost(count, self._parts), count) if self._parts else None
-
-
-def in_order(collected: Listed) -> PixelSample:
-    """The tasks' joined parts as a sample, which is contiguous whatever the blocks' layout."""
-    sample = picked(collected.record, np.argsort(collected.record.rows))
-    return PixelSample._make(
-        part if part is None else np.ascontiguousarray(part) for part in sample
-    )
+    def result(self) -> Collected | None:
+        return self._collected if self._collected.parts else None
 
 
 def lots(rows: Array, chances: Array) -> Array:

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .layout import Layout
-from .records import Listed, Sums
-from .sampling import Collector, PixelSample, Sampler, in_order
+from .records import Sums
+from .sampling import Collected, Collector, PixelSample, Sampler
 from .tasks import Finish
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ _VALUES, _ROWS = 2**20, (16, 2**13)
 @dataclass(eq=False)
 class _Both(Sums):
     own: Sums | None
-    aside: Listed | None
+    aside: Collected | None
     rows: int
 
 
@@ -53,5 +53,5 @@ class Tap:
         return _Both(sums, collector.result(), seen), kept
 
     def finish(self, finish: Finish | None, both: _Both) -> tuple[Any, PixelSample | None]:
-        found = in_order(both.aside) if both.aside and both.rows == self.sampler.pixels else None
+        found = both.aside.sample() if both.aside and both.rows == self.sampler.pixels else None
         return both.own if finish is None else finish(both.own), found

@@ -13,8 +13,8 @@ from ...kernels.algebra import Array
 from ..blocks import Block, Blocks
 from ..fill_values import refuse_fill_values
 from ..layout import Layout
-from ..records import Listed, Sums
-from ..sampling import Collector, PixelSample, Sampler, in_order
+from ..records import Sums
+from ..sampling import Collected, Collector, PixelSample, Sampler
 
 # The sample's size, the limits on its pixels, and the share of those that is evenly spread.
 _VALUES, _PIXELS, _EVEN_SHARE = 2**24, (256, 2**17), 0.75
@@ -54,7 +54,7 @@ class Extremes(Sums):
 
 @dataclass(eq=False)
 class _Noted(Sums):
-    sample: Listed | None
+    sample: Collected | None
     notes: list[Sums | None]
 
     def add_to(self, total: Self | None) -> Self:
@@ -62,7 +62,7 @@ class _Noted(Sums):
             return self
         pairs = zip([self.sample, *self.notes], [total.sample, *total.notes], strict=True)
         sample, *notes = (part.add_to(earlier) if part else earlier for part, earlier in pairs)
-        assert sample is None or isinstance(sample, Listed)
+        assert sample is None or isinstance(sample, Collected)
         return type(self)(sample, notes)
 
 
@@ -81,8 +81,12 @@ def read_sample(
 ) -> tuple[PixelSample, list[Any]]:
     """The sample, and the sum over the blocks of what each of `notes` returns."""
     sampler = sampler_of(blocks.layout, seed)
-    noted = blocks.read("Sampling", partial(_note, sampler, notes))[0]
-    return in_order(noted.sample), noted.notes
+    return blocks.read("Sampling", partial(_note, sampler, notes), _assembled)[0]
+
+
+def _assembled(noted: _Noted) -> tuple[PixelSample, list[Any]]:
+    assert noted.sample is not None
+    return noted.sample.sample(), noted.notes
 
 
 def _note(
