@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from .engine.likelihoods import GAUSSIAN, LIKELIHOODS, Likelihood
 from .errors import HsparafacError, codes_for, require
 from .io import stored
 from .kernels.algebra import Array, Factors
@@ -263,12 +264,18 @@ class Model(Summarised):
             "drift undone": in_words(drift) if drift else None,
             "data": "simulated" if "simulated" in self._workings.space.attrs else None,
         }
-        if self.settings.get("likelihood") == "poisson":
-            facts["method"], facts["loss"] = "Poisson likelihood", f"{facts['loss']} (deviance)"
+        if (likelihood := likelihood_of_model(self)).title:
+            facts["method"] = likelihood.title
+            facts["loss"] = f"{facts['loss']} ({likelihood.loss_name})"
         elif self.settings.get("least_squares") is False:
             facts["method"] = f"{facts['method']} (not least squares)"
         title = _TITLES.get(self.settings.get("model", ""), "PARAFAC")
         return f"{title} model of rank {self.rank}", facts
+
+
+def likelihood_of_model(model: Model) -> Likelihood:
+    """The one that it was fitted by."""
+    return LIKELIHOODS[model.settings.get("likelihood", GAUSSIAN.name)]
 
 
 def workings(model: Model) -> Workings:

@@ -44,7 +44,8 @@ def parafac(
     data: a numpy, dask, zarr or xarray array, a path, or the result of `compress`. NaN is missing.
     modes: which dimensions form each mode. By default x, y and z merge into "pixel".
     method: "auto", "als", "dgn" or "pmf3", which reach the same least-squares fit; or "swatld",
-        "asd" or "dtld", which are quick but not least squares.
+        "asd" or "dtld", which are quick but not least squares. "irls" is the weighted fit of
+        `analyse`: it finds the spectra on a sample, and then solves every pixel in one pass.
     constraints: "nonnegative", "unimodal", "decreasing" or an object such as `Fixed`, for all
         modes or in a mapping from mode to one or a list of them.
     core: the size of the compression that is fitted first, or None to fit the data directly.

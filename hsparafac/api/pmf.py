@@ -46,7 +46,8 @@ def pmf(
     init: the first start: a Model, or spectra alone with a column for each component. Labelled
         ones are aligned with the data as `Fixed` is.
     starts: 20, or 1 with `init`.
-    method: "auto" is accelerated alternating least squares; "pmf2" is the paper's slower algorithm.
+    method: "auto" is accelerated alternating least squares; "pmf2" is the paper's slower algorithm;
+        "irls" is the weighted fit of `analyse`, as in `parafac`.
     likelihood: "poisson" fits photon counts by maximum likelihood, as in `parafac`.
 
     Two-way models are seldom unique. A warning says when this one is not, and `diagnostics.bands`

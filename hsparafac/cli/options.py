@@ -175,8 +175,10 @@ def registered(values: Values, data: Any) -> Any:
         return data
     if isinstance(data, hsparafac.Compression):
         raise HsparafacError("--register needs the cube itself, not a compression.")
-    whole = values["whole_pixels"]
-    whole = values.get("likelihood") == "poisson" if whole is None else whole
+    if (whole := values["whole_pixels"]) is None:
+        from ..labels.likelihood import likelihood_named
+
+        whole = likelihood_named(values.get("likelihood") or "gaussian").needs_whole_numbers
     steady = hsparafac.register(data, whole_pixels=whole, **given(values, "saturation", "missing"))
     click.echo(f"Drift: {in_words(recorded_shifts(steady.coords))}")
     return steady

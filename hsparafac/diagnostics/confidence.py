@@ -16,10 +16,10 @@ from ..kernels.algebra import Array, matching
 from ..kernels.algebra.products import column_norms, unit_columns
 from ..kernels.constraints.per_mode import Rule
 from ..kernels.detector.huber import Huber
-from ..labels.given_model import likelihood_of_model, refuse_shifted
+from ..labels.given_model import refuse_shifted
 from ..labels.refinement import refined
 from ..labels.space import ByMode
-from ..model import Model, held_factors, workings
+from ..model import Model, held_factors, likelihood_of_model, workings
 from ..streaming.lazy_algebra import stand_ins
 from ..streaming.lazy_rows import by_rows
 from ..streaming.progress import shown_as

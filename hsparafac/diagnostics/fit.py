@@ -19,7 +19,6 @@ from ..kernels.inspection.consistency import consistency
 from ..labels.border import Border
 from ..labels.compressions import note_filling
 from ..labels.given_model import (
-    likelihood_of_model,
     match_model,
     model_in,
     refuse_shifted,
@@ -27,7 +26,7 @@ from ..labels.given_model import (
 )
 from ..labels.space import ByMode, Space
 from ..labels.tables import from_table, matched_sigma
-from ..model import Model, held_factors, workings
+from ..model import Model, held_factors, likelihood_of_model, workings
 from ..streaming.layout import scatter
 from ..streaming.lazy_algebra import factor_products, orthonormaliser
 from ..streaming.lazy_rows import LazyRows, Room, by_rows, run_chunks, side_by_side

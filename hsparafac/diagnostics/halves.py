@@ -21,8 +21,8 @@ from ..kernels.solvers.multi_start import Recipe, fit_core
 from ..kernels.solvers.problems import Expanded
 from ..kernels.solvers.stopping import Stop
 from ..labels.compressions import FILLED, Ranks, compress_cube, filled_share, note_filling
-from ..labels.given_model import likelihood_of_model, match_model, refuse_shifted
-from ..model import Model, held_factors, workings
+from ..labels.given_model import match_model, refuse_shifted
+from ..model import Model, held_factors, likelihood_of_model, workings
 from ..streaming.progress import shown_as
 from .fit import as_fitted, check_compression
 

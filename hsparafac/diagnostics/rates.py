@@ -11,8 +11,8 @@ import xarray as xr
 from ..errors import CodedWarning, HsparafacError
 from ..kernels.algebra import Array
 from ..labels.counts import column_sums
-from ..labels.given_model import likelihood_of_model, scales_of
-from ..model import Model, held_factors, workings
+from ..labels.given_model import scales_of
+from ..model import Model, held_factors, likelihood_of_model, workings
 from ..streaming.lazy_algebra import factor_products
 from ..streaming.lazy_rows import by_rows
 

@@ -10,12 +10,12 @@ import numpy as np
 import xarray as xr
 
 from ..engine.job import Cube, Start
-from ..engine.likelihoods import GAUSSIAN, LIKELIHOODS, Likelihood
+from ..engine.likelihoods import Likelihood
 from ..errors import CodedWarning, HsparafacError, warn
 from ..io.channels import channel_dim, labelled_transmitted, without_channels
 from ..kernels.algebra.products import scale_levels
 from ..kernels.constraints.per_mode import Rule
-from ..model import Model, held_factors, workings
+from ..model import Model, held_factors, likelihood_of_model, workings
 from ..pretreatment import EMCCDNoise, Pretreatment
 from .border import Border, cube_in
 from .data import Labelled, read_data, same_coordinates
@@ -30,11 +30,6 @@ def scales_of(model: Model) -> list[Any]:
     """Each level's multiplier in the fit. One mode's may be lazy."""
     own = workings(model)
     return own.scales or [np.broadcast_to(1.0, length) for length in own.space.lengths]
-
-
-def likelihood_of_model(model: Model) -> Likelihood:
-    """The one that it was fitted by."""
-    return LIKELIHOODS[model.settings.get("likelihood", GAUSSIAN.name)]
 
 
 def camera_of(model: Model) -> EMCCDNoise | None:

@@ -8,10 +8,10 @@ from typing import Any
 
 from ..engine.choose import choose
 from ..kernels.solvers.multi_start import Recipe
-from ..model import Model, workings
+from ..model import Model, likelihood_of_model, workings
 from ..streaming.lazy_rows import Room
 from .checkpoints import with_checkpoint
-from .given_model import likelihood_of_model, match_model, model_in, refuse_shifted
+from .given_model import match_model, model_in, refuse_shifted
 from .likelihood import likelihood_named, rules_under
 from .options import sweep_count, sweep_stop
 from .results import model_of

@@ -13,9 +13,8 @@ from .. import diagnostics
 from ..compression import Compression
 from ..engine.assess import thresholds as limits
 from ..errors import HsparafacError
-from ..labels.given_model import likelihood_of_model
 from ..labels.registered import recorded_shifts
-from ..model import Model, workings
+from ..model import Model, likelihood_of_model, workings
 from . import style
 from .colours import ACCENT, INK
 from .thinning import NAMED, binned, some_levels

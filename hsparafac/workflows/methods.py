@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from .. import __version__
-from ..labels.given_model import camera_of, likelihood_of_model
+from ..labels.given_model import camera_of
 from ..labels.registered import in_words, recorded_shifts
-from ..model import Model, workings
+from ..model import Model, likelihood_of_model, workings
 from ..plot.components import image_rates
 from .analyse.analysis import Analysis
 from .analyse.findings import ESTIMATED, GIVEN, METADATA
@@ -101,8 +101,8 @@ def _fit(model: Model) -> Iterator[str]:
     settings, method = model.settings, model.settings.get("method", "auto")
     loss = _SOLVERS.get(method, "least squares" if method == "auto" else method.upper())
     loss = f"weighted {loss}" if settings.get("sigma") and method == "auto" else loss
-    if not likelihood_of_model(model).is_least_squares:
-        loss = "maximum Poisson likelihood (Chi & Kolda 2012)"
+    if description := likelihood_of_model(model).description:
+        loss = description
     elif settings.get("robust"):
         loss += f" with Huber's loss (α = {settings['robust']:g})"
     name = _MODELS.get(settings.get("model", ""), _MODELS["parafac"])

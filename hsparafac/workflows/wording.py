@@ -15,8 +15,7 @@ from .. import __version__
 from ..diagnostics.scan import RankScan
 from ..kernels.algebra import Array
 from ..labels.counts import column_sums
-from ..labels.given_model import likelihood_of_model
-from ..model import Model, held_factors, workings
+from ..model import Model, held_factors, likelihood_of_model, workings
 from ..plot.components import rate_lines
 from .analyse.analysis import Analysis
 

@@ -138,3 +138,33 @@ def test_the_suggested_model_is_inspected():
     with pytest.warns(FitWarning) as caught:
         scan = hsparafac.rank_scan(trial.cube(), 3, **trial.options())
     assert any("drifts" in str(own.message) for own in caught) and "drifts" in repr(scan)
+
+
+@doubtful
+def test_with_gaps_and_scaling_each_model_is_the_one_that_parafac_fits():
+    trial = replace(SMALL, gaps="random")
+    scan = hsparafac.rank_scan(trial.cube(), 4, **trial.options())
+    fitted = hsparafac.parafac(trial.cube(), 3, **trial.options())
+    assert scan.models[3].loss == pytest.approx(fitted.loss, rel=1e-4)
+    assert scan.table["held_out_gain"][3] > 1 > scan.table["held_out_gain"][4]
+
+
+@doubtful
+def test_a_table_whose_modes_both_have_a_shape_is_scanned():
+    levels = np.linspace(0, 1, 40)[:, None]
+    rows, columns = (np.exp(-(((levels - peaks) / 0.1) ** 2)) for peaks in ([0.3, 0.6], [0.7, 0.4]))
+    table = rows @ columns.T + np.random.default_rng(0).normal(0, 0.01, (40, 40))
+    scan = hsparafac.rank_scan(table, 4, constraints="unimodal")
+    assert scan.suggested == 2
+    assert diagnostics.match([rows, columns], scan.models[2])["cosine"].min() > 0.999
+
+
+@doubtful
+def test_the_scan_and_analyse_give_one_verdict_under_the_same_noise():
+    cube = replace(SMALL, camera=(4, 3)).cube()
+    result = hsparafac.analyse(cube)
+    options = {"pretreatment": result.model.pretreatment, "constraints": "nonnegative"}
+    noise = hsparafac.EMCCDNoise(**result.model.settings["sigma"])
+    scan = hsparafac.rank_scan(cube, len(result.scan.table), sigma=noise, **options)
+    assert (scan.suggested, scan.plausible) == (result.scan.suggested, result.scan.plausible)
+    np.testing.assert_allclose(scan.table["gain"][:3], result.scan.table["gain"][:3], rtol=0.02)

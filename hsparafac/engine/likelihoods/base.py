@@ -52,6 +52,10 @@ class Likelihood:
     is_least_squares : bool
         Whether the loss is a sum of squares, which a compression preserves and whose expected
         value is known.
+    needs_whole_numbers : bool
+        Whether the values must not be interpolated, so that drift is undone by whole pixels.
+    title, description : str, optional
+        Of the fit, in a summary and in a methods paragraph, if they are not the solver's.
     loss_name, mean_loss_name : str
         What the loss is called, as a sum and for one value.
     tolerance, starts : optional
@@ -66,6 +70,9 @@ class Likelihood:
     loss_name: str
     mean_loss_name: str
     more_photons: str
+    needs_whole_numbers: bool = False
+    title: str | None = None
+    description: str | None = None
     tolerance: float | None = None
     starts: int | None = None
 

@@ -11,7 +11,6 @@ from ... import checks
 from ...diagnostics.scan import LazyModels, scan_of
 from ...engine.assess.verdict import Verdict
 from ...engine.job import Job
-from ...engine.likelihoods import POISSON
 from ...engine.routes.reweighted import resolve
 from ...errors import HsparafacError
 from ...io.open import open_cube
@@ -117,7 +116,7 @@ def analyse(
 
     steady, registering = None, None
     if registration and look.shifts:
-        whole_pixels = options.get("likelihood") == POISSON.name
+        whole_pixels = likelihood_named(findings.value("likelihood")).needs_whole_numbers
         steady, marks, drift = undo_drift(
             registration, look.shifts, options["pretreatment"], whole_pixels
         )
