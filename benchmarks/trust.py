@@ -21,8 +21,8 @@ from .common import Run, bare_read, met, publish_each, side_by_side, table
 from .cubes import reference
 from .trials import Trial
 
-# The rules were fixed on the seeds below 5000.
-SEEDS = range(5000, 5400)
+# The rules were fixed on the seeds below 6000.
+SEEDS = range(6000, 6400)
 _WRONG, _SOUND = 0.9, 0.98
 # The codes of the warnings that name each cause.
 _CODES = {
@@ -30,7 +30,7 @@ _CODES = {
     "drift": {"drift", "movement", "shared_spectrum"},
     "offset": {"wrong_offset", "below_zero"},
     "spikes": {"spikes"},
-    "gaps": {"peak_in_gaps", "empty_levels"},
+    "gaps": {"peak_in_gaps"},
 }
 
 

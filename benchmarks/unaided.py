@@ -23,8 +23,8 @@ from .common import (
 from .imperfections import KINDS, PHOTONS, Imperfect
 from .trials import Trial
 
-# The rules were fixed on the seeds below 5000.
-SEEDS, IMPERFECT_SEEDS = range(5000, 5050), range(5000, 5120)
+# The rules were fixed on the seeds below 6000.
+SEEDS, IMPERFECT_SEEDS = range(6000, 6050), range(6000, 6120)
 
 
 class Result(NamedTuple):

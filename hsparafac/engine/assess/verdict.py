@@ -53,9 +53,10 @@ def _drops(evidence: Sequence[RankEvidence]) -> Array:
     """The ratio of each rank's gain to the next one's.
 
     The first rank gains all the light that the dyes have in common, so its ratio counts for little.
+    Uneven noise can gain several units, so a rank that is only noise counts as one.
     """
-    gains = np.array([each.gain for each in evidence])
-    drops = gains[:-1] / np.maximum(gains[1:], limits.NOISE_GAIN)
+    gains = np.array([limits.NOISE_GAIN if each.is_noise else each.gain for each in evidence])
+    drops = gains[:-1] / gains[1:]
     drops[:1] **= 0.5
     return drops
 
