@@ -17,7 +17,7 @@ from ..labels.registered import recorded_shifts
 from ..model import Model, likelihood_of_model, workings
 from . import style
 from .colours import ACCENT, INK
-from .thinning import NAMED, binned, some_levels
+from .thinning import CELL_POINTS, NAMED, binned, some_levels
 
 if TYPE_CHECKING:
     from ..diagnostics.scan import RankScan
@@ -34,9 +34,9 @@ def draw_residuals(model: Model, sums: Mapping[Any, xr.DataArray], axes: Any = N
     label = likelihood_of_model(model).loss_name
     for ax, mode in zip(cells[0], sorted(sums, key=lambda mode: mode != "pixel"), strict=True):
         if style.is_image(sums[mode]):
-            style.draw_map(ax, binned(sums[mode]), label)
+            style.draw_map(ax, binned(sums[mode], CELL_POINTS), label)
         else:
-            style.draw_curve(ax, binned(sums[mode]), INK)
+            style.draw_curve(ax, binned(sums[mode], CELL_POINTS), INK)
             ax.set_ylabel(label)
     return figure
 

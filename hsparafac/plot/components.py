@@ -18,7 +18,7 @@ from ..labels.counts import count_multipliers, signal_units
 from ..model import Model, held_factors, workings
 from . import style
 from .colours import Layers, colour, is_even, scale_bar, shades
-from .thinning import binned
+from .thinning import CELL_POINTS, binned
 
 _STILL = 0.02
 _PLACE = {"pixel": 0, "wavelength": 1, "time": 2}
@@ -72,7 +72,7 @@ class Rows:
         self.modes, self.rates, self._bands = list(model.modes), image_rates(model), bands or {}
         if "pixel" in self.modes:
             self.modes.sort(key=lambda mode: _PLACE.get(str(mode), 3))
-        self._loadings = {mode: binned(own) for mode, own in model.loadings.items()}
+        self._loadings = {mode: binned(own, CELL_POINTS) for mode, own in model.loadings.items()}
         space = workings(model).space
         self._map_mode = model.modes[space.map_mode]
         self._map_label, self._curve_label = "amount (a.u.)", "loading"
@@ -101,7 +101,11 @@ class Rows:
                 style.draw_map(ax, loading, label, colours=shades(component))
                 continue
             band = self._bands.get(mode)
-            band = None if band is None else band.isel(component=component).map(binned)
+            band = (
+                None
+                if band is None
+                else band.isel(component=component).map(binned, args=(CELL_POINTS,))
+            )
             style.draw_curve(ax, loading, colour(component), band)
             ax.set_ylabel(style.literal(label))
             if mode in self.rates and ax.lines:

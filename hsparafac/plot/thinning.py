@@ -15,6 +15,8 @@ from ..streaming.resources import check_memory, client_budget
 
 # What matplotlib takes for a point of a picture, with room for several pictures.
 _POINT_BYTES, _FEWEST = 512, 2**18
+# A picture in a row of several is a few hundred points wide, so it need not draw more.
+CELL_POINTS = 2**20
 # How many suspects show their position.
 NAMED = 12
 

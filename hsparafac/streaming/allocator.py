@@ -1,4 +1,4 @@
-"""Keeping freed memory for the length of a task, and giving it back when the budget is near.
+"""Keeping freed memory for the length of a task, and giving it back between steps.
 
 A nanny starts its worker with MALLOC_TRIM_THRESHOLD_, under which glibc hands every freed block
 back to the system. Faulting the next block's pages in then takes as long as decoding it.
@@ -22,6 +22,8 @@ from .workers import own_worker
 # mallopt's numbers for the free bytes that are handed back, and for the size that is mapped alone.
 _TRIM, _MMAP = -1, -3
 _RETAINING = {_TRIM: 2**27, _MMAP: 2**25}
+# Memory is also given back whenever the process has grown by so many bytes since the last time.
+_GROWTH, _trimmed_size = 2**27, 0
 _LOCK, _running = threading.Lock(), 0
 
 
@@ -32,8 +34,12 @@ def _is_glibc() -> bool:
 
 def give_back() -> None:
     """Between steps. glibc keeps what a thread has freed for that thread, so steps would add up."""
-    if _is_glibc() and psutil.Process().memory_info().rss > client_budget() / 2:
+    global _trimmed_size
+    size = psutil.Process().memory_info().rss
+    if _is_glibc() and size > min(client_budget() / 2, _trimmed_size + _GROWTH):
         ctypes.CDLL(None).malloc_trim(0)
+        size = _trimmed_size = psutil.Process().memory_info().rss
+    _trimmed_size = min(_trimmed_size, size)
 
 
 @functools.cache

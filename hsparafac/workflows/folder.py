@@ -18,6 +18,7 @@ from ..labels.counts import count_multipliers
 from ..model import Model, held_factors, signal_maps, workings
 from ..paths import PathLike, is_url, local_path
 from ..plot.components import image_rates
+from ..streaming.allocator import give_back
 from .analyse.analysis import Analysis
 from .export import write_csv, write_rates
 from .ome_tiff import write_tiff
@@ -95,6 +96,7 @@ def write_folder(result: Analysis, folder: PathLike, overwrite: bool) -> list[st
     renamed = {n: _edited_name(target, n) for n in earlier if not earlier[n] and n in writers}
     with new_files(target, unchanged, renamed) as new:
         for name, write in writers.items():
+            give_back()
             write(new / name)
     for name, kept in renamed.items():
         warn(f"{target / name} was changed after the earlier analysis, and is kept as {kept}.")

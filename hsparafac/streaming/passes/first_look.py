@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from ...kernels.algebra import Array
+from ..allocator import give_back
 from ..blocks import Block, Blocks
 from ..fill_values import refuse_fill_values
 from ..layout import Layout
@@ -18,6 +19,8 @@ from ..sampling import Collected, Collector, PixelSample, Sampler
 
 # The sample's size, the limits on its pixels, and the share of those that is evenly spread.
 _VALUES, _PIXELS, _EVEN_SHARE = 2**24, (256, 2**17), 0.75
+# What is kept of each block splits the heap, so that a freed block's room seldom serves the next.
+_BLOCKS_BETWEEN_TRIMS = 8
 
 
 @dataclass(eq=False)
@@ -93,7 +96,9 @@ def _note(
     sampler: Sampler, notes: Sequence[Callable[[Block], Sums]], blocks: Iterable[Block], _: None
 ) -> tuple[_Noted, None]:
     collector, totals = Collector(sampler), list[Sums | None]([None] * len(notes))
-    for block in blocks:
+    for number, block in enumerate(blocks, 1):
+        if number % _BLOCKS_BETWEEN_TRIMS == 0:
+            give_back()
         collector.note(block)
         totals = [note(block).add_to(total) for note, total in zip(notes, totals, strict=True)]
     return _Noted(collector.result(), totals), None

@@ -18,6 +18,7 @@ from ...labels.drift import Registration, Shifts, rounded
 from ...labels.pmf_job import is_two_way
 from ...labels.registered import in_words, recorded_shifts
 from ...pretreatment import Pretreatment
+from ...streaming.allocator import give_back
 from ...streaming.layout import Layout
 from ...streaming.passes.first_look import Extremes, read_sample
 from ...streaming.progress import stage
@@ -90,8 +91,10 @@ def first_look(
             return None
         return registration.shifts(registration.banding.images(*band_sums))
 
+    give_back()
     with stage("Measuring the detector and the drift"), in_threads() as each:
         calibration, shifts = each(lambda measure: measure(), [detector, drift])
+    give_back()
     if registration and calibration and calibration.lost is not None:
         banding = replace(registration.banding, missing=calibration.lost)
         shifts = registration.shifts(banding.read(cube.source)[0])
