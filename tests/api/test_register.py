@@ -67,6 +67,12 @@ def test_binned_images_give_the_same(made, cube, monkeypatch):
     assert np.abs(shifts_of(hsparafac.register(cube.chunk(y=7, x=25))) - made.shifts).max() < 0.3
 
 
+def test_a_long_strip_is_binned_along_both_axes():
+    """Binned along its length alone, it would lose the features that show a drift there."""
+    along, across = band_images.Banding.choose((18, 26_000, 200, 512), 0, [1, 2], 3).bins
+    assert across > 1 and along - across in (0, 1)
+
+
 @pytest.mark.parametrize("dtype", [np.uint16, np.float32, ">i4"])
 @pytest.mark.parametrize("chunks", [None, {"y": 3}, {"time": 1}, {"x": 11, "wavelength": 5}])
 def test_the_values_are_scipys(chunks, dtype, cube, steady):

@@ -73,9 +73,10 @@ class Banding:
         if shape[along] * bands * lengths.prod() > _MOST_VALUES:
             bands = min(bands, _FEWER_BANDS)
         while shape[along] * bands * (left := lengths // bins).prod() > _MOST_VALUES:
-            if left.max() < 2 * _SHORTEST:
+            if not len(long_enough := np.flatnonzero(left >= 2 * _SHORTEST)):
                 break
-            bins[left.argmax()] += 1
+            # Bins stay square: a strip binned along its length alone loses its features there.
+            bins[min(long_enough, key=lambda axis: (bins[axis], -left[axis]))] += 1
         return cls(tuple(shape), along, image, spectral, bands, bins.tolist())
 
     def _groups(self, axis: int, span: slice) -> Array:
