@@ -93,7 +93,7 @@ def analyse_speed(run: Run) -> str:
         path, case = paths[name], cases.get(name)
         read = bare_read((case or cases["Reference"]).path)
         result = timed(partial(_analyse, path))[1]
-        times = side_by_side(min(run.rounds, 3), read=read, analyse=partial(_analyse, path))
+        times = side_by_side(run.rounds, read=read, analyse=partial(_analyse, path))
         ((*_, peak),) = in_child(_saved, path, run.work / "results")
         seconds, reads, rank = times["analyse"], times["analyse"] / times["read"], result.model.rank
         is_right = case is not None and case.rank == rank
