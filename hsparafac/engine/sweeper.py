@@ -29,7 +29,7 @@ class Sweeper(Generic[Record]):
     kind : type
         Of a sweep's sums.
     read : callable
-        Takes a label, the other modes' loadings, the kept loadings and any options of `sweep`.
+        Takes a label, the other modes' loadings, the kept loadings and any options of `start`.
         Returns the sums and the new loadings.
     """
 
@@ -41,10 +41,20 @@ class Sweeper(Generic[Record]):
         self.kept: Kept | None = None
         self._latest: Kept | None = None
 
-    def sweep(self, name: str, factors: Factors, is_start: bool = False, **options: Any) -> Record:
-        """The sums of one read. One that `is_start` solves the pixels without earlier loadings."""
-        self.count, self._latest = self.count + 1, None
-        label, earlier = f"Sweep {self.count}", None if is_start else self.kept
+    def start(self, number: int, factors: Factors, **options: Any) -> Record:
+        """A first sweep, without earlier loadings. There is one for each of several starts."""
+        self.count = 1
+        return self._step(f"start-{number}", f"Start {number}", factors, None, **options)
+
+    def sweep(self, name: str, factors: Factors) -> Record:
+        """The sums of the next read, which the checkpoint stores under this `name`."""
+        self.count += 1
+        return self._step(name, f"Sweep {self.count}", factors, self.kept)
+
+    def _step(
+        self, name: str, label: str, factors: Factors, earlier: Kept | None, **options: Any
+    ) -> Record:
+        self._latest = None
 
         def read() -> Record:
             sums, self._latest = self._read(label, factors, earlier, **options)

@@ -76,7 +76,7 @@ def _descend(
 ) -> _Descent:
     sweeper = Sweeper(job, _Step, read)
     for number, start in enumerate(starts, 1):
-        opening = sweeper.sweep(f"start-{number}", start, is_start=True, first=True)
+        opening = sweeper.start(number, start, first=True)
         if sweeper.keep_if_lowest(opening.loss):
             step, trial = opening, start
     summary, total, accelerator = step.summary, step.total, Anderson()
@@ -141,7 +141,7 @@ def sweep(
     (read, sized), noise = _prepared(job, blocks, starts), job.cube.noise
     fit, kept, summary, total, measures = _descend(job, read, sized, job.sweep_stop, until_still)
     if not kept or (noise.iterative and fit.reason != STILL):
-        step, kept = read("Last sweep", fit.factors, kept, last=True)
+        step, kept = read("Last read", fit.factors, kept, last=True)
         fit.history[-1] = fit.loss = step.loss
         measures = Measures(step.loss, step.q, step.outliers)
     maps = dict(earlier.maps) if earlier else {}

@@ -112,7 +112,9 @@ def _noted(pixels: Pixels, fit: PixelFit, sums: WeightedSums) -> FittedRows:
     measures = fit.deviances.sum(), fit.squares.sum(), fit.totals.sum()
     WeightedSums(*measures, int(fit.outliers.sum())).add_to(sums)
     count = len(fit.loadings)
-    empty = np.zeros(count, bool) if pixels.weights is None else row_sums(pixels.weights) == 0
+    empty = np.zeros(count, bool)
+    if pixels.weights is not None and len(unlit := np.flatnonzero(fit.totals == 0)):
+        empty[unlit] = row_sums(pixels.weights[unlit]) == 0
     return FittedRows(fit.loadings, np.ones(count, np.uint8), empty, fit.squares.copy())
 
 
