@@ -44,7 +44,7 @@ class RankPath:
         self.whole, self.starts, self.seed, self.fits = problem, starts, seed, list[RankFit]()
         pixels, turns = problem.pixels, np.indices(problem.lengths).sum(axis=0).ravel()
         patterns = (turns + np.arange(FOLDS)[:, None]) % FOLDS == 0
-        self._improved = set[int]()
+        self._improved, self._core_starts = set[int](), dict[int, Factors]()
         self._lots = _lots(pixels.values, seed)
         is_held = patterns[self._lots % FOLDS]
         weights = pixels.weights_or_ones()
@@ -60,10 +60,11 @@ class RankPath:
             return self.add(mean_start(self.whole))
         rank, scales = len(self.fits) + 1, self.whitened.scales
         problem, before = self.training, self.fits[-1].fit
-        fits = [problem.solve(core_start(self._core, scales, self.whole.rules, rank, self.seed))]
+        self._core_starts[rank] = core_start(self._core, scales, problem.rules, rank, self.seed)
+        fits = [self._begun(self._core_starts[rank])]
         noise = before.noise_squares / max(problem.observed, 1) * self.noise_gain
         if before.deviance - fits[0].deviance < _SURE_GAIN * noise:
-            fits.append(problem.solve(grown_start(problem, before)))
+            fits.append(self._begun(grown_start(problem, before)))
         self.fits.append(self._finished(fits))
         if len(fits) > 1 and rank > 2:  # its gain may only be what the rank before has missed
             self._challenge(rank - 1, pruned_start(self.fits[-1].fit))
@@ -79,14 +80,14 @@ class RankPath:
         ):
             self._improved.add(rank)
             rules, scales = self.whole.rules, self.whitened.scales
-            self._challenge(
-                rank, core_start(self._core, scales, rules, rank, self.seed, self.starts)
-            )
+            start = core_start(self._core, scales, rules, rank, self.seed, self.starts)
+            if not (rank in self._core_starts and _is_same(start, self._core_starts[rank])):
+                self._challenge(rank, start)
 
     def _challenge(self, rank: int, start: Factors) -> None:
         """Replace a rank's fit if this start ends lower."""
         known = self.fits[rank - 1]
-        if len(start) > 1 and agreement(start, known.fit.factors) < _SAME_START:
+        if len(start) > 1 and not _is_same(start, known.fit.factors):
             rival = self._finished([self.training.solve(start)])
             best = min(known, rival, key=lambda each: each.fit.deviance)
             deviances = [*known.start_deviances, *rival.start_deviances]
@@ -97,11 +98,13 @@ class RankPath:
         self.fits.append(self._finished([self.training.solve(start)]))
         return self.fits[-1]
 
+    def _begun(self, start: Factors) -> SampleFit:
+        """A start after one iteration, which does most of the descent."""
+        return self.training.descend(self.training.solve(start), replace(self.stop, max_iter=1))
+
     def _finished(self, fits: list[SampleFit]) -> RankFit:
-        """The starts race for an iteration, and the leader goes on."""
+        """The best of these starts goes on."""
         problem = self.training
-        if len(fits) > 1:
-            fits = [problem.descend(fit, replace(self.stop, max_iter=1)) for fit in fits]
         best = problem.descend(min(fits, key=lambda fit: fit.deviance), self.stop)
         if len(best.factors) == 1 and not any_active(problem.rules):
             best = problem.solve([_principal_axes(best)])
@@ -133,6 +136,10 @@ class RankPath:
     @cached_property
     def _core(self) -> Tucker:
         return self.whitened.compressed(_CORE_SIZE)
+
+
+def _is_same(first: Factors, second: Factors) -> bool:
+    return agreement(first, second) >= _SAME_START
 
 
 def _principal_axes(fit: SampleFit) -> Array:

@@ -50,21 +50,26 @@ INLINE int newton_step(size rank, double (*curve)[MOST_RANK], const double *slop
     for (size r = 0; r < rank; r++) free[r] = !held[r] && (a[r] > 0 || slope[r] < 0);
     for (size attempt = 0; attempt < 10 * rank; attempt++) {
         double x[MOST_RANK];
-        for (size r = 0; r < rank; r++) change[r] = free[r] || held[r] ? 0 : -a[r];
-        for (size i = 0; i < rank; i++) {
-            x[i] = -slope[i];
-            for (size j = 0; j < rank; j++) x[i] -= curve[i][j] * change[j];
+        size places[MOST_RANK], count = 0; /* of many components, most are at zero: leave them out */
+        for (size r = 0; r < rank; r++) {
+            change[r] = free[r] || held[r] ? 0 : -a[r];
+            places[count] = r, count += rank <= 5 || free[r];
+        }
+        for (size i = 0; i < count; i++) {
+            const double *row = curve[places[i]];
+            x[i] = -slope[places[i]];
+            for (size j = 0; j < rank; j++) x[i] -= row[j] * change[j];
             for (size j = 0; j <= i; j++) {
-                double value = curve[i][j];
+                double value = row[places[j]];
                 for (size k = 0; k < j; k++) value -= lower[i][k] * lower[j][k] * inverse[k];
                 lower[i][j] = value;
                 if (j < i) x[i] -= value * inverse[j] * x[j];
             }
-            if (free[i] && !(lower[i][i] > 0)) return 0;
-            inverse[i] = free[i] ? 1 / lower[i][i] : 0;
+            if (free[places[i]] && !(lower[i][i] > 0)) return 0;
+            inverse[i] = free[places[i]] ? 1 / lower[i][i] : 0;
         }
-        for (size j = rank - 1; j >= 0; j--) {
-            change[j] += x[j] *= inverse[j];
+        for (size j = count - 1; j >= 0; j--) {
+            change[places[j]] += x[j] *= inverse[j];
             for (size i = 0; i < j; i++) x[i] -= lower[j][i] * x[j];
         }
         int wrong = 0;

@@ -115,4 +115,31 @@ INLINE vec greater(vec a, vec b) { return PREFIXED(max_ps)(a, b); }
 INLINE vec greater(vec a, vec b) { return choose((mask)(a > b), a, b); }
 #endif
 
+/* AVX-512 divides slowly. One Newton step makes its estimate as exact as float32 is. */
+INLINE vec reciprocal(vec v) {
+#if BYTES == 64 && !defined(FLOAT64)
+    const vec estimate = _mm512_rcp14_ps(v);
+    return estimate + estimate * (1 - v * estimate);
+#else
+    return 1 / v;
+#endif
+}
+
+/* IN_REGISTER stops GCC from loading a vector again for each of its uses. Arithmetic with
+ * subnormal numbers, as in a spectrum's tails, is many times slower on x86, so `flush_subnormals`
+ * takes them as zero in this thread until `restore_subnormals`. */
+#ifdef __x86_64__
+#define IN_REGISTER(vector) __asm__("" : "+v"(vector))
+INLINE unsigned flush_subnormals(void) {
+    const unsigned state = _mm_getcsr();
+    _mm_setcsr(state | 0x8040);
+    return state;
+}
+INLINE void restore_subnormals(unsigned state) { _mm_setcsr(state); }
+#else
+#define IN_REGISTER(vector)
+INLINE unsigned flush_subnormals(void) { return 0; }
+INLINE void restore_subnormals(unsigned state) { (void)state; }
+#endif
+
 #define EACH_OF_4(F) F(0) F(1) F(2) F(3)

@@ -1,12 +1,13 @@
 /* The weighted fit of pixels. weighted/pixels.py has the method and its numpy form.
  *
- * A pixel is visited once for each Newton step and once for its residuals, all while it is in the
- * cache. A visit takes a STRIP of vectors through short loops without branches: the model, the
+ * A BATCH of pixels is visited once for each Newton step and once for its residuals, all while it
+ * is in the cache. A visit goes strip by strip, so that the pixels share a strip of the profiles in
+ * the first-level cache. Each passes through short loops without branches: the model, the
  * residuals, and the sums. `logarithm` and `newton_step` are in _poisson.h.
  */
 
-/* The residuals of a BATCH of pixels are added to the columns' sums together. */
-enum { BATCH = 8, MOST_PAIRS = MOST_RANK * (MOST_RANK + 1) / 2 };
+/* Lines of residuals that were a power of two apart would evict each other from the cache. */
+enum { BATCH = 16, STRIP_BYTES = 16384, LINE = STRIP + 2 };
 enum { DEVIANCE, SQUARES, TOTAL, OUTLIERS, MEASURES };
 
 #define OUTLINE static __attribute__((noinline)) TARGET
@@ -18,25 +19,57 @@ enum { DEVIANCE, SQUARES, TOTAL, OUTLIERS, MEASURES };
 #define UNROLLED(function, rank, ...) \
     switch (rank) { \
         FOUR_CASES(1, function, __VA_ARGS__) FOUR_CASES(5, function, __VA_ARGS__) \
+        FOUR_CASES(9, function, __VA_ARGS__) FOUR_CASES(13, function, __VA_ARGS__) \
         default: function(rank, __VA_ARGS__); \
     }
 
 typedef struct { real slope, floor, cutoff; } Variance;
 
+/* `strip` and `vectors` count vectors, and `width` the values of a pixel. */
 typedef struct {
-    size rank, width, vectors, nonnegative, most_steps, exact_deviance;
+    size rank, width, strip, vectors, nonnegative, most_steps, exact_deviance;
     const vec *profiles, *projection;
     Variance noise;
     double tolerance;
 } WeightedFit;
 
-/* One pixel, padded to whole vectors, and the flat indices of its values that were clipped. */
+/* One pixel with its weights or its mask, if any, and the flat indices of its clipped values.
+ * `sums` has room for its gradient and the packed lower triangle of its Gram matrix. */
 typedef struct {
     const real *values, *weights;
+    const uint8_t *observed;
     const size *clipped;
     const double *bounds;
     size clipped_count, origin;
+    double *loadings, *measures;
+    vec *sums;
 } Pixel;
+
+/* A pixel's part of a strip. It lies in the buffers if it had to be converted or padded. */
+typedef struct {
+    real value_buffer[STRIP * LANES], weight_buffer[STRIP * LANES], ones[STRIP * LANES];
+    const real *values, *weights;
+} Strip;
+
+OUTLINE void open_strip(const WeightedFit *fit, const Pixel *pixel, size first, size count,
+                        Strip *restrict strip) {
+    const size place = first * LANES, length = least(count * LANES, fit->width - place);
+    const uint8_t *restrict observed = pixel->observed;
+    strip->values = pixel->values + place;
+    strip->weights = pixel->weights ? pixel->weights + place : strip->ones;
+    if (observed) {
+        for (size j = 0; j < length; j++) strip->weight_buffer[j] = observed[place + j];
+        strip->weights = strip->weight_buffer;
+    }
+    if (length % LANES == 0) return;
+    store(strip->value_buffer + (count - 1) * LANES, all(0), LANES);
+    strip->values = memcpy(strip->value_buffer, strip->values, length * sizeof(real));
+    if (!observed) strip->weights = memcpy(strip->weight_buffer, strip->weights, length * sizeof(real));
+    for (size j = length; j < count * LANES; j++) strip->weight_buffer[j] = 0;
+}
+
+#define EACH_STRIP(fit) \
+    for (size first = 0, count; (count = least((fit)->strip, (fit)->vectors - first)) > 0; first += count)
 
 INLINE void model_strip(size rank, size count, const vec *profiles, const double *at,
                         vec *restrict model) {
@@ -55,7 +88,7 @@ OUTLINE void models(size rank, size count, const vec *profiles, const double *at
 
 INLINE vec deviance_of(Variance noise, vec value, vec model) {
     const vec positive = greater(model, all(0)), negative = model - positive;
-    const vec variance = noise.slope * positive + noise.floor, inverse = 1 / variance;
+    const vec variance = noise.slope * positive + noise.floor, inverse = reciprocal(variance);
     const vec error = value - positive, u = noise.slope * error * inverse, ratio = 1 + u;
     const vec near = error * error * inverse * (1 - u * ((real)(1 / 3.) - u * ((real)(1 / 6.)
         - u * ((real)(1 / 10.) - u * (real)(1 / 15.)))));
@@ -73,7 +106,7 @@ INLINE void residual_strip(Variance noise, size count, const real *values, const
     vec square_sum = {0}, total = {0}, highest = {0};
     for (size v = 0; v < count; v++) {
         const vec value = load(values + v * LANES, LANES), error = value - model[v];
-        const vec inverse = 1 / (noise.slope * greater(model[v], all(0)) + noise.floor);
+        const vec inverse = reciprocal(noise.slope * greater(model[v], all(0)) + noise.floor);
         const vec weight = load(weights + v * LANES, LANES) * inverse, pull = weight * error;
         const vec steepness = 1 + observed * noise.slope * error * inverse, square = pull * error;
         pulls[v] = pull, curvatures[v] = weight * greater(steepness, all(1 - observed));
@@ -119,30 +152,49 @@ INLINE void sum_strip(size rank, size count, const vec *profiles, const vec *pul
     }
 }
 
-/* The same for any rank, in blocks of 3 × 3 sums. Rows past the last repeat it. */
+/* Add one block of 3 × 3 sums to the triangle. Rows and columns past the last repeat it. */
+INLINE void sum_block(size rank, size count, const vec *profiles, vec (*weighted)[3], size r, size s,
+                      int is_diagonal, vec *restrict gram) {
+    const size second = least(s + 1, rank - 1), third = least(s + 2, rank - 1);
+#define EACH_ROW(F) F(0) F(1) F(2)
+#define ZEROS(i) vec left##i = {0}, middle##i = {0}, right##i = {0};
+#define MULTIPLY(i) { \
+    vec row = weighted[v][i]; \
+    IN_REGISTER(row); \
+    left##i += row * left, middle##i += row * middle, right##i += row * right; }
+#define ADD_ROW(i) if (r + i < rank) { \
+    vec *line = gram + (r + i) * (r + i + 1) / 2 + s; \
+    line[0] += left##i; \
+    if (!is_diagonal || i > 0) line[1] += middle##i; \
+    if (!is_diagonal || i > 1) line[2] += right##i; }
+    EACH_ROW(ZEROS)
+    for (size v = 0; v < count; v++, profiles += rank) {
+        vec left = profiles[s], middle = profiles[second], right = profiles[third];
+        IN_REGISTER(left); IN_REGISTER(middle); IN_REGISTER(right);
+        EACH_ROW(MULTIPLY)
+    }
+    EACH_ROW(ADD_ROW)
+}
+
+/* As `sum_strip`, for any rank. */
 OUTLINE void sum_blocks(size rank, size count, const vec *profiles, const vec *pulls,
                         const vec *curvatures, vec *restrict gradient, vec *restrict gram) {
     for (size r = 0; r < rank; r += 3) {
         const size rows[3] = {r, least(r + 1, rank - 1), least(r + 2, rank - 1)};
-        vec weighted[STRIP][3], pull[3] = {{0}};
-        for (size v = 0; v < count; v++)
+        vec weighted[STRIP][3], totals[3] = {{0}};
+        for (size v = 0; v < count; v++) {
+            vec pull = pulls[v], curvature = curvatures[v];
+            IN_REGISTER(pull); IN_REGISTER(curvature);
             for (int i = 0; i < 3; i++) {
-                const vec profile = profiles[v * rank + rows[i]];
-                weighted[v][i] = curvatures[v] * profile, pull[i] += pulls[v] * profile;
+                vec profile = profiles[v * rank + rows[i]];
+                IN_REGISTER(profile);
+                weighted[v][i] = curvature * profile, totals[i] += pull * profile;
             }
-        for (int i = 0; i < 3 && r + i < rank; i++) gradient[r + i] += pull[i];
-        for (size s = 0; s <= r; s += 3) {
-            const size columns[3] = {s, least(s + 1, rank - 1), least(s + 2, rank - 1)};
-            vec sums[3][3] = {{{0}}};
-            for (size v = 0; v < count; v++)
-                for (int j = 0; j < 3; j++)
-                    for (int i = 0; i < 3; i++)
-                        sums[i][j] += weighted[v][i] * profiles[v * rank + columns[j]];
-            for (int i = 0; i < 3; i++)
-                for (int j = 0; j < 3; j++)
-                    if (r + i < rank && s + j <= r + i)
-                        gram[(r + i) * (r + i + 1) / 2 + s + j] += sums[i][j];
         }
+        for (int i = 0; i < 3; i++)
+            if (r + i < rank) gradient[r + i] += totals[i];
+        for (size s = 0; s < r; s += 3) sum_block(rank, count, profiles, weighted, r, s, 0, gram);
+        sum_block(rank, count, profiles, weighted, r, r, 1, gram);
     }
 }
 
@@ -158,29 +210,46 @@ INLINE real profile_at(const WeightedFit *fit, size column, size r) {
     return fit->profiles[column / LANES * fit->rank + r][column % LANES];
 }
 
-/* The pull, the curvature and the deviance of a value that is only known to reach its bound. */
+/* The pull, the curvature and the chance of a value that is only known to reach its bound. */
 OUTLINE void censored(const WeightedFit *fit, size column, const double *at, double bound,
                       double *found) {
+#define CHANCE(z) (erfc(-(z) * 0.70710678118654752) / 2)
     const double reach = 5, slope = fit->noise.slope, floor = fit->noise.floor;
     double model = 0;
     for (size r = 0; r < fit->rank; r++) model += at[r] * profile_at(fit, column, r);
-    const double sigma = sqrt(slope * fmax(model, 0) + floor);
-    const double above = 2 * (model - bound) / (sigma + sqrt(slope * fmax(bound, 0) + floor));
-    const double z = fmin(fmax(above, -reach), reach), chance = erfc(-z * 0.70710678118654752) / 2;
-    const double hazard = z == above ? 0.39894228040143268 * exp(-z * z / 2) / chance : 0;
-    found[0] = hazard / sigma, found[1] = hazard * (hazard + z) / (sigma * sigma);
-    found[2] = -2 * log(chance);
+    const double sigma = sqrt(slope * (model > 0 ? model : 0) + floor);
+    const double bound_sigma = sqrt(slope * (bound > 0 ? bound : 0) + floor);
+    const double above = 2 * (model - bound) / (sigma + bound_sigma);
+    if (!(fabs(above) <= reach)) {
+        found[0] = found[1] = 0, found[2] = above > 0 ? CHANCE(reach) : CHANCE(-reach);
+        return;
+    }
+    const double hazard = 0.39894228040143268 * exp(-above * above / 2) / (found[2] = CHANCE(above));
+    found[0] = hazard / sigma, found[1] = hazard * (hazard + above) / (sigma * sigma);
 }
 
-INLINE void project_pixel(size rank, size vectors, const real *values, const vec *projection,
-                          double *loadings) {
+INLINE void project_strip(size rank, size count, const real *values, const vec *projection,
+                          vec *restrict sums) {
     vec totals[MOST_RANK];
-    for (size r = 0; r < rank; r++) totals[r] = all(0);
-    for (size v = 0; v < vectors; v++) {
+    for (size r = 0; r < rank; r++) totals[r] = sums[r];
+    for (size v = 0; v < count; v++) {
         const vec value = load(values + v * LANES, LANES);
         for (size r = 0; r < rank; r++) totals[r] += value * projection[v * rank + r];
     }
-    for (size r = 0; r < rank; r++) loadings[r] = sum(totals[r]);
+    for (size r = 0; r < rank; r++) sums[r] = totals[r];
+}
+
+OUTLINE void project_batch(const WeightedFit *fit, const Pixel *batch, size pixels, Strip *strip) {
+    const size rank = fit->rank;
+    for (size b = 0; b < pixels; b++) memset(batch[b].sums, 0, rank * sizeof(vec));
+    EACH_STRIP(fit)
+        for (size b = 0; b < pixels; b++) {
+            open_strip(fit, &(Pixel){.values = batch[b].values}, first, count, strip);
+            UNROLLED(project_strip, rank, count, strip->values, fit->projection + first * rank,
+                     batch[b].sums)
+        }
+    for (size b = 0; b < pixels; b++)
+        for (size r = 0; r < rank; r++) batch[b].loadings[r] = sum(batch[b].sums[r]);
 }
 
 /* Solve curve × change = -slope by LDL'. Returns 0 if the quadratic has no minimum. */
@@ -206,8 +275,9 @@ INLINE int free_step(size rank, double (*curve)[MOST_RANK], const double *slope,
 
 /* Move the loadings to the minimum of their quadratic. `length` takes the step's squared length in
  * standard errors. */
-INLINE void take_step(size rank, const WeightedFit *fit, const Pixel *pixel, const vec *gradient,
-                      const vec *gram, double *at, double *length) {
+INLINE void take_step(size rank, const WeightedFit *fit, const Pixel *pixel, double *length) {
+    const vec *gradient = pixel->sums, *gram = gradient + rank;
+    double *at = pixel->loadings;
     static const uint8_t none_held[MOST_RANK];
     double slope[MOST_RANK], curve[MOST_RANK][MOST_RANK], change[MOST_RANK];
     for (size r = 0, p = 0; r < rank; r++) {
@@ -241,112 +311,165 @@ INLINE void take_step(size rank, const WeightedFit *fit, const Pixel *pixel, con
     }
 }
 
-OUTLINE void solve_pixel(const WeightedFit *fit, const Pixel *pixel, double *at) {
-    const size rank = fit->rank;
-    if (fit->projection)
-        UNROLLED(project_pixel, rank, fit->vectors, pixel->values, fit->projection, at)
-    double length = INFINITY;
-    for (size step = 0; step < fit->most_steps && length >= fit->tolerance; step++) {
+OUTLINE int is_moving_after_step(const WeightedFit *fit, const Pixel *pixel) {
+    double length;
+    switch (fit->rank) {
+        FOUR_CASES(1, take_step, fit, pixel, &length)
+        CASE_OF_RANK(5, take_step, fit, pixel, &length)
+        default: take_step(fit->rank, fit, pixel, &length);
+    }
+    return length >= fit->tolerance;
+}
+
+OUTLINE void solve_batch(const WeightedFit *fit, const Pixel *batch, size pixels, Strip *strip) {
+    const size rank = fit->rank, lines = rank + rank * (rank + 1) / 2;
+    const Pixel *moving[BATCH];
+    for (size b = 0; b < pixels; b++) moving[b] = batch + b;
+    for (size step = 0; step < fit->most_steps && pixels; step++) {
         const real observed = fit->projection && !step ? 0 : 2 / 3.;
-        vec gradient[MOST_RANK], gram[MOST_PAIRS], model[STRIP], pulls[STRIP], curvatures[STRIP];
-        memset(gradient, 0, rank * sizeof(vec)), memset(gram, 0, rank * (rank + 1) / 2 * sizeof(vec));
-        for (size first = 0; first < fit->vectors; first += STRIP) {
-            const size count = least(STRIP, fit->vectors - first), place = first * LANES;
-            models(rank, count, fit->profiles + first * rank, at, model);
-            residual_strip(fit->noise, count, pixel->values + place, pixel->weights + place, model,
-                           observed, pulls, curvatures, NULL, NULL);
-            sums(rank, count, fit->profiles + first * rank, pulls, curvatures, gradient, gram);
-        }
-        switch (rank) {
-            FOUR_CASES(1, take_step, fit, pixel, gradient, gram, at, &length)
-            CASE_OF_RANK(5, take_step, fit, pixel, gradient, gram, at, &length)
-            default: take_step(rank, fit, pixel, gradient, gram, at, &length);
-        }
+        for (size b = 0; b < pixels; b++) memset(moving[b]->sums, 0, lines * sizeof(vec));
+        EACH_STRIP(fit)
+            for (size b = 0; b < pixels; b++) {
+                const vec *profiles = fit->profiles + first * rank;
+                vec model[STRIP], pulls[STRIP], curvatures[STRIP], *gradient = moving[b]->sums;
+                open_strip(fit, moving[b], first, count, strip);
+                models(rank, count, profiles, moving[b]->loadings, model);
+                residual_strip(fit->noise, count, strip->values, strip->weights, model, observed,
+                               pulls, curvatures, NULL, NULL);
+                sums(rank, count, profiles, pulls, curvatures, gradient, gradient + rank);
+            }
+        size kept = 0;
+        for (size b = 0; b < pixels; b++)
+            if (is_moving_after_step(fit, moving[b])) moving[kept++] = moving[b];
+        pixels = kept;
     }
 }
 
-OUTLINE void measure_pixel(const WeightedFit *fit, const Pixel *pixel, const double *at,
-                           double *measures, vec *pulls, vec *curvatures, vec *squares) {
+/* The strips come in order, and each uses up its part of the pixel's clipped values. */
+INLINE void measure_strip(const WeightedFit *fit, Pixel *pixel, size first, size count, Strip *strip,
+                          vec *pulls, vec *curvatures, vec *squares) {
     const Variance noise = fit->noise;
-    for (size first = 0; first < fit->vectors; first += STRIP) {
-        const size count = least(STRIP, fit->vectors - first);
-        const real *values = pixel->values + first * LANES, *weights = pixel->weights + first * LANES;
-        vec model[STRIP], deviance = {0};
-        models(fit->rank, count, fit->profiles + first * fit->rank, at, model);
-        residual_strip(noise, count, values, weights, model, 2 / 3., pulls + first,
-                       curvatures + first, squares + first, measures);
-        for (size v = 0; v < count && fit->exact_deviance; v++)
+    double *measures = pixel->measures;
+    vec model[STRIP], deviance = {0};
+    open_strip(fit, pixel, first, count, strip);
+    const real *values = strip->values, *weights = strip->weights;
+    models(fit->rank, count, fit->profiles + first * fit->rank, pixel->loadings, model);
+    residual_strip(noise, count, values, weights, model, 2 / 3., pulls, curvatures, squares, measures);
+    if (fit->exact_deviance) {
+        for (size v = 0; v < count; v++)
             deviance += load(weights + v * LANES, LANES)
                 * deviance_of(noise, load(values + v * LANES, LANES), model[v]);
         measures[DEVIANCE] += sum(deviance);
     }
-    if (!fit->exact_deviance) measures[DEVIANCE] += measures[SQUARES];
-    for (size n = 0; n < pixel->clipped_count; n++) {
-        const size column = pixel->clipped[n] - pixel->origin;
+    for (; pixel->clipped_count; pixel->clipped_count--, pixel->clipped++, pixel->bounds++) {
+        const size column = *pixel->clipped - pixel->origin, place = column - first * LANES;
+        if (place >= count * LANES) break;
         double found[3];
-        censored(fit, column, at, pixel->bounds[n], found);
-        ((real *)pulls)[column] = found[0], ((real *)curvatures)[column] = found[1];
-        measures[DEVIANCE] += found[2];
+        censored(fit, column, pixel->loadings, *pixel->bounds, found);
+        pulls[place / LANES][place % LANES] = found[0];
+        curvatures[place / LANES][place % LANES] = found[1];
+        measures[DEVIANCE] -= 2 * log(found[2]);
     }
 }
 
-/* Add a batch's lines, times each of `count` sets of factors, to as many lines of `totals`. */
-OUTLINE void add_batch(size count, size vectors, const vec *lines, const vec *factors,
-                       vec *restrict totals) {
-    for (size v = 0; v < vectors; v++, totals += count) {
-        vec own[BATCH];
-        for (size b = 0; b < BATCH; b++) own[b] = lines[b * (vectors + 2) + v];
-        for (size k = 0; k < count; k++) {
-            vec even = totals[k], odd = own[1] * factors[k * BATCH + 1];
-            for (size b = 0; b < BATCH; b += 2) even += own[b] * factors[k * BATCH + b];
-            for (size b = 3; b < BATCH; b += 2) odd += own[b] * factors[k * BATCH + b];
-            totals[k] = even + odd;
-        }
+INLINE void add_block(size across, size down, size count, size pixels, const vec *lines,
+                      const real *factors, size step, vec *restrict totals) {
+    vec sums[3][4];
+    for (size v = 0; v < across; v++)
+        for (size k = 0; k < down; k++) sums[v][k] = totals[v * count + k];
+    for (size b = 0; b < pixels; b++, lines += LINE, factors += step) {
+        vec values[3];
+        for (size v = 0; v < across; v++) { values[v] = lines[v]; IN_REGISTER(values[v]); }
+        for (size k = 0; k < down; k++)
+            for (size v = 0; v < across; v++) sums[v][k] += values[v] * all(factors[k]);
     }
+    for (size v = 0; v < across; v++)
+        for (size k = 0; k < down; k++) totals[v * count + k] = sums[v][k];
+}
+
+/* Add the `lines` of some pixels, times each of their `count` factors, to `totals`. That is a matrix
+ * product, in blocks of 3 vectors and 4 factors. One pixel's factors are `step` from the next's. */
+OUTLINE void add_batch(size count, size vectors, size pixels, const vec *lines, const real *factors,
+                       size step, vec *restrict totals) {
+#define ADD_BLOCK(across, down) \
+    add_block(across, down, count, pixels, lines + v, factors + k, step, totals + v * count + k)
+#define ADD_BLOCKS(across) { \
+    size k = 0; \
+    for (; k + 4 <= count; k += 4) ADD_BLOCK(across, 4); \
+    if (count - k == 3) ADD_BLOCK(across, 3); \
+    else if (count - k == 2) ADD_BLOCK(across, 2); \
+    else if (count - k == 1) ADD_BLOCK(across, 1); }
+    size v = 0;
+    for (; v + 3 <= vectors; v += 3) ADD_BLOCKS(3)
+    for (; v < vectors; v++) ADD_BLOCKS(1)
+}
+
+/* `scratch` takes a strip of each pixel's pulls and curvatures, and the products of its loadings. */
+OUTLINE void measure_batch(const WeightedFit *fit, Pixel *batch, size pixels, Strip *strip,
+                           vec *column_sums, vec *scratch) {
+    const size rank = fit->rank, pairs = rank * (rank + 1) / 2, lines = rank + pairs;
+    vec *pulls = scratch, *curvatures = pulls + BATCH * LINE;
+    vec *pull_sums = column_sums + fit->vectors, *curvature_sums = pull_sums + rank * fit->vectors;
+    real *factors = (real *)(curvatures + BATCH * LINE);
+    for (size b = 0; b < pixels; b++)
+        for (size r = 0, p = rank; r < rank; r++) {
+            const double *at = batch[b].loadings;
+            factors[b * lines + r] = at[r];
+            for (size s = r; s < rank; s++) factors[b * lines + p++] = at[r] * at[s];
+        }
+    EACH_STRIP(fit) {
+        for (size b = 0; b < pixels; b++)
+            measure_strip(fit, batch + b, first, count, strip, pulls + b * LINE,
+                          curvatures + b * LINE, column_sums + first);
+        add_batch(rank, count, pixels, pulls, factors, lines, pull_sums + first * rank);
+        add_batch(pairs, count, pixels, curvatures, factors + rank, lines,
+                  curvature_sums + first * pairs);
+    }
+    for (size b = 0; b < pixels && !fit->exact_deviance; b++)
+        batch[b].measures[DEVIANCE] += batch[b].measures[SQUARES];
 }
 
 EXPORT size NAMED(lanes)(void) { return LANES; }
 
-/* `profiles` and `projection` are (vector, component, lane). `column_sums` has (vector, lane) of
+/* How many values `weighted` needs as scratch. */
+EXPORT size NAMED(scratch_size)(size rank) {
+    return BATCH * LANES * (2 * LINE + rank + rank * (rank + 1) / 2);
+}
+
+/* A pixel has float `weights`, or a byte that is 1 for each `observed` value, or neither.
+ * `profiles` and `projection` are (vector, component, lane). `column_sums` has (vector, lane) of
  * squares, then (vector, component, lane) of pulls and (vector, pair, lane) of curvatures, which are
- * added to. These and `scratch`, which is zero at first, are aligned.
- * `settings` are the slope, the floor, Huber's cutoff
- * or zero, and the tolerance. `options` are the first three flags and counts of a WeightedFit. */
-LOOP NAMED(weighted)(const real *values, const real *weights, size pixels, size width, size rank,
-                     const vec *profiles, const vec *projection, const double *settings,
-                     const size *options, size clipped_count, const size *clipped,
-                     const double *bounds, double *loadings, double *measures, vec *column_sums,
-                     vec *scratch) {
-    const size vectors = (width + LANES - 1) / LANES, pairs = rank * (rank + 1) / 2;
-    const WeightedFit fit = {rank, width, vectors, options[0], options[1], options[2], profiles,
-                             projection, {settings[0], settings[1], settings[2]}, settings[3]};
-    const size line = vectors + 2; /* lines a power of two apart would evict each other */
-    vec *pulls = scratch, *curvatures = pulls + BATCH * line;
-    real *padded = (real *)(curvatures + BATCH * line), *padded_weights = padded + line * LANES;
-    vec *factors = curvatures + (BATCH + 2) * line;
-    for (size j = 0; j < width; j++) padded_weights[j] = 1;
-    for (size at = 0, listed = 0; at < pixels; at++, loadings += rank, measures += MEASURES) {
-        const size origin = at * width, slot = at % BATCH, first = listed;
-        while (listed < clipped_count && clipped[listed] < origin + width) listed++;
-        Pixel pixel = {values + origin, weights ? weights + origin : padded_weights,
-                       clipped + first, bounds + first, listed - first, origin};
-        if (width % LANES) {
-            pixel.values = memcpy(padded, pixel.values, width * sizeof(real));
-            if (weights) pixel.weights = memcpy(padded_weights, pixel.weights, width * sizeof(real));
+ * added to. These and `scratch` are aligned.
+ * `settings` are the slope, the floor, Huber's cutoff or zero, and the tolerance. `options` are
+ * `nonnegative`, `most_steps` and `exact_deviance`. */
+LOOP NAMED(weighted)(const real *values, const real *weights, const uint8_t *observed, size pixels,
+                     size width, size rank, const vec *profiles, const vec *projection,
+                     const double *settings, const size *options, size clipped_count,
+                     const size *clipped, const double *bounds, double *loadings, double *measures,
+                     vec *column_sums, vec *scratch) {
+    const unsigned state = flush_subnormals();
+    const size vectors = (width + LANES - 1) / LANES, lines = rank + rank * (rank + 1) / 2;
+    const size longest = least(STRIP, STRIP_BYTES / (rank * BYTES));
+    const size strips = (vectors + longest - 1) / longest;
+    const WeightedFit fit = {rank, width, (vectors + strips - 1) / strips, vectors, options[0],
+                             options[1], options[2], profiles, projection,
+                             {settings[0], settings[1], settings[2]}, settings[3]};
+    _Alignas(vec) Strip strip;
+    for (size j = 0; j < STRIP * LANES; j++) strip.ones[j] = 1;
+    for (size at = 0, listed = 0; at < pixels;) {
+        Pixel batch[BATCH];
+        size count = 0;
+        for (; count < BATCH && at < pixels; count++, at++) {
+            const size origin = at * width, first = listed;
+            while (listed < clipped_count && clipped[listed] < origin + width) listed++;
+            batch[count] = (Pixel){values + origin, weights ? weights + origin : NULL,
+                                   observed ? observed + origin : NULL, clipped + first,
+                                   bounds + first, listed - first, origin, loadings + at * rank,
+                                   measures + at * MEASURES, scratch + count * lines};
         }
-        solve_pixel(&fit, &pixel, loadings);
-        measure_pixel(&fit, &pixel, loadings, measures, pulls + slot * line,
-                      curvatures + slot * line, column_sums);
-        for (size r = 0, p = rank; r < rank; r++) {
-            factors[r * BATCH + slot] = all(loadings[r]);
-            for (size s = r; s < rank; s++)
-                factors[p++ * BATCH + slot] = all(loadings[r] * loadings[s]);
-        }
-        if (slot < BATCH - 1 && at < pixels - 1) continue;
-        for (size k = 0; k < rank + pairs; k++)
-            for (size b = slot + 1; b < BATCH; b++) factors[k * BATCH + b] = all(0);
-        add_batch(rank, vectors, pulls, factors, column_sums + vectors);
-        add_batch(pairs, vectors, curvatures, factors + rank * BATCH,
-                  column_sums + (1 + rank) * vectors);
+        if (projection) project_batch(&fit, batch, count, &strip);
+        solve_batch(&fit, batch, count, &strip);
+        measure_batch(&fit, batch, count, &strip, column_sums, scratch);
     }
+    restore_subnormals(state);
 }

@@ -35,10 +35,11 @@ def find_spikes(values: Array, missing: Array | None, threshold: float) -> Array
     each = _lone(values, missing, found, roughness, threshold)
     # The screen compares a value with its second neighbours, so a spike there hides a lower one.
     tall = each[0][each[1] > threshold * each[2]]
-    hidden = np.r_[tall[tall % channels > 1] - 2, tall[tall % channels < channels - 2] + 2]
-    if len(hidden := np.setdiff1d(hidden, found)):
-        more = _lone(values, missing, hidden, roughness, 2 * threshold)
-        each = [np.r_[pair] for pair in zip(each, more, strict=True)]
+    beside = {*(tall[tall % channels > 1] - 2).tolist()}
+    beside.update((tall[tall % channels < channels - 2] + 2).tolist())
+    if hidden := beside.difference(found.tolist()):
+        more = _lone(values, missing, np.array(sorted(hidden)), roughness, 2 * threshold)
+        each = [np.concatenate(pair) for pair in zip(each, more, strict=True)]
     found, heights, sigma, noise = each
     least = threshold * sigma
     # Where a pixel has many that could be single photons in the dark, a spike is far taller.
@@ -63,7 +64,7 @@ def _lone(
     heights, apart = peak_heights(
         spectra, missing, found + channels * np.array([0 * step, *beside])
     )
-    local = 1.05 * np.nan_to_num(apart)  # robust to a second spike nearby
+    local = 1.05 * np.fmax(apart, 0)  # robust to a second spike nearby
     own = (roughness[spectrum] - 2 * heights[0] / (channels - 1)) / _STEP  # less the spike's share
     sigma = np.maximum(np.maximum(local[0], local.mean(axis=0)), own)
     high = heights[0] > 0.5 * threshold * sigma

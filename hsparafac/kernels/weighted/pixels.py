@@ -7,6 +7,7 @@ channel at one time step.
 
 from __future__ import annotations
 
+import ctypes
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from ..compiled.library import call, library, takes
 from ..constraints.per_mode import Rule
 from .loss import Loss, Residuals
 
-_MOST_COMPILED_RANK, _BATCH, _ALIGNMENT, _NUMPY_VALUES = 32, 8, 64, 2**17
+_MOST_COMPILED_RANK, _ALIGNMENT, _NUMPY_VALUES = 32, 64, 2**17
 # With a share of one half, the steps at a lone photon would be twice too long and never settle.
 _OBSERVED_CURVATURE = 2 / 3
 _NOT_CLIPPED = np.zeros(0, np.int64), np.zeros(0)
@@ -27,6 +28,7 @@ _NOT_CLIPPED = np.zeros(0, np.int64), np.zeros(0)
 class Pixels(NamedTuple):
     """Values as (pixel, column), and their `weights`, which are zero in gaps or None for all ones.
 
+    Weights that are only zero or one are boolean, which takes a quarter of the memory traffic.
     `clipped` has the rising flat indices of the saturated values, which are gaps too, and `bounds`
     the least that each can be.
     """
@@ -60,7 +62,7 @@ class Pixels(NamedTuple):
         return cls(values, weights, np.concatenate(clipped), bounds)
 
     def weights_or_ones(self) -> Array:
-        return np.ones_like(self.values) if self.weights is None else self.weights
+        return np.ones(self.values.shape, bool) if self.weights is None else self.weights
 
 
 class PixelFit(NamedTuple):
@@ -137,7 +139,7 @@ class PixelSolver:
         padded, lines = width + -width % lanes, rank + rank * (rank + 1) // 2
         if not self._is_compiled:
             return RunningSums(np.zeros((1 + lines) * width), np.zeros(0))
-        scratch = (2 * _BATCH + 2) * (padded + 2 * lanes) + lines * _BATCH * lanes
+        scratch = getattr(library(), f"scratch_size_{self.dtype}")(ctypes.c_int64(rank))
         return RunningSums(self._aligned_zeros((1 + lines) * padded), self._aligned_zeros(scratch))
 
     def columns(self, sums: Sequence[RunningSums]) -> ColumnSums:
@@ -182,17 +184,19 @@ class PixelSolver:
         self, pixels: Pixels, sums: RunningSums, loadings: Array, is_new: bool, steps: int
     ) -> Array:
         (count, rank), width, loss = loadings.shape, len(self.profiles), self.loss
-        values, weights = (
-            part if part is None else np.ascontiguousarray(part, self.dtype).reshape(count, width)
-            for part in pixels[:2]
-        )
+        values = np.ascontiguousarray(pixels.values, self.dtype).reshape(count, width)
+        weights: list[Array | None] = [None, None]  # as floats, or as a mask
+        if pixels.weights is not None:
+            is_mask = pixels.weights.dtype == bool
+            given = np.ascontiguousarray(pixels.weights, bool if is_mask else self.dtype)
+            weights[is_mask] = given.reshape(count, width)
         model = rank, self._packed[0], self._packed[1] if is_new else None
         settings = np.array([loss.slope, loss.floor, loss.cutoff or 0.0, self.tolerance])
         flags = np.array([self.nonnegative, steps, self.exact_deviance], np.int64)
         clipped = np.ascontiguousarray(pixels.clipped, np.int64), pixels.bounds.astype(float)
         options, measures = (settings, flags, len(pixels.clipped), *clipped), np.zeros((count, 4))
         results = loadings, measures, *sums
-        call(f"weighted_{self.dtype}", values, weights, count, width, *model, *options, *results)
+        call(f"weighted_{self.dtype}", values, *weights, count, width, *model, *options, *results)
         return measures
 
     def _in_numpy(

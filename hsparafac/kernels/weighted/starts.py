@@ -116,7 +116,7 @@ def grown_start(problem: SampleProblem, fit: SampleFit) -> Factors:
     residuals = np.subtract(values, model, out=model)
     residuals /= deviations
     if weights is not None:
-        residuals *= np.sqrt(weights)
+        residuals *= weights if weights.dtype == bool else np.sqrt(weights)
     most = _MOST_RESIDUAL * np.sqrt(fit.noise_squares / max(problem.observed, 1)) or 1.0
     np.clip(residuals, -most, most, out=residuals)
     residuals /= most

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels.algebra import Array
-from ...kernels.compiled.loops import row_sums
 from ...kernels.weighted.loss import Loss
 from ...kernels.weighted.pixels import ColumnSums, PixelFit, Pixels, PixelSolver, RunningSums
 from ..blocks import Block
@@ -114,7 +113,7 @@ def _noted(pixels: Pixels, fit: PixelFit, sums: WeightedSums) -> FittedRows:
     count = len(fit.loadings)
     empty = np.zeros(count, bool)
     if pixels.weights is not None and len(unlit := np.flatnonzero(fit.totals == 0)):
-        empty[unlit] = row_sums(pixels.weights[unlit]) == 0
+        empty[unlit] = ~pixels.weights[unlit].any(axis=1)
     return FittedRows(fit.loadings, np.ones(count, np.uint8), empty, fit.squares.copy())
 
 
@@ -124,8 +123,11 @@ def _flush(solver: PixelSolver, running: RunningSums, sums: WeightedSums) -> Non
 
 
 def as_pixels(piece: Piece, scratch: Array, with_bounds: bool) -> Pixels:
-    """A treated piece as the solver takes it. Its weights are written to `scratch`."""
-    pixels = Pixels(piece.values, piece.weights(scratch[: len(piece.rows)]))
+    """A treated piece as the solver takes it. Any weights from sigma are put in `scratch`."""
+    if piece.sigma is None:
+        pixels = Pixels(piece.values, None if piece.missing is None else ~piece.missing)
+    else:
+        pixels = Pixels(piece.values, piece.weights(scratch[: len(piece.rows)]))
     if piece.clipped is None or not with_bounds:
         return pixels
     clipped, bounds = piece.clipped()

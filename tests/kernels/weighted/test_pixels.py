@@ -94,3 +94,19 @@ def test_clipped_values_as_bounds_remove_the_bias_of_leaving_them_out():
         for own in (gaps, bounds)
     ]
     assert means[0] < CEILING - 3.5 and means[1] == pytest.approx(CEILING - 2, abs=0.1)
+
+
+@pytest.mark.parametrize("width", [5, 64, 1100])
+def test_a_mask_gives_what_weights_of_zero_and_one_give(width):
+    profiles, pixels = camera_pixels(width, width, 6, "f4")
+    masked = pixels._replace(weights=pixels.weights > 0)
+    (fit, sums), (other_fit, other_sums) = (
+        solved(Loss(2.0, 2.25, 4.0), profiles, each) for each in (pixels, masked)
+    )
+    for first, second in zip([*fit, *sums], [*other_fit, *other_sums], strict=True):
+        np.testing.assert_allclose(first, second, rtol=1e-6)
+
+
+def test_a_fit_leaves_the_threads_arithmetic_as_it_was():
+    solved(Loss(2.0, 2.25), *camera_pixels(0, 40, 3, "f4"))
+    assert np.float32(1e-30) * np.float32(1e-10) > 0  # a subnormal number
