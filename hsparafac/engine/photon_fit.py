@@ -128,7 +128,7 @@ def fit_photons(job: Job, photons: Photons) -> Solution:
     sweeper = Sweeper(job, SlopeSums, partial(_sweep, photons, rows))
 
     def measure(factors: Factors) -> SlopeSums:
-        sums = sweeper.sweep(f"photons-{sweeper.count + 1}", factors)
+        sums = sweeper.sweep("photons", factors)
         sweeper.keep_if_lowest(sums.deviance)
         return sums
 

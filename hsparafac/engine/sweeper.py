@@ -46,10 +46,10 @@ class Sweeper(Generic[Record]):
         self.count = 1
         return self._step(f"start-{number}", f"Start {number}", factors, None, **options)
 
-    def sweep(self, name: str, factors: Factors) -> Record:
-        """The sums of the next read, which the checkpoint stores under this `name`."""
+    def sweep(self, prefix: str, factors: Factors) -> Record:
+        """The sums of the next read, which the checkpoint stores under `prefix` and its number."""
         self.count += 1
-        return self._step(name, f"Sweep {self.count}", factors, self.kept)
+        return self._step(f"{prefix}-{self.count}", f"Sweep {self.count}", factors, self.kept)
 
     def _step(
         self, name: str, label: str, factors: Factors, earlier: Kept | None, **options: Any

@@ -88,7 +88,7 @@ def _descend(
         factors = step.factors
         proposal = accelerator.propose(flatten(trial), flatten(factors)) if accepted else None
         trial = factors if proposal is None else unflatten(proposal, factors)
-        new = sweeper.sweep(f"sweep-{len(history) + 1}", trial)
+        new = sweeper.sweep("sweep", trial)
         if accepted := proposal is None or new.loss <= step.loss:
             sweeper.keep()
             verdict = stop.reason(step.loss, min(new.loss, step.loss), rounding)
