@@ -21,8 +21,8 @@ from .common import Run, bare_read, met, publish_each, side_by_side, table
 from .cubes import reference
 from .trials import Trial
 
-# The rules were fixed on the seeds below 6000.
-SEEDS = range(6000, 6400)
+# The rules were fixed on the seeds below 7000.
+SEEDS = range(7000, 7400)
 _WRONG, _SOUND = 0.9, 0.98
 # The codes of the warnings that name each cause.
 _CODES = {

@@ -23,8 +23,8 @@ from .common import (
 from .imperfections import KINDS, PHOTONS, Imperfect
 from .trials import Trial
 
-# The rules were fixed on the seeds below 6000.
-SEEDS, IMPERFECT_SEEDS = range(6000, 6050), range(6000, 6120)
+# The rules were fixed on the seeds below 7000.
+SEEDS, IMPERFECT_SEEDS = range(7000, 7050), range(7000, 7120)
 
 
 class Result(NamedTuple):

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from .. import checks
+from ..engine.assess.thresholds import UNRELATED
 from ..engine.likelihoods import passes_over
 from ..errors import CodedWarning, HsparafacError
 from ..kernels.algebra import Array, matching
@@ -27,7 +28,6 @@ from .fit import as_fitted
 from .rotation import rotation_bands
 
 _GROUPS = 20
-_SAME = 0.8
 
 
 @shown_as("Finding the bands")
@@ -88,7 +88,7 @@ def _unbiased(model: Model, data: Any, sigma: Any) -> Model:
     own, other = map(list, zip(*pairs, strict=True))
     between = np.abs(matching.congruence(own, other))
     order, carrier = matching.assign(between)[1], workings(model).space.carrier
-    if (least := between[np.arange(model.rank), order].min()) < _SAME:
+    if (least := between[np.arange(model.rank), order].min()) < UNRELATED:
         CodedWarning(
             "constrained_fit",
             f"Without its constraints this fit moves to other components (congruence {least:.2f}). "

@@ -18,8 +18,6 @@ from .job import Job
 # The window's side, and the most numbers that its bands may have.
 _SIDE, _NUMBERS, _LEAST_SIDE = 96, 2**21, 8
 _BANDS = 4
-# A drift counts from so many standard errors, and so many pixels beyond.
-_SURE, _LEAST = 5.0, 0.1
 
 
 class Moved(NamedTuple):
@@ -34,7 +32,7 @@ def measure_drift(job: Job, blocks: Blocks, rows: Evened, misfit: Array) -> Move
 
     `misfit` is each sampled row's.
     """
-    from ..kernels.registration import find_drift
+    from ..kernels.registration import find_drift, significant_shifts
 
     layout, steps = job.data.layout, _steps(job)
     image = [layout.shape[axis] for axis in layout.axes[0]]
@@ -55,9 +53,7 @@ def measure_drift(job: Job, blocks: Blocks, rows: Evened, misfit: Array) -> Move
     if len(images := images[lost <= max(0.02, 2 * lost.min())]) < 2:
         return None
     known = np.nan_to_num(images)
-    shifts, errors = find_drift(images, True)
-    error = np.median(errors, axis=0)
-    shifts = np.where(np.abs(shifts).max(axis=0) > _SURE * error + _LEAST, shifts, 0.0)
+    shifts = significant_shifts(find_drift(images, True))
     pixels = float(np.linalg.norm(shifts, axis=1).max())
     return Moved(pixels, _kept(known, shifts)) if pixels else None
 

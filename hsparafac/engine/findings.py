@@ -6,8 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-# From this congruence on, two offsets give the same components.
-SAME_FIT = 0.97
+from .assess.thresholds import SAME_COMPONENT
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +46,10 @@ class Findings:
     impure: float = 0.0
 
     @property
+    def is_mostly_spikes(self) -> bool:
+        return self.spiked > 0.5
+
+    @property
     def spoiled(self) -> bool:
         """Whether the right offset gives other components."""
-        return self.offset_match < SAME_FIT
+        return self.offset_match < SAME_COMPONENT

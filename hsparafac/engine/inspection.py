@@ -19,6 +19,7 @@ from ..kernels.inspection.residuals import Sample
 from ..kernels.inspection.uncertainty import turning
 from ..kernels.solvers.starts import generator
 from ..streaming.blocks import Blocks
+from .assess import thresholds as limits
 from .drift import measure_drift
 from .evened import Evened, evened
 from .findings import Findings
@@ -27,9 +28,9 @@ from .likelihoods import likelihood_of
 from .offsets import offset_alone, with_offset
 from .rotations import of_table
 
-# What calls for a closer look: a misfit of so many standard errors and this share of the weakest
-# component's part; an expected match this low; a cosine this high between two spectra.
-_SURE, _MISFIT, _POOR, _ALIKE = 3.5, 0.015, 0.99, 0.93
+# What calls for a closer look, although it does not yet deserve a warning: a misfit of this share
+# of the weakest component's part, an expected match this low, and two spectra with this cosine.
+_SLIGHT_MISFIT, _IMPERFECT_MATCH, _OVERLAPPING_SPECTRA = 0.015, 0.99, 0.93
 
 
 def inspected(job: Job, blocks: Blocks, solution: Solution) -> Solution:
@@ -88,15 +89,21 @@ def _misfit(job: Job, blocks: Blocks, rows: Evened, found: Findings) -> Findings
     sample, mode = rows.sample, job.spectra or len(rows.sample.factors)
     weakest = weakest_part([sample.loadings, *sample.factors])
     inside, outside, by_row = sample.excess(mode)
-    moving, lacking = (own.beyond(_SURE, _MISFIT * weakest) for own in (inside, outside))
-    if inside.beyond(2 * _SURE, 3 * outside.squares):
+    moving, lacking = (
+        own.beyond(limits.SIGNIFICANT, _SLIGHT_MISFIT * weakest) for own in (inside, outside)
+    )
+    if inside.beyond(2 * limits.SIGNIFICANT, 3 * outside.squares):
         found = replace(found, moving=inside.squares / weakest)
     # Weak components give way to a drift, which then leaves little misfit.
     spectra = [sample.factors[mode - 1]]
-    alike = np.triu(np.abs(congruence(spectra, spectra)), 1).max() > _ALIKE
-    frail = (alike or min(found.match) < _POOR) and likelihood_of(job.data).is_least_squares
+    alike = np.triu(np.abs(congruence(spectra, spectra)), 1).max() > _OVERLAPPING_SPECTRA
+    frail = (alike or min(found.match) < _IMPERFECT_MATCH) and likelihood_of(
+        job.data
+    ).is_least_squares
     if (moving or frail) and (moved := measure_drift(job, blocks, rows, by_row)):
         share = max(inside.squares / weakest, 0.0)
         found = replace(found, drift=moved.pixels, drift_match=moved.match, moving=share)
-    suspect = (moving or lacking or frail or sample.level() > _SURE) and found.drift < 0.5
+    suspect = (
+        moving or lacking or frail or sample.level() > limits.SIGNIFICANT
+    ) and found.drift < 0.5
     return with_offset(found, job, rows, mode, suspect)

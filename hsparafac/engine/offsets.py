@@ -13,12 +13,13 @@ import numpy as np
 from ..kernels.algebra.products import unit_columns, unscale_levels
 from ..kernels.inspection.offset import darkest_level, fit_constant
 from ..streaming.sampling import PixelSample
+from .assess.thresholds import SAME_COMPONENT
 from .evened import Evened, even_rows, rules_for
-from .findings import SAME_FIT, Findings
+from .findings import Findings
 from .job import Job, Solution
 
-# Cosines with a constant: of a background's loadings, and of its spectrum if that is flat too.
-_BACKGROUND, _FLAT = 0.97, 0.995
+# The cosine with a constant from which a background's spectrum is flat too.
+_FLAT = 0.995
 # The share of a core's misfit that a constant must take: if it leaves no more than so many times
 # what a component of noise gains; if it leaves more; and if a background could take its place.
 _SOME, _ONLY_NOISE, _MOST, _ALL = 0.2, 15.0, 0.7, 0.9
@@ -36,7 +37,7 @@ def with_offset(found: Findings, job: Job, rows: Evened, spectral: int, suspect:
     factors = unscale_levels([sample.loadings, *sample.factors], sample.scales)
     factors = [own[own.any(axis=1)] for own in factors]
     evenness = np.abs([unit_columns(own).sum(axis=0) / np.sqrt(len(own)) for own in factors])
-    background = (np.delete(evenness, spectral, 0) > _BACKGROUND).all(axis=0)
+    background = (np.delete(evenness, spectral, 0) > SAME_COMPONENT).all(axis=0)
     flat, negative = (evenness > _FLAT).all(axis=0), darkest < -least
     if not (negative or flat.any() or suspect):
         return found
@@ -46,13 +47,13 @@ def with_offset(found: Findings, job: Job, rows: Evened, spectral: int, suspect:
     whole = clear and left < _ONLY_NOISE and share > (_SOME if alone else _ALL)
     if negative:  # a background takes up any constant, so its fit cannot be the judge
         judged = alone and (whole or 0.7 < value / darkest < 1.5) and value < 0
-        if judged and not whole and match >= SAME_FIT:
+        if judged and not whole and match >= SAME_COMPONENT:
             return found
         value, match = min(value * (judged or whole), darkest), match * judged
     elif flat.any():
         level = float(np.prod([own.mean(axis=0) for own in factors], axis=0)[flat].sum())
         value, match = value if abs(value - level) < 0.3 * abs(level) else level, 0.0
-    elif not (whole or (clear and alone and share > _MOST and match < SAME_FIT)):
+    elif not (whole or (clear and alone and share > _MOST and match < SAME_COMPONENT)):
         return found
     photons = sample.photons(np.flatnonzero(rows.even & (sample.counts > 0)), value)
     return replace(found, photons=photons, given_offset=given, offset=value, offset_match=match)

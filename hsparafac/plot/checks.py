@@ -78,7 +78,7 @@ def scan(result: RankScan, *, axes: Any = None) -> Figure:
             limits.GOOD_CONSISTENCY,
             {"ylim": (-5, 105)},
         ),
-        (table["split_half"], "split-half agreement", limits.HALVES_AGREE, share),
+        (table["split_half"], "split-half agreement", limits.SIMILAR_COMPONENT, share),
         (table["starts_agreeing"], "share of starts agreeing", None, share),
     )
     if (held_out := table.get("held_out_gain")) is not None and held_out.notna().any():

@@ -1,7 +1,20 @@
-"""Every threshold of the verdict on the rank, with its reason.
+"""The thresholds of the verdict on the rank and of the warnings about a fit, with their reasons.
 
 Gains are in units of what one component gains from pure noise.
 """
+
+from ...kernels.algebra.matching import SAME
+
+# From this congruence on, two estimates are the same component: from two starts, under two offsets,
+# or with and without a drift.
+SAME_COMPONENT = SAME
+
+# The least match with the truth that noise may leave a component to expect. It is a product over
+# three modes, each of which may then have turned by 9°.
+SOUND_MATCH = 0.965
+
+# A misfit that is this share of the weakest component's part can distort that component.
+NOTABLE_MISFIT = 0.05
 
 # A component must gain more than noise would. Where no values were held out, it must gain so much
 # that each pixel's loading is larger than its error, which is when held-out values start to gain.
@@ -10,9 +23,9 @@ NOISE_GAIN, CLEAR_GAIN = 1.0, 2.0
 # Bro & Kiers 2003 call a core consistency near 50 problematic, and one near 90 very trilinear.
 LOW_CONSISTENCY, GOOD_CONSISTENCY, HIGH_CONSISTENCY = 50.0, 70.0, 90.0
 
-# The congruence of a component in two halves of the pixels: below the first it is noise, and from
-# the second on it is taken as the same component (Lorenzo-Seva & ten Berge 2006).
-HALVES_APART, HALVES_AGREE = 0.8, 0.9
+# Below the first congruence two estimates of a component are unrelated, and from the second on they
+# are fairly similar (Lorenzo-Seva & ten Berge 2006). They may be from two halves, or two minima.
+UNRELATED, SIMILAR_COMPONENT = 0.8, 0.9
 
 # Real components end in a drop of the gains, while a model's imperfections taper off. The first is
 # the least ratio of two neighbouring gains that is a drop. Overlapping dyes differ by up to the
@@ -44,3 +57,19 @@ WEAK_COMPONENT = 0.003
 
 # The scan ends after so many ranks that add no dye or are not accepted, and at this rank.
 MOST_REFINEMENTS, MOST_RANK = 2, 16
+
+# A bright pixel needs about so many photons times the rank squared: each further dye takes a share
+# of the light, and overlaps the others more.
+PHOTONS_NEEDED = 60.0
+
+# A value of fewer photons than this may be a stray photon in the dark, and is not called a spike.
+SPIKE_PHOTONS = 6.0
+
+# A component is an extrapolation if the data hold ten times less of it than of an even one.
+LEAST_COVERAGE = 0.1
+
+# Data with fewer pixels is not treated as an image.
+FEWEST_PIXELS = 256
+
+# An estimate is surely not zero from so many standard errors on.
+SIGNIFICANT = 3.0

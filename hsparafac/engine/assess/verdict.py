@@ -103,7 +103,7 @@ def _faults(rank: RankEvidence) -> list[str]:
             if was_held_out
             else "gains little more than noise would"
         )
-    if rank.split_half < limits.HALVES_APART and not was_held_out:
+    if rank.split_half < limits.UNRELATED and not was_held_out:
         faults.append(f"repeats in two halves of the data only to {rank.split_half:.2f}")
     if rank.degeneracy <= DEGENERATE:
         faults.append("has two components that nearly cancel")
@@ -122,7 +122,7 @@ def _weaknesses(rank: RankEvidence, consistent: float = limits.GOOD_CONSISTENCY)
     if rank.core_consistency < consistent:
         value = "below zero" if rank.core_consistency < 0 else f"of {rank.core_consistency:.0f}"
         weaknesses.append(f"has a core consistency {value}")
-    if rank.split_half < limits.HALVES_AGREE and np.isnan(rank.held_out_gain):
+    if rank.split_half < limits.SIMILAR_COMPONENT and np.isnan(rank.held_out_gain):
         weaknesses.append(f"has halves that agree only to {rank.split_half:.2f}")
     if rank.concentration > NARROW:
         weaknesses.append("has a component that is mostly in one channel and step")
@@ -150,8 +150,8 @@ def _highest_plausible(evidence: Sequence[RankEvidence], best: int) -> int:
     """A component too faint for single pixels is plausible if its shape repeats in the halves."""
     high = best
     for each in evidence[best : best + limits.MOST_REFINEMENTS]:
-        repeats = each.gain >= limits.NOISE_GAIN and each.split_half >= limits.HALVES_AGREE
-        is_apart = np.isnan(each.held_out_gain) and each.split_half < limits.HALVES_APART
+        repeats = each.gain >= limits.NOISE_GAIN and each.split_half >= limits.SIMILAR_COMPONENT
+        is_apart = np.isnan(each.held_out_gain) and each.split_half < limits.UNRELATED
         if is_apart or (each.is_noise and not repeats):
             break
         if each.degeneracy > DEGENERATE and each.concentration <= LONE:

@@ -12,13 +12,14 @@ from ...kernels.algebra.matching import assign, congruence, noise_gain, unique_c
 from ...kernels.algebra.products import column_norms, gram_product, unit_columns, zero_levels
 from ...kernels.solvers.stopping import MAX_ITER, SWEEPS, Fit
 from ...kernels.solvers.two_way import TwoWayRecipe
+from ..assess import thresholds as limits
 from ..job import Job, Solution
 from .components import within_noise
 from .doubt import Doubt
 
 # A rival fits about as well if its loss is higher by this share at most, and by no more than noise
-# or a part of the weakest component gains. It differs if a congruence is below the second.
-_CLOSE, _ALIKE = 0.01, 0.9
+# or a part of the weakest component gains.
+_CLOSE = 0.01
 # Against a solution that so many starts reached, a single one has more likely stalled on its way
 # there, and must come so many times closer.
 _MOST, _CLOSER = 4, 20
@@ -60,7 +61,9 @@ def different_minima(job: Job, solution: Solution) -> Iterator[Doubt]:
         limit = close / _CLOSER if count <= 1 and reached >= _MOST else close
         near = rival.converged and rival.loss - best.loss <= limit + 1e-12 * scale
         near = near and narrow_count(rival.factors[1:]) <= narrow_count(factors[1:])
-        if near and real.any() and (alike := _likeness(job, solution, rival)[real].min()) < _ALIKE:
+        if not (near and real.any()):
+            continue
+        if (alike := _likeness(job, solution, rival)[real].min()) < limits.SIMILAR_COMPONENT:
             yield Doubt(
                 "different_minima",
                 f"The starts ended in different minima: {max(reached, 1)} reached this one, and "

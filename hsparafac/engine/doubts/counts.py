@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from ..assess.thresholds import SOUND_MATCH
 from ..job import Job, Solution
 from .doubt import Doubt
 
@@ -13,9 +14,6 @@ _CAMERA = (
 )
 # Poisson noise gives a value a deviance of at most 1.16 on average, and near 1 if it is bright.
 _ROUGH, _SMOOTH, _BRIGHT = 1.5, 0.5, 5.0
-
-# The expected match above which the photons surely determine a fit.
-_FIRM = 0.99
 
 
 def not_counts(job: Job, solution: Solution) -> Iterator[Doubt]:
@@ -49,7 +47,7 @@ def _is_bright(solution: Solution) -> bool:
 def lone_start(job: Job, solution: Solution) -> Iterator[Doubt]:
     """A table's rotations differ from start to start anyway, and so do bright fits' short races."""
     several = job.recipe.starts > 2 and len(job.data.layout.lengths) > 2 and not solution.verdict
-    firm = solution.findings is not None and min(solution.findings.match, default=0) > _FIRM
+    firm = solution.findings and min(solution.findings.match, default=0) > SOUND_MATCH
     alone = several and solution.outcome.agreeing == 1 and not firm
     if alone and solution.seen.total:
         evidence = "No two starts reached this solution, so the photons may not determine it."

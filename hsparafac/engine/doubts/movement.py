@@ -10,21 +10,11 @@ from ...kernels.algebra import Array
 from ...kernels.algebra.matching import cosines, noise_gain, unique_contributions
 from ...kernels.algebra.products import khatri_rao, multiply_mode, unscale_levels
 from ...kernels.shifted.fit import ShiftRecipe
+from ..assess import thresholds as limits
 from ..findings import Findings
 from ..job import Compressed, Job, Solution
 from .doubt import Doubt
 from .noise import lone_components
-
-# As shares of the weakest component's part: the misfit that a drift of a pixel may leave, and the
-# one that is named although no drift was found. Then the cosine that a map must keep.
-_DRIFTED, _MOVED, _KEPT = 0.045, 0.12, 0.95
-# In pixels: a drift that may blur the maps, and one that is always named.
-_NEAR, _FAR = 0.7, 1.7
-# What registering by whole pixels can leave.
-_ROUNDED = 0.8
-# Unnamed data with so many rows is taken for an image.
-_PIXELS = 256
-SHARED, _CHANNELS = 0.99, 4
 
 
 def _in_core(job: Job, solution: Solution) -> float:
@@ -46,18 +36,19 @@ def _in_core(job: Job, solution: Solution) -> float:
 
 def moving(job: Job, solution: Solution) -> Iterator[Doubt]:
     found = solution.findings or Findings(moving=_in_core(job, solution))
-    series = job.steps is not None or (job.is_unnamed(1) and job.data.layout.lengths[0] >= _PIXELS)
-    explained = found.spoiled or (found.moving > 0 and lone_components(job, solution).any())
-    blurred = found.drift > _FAR or (found.drift > _NEAR and found.drift_match < _KEPT)
-    if blurred or found.moving * min(found.drift, 1) > _DRIFTED:
+    is_image = job.is_unnamed(1) and job.data.layout.lengths[0] >= limits.FEWEST_PIXELS
+    is_series = job.steps is not None or is_image
+    is_explained = found.spoiled or (found.moving > 0 and lone_components(job, solution).any())
+    is_blurred = found.drift_match < limits.SAME_COMPONENT
+    if is_blurred or found.moving * min(found.drift, 1) > limits.NOTABLE_MISFIT:
         yield Doubt(
             "drift",
             f"The sample drifts by about {found.drift:.1f} pixels, which mixes the components and "
             "blurs their maps.",
             "Fit `register(cube)` instead, or give --register."
-            + " Whole pixels leave up to this much: interpolate." * (found.drift < _ROUNDED),
+            + " Whole pixels leave up to this much: interpolate." * (found.drift < 1),
         )
-    elif series and found.moving > _MOVED and not explained:
+    elif is_series and found.moving > limits.NOTABLE_MISFIT and not is_explained:
         yield Doubt(
             "movement",
             "The spectra fit, but the maps do not keep their shape from step to step: the sample "
@@ -73,7 +64,7 @@ def sharing(job: Job, solution: Solution) -> tuple[float, Array]:
     if (
         (not mode and solution.maps)
         or len(solution.factors) < 3
-        or job.data.layout.lengths[mode] < _CHANNELS
+        or job.data.layout.lengths[mode] < limits.FEWEST_CHANNELS
     ):
         return 0.0, np.zeros(2, int)
     spectra = unscale_levels([solution.factors[mode]], scales and [np.asarray(scales[mode])])
@@ -85,7 +76,7 @@ def sharing(job: Job, solution: Solution) -> tuple[float, Array]:
 def shared_spectrum(job: Job, solution: Solution, others: Sequence[Doubt]) -> Iterator[Doubt]:
     """`others` are the doubts about the components themselves."""
     cosine, pair = sharing(job, solution)
-    if isinstance(job.recipe, ShiftRecipe) or not cosine > SHARED:
+    if isinstance(job.recipe, ShiftRecipe) or not cosine > limits.MIXTURE:
         return
     explained = any(doubt.code != "proportional_loadings" for doubt in others)
     if not explained and not lone_components(job, solution)[pair].any():

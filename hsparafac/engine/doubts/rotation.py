@@ -7,11 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...kernels.shifted.fit import ShiftRecipe
+from ..assess import thresholds as limits
 from ..job import Job, Solution
 from .doubt import Doubt
 
-# In degrees; and as a share of the weakest component's part.
-_WIDE, _IMPURE = 8.0, 0.05
+# In degrees. A spectrum that turns so far keeps a cosine of 0.99.
+_WIDE = 8.0
 
 
 def one_step(job: Job, solution: Solution) -> Iterator[Doubt]:
@@ -43,7 +44,7 @@ def wide(job: Job, solution: Solution) -> Iterator[Doubt]:
 
 
 def impure(job: Job, solution: Solution) -> Iterator[Doubt]:
-    if solution.findings and solution.findings.impure > _IMPURE:
+    if solution.findings and solution.findings.impure > limits.NOTABLE_MISFIT:
         yield Doubt(
             "no_pure_pixels",
             "Many pixels are no mixtures of the purest ones, so some component has no pure pixel "

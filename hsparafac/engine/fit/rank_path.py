@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels.algebra import Array, Factors
-from ...kernels.algebra.matching import agreement, noise_gain, repeats
+from ...kernels.algebra.matching import SAME, agreement, noise_gain, repeats
 from ...kernels.algebra.tucker import Tucker
 from ...kernels.constraints.per_mode import any_active
 from ...kernels.solvers.stopping import Stop
@@ -25,8 +25,6 @@ _PRECISION, _MOST_ITERATIONS = 0.02, 60
 # dye may be missing from the core.
 _SURE_GAIN = 5.0
 _HALF_ITERATIONS, _CORE_SIZE = 3, 18
-# From this congruence on, a start would end where a known fit has.
-_SAME_START = 0.98
 
 
 class RankFit(NamedTuple):
@@ -139,7 +137,8 @@ class RankPath:
 
 
 def _is_same(first: Factors, second: Factors) -> bool:
-    return agreement(first, second) >= _SAME_START
+    """Whether a start would end where another has."""
+    return agreement(first, second) >= SAME
 
 
 def _principal_axes(fit: SampleFit) -> Array:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ...engine.assess.thresholds import SIGNIFICANT
 from ...engine.calibrate.calibration import Calibration
 from ...kernels.detector.defects import ZEROS
 from ...kernels.detector.transfer import Transfer
@@ -20,9 +21,8 @@ from .findings import ESTIMATED, METADATA, Finding, Findings, estimated, given, 
 # The attributes of a cube that state a finding. A camera's own gain setting is in other units.
 _STATED = {"offset": "offset", "gain": "gain", "read_noise": "read_noise", "excess": "excess"}
 _STATED |= {"ceiling": "saturation"}
-# In standard errors, what is surely there. Then the most that the groups may stray from a line, and
-# the largest relative error of a gain.
-_SURE, _STRAIGHT, _PRECISE = 3.0, 0.15, 0.1
+# The most that the groups may stray from a line, and the largest relative error of a gain.
+_STRAIGHT, _PRECISE = 0.15, 0.1
 # Of the noise's skew: what parts the kinds of camera, its largest error, and log-odds that decide.
 _MULTIPLIED, _TELLS, _ODDS = 1.25, 0.35, 3.0
 # An EMCCD is not run with a read noise of more photons than this.
@@ -96,7 +96,7 @@ def _variance_line(seen: Calibration | None, has_spikes: bool) -> tuple[float, f
         is_counts = seen is not None and seen.whole and seen.lowest >= 0
         return (seen.rough_variance or (1.0, 0.0)) if seen and is_counts else (0.0, 0.0)
     slope, base, error, *_ = seen.transfer.variance
-    if not slope > _SURE * error:
+    if not slope > SIGNIFICANT * error:
         slope = error if has_spikes else 0.0  # spikes are told by the noise's level
     return slope, base - slope * seen.floor.level
 
@@ -139,7 +139,7 @@ def _counts(seen: Calibration, line: Transfer | None, known: Findings, stated: b
     if line is None or seen.floor is None:
         return unknown(_no_line(seen))
     slope, base, _, error, _ = line.variance
-    through_zero = abs(base - slope * seen.floor.level) < 0.1 * base + _SURE * error + 0.03
+    through_zero = abs(base - slope * seen.floor.level) < 0.1 * base + SIGNIFICANT * error + 0.03
     if abs(slope - 1) < 0.12 and through_zero:
         return estimated(
             True, f"They are whole numbers, with {slope:.2f} times their mean as variance."
@@ -158,7 +158,7 @@ def _offset(seen: Calibration, line: Transfer | None, counts: Finding) -> Findin
             return estimated(0.0, evidence)
         padded = f"If those are padding, give missing=0: dark pixels read {floor.level:.4g}."
         return estimated(0.0, f"{evidence} {padded}", True)
-    if floor.level < -_SURE * floor.error:
+    if floor.level < -SIGNIFICANT * floor.error:
         return unknown("The darkest values are below zero, so a baseline was subtracted already.")
     level, share = floor.level, f"{100 * floor.share:.0f} %"
     darkest = f"The darkest {share} of the pixels read {level:.5g} in their darkest channels"
@@ -192,7 +192,7 @@ def _light(line: Transfer | None) -> tuple[float, float]:
     """How much of the floor is light, with its error. Read noise has no third moment."""
     if (
         line is None
-        or line.third.slope < _SURE * line.third.slope_error
+        or line.third.slope < SIGNIFICANT * line.third.slope_error
         or not _is_shot_noise(line)
     ):
         return 0.0, math.inf

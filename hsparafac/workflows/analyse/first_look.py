@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ...engine.assess.thresholds import FEWEST_PIXELS
 from ...engine.calibrate.calibration import Calibration, calibrate
 from ...errors import HsparafacError
 from ...labels.border import check_bad_channels, cube_in, pixel_modes
@@ -26,9 +27,6 @@ from ...streaming.resources import in_threads
 from ...streaming.sampling import PixelSample
 from .findings import Finding, estimated, given, unknown
 from .loading import copy_nearby
-
-# So many rows of whole numbers are taken for a detector's pixels, although they are no image.
-_FEWEST_PIXELS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +75,7 @@ def first_look(
             f"Every value is {extremes.top:g}, so there is nothing to resolve. Check the file and "
             "the selection."
         )
-    is_counts = data.array.dtype.kind in "iu" and cube.layout.lengths[0] >= _FEWEST_PIXELS
+    is_counts = data.array.dtype.kind in "iu" and cube.layout.lengths[0] >= FEWEST_PIXELS
     is_detector = "pixel" in space.modes or (is_counts and modes["wide"] is not None)
 
     def detector() -> Calibration | None:

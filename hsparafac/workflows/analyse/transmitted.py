@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ... import checks
+from ...engine.assess.thresholds import FEWEST_PIXELS
 from ...errors import HsparafacError, warn
 from ...io.channels import channel_dim, labelled_transmitted, without_channels
 from ...kernels.detector.transmitted import transmitted_channels
@@ -19,9 +20,9 @@ from ...pretreatment import Pretreatment
 from .findings import METADATA, Finding, estimated
 from .reading import Read
 
-# The most values that are looked at, the levels of each further dimension among them, and the
-# fewest pixels. No microscope with a detector for transmitted light has more channels.
-_VALUES, _LEVELS, _FEWEST_PIXELS, _MOST_CHANNELS = 2**22, 4, 256, 64
+# The most values that are looked at, and the levels of each further dimension among them. No
+# microscope with a detector for transmitted light has more channels than the last.
+_VALUES, _LEVELS, _MOST_CHANNELS = 2**22, 4, 64
 _REMEDY = "`open_cube` still reads it, and drop_channels=[] (--drop-channels none) fits it too."
 
 
@@ -133,4 +134,4 @@ def _images(cube: xr.DataArray) -> np.ndarray | None:
             len(values), -1
         )
     images = images[:, np.isfinite(images).all(axis=0)]
-    return images if images.shape[1] >= _FEWEST_PIXELS else None
+    return images if images.shape[1] >= FEWEST_PIXELS else None
