@@ -13,8 +13,9 @@ SAME_COMPONENT = SAME
 # three modes, each of which may then have turned by 9°.
 SOUND_MATCH = 0.965
 
-# A misfit that is this share of the weakest component's part can distort that component.
-NOTABLE_MISFIT = 0.05
+# A misfit that is this share of the weakest component's part can distort that component. Where no
+# cause was measured it takes the second share, since registering by whole pixels leaves the first.
+NOTABLE_MISFIT, UNEXPLAINED_MISFIT = 0.05, 0.12
 
 # A component must gain more than noise would. Where no values were held out, it must gain so much
 # that each pixel's loading is larger than its error, which is when held-out values start to gain.

@@ -48,7 +48,7 @@ def moving(job: Job, solution: Solution) -> Iterator[Doubt]:
             "Fit `register(cube)` instead, or give --register."
             + " Whole pixels leave up to this much: interpolate." * (found.drift < 1),
         )
-    elif is_series and found.moving > limits.NOTABLE_MISFIT and not is_explained:
+    elif is_series and found.moving > limits.UNEXPLAINED_MISFIT and not is_explained:
         yield Doubt(
             "movement",
             "The spectra fit, but the maps do not keep their shape from step to step: the sample "

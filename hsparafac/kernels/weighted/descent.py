@@ -71,7 +71,7 @@ class SampleProblem:
         """The mean of each column's observed values."""
         values, weights = self.pixels[:2]
         counts = len(values) if weights is None else np.count_nonzero(weights, axis=0).clip(1)
-        return np.ones(len(values), values.dtype) @ values / np.asarray(counts, float)
+        return values.sum(axis=0, dtype=float) / counts
 
     @cached_property
     def observed(self) -> int:
