@@ -141,20 +141,23 @@ def analyse(
     assert solution.verdict is not None
     job = job.at_rank(rank or solution.verdict.suggested)
     model = to_model(border, job, solution, any_settings(border, job))
-    findings["rank"] = _rank_finding(solution.verdict, rank)
+    for note in (notes := advice(cube, space)):
+        note.issue()
+    findings["rank"] = _rank_finding(solution.verdict, rank, has_advice=bool(notes))
     scan = None
     if rank is None:
         models = LazyModels(len(solution.verdict.evidence), partial(_model_at, border, job), model)
         scan = scan_of(solution.verdict, models, None)
-    for note in (notes := advice(cube, space)):
-        note.issue()
     function = "pmf" if is_two_way(space) else "parafac"
     call = Call(source, space, function, model.rank, options, registering, dark)
     texts, residuals = [text for _, text in notes], residual_sums_of(border, solution)
     return Analysis(model, scan, findings, texts, call.command(), call.code(), fitted, residuals)
 
 
-def _rank_finding(verdict: Verdict, rank: int | None) -> Finding:
+def _rank_finding(verdict: Verdict, rank: int | None, has_advice: bool) -> Finding:
+    if rank is None and has_advice:
+        caveat = "That holds only for this model, which does not suit the data: see the advice."
+        return estimated(verdict.suggested, f"{verdict.summary} {caveat}", doubtful=True)
     if rank is None:
         return estimated(verdict.suggested, verdict.summary, doubtful=bool(verdict.doubt))
     if rank in verdict.plausible:

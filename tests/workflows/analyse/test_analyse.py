@@ -157,6 +157,18 @@ def test_measured_data_is_resolved_or_sent_to_the_call_that_suits_it(shared):
 
 
 @doubtful
+def test_a_rank_is_doubtful_where_the_model_does_not_suit_the_data():
+    rng = np.random.default_rng(0)
+    values = rng.random((80, 2)) @ rng.random((2, 12)) + rng.normal(0, 0.01, (80, 12))
+    table, spectra = (
+        hsparafac.analyse(xr.DataArray(values, dims=("sample", dim)))
+        for dim in ("variable", "wavelength")
+    )
+    assert table.model.rank == spectra.model.rank == 2 and table.advice and not spectra.advice
+    assert table.findings["rank"].doubtful and not spectra.findings["rank"].doubtful
+
+
+@doubtful
 def test_spikes_that_hide_each_other_are_damped():
     cube = COUNTS.cube()
     for at, height in enumerate(range(900, 1900, 200)):
