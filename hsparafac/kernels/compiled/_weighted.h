@@ -6,22 +6,11 @@
  * residuals, and the sums. `logarithm` and `newton_step` are in _poisson.h.
  */
 
-/* Lines of residuals that were a power of two apart would evict each other from the cache. */
-enum { BATCH = 16, STRIP_BYTES = 16384, LINE = STRIP + 2 };
-enum { DEVIANCE, SQUARES, TOTAL, OUTLIERS, MEASURES };
+#include "_strips.h"
 
-#define OUTLINE static __attribute__((noinline)) TARGET
-/* Call a function whose first argument is the rank, with unrolled code for the usual ranks. */
-#define CASE_OF_RANK(rank, function, ...) case rank: function(rank, __VA_ARGS__); break;
-#define FOUR_CASES(first, ...) \
-    CASE_OF_RANK(first, __VA_ARGS__) CASE_OF_RANK(first + 1, __VA_ARGS__) \
-    CASE_OF_RANK(first + 2, __VA_ARGS__) CASE_OF_RANK(first + 3, __VA_ARGS__)
-#define UNROLLED(function, rank, ...) \
-    switch (rank) { \
-        FOUR_CASES(1, function, __VA_ARGS__) FOUR_CASES(5, function, __VA_ARGS__) \
-        FOUR_CASES(9, function, __VA_ARGS__) FOUR_CASES(13, function, __VA_ARGS__) \
-        default: function(rank, __VA_ARGS__); \
-    }
+/* A strip of the profiles takes at most half of the first-level cache. */
+enum { BATCH = 16, STRIP_BYTES = 16384 };
+enum { DEVIANCE, SQUARES, TOTAL, OUTLIERS, MEASURES };
 
 typedef struct { real slope, floor, cutoff; } Variance;
 
@@ -64,27 +53,14 @@ OUTLINE void open_strip(const WeightedFit *fit, const Pixel *pixel, size first, 
     if (length % LANES == 0) return;
     store(strip->value_buffer + (count - 1) * LANES, all(0), LANES);
     strip->values = memcpy(strip->value_buffer, strip->values, length * sizeof(real));
-    if (!observed) strip->weights = memcpy(strip->weight_buffer, strip->weights, length * sizeof(real));
+    if (!observed)
+        strip->weights = memcpy(strip->weight_buffer, strip->weights, length * sizeof(real));
     for (size j = length; j < count * LANES; j++) strip->weight_buffer[j] = 0;
 }
 
 #define EACH_STRIP(fit) \
-    for (size first = 0, count; (count = least((fit)->strip, (fit)->vectors - first)) > 0; first += count)
-
-INLINE void model_strip(size rank, size count, const vec *profiles, const double *at,
-                        vec *restrict model) {
-    vec loadings[MOST_RANK];
-    for (size r = 0; r < rank; r++) loadings[r] = all(at[r]);
-    for (size v = 0; v < count; v++, profiles += rank) {
-        vec total = loadings[0] * profiles[0];
-        for (size r = 1; r < rank; r++) total += loadings[r] * profiles[r];
-        model[v] = total;
-    }
-}
-
-OUTLINE void models(size rank, size count, const vec *profiles, const double *at, vec *model) {
-    UNROLLED(model_strip, rank, count, profiles, at, model)
-}
+    for (size first = 0, count; (count = least((fit)->strip, (fit)->vectors - first)) > 0; \
+         first += count)
 
 INLINE vec deviance_of(Variance noise, vec value, vec model) {
     const vec positive = greater(model, all(0)), negative = model - positive;
@@ -130,82 +106,6 @@ INLINE void residual_strip(Variance noise, size count, const real *values, const
     }
 }
 
-/* Add a strip to the components' `gradient` and to the packed lower triangle of their `gram`. */
-INLINE void sum_strip(size rank, size count, const vec *profiles, const vec *pulls,
-                      const vec *curvatures, vec *restrict gradient, vec *restrict gram) {
-    const size together = rank <= 4 ? rank : 1; /* rows of the triangle, as the registers allow */
-#pragma GCC unroll 16
-    for (size first = 0; first < rank; first += together) {
-        const size end = first + together, begin = first * (first + 1) / 2;
-        const size pairs = end * (end + 1) / 2 - begin;
-        vec pull[4], sums[MOST_RANK];
-        for (size r = first; r < end; r++) pull[r - first] = gradient[r];
-        for (size p = 0; p < pairs; p++) sums[p] = gram[begin + p];
-        for (size v = 0; v < count; v++)
-            for (size r = first, p = 0; r < end; r++) {
-                const vec profile = profiles[v * rank + r], weighted = curvatures[v] * profile;
-                pull[r - first] += pulls[v] * profile;
-                for (size s = 0; s <= r; s++) sums[p++] += weighted * profiles[v * rank + s];
-            }
-        for (size r = first; r < end; r++) gradient[r] = pull[r - first];
-        for (size p = 0; p < pairs; p++) gram[begin + p] = sums[p];
-    }
-}
-
-/* Add one block of 3 × 3 sums to the triangle. Rows and columns past the last repeat it. */
-INLINE void sum_block(size rank, size count, const vec *profiles, vec (*weighted)[3], size r, size s,
-                      int is_diagonal, vec *restrict gram) {
-    const size second = least(s + 1, rank - 1), third = least(s + 2, rank - 1);
-#define EACH_ROW(F) F(0) F(1) F(2)
-#define ZEROS(i) vec left##i = {0}, middle##i = {0}, right##i = {0};
-#define MULTIPLY(i) { \
-    vec row = weighted[v][i]; \
-    IN_REGISTER(row); \
-    left##i += row * left, middle##i += row * middle, right##i += row * right; }
-#define ADD_ROW(i) if (r + i < rank) { \
-    vec *line = gram + (r + i) * (r + i + 1) / 2 + s; \
-    line[0] += left##i; \
-    if (!is_diagonal || i > 0) line[1] += middle##i; \
-    if (!is_diagonal || i > 1) line[2] += right##i; }
-    EACH_ROW(ZEROS)
-    for (size v = 0; v < count; v++, profiles += rank) {
-        vec left = profiles[s], middle = profiles[second], right = profiles[third];
-        IN_REGISTER(left); IN_REGISTER(middle); IN_REGISTER(right);
-        EACH_ROW(MULTIPLY)
-    }
-    EACH_ROW(ADD_ROW)
-}
-
-/* As `sum_strip`, for any rank. */
-OUTLINE void sum_blocks(size rank, size count, const vec *profiles, const vec *pulls,
-                        const vec *curvatures, vec *restrict gradient, vec *restrict gram) {
-    for (size r = 0; r < rank; r += 3) {
-        const size rows[3] = {r, least(r + 1, rank - 1), least(r + 2, rank - 1)};
-        vec weighted[STRIP][3], totals[3] = {{0}};
-        for (size v = 0; v < count; v++) {
-            vec pull = pulls[v], curvature = curvatures[v];
-            IN_REGISTER(pull); IN_REGISTER(curvature);
-            for (int i = 0; i < 3; i++) {
-                vec profile = profiles[v * rank + rows[i]];
-                IN_REGISTER(profile);
-                weighted[v][i] = curvature * profile, totals[i] += pull * profile;
-            }
-        }
-        for (int i = 0; i < 3; i++)
-            if (r + i < rank) gradient[r + i] += totals[i];
-        for (size s = 0; s < r; s += 3) sum_block(rank, count, profiles, weighted, r, s, 0, gram);
-        sum_block(rank, count, profiles, weighted, r, r, 1, gram);
-    }
-}
-
-OUTLINE void sums(size rank, size count, const vec *profiles, const vec *pulls,
-                  const vec *curvatures, vec *gradient, vec *gram) {
-    switch (rank) {
-        FOUR_CASES(1, sum_strip, count, profiles, pulls, curvatures, gradient, gram)
-        default: sum_blocks(rank, count, profiles, pulls, curvatures, gradient, gram);
-    }
-}
-
 INLINE real profile_at(const WeightedFit *fit, size column, size r) {
     return fit->profiles[column / LANES * fit->rank + r][column % LANES];
 }
@@ -226,17 +126,6 @@ OUTLINE void censored(const WeightedFit *fit, size column, const double *at, dou
     }
     const double hazard = 0.39894228040143268 * exp(-above * above / 2) / (found[2] = CHANCE(above));
     found[0] = hazard / sigma, found[1] = hazard * (hazard + above) / (sigma * sigma);
-}
-
-INLINE void project_strip(size rank, size count, const real *values, const vec *projection,
-                          vec *restrict sums) {
-    vec totals[MOST_RANK];
-    for (size r = 0; r < rank; r++) totals[r] = sums[r];
-    for (size v = 0; v < count; v++) {
-        const vec value = load(values + v * LANES, LANES);
-        for (size r = 0; r < rank; r++) totals[r] += value * projection[v * rank + r];
-    }
-    for (size r = 0; r < rank; r++) sums[r] = totals[r];
 }
 
 OUTLINE void project_batch(const WeightedFit *fit, const Pixel *batch, size pixels, Strip *strip) {
@@ -354,7 +243,8 @@ INLINE void measure_strip(const WeightedFit *fit, Pixel *pixel, size first, size
     open_strip(fit, pixel, first, count, strip);
     const real *values = strip->values, *weights = strip->weights;
     models(fit->rank, count, fit->profiles + first * fit->rank, pixel->loadings, model);
-    residual_strip(noise, count, values, weights, model, 2 / 3., pulls, curvatures, squares, measures);
+    residual_strip(noise, count, values, weights, model, 2 / 3., pulls, curvatures, squares,
+                   measures);
     if (fit->exact_deviance) {
         for (size v = 0; v < count; v++)
             deviance += load(weights + v * LANES, LANES)
@@ -370,38 +260,6 @@ INLINE void measure_strip(const WeightedFit *fit, Pixel *pixel, size first, size
         curvatures[place / LANES][place % LANES] = found[1];
         measures[DEVIANCE] -= 2 * log(found[2]);
     }
-}
-
-INLINE void add_block(size across, size down, size count, size pixels, const vec *lines,
-                      const real *factors, size step, vec *restrict totals) {
-    vec sums[3][4];
-    for (size v = 0; v < across; v++)
-        for (size k = 0; k < down; k++) sums[v][k] = totals[v * count + k];
-    for (size b = 0; b < pixels; b++, lines += LINE, factors += step) {
-        vec values[3];
-        for (size v = 0; v < across; v++) { values[v] = lines[v]; IN_REGISTER(values[v]); }
-        for (size k = 0; k < down; k++)
-            for (size v = 0; v < across; v++) sums[v][k] += values[v] * all(factors[k]);
-    }
-    for (size v = 0; v < across; v++)
-        for (size k = 0; k < down; k++) totals[v * count + k] = sums[v][k];
-}
-
-/* Add the `lines` of some pixels, times each of their `count` factors, to `totals`. That is a matrix
- * product, in blocks of 3 vectors and 4 factors. One pixel's factors are `step` from the next's. */
-OUTLINE void add_batch(size count, size vectors, size pixels, const vec *lines, const real *factors,
-                       size step, vec *restrict totals) {
-#define ADD_BLOCK(across, down) \
-    add_block(across, down, count, pixels, lines + v, factors + k, step, totals + v * count + k)
-#define ADD_BLOCKS(across) { \
-    size k = 0; \
-    for (; k + 4 <= count; k += 4) ADD_BLOCK(across, 4); \
-    if (count - k == 3) ADD_BLOCK(across, 3); \
-    else if (count - k == 2) ADD_BLOCK(across, 2); \
-    else if (count - k == 1) ADD_BLOCK(across, 1); }
-    size v = 0;
-    for (; v + 3 <= vectors; v += 3) ADD_BLOCKS(3)
-    for (; v < vectors; v++) ADD_BLOCKS(1)
 }
 
 /* `scratch` takes a strip of each pixel's pulls and curvatures, and the products of its loadings. */
