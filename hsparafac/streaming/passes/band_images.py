@@ -13,6 +13,7 @@ import numpy as np
 from ...interrupts import poll
 from ...kernels.algebra import Array
 from ...kernels.compiled.binning import sum_runs
+from ..allocator import give_back
 from ..blocks import Block
 from ..fill_values import LARGEST_VALUE, refuse_fill_values
 from ..layout import BLOCK_BYTES, Box, Layout, boxes_of, merge_chunks
@@ -47,6 +48,17 @@ class BandSums(Sums):
                 part = _Part(part.corner, part.sums + other.sums, gaps)
             merged[place] = part
         return type(self)(list(merged.values()))
+
+    def move_into(self, sums: Array, gaps: Array) -> None:
+        """Add the parts to the arrays of all bins, and free each one as it is added."""
+        while self.parts:
+            part = self.parts.pop()
+            place = tuple(
+                slice(at, at + n) for at, n in zip(part.corner, part.sums.shape, strict=True)
+            )
+            sums[place] += part.sums
+            if part.gaps is not None:
+                gaps[place] += part.gaps
 
 
 @dataclass(frozen=True)
@@ -122,11 +134,13 @@ class Banding:
             poll()
             total = self.sums(box, block).add_to(total)
             highest = max(highest, block.max()) if block.dtype.kind in "iu" else highest
+        give_back()  # the parts split the heap, so that a freed block's room seldom serves the next
         return Opaque((total, highest))
 
     def read(self, source: Source) -> tuple[Array, float]:
         """The `images`, and the highest value if the values are integers."""
-        shape, run, total, highest = self.shape, Run("Finding the drift"), None, -math.inf
+        shape, run, highest = self.shape, Run("Finding the drift"), -math.inf
+        sums, gaps = self._zeros()
         grid, itemsize = grid_of(source), source.dtype.itemsize
         axes = self.image if grid is None else range(len(shape))
         chunks = merge_chunks(shape, grid, axes, itemsize, BLOCK_BYTES)
@@ -138,25 +152,28 @@ class Banding:
         ]
         for at in range(0, len(tasks), _TASKS_AT_ONCE):
             for result in run.compute(tasks[at : at + _TASKS_AT_ONCE]):
-                total, highest = result.value[0].add_to(total), max(highest, result.value[1])
-        assert total is not None
-        return self.images(total), highest
+                result.value[0].move_into(sums, gaps)
+                highest = max(highest, result.value[1])
+            give_back()
+        return self._means(sums, gaps), highest
 
     def images(self, total: BandSums) -> Array:
         """The means as (step, band, *image), from the sums of all blocks, which are used up."""
-        counts = [np.bincount(self._groups(axis, slice(0, n))) for axis, n in enumerate(self.shape)]
-        sums, gaps = np.zeros((2, *map(len, counts)), np.float32)  # pages without gaps stay free
-        while total.parts:
-            part = total.parts.pop()
-            place = tuple(
-                slice(at, at + n) for at, n in zip(part.corner, part.sums.shape, strict=True)
-            )
-            sums[place] += part.sums
-            if part.gaps is not None:
-                gaps[place] += part.gaps
-        return self._means(sums, gaps, counts)
+        sums, gaps = self._zeros()
+        total.move_into(sums, gaps)
+        give_back()
+        return self._means(sums, gaps)
 
-    def _means(self, sums: Array, gaps: Array, counts: list[Array]) -> Array:
+    def _counts(self) -> list[Array]:
+        """For each axis, how many of its levels each bin has."""
+        return [np.bincount(self._groups(axis, slice(0, n))) for axis, n in enumerate(self.shape)]
+
+    def _zeros(self) -> Array:
+        """Each bin's sum and number of gaps. Pages that no gap falls on take no memory."""
+        return np.zeros((2, *map(len, self._counts())), np.float32)
+
+    def _means(self, sums: Array, gaps: Array) -> Array:
+        counts = self._counts()
         order = [self.along, *([] if self.spectral is None else [self.spectral]), *self.image]
         order += [axis for axis in range(sums.ndim) if axis not in order]
         lengths = [
