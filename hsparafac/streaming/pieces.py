@@ -56,7 +56,8 @@ class Treater:
 
     Values that need no treatment are not copied, so pieces must not be written to.
     `row_scales` are those that an earlier read of the same blocks found. Without `scale_rows` the
-    caller applies each piece's `scale` itself, to something smaller.
+    caller applies each piece's `scale` itself, to something smaller. Without `sum_columns` the
+    tally only counts.
     """
 
     def __init__(
@@ -66,11 +67,13 @@ class Treater:
         *,
         row_scales: Array | None = None,
         scale_rows: bool = True,
+        sum_columns: bool = True,
     ) -> None:
         self.treatment, self._tally = treatment, tally
         self._counts = tally.counts if tally else Counts()
         if tally:
             tally.observed = np.zeros(treatment.row_size)
+        self._sum_columns = bool(tally and sum_columns and treatment.tallies_sums)
         self._row_scales, self._done = row_scales, 0
         self._scale_rows = scale_rows and treatment.poisson
         self._unchanged = not (treatment.offset or treatment.poisson or treatment.makes_gaps)
@@ -220,10 +223,9 @@ class Treater:
         gaps: tuple[Any, Any] = 0, 0
         if missing is not None and (tally or treatment.poisson):
             gaps = loops.count_gaps(missing, scratch)
-        columns = bool(tally and treatment.tallies_sums)
         by_row, by_column = None, None
-        if columns or treatment.poisson:
-            by_row, by_column = loops.totals(values, columns, scratch)
+        if self._sum_columns or treatment.poisson:
+            by_row, by_column = loops.totals(values, self._sum_columns, scratch)
         if tally:
             Tally(rows - gaps[1], *(() if by_column is None else by_column)).add_to(tally)
         if by_row is None or not treatment.poisson:

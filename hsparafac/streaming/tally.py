@@ -79,6 +79,12 @@ def level_scales(tally: Tally, lengths: tuple[int, ...]) -> list[Array]:
     return list(map(poisson_scale, *sums))
 
 
+def levels_below_zero(total: Array, absolute: Array, lengths: tuple[int, ...]) -> list[int]:
+    """How many levels of each mode are mostly negative, by the columns' plain and absolute sums."""
+    pairs = zip(mode_totals(total, lengths), mode_totals(absolute, lengths), strict=True)
+    return [int((plain < -0.6 * magnitude).sum()) for plain, magnitude in pairs]
+
+
 def summarise(treatment: Treatment, tally: Tally) -> Summary:
     """Refuses data without any value, or too far below zero for Poisson scaling."""
     assert tally.observed is not None
@@ -86,9 +92,7 @@ def summarise(treatment: Treatment, tally: Tally) -> Summary:
     require_values(count)
     scales, below_zero = treatment.scales, [0] * len(observed)
     if tally.total is not None and tally.absolute is not None:
-        total = mode_totals(tally.total, treatment.lengths)
-        absolute = mode_totals(tally.absolute, treatment.lengths)
-        below_zero = [int((t < -0.6 * a).sum()) for t, a in zip(total, absolute, strict=True)]
+        below_zero = levels_below_zero(tally.total, tally.absolute, treatment.lengths)
         if treatment.poisson and tally.total.sum() < -0.2 * tally.absolute.sum():
             raise HsparafacError(
                 "Poisson scaling needs counts, but the mean after subtracting offset and dark is "

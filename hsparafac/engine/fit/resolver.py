@@ -29,7 +29,15 @@ from ...streaming.passes.weighted import WeightedPass, WeightedSums
 from ...streaming.progress import stage
 from ...streaming.records import joined, picked
 from ...streaming.sampling import PixelSample, pixel_count
-from ...streaming.tally import check_total, mode_totals, require_values, summarise
+from ...streaming.tally import (
+    Summary,
+    Tally,
+    check_total,
+    levels_below_zero,
+    mode_totals,
+    require_values,
+    summarise,
+)
 from ...streaming.tasks import Kept
 from ..assess.verdict import Verdict
 from ..job import Job, Solution
@@ -160,17 +168,27 @@ class Resolver:
             self._passed = _Passed(fit, *self.blocks.read("Solving the maps", task))
         return self._passed
 
+    def _summary(self, tally: Tally) -> Summary:
+        """The pass's counts. The sample's evenly spread pixels show an offset that is too large."""
+        cube = self.job.cube
+        summary = summarise(cube.treatment, tally)
+        if cube.treatment.tallies_sums:
+            values = self.scan.path.whole.pixels.values[self.scan.sample.is_even]
+            sums = values.sum(axis=0, dtype=float), np.abs(values).sum(axis=0, dtype=float)
+            summary = replace(summary, below_zero=levels_below_zero(*sums, cube.treatment.lengths))
+        if cube.noise.takes_bounds:
+            summary = replace(summary, holes=0)  # the bias that they are a sign of is corrected
+        return summary
+
     def solution(self, rank: int) -> Solution:
         """The maps of one pass, with the other modes corrected by all the pixels."""
         (fit, sums, kept), cube = self._pass(rank), self.job.cube
-        summary, treatment = summarise(cube.treatment, sums.tally), cube.treatment
+        summary, treatment = self._summary(sums.tally), cube.treatment
         total, factors, gain = check_total(sums.total, summary, treatment), fit.factors, 0.0
         stats = cube.noise.stats(Measures(sums.loss, sums.q, sums.outliers))
         if not (self._is_pure or self._has_every_pixel):
             factors, gain = corrected(factors, sums.columns, self.job.recipe.rules[1:])
             stats["loss_is_estimate"] = True
-        if cube.noise.takes_bounds:
-            summary = replace(summary, holes=0)  # the bias that they are a sign of is corrected
         maps, seen = collect_maps(self.job.at_rank(rank), kept, summary, total)
         loss = max(sums.loss - gain, 0.0)
         best = Fit([maps.root, *factors], loss, fit.reason, [loss])

@@ -81,7 +81,8 @@ class WeightedPass:
             exact_deviance=False,
         )
         sums, kept, worst = WeightedSums(), [], list[PixelSample]()
-        treater, running, summed = Treater(self.treatment, sums.tally), solver.new_sums(), 0
+        treater = Treater(self.treatment, sums.tally, sum_columns=False)
+        running, summed = solver.new_sums(), 0
         for block in blocks:
             parts = []
             for piece in treater.pieces([block]):

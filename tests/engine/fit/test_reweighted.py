@@ -115,3 +115,10 @@ def test_a_rank_above_the_verdict_is_warned_of():
 def test_what_it_cannot_honour_is_refused(option):
     with pytest.raises(HsparafacError, match="irls.* cannot honour"):
         hsparafac.parafac(np.ones((5, 6, 7)), 2, method="irls", **option)
+
+
+@doubtful
+def test_the_sample_shows_a_channel_that_lies_below_the_offset(small_samples):
+    cube = CAMERA.cube()
+    assert "below_zero" not in irls(CAMERA, cube).warning_codes
+    assert "below_zero" in irls(CAMERA, cube.where(np.arange(32) != 5, 60)).warning_codes
