@@ -21,8 +21,8 @@ from .common import Run, bare_read, met, publish_each, side_by_side, table
 from .cubes import reference
 from .trials import Trial
 
-# The rules were fixed on the seeds below 7000.
-SEEDS = range(7000, 7400)
+# The rules were fixed on the seeds below 8000.
+SEEDS = range(8000, 8400)
 _WRONG, _SOUND = 0.9, 0.98
 # The codes of the warnings that name each cause.
 _CODES = {

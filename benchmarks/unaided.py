@@ -23,8 +23,8 @@ from .common import (
 from .imperfections import KINDS, PHOTONS, Imperfect
 from .trials import Trial
 
-# The rules were fixed on the seeds below 7000.
-SEEDS, IMPERFECT_SEEDS = range(7000, 7050), range(7000, 7120)
+# The rules were fixed on the seeds below 8000.
+SEEDS, IMPERFECT_SEEDS = range(8000, 8050), range(8000, 8120)
 
 
 class Result(NamedTuple):

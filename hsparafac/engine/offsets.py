@@ -21,8 +21,8 @@ from .job import Job, Solution
 # The cosine with a constant from which a background's spectrum is flat too.
 _FLAT = 0.995
 # The share of a core's misfit that a constant must take: if it leaves no more than so many times
-# what a component of noise gains; if it leaves more; and if a background could take its place.
-_SOME, _ONLY_NOISE, _MOST, _ALL = 0.2, 15.0, 0.7, 0.9
+# what a component of noise gains, and if it leaves more.
+_SOME, _ONLY_NOISE, _MOST = 0.2, 15.0, 0.7
 
 
 def with_offset(found: Findings, job: Job, rows: Evened, spectral: int, suspect: bool) -> Findings:
@@ -44,7 +44,7 @@ def with_offset(found: Findings, job: Job, rows: Evened, spectral: int, suspect:
     rules = rules_for(sample, rows.numbers, job.recipe.final_rules)
     value, error, share, left, match = fit_constant(sample, rules, 4 * darkest * negative)
     clear, alone = abs(value) > max(4 * error, least), not background.any()
-    whole = clear and left < _ONLY_NOISE and share > (_SOME if alone else _ALL)
+    whole = clear and left < _ONLY_NOISE and share > _SOME
     if negative:  # a background takes up any constant, so its fit cannot be the judge
         judged = alone and (whole or 0.7 < value / darkest < 1.5) and value < 0
         if judged and not whole and match >= SAME_COMPONENT:

@@ -115,6 +115,8 @@ def test_the_expected_match_is_near_the_true_one(photons, nonnegative, monkeypat
         replace(CAMERA, seed=2, offset=-100, gaps="random"),
         replace(CAMERA, seed=3, offset=-40, shape=LARGE, loss="plain", photons=4000),
         replace(CAMERA, seed=4, offset=25, photons=300, loss="plain"),
+        # The constant takes a dye's place, and looks like a background with a shape.
+        *map(Trial.draw, (5531, 6743, 7008)),
     ],
 )
 def test_a_wrong_offset_is_named_and_estimated(trial):
