@@ -156,7 +156,9 @@ class Collector:
             self._least = collected.parts[0].priority.min()
 
     def result(self) -> Collected | None:
-        return self._collected if self._collected.parts else None
+        """In one part, since many small ones that outlive their task would split the heap."""
+        collected = self._collected
+        return replace(collected, parts=[collected.sample()]) if collected.parts else None
 
 
 def lots(rows: Array, chances: Array) -> Array:
