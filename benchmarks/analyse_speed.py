@@ -74,12 +74,11 @@ def _gigabytes(path: Path) -> float:
     return zarr.open_array(path / "cube", mode="r").nbytes / 1e9
 
 
-def _against_target(name: str, reads: float, peak: float = 0.0) -> None:
-    print(
-        f"{name}: {reads:.1f} bare reads (≤ {_TARGETS[name]}: {met(reads <= _TARGETS[name])}), "
-        f"{peak:.0f} MB (≤ {_PEAK}: {met(peak <= _PEAK)})",
-        flush=True,
-    )
+def _against_target(name: str, reads: float, peak: float | None = None) -> None:
+    line = f"{name}: {reads:.1f} bare reads (≤ {_TARGETS[name]}: {met(reads <= _TARGETS[name])})"
+    if peak is not None:
+        line += f", {peak:.0f} MB (≤ {_PEAK}: {met(peak <= _PEAK)})"
+    print(line, flush=True)
 
 
 def analyse_speed(run: Run) -> str:
