@@ -14,7 +14,6 @@ import zarr
 
 import hsparafac
 
-from .bare_reads import fit
 from .common import (
     SHARED,
     Run,
@@ -42,7 +41,6 @@ _TARGETS = {
     "Lifetime beads (measured)": 8,
     "Lifetime stack (measured)": 16,
     "Reference, hard-linked": 4,
-    "`parafac` of the damaged cube": 8,
 }
 _PEAK = 800
 _FILES = {
@@ -74,11 +72,12 @@ def _gigabytes(path: Path) -> float:
     return zarr.open_array(path / "cube", mode="r").nbytes / 1e9
 
 
-def _against_target(name: str, reads: float, peak: float | None = None) -> None:
-    line = f"{name}: {reads:.1f} bare reads (≤ {_TARGETS[name]}: {met(reads <= _TARGETS[name])})"
-    if peak is not None:
-        line += f", {peak:.0f} MB (≤ {_PEAK}: {met(peak <= _PEAK)})"
-    print(line, flush=True)
+def _against_target(name: str, reads: float, peak: float) -> None:
+    print(
+        f"{name}: {reads:.1f} bare reads (≤ {_TARGETS[name]}: {met(reads <= _TARGETS[name])}), "
+        f"{peak:.0f} MB (≤ {_PEAK}: {met(peak <= _PEAK)})",
+        flush=True,
+    )
 
 
 def analyse_speed(run: Run) -> str:
@@ -101,9 +100,6 @@ def analyse_speed(run: Run) -> str:
         found = f"{rank} of {case.rank}" if case else rank
         rows.append((label, f"{seconds:.1f}", f"**{reads:.1f}**", f"{peak:.0f}", found, match))
         _against_target(name, reads, peak)
-    damaged = cases["Damaged"]
-    times = side_by_side(run.rounds, read=bare_read(damaged.path), fit=partial(fit, damaged))
-    _against_target("`parafac` of the damaged cube", times["fit"] / times["read"])
     return table(
         ("`analyse` of", "Seconds", "Bare reads", "Peak MB", "Rank", "Lowest cosine"), rows
     )

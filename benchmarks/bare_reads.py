@@ -35,7 +35,7 @@ TARGETS = {
     "Dim lifetime": (6, 500),
     "Dim long series": (6, 500),
     "Twelve dyes": (12, 600),
-    "Damaged": (30, 600),
+    "Damaged": (8, 600),
 }
 
 
