@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 
 import hsparafac
 from hsparafac import diagnostics, plot
+from hsparafac.labelled.colours import emission_colours
 from hsparafac.plot import style
-from hsparafac.plot.colours import colour
 
 from .bare_reads import fit, fresh_fit
 from .common import (
@@ -106,7 +106,7 @@ def _against_photons(matches_by_level: dict[int, Any]) -> Figure:
     for number, (column, name) in enumerate(names.items()):
         values, tint = (
             np.array([matches[:, column] for matches in matches_by_level.values()]),
-            colour(number),
+            emission_colours(np.full(8, np.nan))[number],
         )
         ax.fill_between(
             list(matches_by_level), values.min(1), values.max(1), color=tint, alpha=0.2, lw=0

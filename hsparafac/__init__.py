@@ -35,6 +35,8 @@ if TYPE_CHECKING:
     from .pretreatment import EMCCDNoise, Pretreatment
     from .workflows.analyse.analysis import Analysis
     from .workflows.analyse.main import analyse, analyze
+    from .workflows.batch.main import batch
+    from .workflows.batch.study import Study
     from .workflows.export.main import export
     from .workflows.report.main import report
 
@@ -55,6 +57,8 @@ _HOMES = {f"api.{name}": [name] for name in _API} | {
     "pretreatment": ["EMCCDNoise", "Pretreatment"],
     "workflows.analyse.main": ["analyse", "analyze"],
     "workflows.analyse.analysis": ["Analysis"],
+    "workflows.batch.main": ["batch"],
+    "workflows.batch.study": ["Study"],
     "workflows.export.main": ["export"],
     "workflows.report.main": ["report"],
 }
@@ -62,9 +66,10 @@ _HOMES = {f"api.{name}": [name] for name in _API} | {
 __all__ = [
     "Analysis", "Cancelled", "Compression", "DataNotice", "Decreasing", "EMCCDNoise", "FitWarning",
     "Fixed", "HsparafacError", "Model", "Monitor", "NonNegative", "Plan", "Pretreatment",
-    "RankScan", "Simulation", "Unimodal", "analyse", "analyze", "compress", "convert",
-    "diagnostics", "export", "load", "open_cube", "parafac", "plan", "plot", "pmf", "rank_scan",
-    "read_table", "refine", "register", "report", "residuals", "shifted", "simulate", "transform",
+    "RankScan", "Simulation", "Study", "Unimodal", "analyse", "analyze", "batch", "compress",
+    "convert", "diagnostics", "export", "load", "open_cube", "parafac", "plan", "plot", "pmf",
+    "rank_scan", "read_table", "refine", "register", "report", "residuals", "shifted", "simulate",
+    "transform",
 ]  # fmt: skip
 
 

@@ -17,6 +17,8 @@ T = TypeVar("T")
 Mode: TypeAlias = str | int
 # A value for each of some modes.
 PerMode: TypeAlias = Mapping[str, T] | Mapping[int, T] | Mapping[Mode, T]
+# A value for every component, or for some by their names or indices.
+PerComponent: TypeAlias = PerMode[T] | Sequence[T]
 # The dimensions that form one mode, by name or by index.
 Dimensions: TypeAlias = str | int | Sequence[str | int]
 Modes: TypeAlias = PerMode[Dimensions] | Sequence[Dimensions] | None

@@ -10,6 +10,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from types import ModuleType
 from typing import NamedTuple, ParamSpec, TypeVar
 
@@ -21,6 +22,7 @@ T = TypeVar("T")
 # The code of a warning that was stored without one.
 UNKNOWN_CODE = "unknown"
 _FILTERS = threading.RLock()
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("hsparafac_notices", default=None)
 
 
 class HsparafacError(ValueError):
@@ -149,7 +151,20 @@ def warn(message: str | Warning) -> None:
         frame, level = frame.f_back, level + 1
     if isinstance(message, str):
         message = interface.current().spell(message)
-    warnings.warn(message, DataNotice, stacklevel=level)
+    if isinstance(message, str) and (collected := _COLLECTED.get()) is not None:
+        collected.append(message)
+    else:
+        warnings.warn(message, DataNotice, stacklevel=level)
+
+
+@contextmanager
+def collected_notices() -> Iterator[list[str]]:
+    """List this thread's notices and do not issue them, for work that may run on a cluster."""
+    token = _COLLECTED.set(notices := list[str]())
+    try:
+        yield notices
+    finally:
+        _COLLECTED.reset(token)
 
 
 @contextmanager

@@ -26,7 +26,8 @@ _REFERENCE = re.compile(r"(?<![^\s(])`([^`\n]+)`(?!\w)")
 _PRETREATMENT = {"offset", "dark", "scaling", "saturation", "despike", "missing", "bad_channels"}
 _CAMERA = {"gain", "read_noise", "excess"}
 _COMMANDS = {"parafac": "fit", "rank_scan": "rank"} | {
-    name: name for name in ("analyse", "compress", "convert", "export", "pmf", "refine", "shifted")
+    name: name
+    for name in ("analyse", "batch", "compress", "convert", "export", "pmf", "refine", "shifted")
 }
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,11 +13,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from .aliases import PerComponent
 from .engine.likelihoods import GAUSSIAN, LIKELIHOODS, Likelihood
 from .errors import HsparafacError, codes_for, require
 from .io.stores import results
 from .kernels.algebra import Array, Factors
 from .kernels.constraints.per_mode import UNCONSTRAINED, ModeConstraint
+from .labelled.colours import as_hex, emission_colours
+from .labelled.names import checked_names, emission_peaks, with_changes
 from .labelled.normalisation import count_multipliers, shifted_signal, signal_units
 from .labelled.registered import describe_drift, recorded_shifts
 from .pretreatment import Pretreatment
@@ -48,6 +52,12 @@ class ModelState:
         Each level's Poisson multiplier.
     margins
         A shifted model's profiles before and after the window.
+    names, colours
+        Empty unless they were chosen.
+    reference_count
+        How many of the first components have the spectra of references.
+    crosstalk
+        As `Analysis.crosstalk`. It is not stored.
     """
 
     schema: ModeSchema
@@ -58,6 +68,10 @@ class ModelState:
     margins: Array | None = None
     rivals: list[LocalSolution] = field(default_factory=list)
     warning_codes: tuple[str, ...] = ()
+    names: tuple[str, ...] = ()
+    colours: tuple[str, ...] = ()
+    reference_count: int = 0
+    crosstalk: Array | None = None
 
     @property
     def final_constraints(self) -> list[ModeConstraint]:
@@ -205,8 +219,74 @@ class Model(Summarised):
 
     @property
     def names(self) -> list[str]:
-        """The components' names, as the maps, tables and pictures show them."""
-        return [f"component {index}" for index in range(self.rank)]
+        """The components' names, as the maps, tables and pictures show them.
+
+        From `analyse` and `batch` they are the references' names, followed by descriptions such as
+        "525 nm" or "background". Other fits number their components. `rename` changes them.
+        """
+        return list(self._state.names) or [f"component {index}" for index in range(self.rank)]
+
+    @property
+    def colours(self) -> list[str]:
+        """The components' colours in pictures and exported images, as "#RRGGBB".
+
+        They follow the emission peaks where the wavelengths are known. Up to eight of them can be
+        told apart with red-green colour blindness. `recolour` changes them.
+        """
+        schema = self._state.schema
+        spectra = lazy_factors(self)[schema.spectral_mode]
+        return list(self._state.colours) or emission_colours(emission_peaks(schema, spectra))
+
+    def rename(self, names: PerComponent[str]) -> Model:
+        """Return a copy whose components have other names.
+
+        Parameters
+        ----------
+        names : mapping or sequence of str
+            The new names of some components, by their present names or their indices; or a name
+            for every component.
+
+        Returns
+        -------
+        Model
+            The copy, which shares its loadings with this model.
+
+        Examples
+        --------
+        >>> import hsparafac
+        >>> model = hsparafac.simulate((8, 32, 32, 64)).truth
+        >>> model.rename({"component 0": "GFP", 1: "YFP"}).names
+        ['GFP', 'YFP', 'component 2', 'component 3']
+        """
+        new_names = checked_names(with_changes(self.names, names, self.names))
+        quoted = dict(zip(map(repr, self.names), map(repr, new_names), strict=True))
+        pattern = re.compile("|".join(map(re.escape, quoted)))
+        warnings = [pattern.sub(lambda match: quoted[match[0]], text) for text in self.warnings]
+        return changed_model(self, warnings=warnings, names=tuple(new_names))
+
+    def recolour(self, colours: PerComponent[str]) -> Model:
+        """Return a copy whose components have other colours.
+
+        Parameters
+        ----------
+        colours : mapping or sequence of str
+            The new colours of some components, by their names or their indices; or a colour for
+            every component. A colour is a name that matplotlib knows, or "#RRGGBB".
+
+        Returns
+        -------
+        Model
+            The copy, which shares its loadings with this model.
+
+        Examples
+        --------
+        >>> import hsparafac
+        >>> model = hsparafac.simulate((8, 32, 32, 64)).truth
+        >>> model.recolour({"component 0": "cyan"}).colours[0]
+        '#00FFFF'
+        """
+        new_colours = with_changes(self.colours, colours, self.names)
+        return changed_model(self, colours=tuple(map(as_hex, new_colours)))
 
     @property
     def maps(self) -> xr.DataArray:
@@ -259,7 +339,7 @@ class Model(Summarised):
                 history=np.array([loss]),
                 stats={"starts_agreeing": count},
                 warnings=[],
-                _state=replace(self._state, errors=None, rivals=[]),
+                _state=replace(self._state, errors=None, rivals=[], names=(), colours=()),
             )
             for factors, loss, count in self._state.rivals
         ]
@@ -302,6 +382,7 @@ class Model(Summarised):
             for constraint in state.constraints
         ]
         meta["warning_codes"] = self.warning_codes
+        meta |= {name: getattr(state, name) for name in _APPEARANCE if getattr(state, name)}
         meta["solutions"] = [[rival.loss, rival.starts] for rival in state.rivals]
         return packer.dataset(meta)
 
@@ -391,6 +472,7 @@ class Model(Summarised):
         drift = recorded_shifts(self._state.schema.coords)
         facts = {
             "modes": " × ".join(f"{name} ({length})" for name, length in shape),
+            "components": ", ".join(self._state.names),
             "explained": f"{100 * self.explained:.4f} %",
             "loss": f"{self.loss:.9g}",
             "converged": f"{'yes' if self.converged else 'no'} ({self.stop_reason})",
@@ -425,6 +507,18 @@ def lazy_factors(model: Model) -> list[Any]:
     return vars(model)["factors"]
 
 
+def changed_model(
+    model: Model, factors: list[Any] | None = None, warnings: list[str] | None = None, **state: Any
+) -> Model:
+    """Copy a model with other factors, warnings or fields of its state, and fetch nothing."""
+    return replace(
+        model,
+        factors=list(lazy_factors(model)) if factors is None else factors,
+        warnings=list(model.warnings) if warnings is None else warnings,
+        _state=replace(model_state(model), **state),
+    )
+
+
 def signal_maps(model: Model) -> xr.DataArray:
     """`Model.maps` with the layout of the loadings: numbered components, which come last."""
     state, factors = model_state(model), lazy_factors(model)
@@ -457,7 +551,13 @@ def unpack_model(saved: results.Saved) -> Model:
     ]
     errors = unpacker.per_mode("standard_error") if unpacker.has("standard_error") else None
     state = ModelState(unpacker.schema, mode_constraints, unpacker.scales, errors, rivals=rivals)
-    state = replace(state, warning_codes=tuple(meta.get("warning_codes", ())))
+    state = replace(
+        state,
+        warning_codes=tuple(meta.get("warning_codes", ())),
+        names=tuple(checked_names(meta.get("names", ()))),
+        colours=tuple(map(as_hex, meta.get("colours", ()))),
+        reference_count=meta.get("reference_count", 0),
+    )
     if "margins" in dataset:
         shifts = unpacker.rows("shifts", -1)
         state = replace(state, shifts=shifts, margins=dataset["margins"].values)
@@ -471,5 +571,6 @@ def unpack_model(saved: results.Saved) -> Model:
     )
 
 
+_APPEARANCE = ("names", "colours", "reference_count")
 _TITLES = {"pmf": "PMF", "shifted": "Shifted factor"}
 _JSON_FIELDS = ("loss", "explained", "converged", "stop_reason", "settings", "stats", "warnings")

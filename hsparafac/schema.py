@@ -19,6 +19,8 @@ from .streaming.lazy.rows import LazyRows, MemoryBudget
 T = TypeVar("T")
 
 SPATIAL_NAMES = ("x", "y", "z")
+# Dimensions whose levels are different fields of view.
+FIELD_NAMES = ("position", "tile", "row", "column")
 SPECTRAL_NAMES = ("wavelength", "wavenumber", "energy", "emission", "band", "channel")
 # The attributes of a cube that a model remembers, to tell whether other data states the same.
 DETECTOR_LEVELS = ("offset", "saturation")

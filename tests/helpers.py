@@ -155,3 +155,12 @@ def text_of(model, code):
         if other == code
     )
     return text
+
+
+def cosine(first, second):
+    first, second = (np.nan_to_num(np.asarray(each, float)).ravel() for each in (first, second))
+    return first @ second / np.linalg.norm(first) / np.linalg.norm(second)
+
+
+def spectrum_of(model, name):
+    return model.loadings["wavelength"].values[:, model.names.index(name)]

@@ -80,3 +80,8 @@ def test_the_files_that_the_architecture_names_exist():
 def test_measured_figures_stand_on_one_page():
     with_figures = [page.name for page in PAGES if "<!-- measured:" in page.read_text("utf-8")]
     assert with_figures == ["benchmarks.md"]
+
+
+def test_no_two_figures_share_a_name():
+    names = re.findall(r"<!-- measured: (\w+)", (ROOT / "docs/benchmarks.md").read_text("utf-8"))
+    assert len(set(names)) == len(names) > 30

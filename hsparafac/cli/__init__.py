@@ -7,7 +7,7 @@ import copy
 import click
 
 from .. import __version__
-from . import analyse, demo, files, fits, results
+from . import analyse, batch, demo, files, fits, results
 from .shell import Commands
 
 
@@ -26,7 +26,7 @@ def main() -> None:
 
 _FILES = (demo.demo, files.simulate, files.convert, files.info)
 _FITS = (fits.compress, fits.rank, fits.fit, fits.refine, fits.pmf, fits.shifted)
-for _command in (analyse.analyse, *_FILES, *_FITS, results.report, results.export):
+for _command in (analyse.analyse, batch.batch, *_FILES, *_FITS, results.report, results.export):
     main.add_command(_command)
 _alias = copy.copy(analyse.analyse)
 _alias.hidden = True

@@ -27,7 +27,7 @@ _PRETREATMENT = ("offset", "dark", "scaling", "saturation", "despike", "missing"
 
 
 # The options beside the sources that can name something to read.
-_INPUT_OPTIONS = ("model", "init", "dark", "sigma", "wavelengths")
+_INPUT_OPTIONS = ("model", "init", "dark", "sigma", "wavelengths", "mask", "regions")
 
 
 def given(values: Values, *names: str) -> Values:

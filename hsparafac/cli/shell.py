@@ -15,6 +15,9 @@ from .. import interrupts
 from ..errors import HsparafacError, using_interface
 from ..interface import CommandLine
 
+# Flags that are repeated, where Python has one option in the plural.
+_REPEATED = ("constraint", "reference", "colour")
+
 
 class Command(click.Command):
     """A command whose errors and warnings name its own flags."""
@@ -26,8 +29,7 @@ class Command(click.Command):
             for flag in parameter.opts
             if flag.startswith("--")
         }
-        if "constraint" in flags:
-            flags["constraints"] = flags["constraint"]
+        flags |= {f"{name}s": flags[name] for name in _REPEATED if name in flags}
         with using_interface(CommandLine(flags)):
             return super().invoke(ctx)
 

@@ -215,10 +215,10 @@ def rank_scan(
 
 
 class LazyModels(Mapping[int, Model]):
-    """The models of ranks 1 to `highest`. All but the `known` one are fitted when first used."""
+    """The models of some `ranks`. All but the `known` one are fitted when first used."""
 
-    def __init__(self, highest: int, fit: Callable[[int], Model], known: Model) -> None:
-        self._ranks, self._fit, self._models = range(1, highest + 1), fit, {known.rank: known}
+    def __init__(self, ranks: range, fit: Callable[[int], Model], known: Model) -> None:
+        self._ranks, self._fit, self._models = ranks, fit, {known.rank: known}
 
     def __getitem__(self, rank: int) -> Model:
         if rank not in self._ranks:
@@ -243,7 +243,9 @@ def scan_of(
     columns = {name: [getattr(rank, name) for rank in choice.evidence] for name in _FORMATS}
     if np.isnan(columns["held_out_gain"]).all():
         del columns["held_out_gain"]
-    table = pd.DataFrame(columns, pd.RangeIndex(1, len(choice.evidence) + 1, name="rank"))
+    table = pd.DataFrame(
+        columns, pd.RangeIndex(choice.evidence[0].rank, choice.evidence[-1].rank + 1, name="rank")
+    )
     return RankScan(
         table, choice.suggested, choice.summary, models, compression, choice.plausible, choice.doubt
     )

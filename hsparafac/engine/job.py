@@ -16,11 +16,12 @@ import numpy as np
 from ..kernels.algebra import Array, Factors
 from ..kernels.algebra.products import balance, zero_levels
 from ..kernels.algebra.tucker import Tucker
-from ..kernels.constraints.per_mode import ModeConstraint
+from ..kernels.constraints.per_mode import ModeConstraint, with_known_spectra
 from ..kernels.detector.noise import Noise
 from ..kernels.solvers.multi_start import SolverOptions
 from ..kernels.solvers.outcome import MultiStartResult
 from ..kernels.solvers.stopping import SolverRun, StoppingRule
+from ..kernels.solvers.two_way import TwoWayOptions
 from ..streaming.blocks import Blocks
 from ..streaming.checkpoint import Checkpoint
 from ..streaming.layout import Block, Layout
@@ -35,6 +36,7 @@ from ..streaming.sources import Source
 from .assess.inspection import Inspection
 from .assess.verdict import RankChoice
 from .maps import Maps
+from .references import KnownSpectra, ReferenceAssessment
 
 # Up to this many values, refining to convergence in memory takes no time worth saving.
 _SMALL = 2**22
@@ -198,6 +200,8 @@ class Job:
         The drift was measured, and any was corrected, so the inspection need not look for it.
     offset_is_known
         Likewise for the offset, since the values are counted photons.
+    references
+        The known spectra of the first components, for a fit by IRLS.
     """
 
     data: Cube | Compressed
@@ -213,6 +217,7 @@ class Job:
     needs_cross_product: bool = False
     drift_is_known: bool = False
     offset_is_known: bool = False
+    references: KnownSpectra | None = None
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
 
     @property
@@ -236,8 +241,19 @@ class Job:
         return others[-1] if others else len(self.mode_names) - 1 - (self.size_mode > 0)
 
     def at_rank(self, rank: int) -> Job:
-        """The same job for another rank. It must have no fixed loadings and no start."""
-        return replace(self, options=replace(self.options, rank=rank))
+        """The same job for another rank. It must have no start, and only references fixed."""
+        options = replace(self.options, rank=rank)
+        if self.references is not None:
+            constraints = with_known_spectra(options.constraints, self.references.spectra, rank)
+            options = replace(options, constraints=constraints)
+            if isinstance(options, TwoWayOptions):
+                options = replace(options, pure=rank > self.references.count)
+        return replace(self, options=options)
+
+    @property
+    def is_reference(self) -> Array:
+        """Marks the components whose spectra are references."""
+        return np.arange(self.options.rank) < (self.references.count if self.references else 0)
 
     def with_scales(self, scales: list[Array] | None, noise_scale: float | None) -> Job:
         """The job once a read has found the other modes' scales and the noise's level."""
@@ -272,6 +288,8 @@ class Solution:
         The result of the rank scan, if there was one on the way.
     residual_sums
         Each mode's weighted squared residuals, if the last pass has summed them.
+    crosstalk
+        The share of a pure pixel's counts that noise gives to each component, as (true, given).
     """
 
     outcome: MultiStartResult
@@ -290,6 +308,8 @@ class Solution:
     inspection: Inspection | None = None
     rank_choice: RankChoice | None = None
     residual_sums: list[Array | LazyRows] | None = None
+    references: ReferenceAssessment | None = None
+    crosstalk: Array | None = None
 
     @property
     def factors(self) -> Factors:

@@ -34,6 +34,7 @@ from ..streaming.runtime.workers import learn_worker_size
 from ..streaming.sources import Source, source_of
 from .data import LabelledData, companion, inputs_of, open_companion
 from .likelihood import refuse_least_squares_options
+from .naming import Naming
 
 T = TypeVar("T")
 
@@ -53,6 +54,8 @@ class AxisMapping:
         The warnings that came with the data.
     init
         The start as it was given, which identifies a checkpoint.
+    naming
+        How to name the components, if they are not to be numbered.
     """
 
     schema: ModeSchema
@@ -63,6 +66,7 @@ class AxisMapping:
     likelihood: Likelihood = GAUSSIAN
     warnings: Sequence[CodedWarning] = ()
     init: Any = None
+    naming: Naming | None = None
 
     def to_engine_order(self, items: Sequence[T]) -> list[T]:
         """One item a mode, from the user's order to the engine's."""
@@ -207,9 +211,12 @@ def _note_transmitted(array: xr.DataArray, pretreatment: Pretreatment) -> None:
         )
 
 
-def pixel_modes(schema: ModeSchema) -> dict[str, Any]:
+def pixel_modes(schema: ModeSchema, has_references: bool = False) -> dict[str, Any]:
     """The `rows` and `wide` of `prepare_cube` for a pass that solves whole pixels or samples."""
-    rows = int(np.argmax(schema.lengths)) if schema.pixel_mode is None else schema.pixel_mode
+    lengths = list(schema.lengths)
+    if has_references:
+        lengths[schema.spectral_mode] = 0
+    rows = int(np.argmax(lengths)) if schema.pixel_mode is None else schema.pixel_mode
     return {"rows": rows, "wide": None if rows == schema.spectral_mode else schema.spectral_mode}
 
 

@@ -18,17 +18,23 @@ _MAX_NAMED_LEVELS = 8
 
 
 def to_warning(
-    diagnostic: Diagnostic, mapping: AxisMapping, numbers: Sequence[int] = ()
+    diagnostic: Diagnostic,
+    mapping: AxisMapping,
+    numbers: Sequence[int] = (),
+    names: Sequence[str] = (),
 ) -> CodedWarning:
-    """Word a diagnostic. `numbers` has the number under which the user sees each component."""
+    """Word a diagnostic. `numbers` has the user's number of each component, to index `names`."""
     problem = diagnostic.problem
-    if shown := sorted(numbers[component] for component in diagnostic.components):
-        names = f"{plural('component', len(shown))} {listing(shown)}"
-        problem = problem.replace("{components}", names)
+    shown = sorted(numbers[component] for component in diagnostic.components)
+    problem = problem.replace("{components}", f"{plural('component', len(shown))} {{names}}")
     if "{levels}" in problem:
         mode = mapping.layout.order[diagnostic.mode]
         problem = problem.replace("{levels}", name_levels(mapping.schema, mode, diagnostic.levels))
-    return CodedWarning.of(diagnostic.code, capitalised(problem), *diagnostic.remedies)
+    code, text = CodedWarning.of(diagnostic.code, capitalised(problem), *diagnostic.remedies)
+    labels = listing(repr(names[number]) if names else number for number in shown)
+    return CodedWarning(
+        code, text.replace("{names}", labels)
+    )  # last, so that they stay as they are
 
 
 def name_levels(schema: ModeSchema, mode: int, levels: Array | int) -> str:

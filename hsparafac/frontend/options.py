@@ -57,7 +57,7 @@ class ParafacKeywords(TypedDict, total=False):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FitOptions:
-    """The keywords of `parafac`, unchecked."""
+    """The keywords of `parafac`, unchecked. `has_references` keeps the spectra from being rows."""
 
     modes: Modes = None
     method: str = "auto"
@@ -74,6 +74,7 @@ class FitOptions:
     seed: int | None = 0
     checkpoint: PathLike | None = None
     likelihood: str = GAUSSIAN.name
+    has_references: bool = False
 
 
 def make_solver_options(schema: ModeSchema, rank: int, options: FitOptions) -> SolverOptions:

@@ -49,7 +49,11 @@ def parafac_job(data: Any, rank: int, options: FitOptions) -> tuple[AxisMapping,
         robust=options.robust,
         mode_constraints=solver_options.constraints,
         likelihood=likelihood_named(options.likelihood),
-        **(pixel_modes(given.schema) if solver_options.method == IRLS else {}),
+        **(
+            pixel_modes(given.schema, options.has_references)
+            if solver_options.method == IRLS
+            else {}
+        ),
     )
     sweeps, solver, weighted = (
         sweep_count(options.sweeps, 0),

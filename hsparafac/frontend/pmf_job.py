@@ -33,7 +33,7 @@ def pmf_job(
 ) -> tuple[AxisMapping, Job]:
     """Make the job. Refuses options that contradict each other or the data."""
     array, schema = read_data(from_table(data), options.modes)
-    schema, tol, max_iter = _two_modes(schema), options.tol, options.max_iter
+    schema, tol, max_iter = two_modes(schema), options.tol, options.max_iter
     pure = isinstance(rotate, str) and checks.choice(
         "`rotate`, unless it is a number,", rotate, [_PURE]
     )
@@ -58,7 +58,7 @@ def pmf_job(
     )
     _check(solver_options, schema)
     if method == IRLS:
-        rows = pixel_modes(schema)["rows"]
+        rows = pixel_modes(schema, options.has_references)["rows"]
     if pure:
         rows = 1 - spectral_mode(schema)
         _check_pure(solver_options, options)
@@ -147,7 +147,7 @@ def is_two_way(schema: ModeSchema) -> bool:
     return sum(length > 1 for length in schema.lengths) <= 2
 
 
-def _two_modes(schema: ModeSchema) -> ModeSchema:
+def two_modes(schema: ModeSchema) -> ModeSchema:
     """Merge away the modes of length one, and refuse data that then has more than two."""
     modes, lengths = dict(schema.modes), dict(zip(schema.names, schema.lengths, strict=True))
     for name in [name for name in modes if lengths[name] == 1][: max(len(modes) - 2, 0)]:

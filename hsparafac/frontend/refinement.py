@@ -6,10 +6,13 @@ import os
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ..aliases import Data
 from ..engine.routes.choose import choose_route
+from ..kernels.algebra.matching import assign, congruence
 from ..kernels.solvers.multi_start import SolverOptions
-from ..model import Model, likelihood_of_model, model_state
+from ..model import Model, changed_model, lazy_factors, likelihood_of_model, model_state
 from ..streaming.lazy.rows import MemoryBudget
 from .checkpoints import with_checkpoint
 from .given_model import match_model, prepare_model, refuse_shifted
@@ -58,4 +61,25 @@ def refined(
     outcome.iterations = model.stats.get("iterations", {}) | outcome.iterations
     changed = {"sweeps": sweep_limit or "auto", "sigma": mapping.sigma, "robust": mapping.robust}
     settings = {**model.settings, **changed, "least_squares": chosen.is_least_squares}
-    return build_model(mapping, job, solution, settings, MemoryBudget())
+    return _named_like(model, build_model(mapping, job, solution, settings, MemoryBudget()))
+
+
+def _named_like(original: Model, model: Model) -> Model:
+    """Carry over the names and colours, although the components may have changed places."""
+    state = model_state(original)
+    if not (state.names or state.colours):
+        return model
+    before, after = (
+        [
+            np.nan_to_num(np.asarray(factor))
+            for mode, factor in enumerate(lazy_factors(each))
+            if mode != state.schema.map_mode
+        ]
+        for each in (original, model)
+    )
+    partners = assign(np.abs(congruence(after, before)))[1]
+    names, colours = (
+        tuple(labels[index] for index in partners) if labels else ()
+        for labels in (state.names, state.colours)
+    )
+    return changed_model(model, names=names, colours=colours, reference_count=state.reference_count)

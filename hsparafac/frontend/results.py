@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from .. import __version__
 from ..constraints import describe_constraints
@@ -20,7 +19,6 @@ from ..kernels.constraints.per_mode import ModeConstraint
 from ..kernels.constraints.scale_sign_order import standardise
 from ..kernels.solvers.stopping import SolverRun
 from ..model import LocalSolution, Model, ModelState
-from ..schema import ByMode
 from ..streaming.lazy.rows import MemoryBudget, map_rows
 from ..streaming.runtime.resources import loops_in_use
 from .axis_mapping import AxisMapping
@@ -43,13 +41,6 @@ def with_warnings(model: Model) -> Model:
 
 def coded_warnings(model: Model) -> list[CodedWarning]:
     return list(map(CodedWarning, model.warning_codes, model.warnings))
-
-
-def residual_sums_of(mapping: AxisMapping, solution: Solution) -> ByMode[xr.DataArray] | None:
-    """The labelled residual sums, if the fit has summed them."""
-    if solution.residual_sums is None:
-        return None
-    return mapping.schema.label_sums(mapping.to_user_order(solution.residual_sums), "residual")
 
 
 def build_model(
@@ -120,9 +111,14 @@ def build_model(
         state = replace(state, shifts=shifts[0], margins=solution.margins[:, order] * ratio)
         parameters += shifts[0].size
     numbers, diagnostics = np.argsort(order).tolist(), diagnose_fit(job, solution)
+    if solution.crosstalk is not None:
+        state = replace(state, crosstalk=solution.crosstalk[np.ix_(order, order)])
+    if (naming := mapping.naming) is not None:
+        names, colours = map(tuple, naming.complete(mapping.schema, factors))
+        state = replace(state, names=names, colours=colours, reference_count=naming.reference_count)
     warnings = [
         *mapping.warnings,
-        *(to_warning(diagnostic, mapping, numbers) for diagnostic in diagnostics),
+        *(to_warning(diagnostic, mapping, numbers, state.names) for diagnostic in diagnostics),
     ]
     state = replace(state, warning_codes=tuple(warning.code for warning in warnings))
     recorded = {

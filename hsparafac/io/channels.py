@@ -11,8 +11,7 @@ import xarray as xr
 
 from ..errors import HsparafacError
 from ..kernels.algebra import Array
-from ..streaming.sources import Reader, reader_to_dask, source_of
-from .readers.views import Folded, Selected
+from .levels import at_levels
 
 # A coordinate that is true for the channels of transmitted light.
 TRANSMITTED = "transmitted"
@@ -87,15 +86,7 @@ def without_channels(cube: xr.DataArray, positions: Sequence[int]) -> xr.DataArr
             f"{dict(cube.sizes)}. Count its channels or wavelengths from 0, and keep at least one."
         )
     kept = [index for index in range(cube.sizes[dim]) if index not in positions]
-    remaining = cube.isel({dim: kept if len(kept) > 1 else kept[0]}, drop=True)
-    source = source_of(cube.data)
-    if isinstance(source, Reader):  # so that tasks still read for themselves
-        axis, chunks = cube.dims.index(dim), list(remaining.chunks or ())
-        reader: Reader = Selected(source, axis, kept)
-        if len(kept) == 1:
-            parts = [[] if index == axis else [length] for index, length in enumerate(reader.shape)]
-            reader = Folded(reader, parts)
-        remaining = remaining.copy(data=reader_to_dask(reader, tuple(chunks)))
+    remaining = at_levels(cube, dim, kept)
     if TRANSMITTED in remaining.coords and not remaining[TRANSMITTED].any():
         remaining = remaining.drop_vars(TRANSMITTED)
     centres = remaining.coords.get("emission_wavelength")

@@ -24,6 +24,7 @@ COUNTER_WORDS = {
     "ch": "channel", "channel": "channel", "z": "z", "slice": "z", "pos": "position",
     "position": "position",
 }  # fmt: skip
+_SEPARATE = "If they are different fields, analyse them with `batch()`."
 
 
 def find_files(source: PathLike | Sequence[PathLike]) -> list[Path]:
@@ -105,7 +106,7 @@ def check_gaps(paths: Sequence[Path]) -> None:
         before, after = (path.name for _, path in numbered[gap[0] : gap[0] + 2])
         raise HsparafacError(
             f"The series has a gap: number {gap[1]} is missing between {before} and {after}. Add "
-            "the file, or give `gaps=True` if the numbers are meant to skip."
+            f"the file, or give `gaps=True` if the numbers are meant to skip. {_SEPARATE}"
         )
 
 
@@ -133,7 +134,7 @@ def join(paths: Sequence[Path], members: Sequence[Opened], along: str) -> Opened
             raise HsparafacError(
                 f"{path.name} has the shape {member.reader.shape} and type {member.reader.dtype}, "
                 f"but {paths[0].name} has {first.reader.shape} and {first.reader.dtype}. They "
-                "cannot be joined."
+                f"cannot be joined. {_SEPARATE}"
             )
         for name in set(SPECTRAL_AXES) & set(shared):
             if not same_axis(shared[name][1], _values(member, name), name):

@@ -6,10 +6,12 @@ that its noise allows, and a corner is the mean of the pixels that cannot be tol
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from ..errors import HsparafacError
 from ..interrupts import poll
@@ -24,6 +26,9 @@ from .solvers.stopping import StoppingRule
 # leverage exceeds the second number in a sample with the third number of rows for each component.
 _OUTLIER_MISFIT, _OUTLIER_LEVERAGE, _ROWS_PER_COMPONENT = 5.0, 0.2, 40
 _ROUNDS, _BINS, _KEPT_PER_DIRECTION = 4, 8, 256
+# A pixel counts as pure within the first number of standard deviations of the purest one. Its
+# weight falls over the second number of them.
+_PURE_WITHIN, _SELECTION_WIDTH = 1.5, 0.5
 
 
 class PixelScores(NamedTuple):
@@ -78,8 +83,17 @@ class SpectralSubspace:
     typical_misfit: Array
 
     @classmethod
-    def of(cls, values: Array, weights: Array | None, rank: int) -> SpectralSubspace:
-        """Estimate the subspace robustly: without outliers, and with the brightest rows damped."""
+    def of(
+        cls,
+        values: Array,
+        weights: Array | None,
+        rank: int,
+        basis_of: Callable[[Array], Array] | None = None,
+    ) -> SpectralSubspace:
+        """Estimate the subspace robustly: without outliers, and with the brightest rows damped.
+
+        `basis_of` takes those rows, in place of their principal axes.
+        """
         weighted = values if weights is None else values * np.sqrt(weights)
         norms, rows = np.linalg.norm(weighted, axis=1), np.arange(len(values))
         damping = 1 / np.maximum(norms, np.quantile(norms[norms > 0], 0.9))
@@ -87,7 +101,8 @@ class SpectralSubspace:
         for _ in range(_ROUNDS):
             poll()
             kept_weights = None if weights is None else weights[kept]
-            basis = _basis(values[kept] * damping[kept, None], kept_weights, rank)
+            inlying = values[kept] * damping[kept, None]
+            basis = basis_of(inlying) if basis_of else _basis(inlying, kept_weights, rank)
             pixels = score_pixels(rows, values, weights, basis)
             damped = pixels.scores * damping[:, None]
             brightness = damped[kept].sum(axis=0) / (
@@ -159,6 +174,14 @@ class _UnitPlane(NamedTuple):
         variances = np.square(directions).sum(axis=0) - 2 * values * along_brightness + values**2
         return values, np.sqrt(variances.clip(0)) * self.errors[:, None]
 
+    def covariances(self, direction: Array) -> Array:
+        """The covariance of each pixel's coordinates with its value in a direction."""
+        values = self.coordinates @ direction
+        along_brightness = self.brightness @ direction - values
+        gradients = direction - np.outer(values, self.brightness)
+        variances = self.errors[:, None] ** 2
+        return variances * (gradients - self.coordinates * along_brightness[:, None])
+
 
 @dataclass(frozen=True, eq=False)
 class EndmemberSearch:
@@ -196,11 +219,18 @@ class EndmemberSearch:
         ).any(axis=0)
         return PixelScores(*(field[kept] for field in pixels))
 
-    def corners(self, pixels: PixelScores) -> Array:
-        """The corners' scores as columns, from one or more usable pixels."""
+    def corners(self, pixels: PixelScores, known: Array | None = None) -> Array:
+        """The corners' scores as columns, from one or more usable pixels.
+
+        The first corners are the scores of any `known` spectra.
+        """
         plane, rank = self._plane(pixels), len(self.subspace.brightness)
         corners, residuals = np.zeros((rank, rank)), plane.coordinates
-        for corner in range(rank):  # successive projection (Araújo and others 2001)
+        free = range(0 if known is None else known.shape[1], rank)
+        if known is not None:
+            corners[:, : free.start], span = known, np.linalg.qr(known)[0]
+            residuals = residuals - residuals @ span @ span.T
+        for corner in free:  # successive projection (Araújo and others 2001)
             norms = np.linalg.norm(residuals, axis=1)
             best = (norms - (self.z_margin + rank**0.5) * plane.errors).argmax()
             corners[:, corner], direction = (
@@ -208,16 +238,28 @@ class EndmemberSearch:
                 residuals[best] / (norms[best] or 1.0),
             )
             residuals = residuals - np.outer(residuals @ direction, direction)
-        for corner in [*range(rank)] * _ROUNDS:
-            shares, errors = (
-                column[:, 0] for column in plane.along(np.linalg.pinv(corners)[[corner]].T)
-            )
-            best = (shares - self.z_margin * errors).argmax()
-            near = shares >= shares[best] - 1.5 * np.hypot(errors, errors[best])
-            near &= plane.errors <= 2 * plane.errors[best]
-            weights = near / np.maximum(plane.errors, 1e-9) ** 2
-            corners[:, corner] = weights @ plane.coordinates / weights.sum()
+        for corner in [*free] * _ROUNDS:
+            corners[:, corner] = self._mean_of_purest(plane, np.linalg.pinv(corners)[corner])
         return corners
+
+    def _mean_of_purest(self, plane: _UnitPlane, direction: Array) -> Array:
+        """The mean position of the pixels that lie furthest in a direction.
+
+        Those pixels are selected partly for their noise, which would move their mean outwards. The
+        selection is a smooth function of the position, so Stein's lemma gives the mean noise of the
+        selected pixels from its slope, and that is subtracted.
+        """
+        shares, errors = (column[:, 0] for column in plane.along(direction[:, None]))
+        errors = np.maximum(errors, 1e-12)
+        best = (shares - self.z_margin * errors).argmax()
+        threshold = shares[best] - _PURE_WITHIN * np.hypot(errors, errors[best])
+        widths = _SELECTION_WIDTH * errors
+        z_scores = (shares - threshold) / widths
+        precisions = (plane.errors <= 2 * plane.errors[best]) / np.maximum(plane.errors, 1e-9) ** 2
+        weights = precisions * ndtr(z_scores)
+        slopes = precisions * np.exp(-0.5 * z_scores**2) / (np.sqrt(2 * np.pi) * widths)
+        selected_noise = slopes @ plane.covariances(direction)
+        return (weights @ plane.coordinates - selected_noise) / weights.sum()
 
 
 def directions_around(corners: Array, rng: np.random.Generator) -> Array:

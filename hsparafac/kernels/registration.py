@@ -58,7 +58,7 @@ def find_drift(images: Array, despike: bool, parallel_map: ParallelMap = map) ->
     """
     lost = _fill_gaps(images)
     smooth, noise = _smooth_mixtures(images, despike, parallel_map)
-    shifts = _whole_pixel_shifts(smooth, noise, lost)
+    shifts = _whole_pixel_shifts(smooth, noise, lost, parallel_map)
     errors = np.full(shifts.shape, np.inf)
     for _ in range(_ROUNDS):
         change, errors = _newton_step(smooth, shifts, lost, parallel_map)
@@ -196,7 +196,9 @@ def _remove_isolated_pixels(image: Array) -> None:
     image[tuple(high.T)] -= np.where(excess > 4 * highest_neighbour, excess, 0).astype(image.dtype)
 
 
-def _whole_pixel_shifts(images: Array, noise: Array, lost: dict[int, Array]) -> Array:
+def _whole_pixel_shifts(
+    images: Array, noise: Array, lost: dict[int, Array], parallel_map: ParallelMap
+) -> Array:
     shape, axes = images.shape[2:], tuple(range(1, images.ndim - 1))
     padded = [fft.next_fast_len(length + length // 3, True) for length in shape]
     frequencies = np.meshgrid(
@@ -207,10 +209,15 @@ def _whole_pixel_shifts(images: Array, noise: Array, lost: dict[int, Array]) -> 
     ).astype(np.float32)
     window = [max(length // 3, 9) if length > 16 else 1 for length in shape]
     shifts, template = np.zeros((len(images), len(shape))), None
-    for step, image in enumerate(images):
+
+    def spectrum_of(step: int) -> Array:
+        detail = images[step] - ndimage.uniform_filter(images[step], window, axes=axes)
+        return fft.rfftn(detail * ~lost[step] if step in lost else detail, padded, axes)
+
+    steps = range(len(images))
+    pairs = (parallel_map(spectrum_of, steps[first : first + 2]) for first in steps[::2])
+    for step, spectrum in enumerate(spectrum for pair in pairs for spectrum in pair):
         poll()
-        detail = image - ndimage.uniform_filter(image, window, axes=axes)
-        spectrum = fft.rfftn(detail * ~lost[step] if step in lost else detail, padded, axes)
         if template is not None:
             correlation = fft.irfftn((spectrum * template.conj()).sum(axis=0), padded)
             power = (np.abs(template) ** 2 * blur_response).sum(axis=axes, dtype=float)

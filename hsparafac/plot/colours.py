@@ -1,37 +1,27 @@
-"""Each component's colour, and the maps as layers of light in those colours."""
+"""The maps as layers of light in their components' colours."""
 
 from __future__ import annotations
 
-import colorsys
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from matplotlib.colors import Colormap, LinearSegmentedColormap, to_hex, to_rgb
+from matplotlib.colors import Colormap, LinearSegmentedColormap, to_rgb
 
 from ..frontend.pixel_size import pixel_size
 from ..kernels.algebra import Array
+from ..labelled.colours import is_background
 
-# They stand out on white and add up on black. Green and magenta, then blue and orange, are the
-# pairs that people with any colour vision tell apart.
-_COLOURS = ("#00B050", "#E619C8", "#2478FF", "#F59000", "#00B9CC", "#EB3223", "#8C5AFF", "#B4AA00")
 # The colours of curves that belong to no component.
 INK, ACCENT = "#3C4650", "#8C510A"
-# A map whose low values have the first share of its high ones is a background. It is drawn with the
-# second share of the full brightness.
-_BACKGROUND_SHARE, _BACKGROUND_BRIGHTNESS = 0.5, 0.15
+# A background is drawn with this share of the full brightness.
+_BACKGROUND_BRIGHTNESS = 0.15
 
 
-def colour(component: int) -> str:
-    if component < len(_COLOURS):
-        return _COLOURS[component]
-    hue = component * 0.6180339887498949 % 1
-    return to_hex(colorsys.hsv_to_rgb(hue, 0.55, 0.8 - 0.15 * (component % 2)))
-
-
-def shades(component: int) -> Colormap:
-    """A colour map from black to the component's colour."""
-    return LinearSegmentedColormap.from_list(f"component {component}", ["k", colour(component)])
+def shades(colour: str) -> Colormap:
+    """A colour map from black to this colour."""
+    return LinearSegmentedColormap.from_list(colour, ["k", colour])
 
 
 class Layers(NamedTuple):
@@ -39,9 +29,12 @@ class Layers(NamedTuple):
 
     values: Array
     limits: Array
+    colours: Sequence[str]
 
     @classmethod
-    def of(cls, plane: xr.DataArray, shown: list[int] | None = None) -> Layers:
+    def of(
+        cls, plane: xr.DataArray, colours: Sequence[str], shown: list[int] | None = None
+    ) -> Layers:
         """Set the limits to the 99.5th percentiles, but keep a flat background faint.
 
         They are raised together until the sum of the `shown` maps seldom saturates.
@@ -54,22 +47,18 @@ class Layers(NamedTuple):
         limits = np.where(limits > 0, limits, 1.0) / np.where(
             is_flat & ~is_flat.all(), _BACKGROUND_BRIGHTNESS, 1
         )
-        brightness = cls(values, limits).additive_rgb(shown or list(range(len(limits)))).max(axis=2)
-        return cls(values, limits * max(float(np.percentile(brightness, 99)), 1.0))
+        brightness = (
+            cls(values, limits, colours).additive_rgb(shown or list(range(len(limits)))).max(axis=2)
+        )
+        return cls(values, limits * max(float(np.percentile(brightness, 99)), 1.0), colours)
 
     def additive_rgb(self, components: list[int]) -> Array:
         light = np.clip(self.values[..., components] / self.limits[components], 0, 1)
-        return light @ np.array([to_rgb(colour(component)) for component in components])
+        return light @ np.array([to_rgb(self.colours[component]) for component in components])
 
     def to_rgb(self, components: list[int]) -> Array:
         """The sum of some components' colours, as (y, x, colour)."""
         return np.clip(self.additive_rgb(components), 0, 1)
-
-
-def is_background(maps: Array) -> Array:
-    """Marks the backgrounds among maps of (y, x, component)."""
-    low, high = np.percentile(np.nan_to_num(maps), [2, 99.5], axis=(0, 1))
-    return low > _BACKGROUND_SHARE * high.clip(0)
 
 
 def scale_bar(plane: xr.DataArray) -> tuple[float, str] | None:

@@ -15,10 +15,11 @@ from matplotlib.patches import Patch
 from ..aliases import PerMode
 from ..diagnostics.rates import DECAYING_MODES, fitted_rates
 from ..errors import HsparafacError
+from ..labelled.colours import is_background
 from ..labelled.normalisation import count_multipliers, signal_units
 from ..model import Model, lazy_factors, model_state
 from . import style
-from .colours import Layers, colour, is_background, scale_bar, shades
+from .colours import Layers, scale_bar, shades
 from .thinning import CELL_POINTS, binned
 
 _CONSTANT_SHARE = 0.02
@@ -74,7 +75,7 @@ def overview(
         for ax in cells[component] if component < model.rank - 1 else ():
             ax.set_xlabel("")
             ax.tick_params(labelbottom=not rows.has_text_labels)
-        heading = {"fontweight": "bold", "fontsize": 10, "color": colour(component)}
+        heading = {"fontweight": "bold", "fontsize": 10, "color": rows.colours[component]}
         cells[component, 0].set_title(name, loc="left", **heading)
     if axes is None and "simulated" in model_state(model).schema.attrs:
         figure.suptitle("Simulated data", x=0.99, ha="right", fontsize=9, color="0.4")
@@ -91,6 +92,7 @@ class ComponentRows:
         self, model: Model, bands: Mapping[Any, xr.Dataset] | None = None, in_counts: bool = False
     ) -> None:
         self.modes, self.rates, self._bands = list(model.modes), image_rates(model), bands or {}
+        self.colours = model.colours
         if "pixel" in self.modes:
             self.modes.sort(key=lambda mode: _COLUMN_ORDER.get(str(mode), 3))
         self._loadings = {
@@ -122,7 +124,7 @@ class ComponentRows:
             loading = self._loadings[mode].isel(component=component, drop=True)
             label = self._map_label if mode == self._map_mode else self._curve_label
             if style.is_image(loading):
-                style.draw_map(ax, loading, label, colours=shades(component))
+                style.draw_map(ax, loading, label, colours=shades(self.colours[component]))
                 continue
             band = self._bands.get(mode)
             band = (
@@ -130,7 +132,7 @@ class ComponentRows:
                 if band is None
                 else band.isel(component=component).map(binned, args=(CELL_POINTS,))
             )
-            style.draw_curve(ax, loading, colour(component), band)
+            style.draw_curve(ax, loading, self.colours[component], band)
             ax.set_ylabel(style.escape_math(label))
             if mode in self.rates and ax.lines:
                 _draw_rate(ax, self.rates[mode].isel(component=component))
@@ -230,12 +232,12 @@ def composite(
         raise HsparafacError(f"Choose among the components 0 to {model.rank - 1}, not {chosen}.")
     figure, ((ax,),) = style.grid(axes, 1, 1, (5.2, 5.0))
     plane, labels = style.as_plane(binned(maps)), component_names(model, names)
-    style.show_image(ax, plane, Layers.of(plane, chosen).to_rgb(chosen))
+    style.show_image(ax, plane, Layers.of(plane, model.colours, chosen).to_rgb(chosen))
     if bar := scale_bar(plane):
         white = {"color": "w", "transform": ax.transAxes}
         ax.plot([0.96 - bar[0], 0.96], [0.04] * 2, linewidth=3, solid_capstyle="butt", **white)
         ax.text(0.96 - bar[0] / 2, 0.055, bar[1], ha="center", va="bottom", fontsize=9, **white)
-    keys = [Patch(color=colour(component)) for component in chosen]
+    keys = [Patch(color=model.colours[component]) for component in chosen]
     above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 2 if len(keys) == 4 else 3}
     ax.legend(keys, [labels[component] for component in chosen], frameon=False, fontsize=9, **above)
     return figure
@@ -286,7 +288,7 @@ def shifts(
             limit = max(abs(shown).quantile(0.995).item(), 0.1)
             style.draw_map(ax, shown, "shift (steps)", (-limit, limit))
         else:
-            style.draw_curve(ax, shown, colour(component))
+            style.draw_curve(ax, shown, model.colours[component])
             ax.set_ylabel("shift (steps)")
         ax.set_title(name, loc="left", fontweight="bold", fontsize=10)
     return figure

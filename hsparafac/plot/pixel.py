@@ -22,7 +22,7 @@ from ..streaming.lazy.residuals import subtract_background
 from ..streaming.preprocessing.settings import Preprocessing
 from ..streaming.sources import Reader, fetch_block, source_of
 from . import style
-from .colours import INK, Layers, colour
+from .colours import INK, Layers
 from .components import component_names, composite
 from .thinning import binned, stacked_axes
 
@@ -114,7 +114,7 @@ class _Explorer:
     def start(self, pixel: Mapping[str, int] | None) -> dict[Any, int]:
         sizes = {dim: self.maps.sizes[dim] for dim in self.maps.dims[:-1]}
         if pixel is None:
-            signal = Layers.of(self.plane).values.sum(axis=2)
+            signal = Layers.of(self.plane, self.model.colours).values.sum(axis=2)
             position = np.unravel_index(signal.argmax(), signal.shape)
             return self._nearest(
                 *(self._ticks(self.plane, axis)[index] for axis, index in enumerate(position))
@@ -211,7 +211,9 @@ class _Explorer:
         ax.plot(x, means[:, 0], "o", color="0.6", markersize=2.5, label="measured")
         ax.plot(x, means[:, 1:].sum(axis=1), color=INK, linewidth=1.6, label="fit")
         for index, name in enumerate(self.names):
-            ax.plot(x, means[:, 1 + index], color=colour(index), linewidth=1.1, label=name)
+            ax.plot(
+                x, means[:, 1 + index], color=self.model.colours[index], linewidth=1.1, label=name
+            )
         unit = style.escape_math(self.schema.attrs.get("units", "value"))
         ax.set(
             xlabel=style.axis_label(like, dim),

@@ -16,6 +16,7 @@ from .layout import BLOCK_BYTES, Block, Box, Chunks, Layout, boxes_of, largest_b
 from .records import Sums, Task
 from .runtime.resources import local_threads, memory_budget, worker_threads
 from .runtime.tasks import Finish, PartitionState, Tasks
+from .runtime.workers import TASK_BUDGET
 from .sample_recorder import SampleRecorder
 from .sampling import PixelSample
 from .sources import (
@@ -95,7 +96,8 @@ class Blocks:
         self._parts = [block_arguments(array, self.chunks) for array in sources.values()]
         in_memory = all(isinstance(array, np.ndarray) for array in sources.values())
         boxes = [self._boxes[group.start : group.stop] for group in self._groups]
-        self.tasks, self.reads = Tasks(layout, boxes, in_memory and len(boxes) == 1), 0
+        is_inline = (in_memory and len(boxes) == 1) or bool(TASK_BUDGET.get() and not from_dask)
+        self.tasks, self.reads = Tasks(layout, boxes, is_inline), 0
         self.recorder: SampleRecorder | None = None
 
     def read(

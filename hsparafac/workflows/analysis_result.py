@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+import pandas as pd
 import xarray as xr
 
 from ..diagnostics.scan import RankScan
 from ..model import Model
 from ..schema import ByMode
 from .findings import Findings
+
+# In a folder of results: the model, the spectra, and what the files of a batch share.
+MODEL_FILE, SPECTRA_FILE, BATCH_FILE = "model.zarr", "spectra.csv", "batch.json"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,3 +28,5 @@ class AnalysisResult:
     code: str
     cube: xr.DataArray = field(repr=False)
     residual_sums: ByMode[xr.DataArray] | None = field(default=None, repr=False)
+    crosstalk: pd.DataFrame | None = field(default=None, repr=False)
+    regions: pd.DataFrame | None = field(default=None, repr=False)

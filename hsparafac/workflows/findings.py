@@ -18,8 +18,9 @@ _UNITS = {
     "read_noise": "count",
     "ceiling": "count",
     "drift": "pixel",
+    "mask": "pixel",
 }
-_PER = {"gain": " per photoelectron"}
+_SUFFIXES = {"gain": " per photoelectron", "crosstalk": " %"}
 _LABEL_WIDTH, _LINE_WIDTH = 19, 100
 
 
@@ -97,7 +98,8 @@ class Findings(dict[str, Finding]):
         for name, finding in self.items():
             unit = ""
             if name in _UNITS and finding.value is not None:
-                unit = f" {plural(_UNITS[name], finding.value)}{_PER.get(name, '')}"
+                unit = f" {plural(_UNITS[name], finding.value)}"
+            unit += "" if finding.value is None else _SUFFIXES.get(name, "")
             label = _LABELS.get(name, name.replace("_", " "))
             texts[label] = f"{finding.shown}{unit}. {finding.evidence}"
         return texts

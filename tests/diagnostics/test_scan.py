@@ -70,7 +70,7 @@ def test_a_spike_that_displaces_a_dye_in_one_half_does_not_veto_it(gaps):
 
 @pytest.mark.parametrize("weighted", [False, True])
 def test_a_large_cube_is_scanned_on_all_its_observed_values(weighted, monkeypatch):
-    monkeypatch.setattr("hsparafac.engine.fit.irls._SCAN_SIZE", (2**15, (128, 2**13)))
+    monkeypatch.setattr("hsparafac.engine.fit.sample_fitter._SCAN_SIZE", (2**15, (128, 2**13)))
     array, sigma = banded(trilinear((1500, 8, 24), 3, 0.1)[0]), np.linspace(1, 1.3, 24) ** weighted
     scan = hsparafac.rank_scan(array, 4, sigma=sigma if weighted else None)
     assert scan.suggested == 3 and scan.table["gain"][4] < 2

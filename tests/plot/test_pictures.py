@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import hsparafac
 from hsparafac import HsparafacError, plot
-from hsparafac.plot.colours import colour
+from hsparafac.labelled.colours import emission_colours
 
 from ..helpers import doubtful
 
@@ -54,7 +54,7 @@ def test_a_component_has_one_colour_in_every_picture(model, cube):
         image, spectrum, _ = overview.axes[3 * index : 3 * index + 3]
         colours = image.images[0].cmap(1.0), spectrum.lines[0].get_color(), line.get_color()
         assert {to_hex(colour_value) for colour_value in colours} == {to_hex(patch.get_facecolor())}
-    assert len({colour(index) for index in range(40)}) == 40
+    assert len(set(emission_colours(np.linspace(400, 700, 40)))) == 40
 
 
 def test_the_composites_scale_bar_has_the_length_that_it_says(model):

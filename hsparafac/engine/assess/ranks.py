@@ -94,8 +94,7 @@ def dye_measures(factors: Factors, steps: int | None) -> dict[str, Any]:
     dyes = list(range(len(cosines)))
     for component in reversed(range(len(cosines))):
         others = [other for other in dyes if other != component]
-        is_repeated = (cosines[component, others] > limits.SAME_DYE).any()
-        if is_repeated or (others and _is_mixture(cosines, component, others)):
+        if others and repeats_others(cosines, component, others):
             dyes.remove(component)
     if decays is not None and len(decays) >= limits.MIN_CHANNELS:
         bleach_alike = np.abs(congruence([decays], [decays])) > limits.SAME_DECAY
@@ -104,7 +103,10 @@ def dye_measures(factors: Factors, steps: int | None) -> dict[str, Any]:
     return {"redundant": len(cosines) - len(dyes), "has_split_peak": has_split_peak}
 
 
-def _is_mixture(cosines: Array, component: int, others: list[int]) -> bool:
+def repeats_others(cosines: Array, component: int, others: list[int]) -> bool:
+    """Whether a component's spectrum is that of one of the `others`, or a mixture of theirs."""
+    if (cosines[component, others] > limits.SAME_DYE).any():
+        return True
     gram, rhs = cosines[np.ix_(others, others)], cosines[[component]][:, others]
     shares = ModeConstraint(True).solve(gram, rhs, np.zeros(rhs.shape), 1e-9)
     return bool(np.vdot(shares, rhs) > limits.MIXTURE**2)

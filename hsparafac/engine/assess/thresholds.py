@@ -76,3 +76,22 @@ MIN_IMAGE_PIXELS = 256
 
 # An estimate differs significantly from zero from this many standard errors on.
 SIGNIFICANT = 3.0
+
+# A free component that resembles a reference is another dye only if having both gains this much
+# over having one. Noise is then at most a quarter of what tells them apart.
+SIMILAR_DYE_GAIN = 4.0
+
+# A reference with less than this share of all counts may be absent, so its fit is not judged.
+PRESENT = 0.02
+
+# A reference fits if it has this cosine with the spectrum in its place. Two controls of one dye
+# differ by less.
+SAME_REFERENCE = 0.99
+
+# A shift of a library spectrum is reported if it gains this many variances of the noise in each
+# pixel, which uneven noise cannot, and if the cosine falls below the second number, as it does at
+# 2 to 3 nm for most dyes.
+SHIFT_GAIN, UNSHIFTED = 0.25, 0.997
+
+# Two identical spectra exchange half of their counts. This share is too near to that.
+MAX_CROSSTALK = 0.25

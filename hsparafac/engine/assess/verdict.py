@@ -15,7 +15,7 @@ import numpy as np
 from ...kernels.algebra import Array
 from ...kernels.algebra.concentration import SINGLE_VALUE_SHARE, SUSPECT_SHARE
 from ...kernels.algebra.matching import DEGENERATE_CONGRUENCE
-from ...phrases import capitalised, listing, rounded
+from ...phrases import capitalised, counted, listing, rounded
 from . import thresholds as limits
 from .ranks import RankEvidence
 
@@ -112,6 +112,28 @@ def choose_rank(evidence: Sequence[RankEvidence]) -> RankChoice:
     return RankChoice(evidence, best, range(low, high + 1), _reason(evidence, best), doubt)
 
 
+def choose_with_references(evidence: Sequence[RankEvidence], rank: int) -> RankChoice:
+    """Word the choice of a scan whose first rank has the known spectra alone."""
+    known, last = evidence[0].rank, evidence[-1]
+    references, doubt = counted(known, "reference"), ""
+    if rank > known:
+        reason = f"The data has {counted(rank - known, 'component')} beside the {references}."
+    else:
+        reason = f"Nothing was found beside the {references}."
+    if last.rank == known:
+        reason = f"The {references} leave no channel free in which to find a further component."
+    elif last.rank > rank + last.is_noise:
+        reason += " A further component only corrects, repeats or mixes the others."
+    elif last.is_noise:
+        reason += (
+            " A further component does not help to predict values that were left out of the fit, "
+            f"though one that adds less than {_detection_limit(evidence):.1%} would not either."
+        )
+    else:
+        doubt = f"There may be more than {rank}: there are too few channels to tell."
+    return RankChoice(evidence, rank, range(rank, rank + 1), reason, doubt)
+
+
 def _disqualifications(rank: RankEvidence) -> list[str]:
     """The reasons that rule a rank out, as clauses for a message."""
     was_held_out, faults = not np.isnan(rank.held_out_gain), []
@@ -192,7 +214,9 @@ def _highest_plausible(evidence: Sequence[RankEvidence], best: int) -> int:
 
 def _detection_limit(evidence: Sequence[RankEvidence]) -> float:
     """The share of the whole fit that a component must add to be detected above the noise."""
-    return limits.CLEAR_GAIN / sum(measures.gain for measures in evidence if not measures.is_noise)
+    return limits.CLEAR_GAIN / max(
+        sum(measures.gain for measures in evidence if not measures.is_noise), limits.CLEAR_GAIN
+    )
 
 
 def _reason(evidence: Sequence[RankEvidence], rank: int) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -72,13 +71,19 @@ class Calibration:
 
 
 def calibrate(
-    cube: Cube, sample: PixelSample, extremes: Extremes, left_out: Sequence[int], one_detector: bool
+    cube: Cube,
+    sample: PixelSample,
+    extremes: Extremes,
+    left_out: Sequence[int],
+    one_detector: bool,
+    size: int,
 ) -> Calibration:
     """Calibrate the detector. The cube's preprocessing and the channels `left_out` are known.
 
     If all channels come from `one_detector`, as lifetime bins do, none can be dead or hot alone.
+    The extremes are those of `size` values.
     """
-    calibration = _calibrated(cube, sample, extremes, left_out, one_detector)
+    calibration = _calibrated(cube, sample, extremes, left_out, one_detector, size)
     if calibration.transfer is not None:
         return calibration
     pairs = neighbours(sample)
@@ -94,10 +99,15 @@ def calibrate(
 
 
 def _calibrated(
-    cube: Cube, sample: PixelSample, extremes: Extremes, left_out: Sequence[int], one_detector: bool
+    cube: Cube,
+    sample: PixelSample,
+    extremes: Extremes,
+    left_out: Sequence[int],
+    one_detector: bool,
+    size: int,
 ) -> Calibration:
     spectra, lost = PairedSpectra.of(sample, cube.block_of(sample).companions.get("dark")), None
-    preprocessing, size = cube.preprocessing, math.prod(cube.layout.shape)
+    preprocessing = cube.preprocessing
     with single_thread(), np.errstate(all="ignore"):
         if preprocessing.missing is None:
             lost = defects.find_lost_frame_value(spectra.raw, extremes.lowest)

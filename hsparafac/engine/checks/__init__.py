@@ -8,7 +8,19 @@ from typing import TypeAlias
 from ...kernels.shifted.fit import ShiftedOptions
 from ..job import Compressed, DataStatistics, Job, Solution
 from ..likelihoods import POISSON, likelihood_of
-from . import components, convergence, core, counts, data, movement, noise, offset, rotation, shifts
+from . import (
+    components,
+    convergence,
+    core,
+    counts,
+    data,
+    movement,
+    noise,
+    offset,
+    references,
+    rotation,
+    shifts,
+)
 from .diagnostic import Diagnostic
 
 DATA_CHECKS: list[Callable[[DataStatistics], Iterable[Diagnostic]]] = [
@@ -28,6 +40,8 @@ CAUSE_CHECKS: list[Check] = [
     movement.drift_or_movement,
 ]
 FIT_CHECKS: list[Check] = [
+    references.unsuitable_references,
+    references.inseparable_pairs,
     components.dropped_sigma,
     rotation.ambiguous_rotation,
     rotation.no_pure_pixels,

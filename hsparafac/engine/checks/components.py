@@ -29,6 +29,8 @@ def invalid_components(job: Job, solution: Solution) -> Iterator[Diagnostic]:
     pure = isinstance(options, TwoWayOptions) and options.pure
     if isinstance(options, ShiftedOptions) or (job.start and len(factors) == 2):
         return  # shifts tell alike components apart, and a refined table is as unique as it was
+    if job.references is not None and solution.statistics.total:
+        return  # their own check judges the rank
     if len(factors) == 2 and options.rank > 1 and not (any_active(options.constraints) or pure):
         yield Diagnostic(
             "free_rotation",

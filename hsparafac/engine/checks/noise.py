@@ -57,7 +57,7 @@ def noise_or_spikes(
     inspection = solution.inspection or Inspection(
         detects_photons=solution.statistics.scales is not None
     )
-    match = expected_match(job, solution)
+    match = np.where(job.is_reference, 1.0, expected_match(job, solution))  # they have crosstalk
     is_poor, is_dim = match < limits.MIN_EXPECTED_MATCH, _is_dim(job, inspection)
     if (is_spike := _spike_components(job, solution, inspection)).any():
         yield Diagnostic(
@@ -112,6 +112,7 @@ def also_too_dim(
     is_distorted = causes & _DISTORTING_CODES and "few_photons" not in causes
     if (
         inspection
+        and not job.is_reference.all()
         and is_distorted
         and inspection.effective_photons >= 1
         and _is_dim(job, inspection)

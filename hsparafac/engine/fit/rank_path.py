@@ -63,6 +63,12 @@ class RankPath:
         share = min(self.noise_gain / max(self.training.observed, 1), 0.1)
         self.stop = StoppingRule(_PRECISION * share, _MAX_ITERATIONS)
 
+    def fit_at(self, rank: int) -> RankFit:
+        """The fit of this rank, which is made if it has not been."""
+        while not self.fits or self.fits[-1].fit.rank < rank:
+            self.grow()
+        return self.fits[rank - self.fits[0].fit.rank]
+
     def grow(self) -> RankFit:
         """Fit the next rank."""
         if not self.fits:

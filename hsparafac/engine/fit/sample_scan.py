@@ -7,10 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ...kernels.algebra import Factors
+from ...kernels.algebra import Array, Factors
+from ...kernels.algebra.products import khatri_rao
+from ...kernels.purest import no_pure_pixels
+from ...kernels.references.crosstalk import noise_crosstalk
+from ...kernels.solvers.starts import random_generator
 from ...kernels.solvers.two_way import TwoWayOptions
 from ...kernels.threads import ParallelMap
-from ...kernels.weighted.descent import SampleFit
+from ...kernels.weighted.descent import SampleFit, SampleProblem
 from ...streaming.sampling import PixelSample
 from ..assess import thresholds as limits
 from ..assess.ranks import (
@@ -30,6 +34,8 @@ from .sample_problem import problem_of
 class SampleScan:
     """The scan. `lower_ranks` has factors from another sample, which start the fits here."""
 
+    path_type = RankPath
+
     def __init__(
         self,
         job: Job,
@@ -38,7 +44,9 @@ class SampleScan:
         lower_ranks: list[Factors] | None = None,
     ) -> None:
         self.job, self.sample, options = job, sample, job.options
-        self.path = RankPath(problem_of(job, sample, parallel_map), options.starts, options.seed)
+        self.path = self.path_type(
+            problem_of(job, sample, parallel_map), options.starts, options.seed
+        )
         self._measures_of_fits: dict[SampleFit, RankEvidence] = {}
         for factors in lower_ranks or ():
             self.path.add(factors)
@@ -52,9 +60,13 @@ class SampleScan:
 
     def factors(self, rank: int) -> Factors:
         """The other modes' loadings at this rank, which is fitted if it has not been."""
-        while len(self.path.fits) < rank:
-            self.path.grow()
-        return self.path.fits[rank - 1].fit.factors
+        return self.path.fit_at(rank).fit.factors
+
+    def purest(self, problem: SampleProblem, rank: int) -> Array:
+        """The spectra of the purest pixels of a larger sample."""
+        if (spectra := purest_spectra(problem, self.factors(rank)[0])) is None:
+            raise no_pure_pixels(rank)
+        return spectra
 
     def choose_rank(self, highest: int | None = None) -> RankChoice:
         """Fit as many ranks as the choice takes. With a `highest` rank, no halves are compared."""
@@ -83,7 +95,7 @@ class SampleScan:
 
     def starts(self, rank: int) -> tuple[list[float], int]:
         """The deviances of a rank's starts, and how many of them reached the lowest."""
-        deviances = self.path.fits[rank - 1].start_deviances
+        deviances = self.path.fit_at(rank).start_deviances
         margin = limits.NOISE_GAIN * self.noise_unit()
         return deviances, int(np.sum(np.array(deviances) - min(deviances) < margin))
 
@@ -98,8 +110,19 @@ class SampleScan:
         exact = 1e-7 * np.sum(fit.pixels.totals - fit.pixels.squares)
         return float(max(fit.noise_squares / degrees_of_freedom * path.noise_gain, exact, 1e-300))
 
+    def crosstalk(self, factors: Factors) -> Array:
+        """The crosstalk in a typical pixel, given these loadings of the other modes."""
+        problem = self.path.problem
+        totals = problem.pixels.values[self.sample.is_uniform].sum(axis=1, dtype=float).clip(0)
+        typical = float(totals @ totals / (totals.sum() or 1.0))
+        noise_scale = 1.0
+        if not self.job.cube.noise.has_known_level:
+            noise_scale = self.noise_unit() / self.path.noise_gain
+        rng = random_generator(self.job.options.seed, 13)
+        return noise_crosstalk(khatri_rao(factors), problem.loss, typical, noise_scale, rng)
+
     def _evidence(self, highest: int) -> list[RankEvidence]:
-        self.factors(highest)
+        self.path.fit_at(highest)
         path, unit, evidence = self.path, self.noise_unit(), []
         # A model of zeros has no finite deviance, so the first rank's gain is its weighted sum of
         # squares.
@@ -125,7 +148,7 @@ class SampleScan:
         job, rank = self.job, fit.rank
         dyes: dict[str, Any] = {}  # a two-way fit's spectra are one rotation of many
         if isinstance(job.options, TwoWayOptions) and job.options.pure and rank > 1:
-            spectra = purest_spectra(self.path.scaled_sample, rank)
+            spectra = purest_spectra(self.path.problem, fit.factors[0])
             dyes = {"redundant": 1} if spectra is None else dye_measures([spectra], None)
         elif len(fit.factors) > 1:
             dyes = dye_measures(fit.factors, job.time_mode)
@@ -135,7 +158,7 @@ class SampleScan:
         return RankEvidence(
             rank=rank,
             gain=np.nan,
-            explained=float(1 - fit.pixels.squares.sum() / (fit.pixels.totals.sum() or 1.0)),
+            explained=fit.explained,
             core_consistency=weighted_consistency(fit, job.size_mode),
             **dyes,
             **shape_measures(fit.all_factors),

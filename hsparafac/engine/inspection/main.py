@@ -35,7 +35,8 @@ _SLIGHT_MISFIT, _IMPERFECT_MATCH, _OVERLAPPING_SPECTRA = 0.015, 0.99, 0.93
 
 def inspected(job: Job, blocks: Blocks, solution: Solution) -> Solution:
     """Return the solution with its `inspection`."""
-    if blocks.recorder and solution.statistics.total > 0:
+    is_linear_unmixing = len(job.mode_names) == 2 and job.is_reference.all()
+    if blocks.recorder and solution.statistics.total > 0 and not is_linear_unmixing:
         inspect = partial(_inspect, job, blocks, solution)
         solution.inspection = job.checkpoint.step("inspection", Inspection, inspect)
     return solution

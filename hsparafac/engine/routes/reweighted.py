@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from ...kernels.solvers.methods import IRLS
 from ...streaming.blocks import Blocks
 from ...streaming.passes.sample import sample_size
@@ -9,9 +11,11 @@ from ...streaming.runtime.resources import local_parallel_map
 from ...streaming.sampling import PixelSample
 from ..cost import Cost, opening_cost
 from ..fit.irls import IrlsFitter
+from ..fit.reference_scan import ReferenceScan
 from ..inspection.main import inspected
 from ..job import Cube, Job, Solution
 from ..likelihoods import likelihood_of
+from ..references import KnownSpectra
 
 
 def suits(job: Job) -> bool:
@@ -52,12 +56,16 @@ def solve(job: Job) -> Solution:
 
 
 def solve_irls(
-    job: Job, blocks: Blocks, rank: int | None, sample: PixelSample | None = None
+    job: Job,
+    blocks: Blocks,
+    rank: int | None,
+    sample: PixelSample | None = None,
+    with_crosstalk: bool = False,
 ) -> Solution:
     """Solve at this rank or, without one, at the rank that the scan suggests.
 
     If this method was asked for, all ranks are scanned in either case, so that both give the same
-    model at the same rank.
+    model at the same rank. With references or `with_crosstalk`, the solution has its crosstalk.
     """
     with local_parallel_map() as parallel_map:
         fitter = IrlsFitter(job, blocks, parallel_map, sample)
@@ -66,7 +74,15 @@ def solve_irls(
         blocks.use_sample(fitter.sample)
         if (likelihood := likelihood_of(job.data)).is_least_squares:
             solution = fitter.solution(rank)
+        elif job.references is not None and len(job.mode_names) == 2:
+            (spectra,) = fitter.fit(rank).factors  # a likelihood would rotate the free ones
+            fixed = replace(job, references=KnownSpectra(spectra)).at_rank(rank)
+            solution = likelihood.passes(job.cube, blocks).fit_from(fixed, [spectra])
         else:  # with few photons, the sample leaves the other modes too noisy for one correction
             solution = likelihood.passes(job.cube, blocks).fit_from(job, fitter.scan.factors(rank))
+        if isinstance(fitter.scan, ReferenceScan):
+            solution.references = fitter.scan.assessment()
+        if with_crosstalk or solution.references:
+            solution.crosstalk = fitter.scan.crosstalk(solution.factors[1:])
     solution.rank_choice = choice
     return inspected(job, blocks, solution)

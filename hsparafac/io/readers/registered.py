@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -29,12 +30,17 @@ class Marks(NamedTuple):
     missing: float | None = None
 
 
-class _ArrayReader(Reader):
+class ArrayReader(Reader):
+    """A numpy or dask array as a reader."""
+
     def __init__(self, array: Any) -> None:
         self.array, self.shape, self.dtype = array, array.shape, fetched_dtype(array)
         self.grid = array.chunks if isinstance(array, da.Array) else None
         self.files = tuple(origins_of(array))
-        self._stamp = array.name if isinstance(array, da.Array) else fingerprint(array)
+
+    @cached_property
+    def _stamp(self) -> str:
+        return self.array.name if isinstance(self.array, da.Array) else fingerprint(self.array)
 
     def stamp(self) -> str:
         return self._stamp
@@ -57,7 +63,7 @@ class Moved(View):
     def __init__(
         self, source: Source, along: int, image: Sequence[int], shifts: Array, marks: Marks
     ) -> None:
-        base = source if isinstance(source, Reader) else _ArrayReader(source)
+        base = source if isinstance(source, Reader) else ArrayReader(source)
         super().__init__(base, along, list(image), shifts.tolist(), tuple(marks))
         self.along, self.image, self.shifts, self.marks = along, image, shifts, marks
         self.fastest_axis, self.interpolates = base.fastest_axis, bool((shifts % 1).any())

@@ -73,6 +73,11 @@ def new_files(
             flush_folder(folder.parent)
         finally:
             _clear(work_folder, folder)
+    clear_leftovers(folder)
+
+
+def clear_leftovers(folder: Path) -> None:
+    """Remove the hidden folders that killed writers of `folder` have left."""
     for place in (folder, folder / folder.name):
         for path, writer_is_dead in list(leftovers(place)):
             if writer_is_dead and path.suffix == ".partial":

@@ -6,6 +6,7 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -71,6 +72,26 @@ def read_table(
     >>> hsparafac.read_table("dyes.csv")["GFP"].tolist()
     [0.5, 1.0, 0.7]
     """
+    return _read(path, sheet, decimal, encoding, clean)
+
+
+def read_spectra_table(path: PathLike) -> pd.DataFrame:
+    """Read a table as `read_table` does, but take "45 %" as 45."""
+    return _read(path, None, None, None, _without_per_cent)
+
+
+def _without_per_cent(cell: Any) -> Any:
+    number = clean(cell.strip().removesuffix("%")) if isinstance(cell, str) else cell
+    return number if looks_numeric(number) else clean(cell)
+
+
+def _read(
+    path: PathLike,
+    sheet: str | int | None,
+    decimal: str | None,
+    encoding: str | None,
+    cleaned: Callable[[Any], Any],
+) -> pd.DataFrame:
     file = local_path(path)
     checks.choice("decimal", decimal, (None, ".", ","))
     if not file.is_file():
@@ -83,7 +104,7 @@ def read_table(
     else:
         rows, separator = _from_text(file, content, encoding)
     header, body = _header_and_body(
-        file, [(line, [clean(cell) for cell in cells]) for line, cells in rows]
+        file, [(line, list(map(cleaned, cells))) for line, cells in rows]
     )
     header, body = with_axis_first(file, header, body)
     labels = count_labels(file, header, body)

@@ -21,7 +21,7 @@ typedef struct {
     intp rank, width, strip, vectors, nonnegative, max_steps, exact_deviance;
     const vec *profiles, *projection;
     Variance noise;
-    double tolerance;
+    double tolerance, relative_tolerance;
 } WeightedFit;
 
 /* One pixel with its weights or its mask, if any, and the flat indices of its clipped values.
@@ -217,8 +217,9 @@ INLINE int free_step(intp rank, double (*hessian)[MAX_RANK], const double *slope
 }
 
 /* Move the loadings to the minimum of their quadratic. `length` takes the step's squared length in
- * standard errors. */
-INLINE void take_step(intp rank, const WeightedFit *fit, const Pixel *pixel, double *length) {
+ * standard errors, and `size` that of the new loadings. */
+INLINE void take_step(intp rank, const WeightedFit *fit, const Pixel *pixel, double *length,
+                      double *size) {
     const vec *gradient = pixel->sums, *gram = gradient + rank;
     double *loadings = pixel->loadings;
     static const uint8_t none_held[MAX_RANK];
@@ -249,7 +250,7 @@ INLINE void take_step(intp rank, const WeightedFit *fit, const Pixel *pixel, dou
             slope[r] = loadings[r] = 0;
         }
     }
-    *length = 0;
+    *length = *size = 0;
     if (!(fit->nonnegative ? newton_step(rank, hessian, slope, loadings, none_held, change)
                            : free_step(fit->rank, hessian, slope, change))) {
         for (intp r = 0; r < rank && fit->nonnegative; r++) {
@@ -259,21 +260,24 @@ INLINE void take_step(intp rank, const WeightedFit *fit, const Pixel *pixel, dou
     }
     for (intp r = 0; r < rank; r++) {
         loadings[r] += change[r];
+    }
+    for (intp r = 0; r < rank; r++) {
         for (intp s = 0; s < rank; s++) {
             *length += change[r] * hessian[r][s] * change[s];
+            *size += loadings[r] * hessian[r][s] * loadings[s];
         }
     }
 }
 
 NOINLINE int is_moving_after_step(const WeightedFit *fit, const Pixel *pixel) {
-    double length;
+    double length, size;
     switch (fit->rank) {
-        FOUR_CASES(1, take_step, fit, pixel, &length)
-        CASE_OF_RANK(5, take_step, fit, pixel, &length)
+        FOUR_CASES(1, take_step, fit, pixel, &length, &size)
+        CASE_OF_RANK(5, take_step, fit, pixel, &length, &size)
     default:
-        take_step(fit->rank, fit, pixel, &length);
+        take_step(fit->rank, fit, pixel, &length, &size);
     }
-    return length >= fit->tolerance;
+    return length >= fit->tolerance || (size > 0 && length > fit->relative_tolerance * size);
 }
 
 NOINLINE void solve_batch(const WeightedFit *fit, const Pixel *batch, intp pixels, Strip *strip) {
@@ -371,6 +375,8 @@ NOINLINE void measure_batch(const WeightedFit *fit, Pixel *batch, intp pixels, S
     }
 }
 
+#include "_short_rows.h"
+
 EXPORT intp NAMED(lanes)(void) { return LANES; }
 
 /* How many values `weighted` needs as scratch. */
@@ -382,7 +388,8 @@ EXPORT intp NAMED(scratch_size)(intp rank) {
  * `profiles` and `projection` are (vector, component, lane). `column_sums` has (vector, lane) of
  * squares, then (vector, component, lane) of residuals and (vector, pair, lane) of curvatures,
  * which are added to. These and `scratch` are aligned. `settings` are the slope, the floor, Huber's
- * cutoff or zero, and the tolerance. `options` are `nonnegative`, `max_steps` and `exact_deviance`.
+ * cutoff or zero, and the two tolerances. `options` are `nonnegative`, `max_steps` and
+ * `exact_deviance`.
  */
 KERNEL NAMED(weighted)(const real *values, const real *weights, const uint8_t *observed,
                        intp pixels, intp width, intp rank, const vec *profiles,
@@ -403,18 +410,30 @@ KERNEL NAMED(weighted)(const real *values, const real *weights, const uint8_t *o
                              profiles,
                              projection,
                              {settings[0], settings[1], settings[2]},
-                             settings[3]};
+                             settings[3],
+                             settings[4]};
     _Alignas(vec) Strip strip;
     for (intp j = 0; j < STRIP * LANES; j++) {
         strip.ones[j] = 1;
     }
+    const Rows rows = {values, weights, observed, loadings, measures};
+    const int is_short = width <= SHORT_WIDTH && rank <= SHORT_RANK && !fit.noise.cutoff;
+    intp plain[GROUPS * LANES], plain_count = 0;
     for (intp pixel = 0, listed = 0; pixel < pixels;) {
         Pixel batch[BATCH];
         intp count = 0;
-        for (; count < BATCH && pixel < pixels; count++, pixel++) {
+        for (; count < BATCH && pixel < pixels; pixel++) {
             const intp origin = pixel * width, first = listed;
             while (listed < clipped_count && clipped[listed] < origin + width) {
                 listed++;
+            }
+            if (is_short && listed == first) {
+                plain[plain_count++] = pixel;
+                if (plain_count == GROUPS * LANES) {
+                    fit_short_rows(&fit, rows, plain, plain_count, column_sums, scratch);
+                    plain_count = 0;
+                }
+                continue;
             }
             batch[count] = (Pixel){values + origin,
                                    weights ? weights + origin : NULL,
@@ -426,6 +445,7 @@ KERNEL NAMED(weighted)(const real *values, const real *weights, const uint8_t *o
                                    loadings + pixel * rank,
                                    measures + pixel * MEASURES,
                                    scratch + count * sum_count};
+            count++;
         }
         if (projection) {
             project_batch(&fit, batch, count, &strip);
@@ -433,5 +453,6 @@ KERNEL NAMED(weighted)(const real *values, const real *weights, const uint8_t *o
         solve_batch(&fit, batch, count, &strip);
         measure_batch(&fit, batch, count, &strip, column_sums, scratch);
     }
+    fit_short_rows(&fit, rows, plain, plain_count, column_sums, scratch);
     restore_subnormals(state);
 }

@@ -121,6 +121,16 @@ def any_active(constraints: Sequence[ModeConstraint]) -> bool:
     return any(constraint.active for constraint in constraints)
 
 
+def with_known_spectra(
+    constraints: Sequence[ModeConstraint], spectra: Array | None, rank: int
+) -> list[ModeConstraint]:
+    """Fix the first of `rank` columns of the last mode to the `spectra`, if there are any."""
+    if spectra is None:
+        return list(constraints)
+    fixed = np.pad(spectra, [(0, 0), (0, rank - spectra.shape[1])], constant_values=np.nan)
+    return [*constraints[:-1], replace(constraints[-1], fixed=fixed)]
+
+
 def scaled_constraints(
     constraints: Sequence[ModeConstraint], scales: Sequence[Array] | None
 ) -> list[ModeConstraint]:

@@ -10,11 +10,11 @@ import numpy as np
 
 from ..algebra import Array, Factors
 from ..algebra.products import khatri_rao
-from ..constraints.per_mode import ModeConstraint
+from ..constraints.per_mode import ModeConstraint, with_known_spectra
 from ..solvers.accelerate import Anderson, flatten, unflatten
 from ..solvers.als import cycle
 from ..solvers.problems import SummedProblem
-from ..solvers.stopping import MAX_ITER, NO_DESCENT, StoppingRule
+from ..solvers.stopping import ALL_KNOWN, MAX_ITER, NO_DESCENT, StoppingRule
 from ..threads import ParallelMap
 from .loss import Loss
 from .pixels import ColumnSums, PixelData, PixelFit, PixelSolver, RunningSums
@@ -51,6 +51,11 @@ class SampleFit:
         return float(np.minimum(squares, 3 * np.quantile(squares, 0.95) or np.inf).sum())
 
     @property
+    def explained(self) -> float:
+        """The explained fraction of the weighted sum of squares."""
+        return float(1 - self.pixels.squares.sum() / (self.pixels.totals.sum() or 1.0))
+
+    @property
     def rank(self) -> int:
         return int(self.factors[0].shape[1])
 
@@ -61,13 +66,17 @@ class SampleFit:
 
 @dataclass(frozen=True, eq=False)
 class SampleProblem:
-    """The fit of pixels whose other modes have `lengths`. The pixels' constraint comes first."""
+    """The fit of pixels whose other modes have `lengths`. The pixels' constraint comes first.
+
+    At any rank, the first columns of the last mode are fixed to the `known_spectra`.
+    """
 
     pixels: PixelData
     lengths: Sequence[int]
     loss: Loss
     constraints: Sequence[ModeConstraint]
     parallel_map: ParallelMap = map
+    known_spectra: Array | None = None
 
     @cached_property
     def column_means(self) -> Array:
@@ -116,8 +125,11 @@ class SampleProblem:
         )
         end, total = len(history) + stop.max_iter, float(fit.pixels.totals.sum())
         rounding = total * (50 if self.pixels.values.dtype == np.float32 else 1)
+        constraints = with_known_spectra(self.constraints[1:], self.known_spectra, fit.rank)
+        if self.known_spectra is not None and self.known_spectra.size == flatten(fit.factors).size:
+            reason = ALL_KNOWN
         while reason is None and len(history) < end:
-            newton_factors = newton_update(fit.factors, fit.column_sums, self.constraints[1:])[0]
+            newton_factors = newton_update(fit.factors, fit.column_sums, constraints)[0]
             proposal = accelerator.propose(flatten(fit.factors), flatten(newton_factors))
             new = (
                 None

@@ -15,7 +15,8 @@ import numpy as np
 
 from ..algebra import Array
 from ..algebra.products import pair_products, unpack_pairs
-from ..compiled.library import call, can_run_compiled, library
+from ..compiled import library
+from ..compiled.library import call, can_run_compiled
 from ..constraints.per_mode import ModeConstraint
 from .loss import Loss, ResidualTerms
 
@@ -124,6 +125,9 @@ class PixelSolver:
     tolerance : float
         A Newton step whose squared length in standard errors is shorter is a pixel's last.
         The default leaves a pixel's deviance about 0.02 above its minimum.
+    relative_tolerance : float
+        The last step's squared length must also be below this share of the loadings' own. In a
+        dim pixel a step of a few standard errors is a large part of its counts.
     exact_deviance : bool
         Without it the weighted squares stand in for the deviance, which spares a logarithm.
     """
@@ -137,16 +141,20 @@ class PixelSolver:
         nonnegative: bool = True,
         typical: Array | None = None,
         tolerance: float = 16.0,
+        relative_tolerance: float = np.inf,
         exact_deviance: bool = True,
     ) -> None:
         self.loss, self.profiles, self.dtype = loss, profiles, dtype
         self.nonnegative, self.tolerance = nonnegative, tolerance
+        self.relative_tolerance = min(relative_tolerance, 1e200)
         self.exact_deviance, self.projection = exact_deviance and loss.slope > 0, None
         if typical is not None:
             weighted = profiles / loss.variance(typical)[:, None]
             self.projection = weighted @ np.linalg.pinv(weighted.T @ profiles, 1e-6, hermitian=True)
         self._is_compiled = can_run_compiled() and profiles.shape[1] <= _MAX_COMPILED_RANK
-        self._lanes = int(getattr(library(), f"lanes_{dtype}")()) if self._is_compiled else 1
+        self._lanes = (
+            int(getattr(library.library(), f"lanes_{dtype}")()) if self._is_compiled else 1
+        )
         if self._is_compiled:
             self._packed = self._pack_for_simd(profiles), self._pack_for_simd(self.projection)
 
@@ -156,7 +164,7 @@ class PixelSolver:
         padded, sum_count = width + -width % lanes, rank + rank * (rank + 1) // 2
         if not self._is_compiled:
             return RunningSums(np.zeros((1 + sum_count) * width), np.zeros(0))
-        scratch = getattr(library(), f"scratch_size_{self.dtype}")(ctypes.c_int64(rank))
+        scratch = getattr(library.library(), f"scratch_size_{self.dtype}")(ctypes.c_int64(rank))
         return RunningSums(
             self._aligned_zeros((1 + sum_count) * padded), self._aligned_zeros(scratch)
         )
@@ -212,7 +220,9 @@ class PixelSolver:
             contiguous = np.ascontiguousarray(pixels.weights, bool if is_mask else self.dtype)
             weights[is_mask] = contiguous.reshape(count, width)
         model = rank, self._packed[0], self._packed[1] if is_new else None
-        settings = np.array([loss.slope, loss.floor, loss.cutoff or 0.0, self.tolerance])
+        settings = np.array(
+            [loss.slope, loss.floor, loss.cutoff or 0.0, self.tolerance, self.relative_tolerance]
+        )
         flags = np.array([self.nonnegative, steps, self.exact_deviance], np.int64)
         clipped = np.ascontiguousarray(pixels.clipped, np.int64), pixels.bounds.astype(float)
         options, measures = (settings, flags, len(pixels.clipped), *clipped), np.zeros((count, 4))
@@ -256,7 +266,11 @@ class PixelSolver:
             rhs = descent + (grams @ before[:, :, None])[:, :, 0]
             loadings[active] = after = constraint.solve(grams, rhs, before, damping)
             lengths = np.einsum("ir,irs,is->i", after - before, grams, after - before)
-            active = active[lengths >= self.tolerance]
+            sizes = np.einsum("ir,irs,is->i", after, grams, after)
+            active = active[
+                (lengths >= self.tolerance)
+                | ((sizes > 0) & (lengths > self.relative_tolerance * sizes))
+            ]
             if not len(active):
                 break
         return loadings

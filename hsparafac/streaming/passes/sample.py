@@ -17,8 +17,11 @@ from ..records import Sums
 from ..runtime.allocator import release_free_memory
 from ..sampling import Collector, PixelSample, SampleCandidates, Sampler
 
-# The sample's size, the limits on its pixels, and the share of those that is evenly spread.
-_VALUES, _PIXELS, _EVEN_SHARE = 2**24, (256, 2**17), 0.75
+# A sample's number of values, and the limits on its number of pixels.
+SampleSize = tuple[int, tuple[int, int]]
+SAMPLE_SIZE: SampleSize = 2**24, (256, 2**17)
+# The share of the pixels that is evenly spread.
+_EVEN_SHARE = 0.75
 # What is kept of each block fragments the heap, so freed blocks are seldom reused.
 _BLOCKS_BETWEEN_TRIMS = 8
 
@@ -73,9 +76,9 @@ class _SampleSums(Sums):
         return type(self)(sample, statistics)
 
 
-def sampler_of(layout: Layout, seed: int = 0) -> Sampler:
+def sampler_of(layout: Layout, seed: int = 0, size: SampleSize | None = None) -> Sampler:
     """The sampler of the pixels on which the detector is calibrated and the ranks are scanned."""
-    return Sampler.of(layout, _VALUES, _PIXELS, _EVEN_SHARE, seed)
+    return Sampler.of(layout, *(size or SAMPLE_SIZE), _EVEN_SHARE, seed)
 
 
 def sample_size(layout: Layout) -> int:
@@ -84,10 +87,13 @@ def sample_size(layout: Layout) -> int:
 
 
 def read_sample(
-    blocks: Blocks, seed: int, statistics: Sequence[Callable[[Block], Sums]] = ()
+    blocks: Blocks,
+    seed: int,
+    statistics: Sequence[Callable[[Block], Sums]] = (),
+    size: SampleSize | None = None,
 ) -> tuple[PixelSample, list[Any]]:
     """Return the sample, and the sum over all blocks of each function in `statistics`."""
-    sampler = sampler_of(blocks.layout, seed)
+    sampler = sampler_of(blocks.layout, seed, size)
     return blocks.read("Sampling", partial(_sample_blocks, sampler, statistics), _finish)[0]
 
 

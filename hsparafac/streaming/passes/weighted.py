@@ -23,6 +23,9 @@ from ..sampling import PixelSample
 
 # After this many pixels the column sums are moved to float64, before they lose precision.
 _SUMMED_PIXELS = 2**13
+# A pixel is solved when a step changes its model by less than a sixth. Newton steps approach the
+# counts from below, and this leaves them about 0.4 % too low.
+_RELATIVE_TOLERANCE = 0.03
 
 
 class FittedRows(NamedTuple):
@@ -44,6 +47,8 @@ class WeightedSums(Sums):
         Huber's loss for a robust fit, and otherwise `q` plus the clipped values' terms.
     total
         The data's own weighted sum of squares.
+    totals
+        Each column's sum, with the model in its gaps, if that was asked for.
     """
 
     loss: float = 0.0
@@ -55,6 +60,7 @@ class WeightedSums(Sums):
     curvatures: Array | None = None
     tally: Tally = field(default_factory=Tally)
     worst: RowList | None = None
+    totals: Array | None = None
 
     @property
     def column_sums(self) -> ColumnSums:
@@ -74,6 +80,8 @@ class WeightedPass:
         Saturated values count as lower bounds, and not only as gaps.
     worst_count
         How many of the pixels with the largest residuals are returned.
+    with_totals
+        The values of each column are summed as well.
     """
 
     preprocessing: Preprocessing
@@ -83,6 +91,7 @@ class WeightedPass:
     nonnegative: bool
     with_bounds: bool
     worst_count: int
+    with_totals: bool = False
 
     def __call__(self, blocks: Iterable[Block], _: None) -> tuple[WeightedSums, FittedRows]:
         solver = PixelSolver(
@@ -91,6 +100,7 @@ class WeightedPass:
             self.preprocessing.dtype,
             nonnegative=self.nonnegative,
             typical=self.typical,
+            relative_tolerance=_RELATIVE_TOLERANCE,
             exact_deviance=False,
         )
         sums, states, worst = WeightedSums(), [], list[PixelSample]()
@@ -101,6 +111,8 @@ class WeightedPass:
             for piece in preprocessor.pieces([block]):
                 pixels = as_pixels(piece, preprocessor.scratch, self.with_bounds)
                 parts.append(_record_fit(pixels, solver.fit(pixels, running), sums))
+                if self.with_totals:
+                    WeightedSums(totals=self._totals(piece, parts[-1].loadings)).add_to(sums)
                 if (summed := summed + len(piece.rows)) >= _SUMMED_PIXELS:
                     _flush(solver, running, sums)
                     summed = 0
@@ -110,9 +122,19 @@ class WeightedPass:
         sums.worst = RowList(worst[0], self.worst_count)
         return sums, concatenate_rows(states)
 
+    def _totals(self, piece: Piece, loadings: Array) -> Array:
+        totals = (np.ones(len(piece.values), piece.values.dtype) @ piece.values).astype(float)
+        if piece.missing is not None:
+            rows, columns = np.divmod(np.flatnonzero(piece.missing), len(totals))
+            fitted = np.einsum("ir,ir->i", loadings[rows], self.profiles[columns])
+            totals += np.bincount(columns, fitted, len(totals))
+        return totals
+
     def _worst(self, block: Block, squares: Array, earlier: list[PixelSample]) -> PixelSample:
         is_full = earlier and len(earlier[0].rows) == self.worst_count
-        indices = np.flatnonzero(squares >= (earlier[0].priority.min() if is_full else 0))
+        last = max(len(squares) - self.worst_count, 0)
+        lowest = earlier[0].priority.min() if is_full else np.partition(squares, last)[last]
+        indices = np.flatnonzero(~(squares < lowest))
         if earlier and not len(indices):
             return earlier[0]
         indices = indices[ranking(squares[indices], block.rows[indices])[: self.worst_count]]

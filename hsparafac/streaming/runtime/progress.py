@@ -19,7 +19,7 @@ from ... import interrupts
 from ...errors import quiet_library
 from ...monitor import Progress, cancellable, is_monitored, replaces_bars, report_progress
 from .resources import local_threads, threads_within
-from .workers import active_client, own_worker
+from .workers import TASK_BUDGET, active_client, own_worker, scheduler_options
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -40,7 +40,7 @@ class Run:
         threads = 0 if active_client() else threads_within(task_bytes)
         self._options: Any = (
             {"num_workers": threads} if threads and threads < local_threads() else {}
-        )
+        ) | scheduler_options()
 
     def task(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
         """A delayed call."""
@@ -51,7 +51,7 @@ class Run:
     def compute(self, tasks: Sequence[Any]) -> tuple[Any, ...]:
         """Run tasks for what they write, or for small results."""
         with self.persisted(tasks, tasks) as started:
-            return dask.compute(*started, traverse=False)
+            return dask.compute(*started, traverse=False, **scheduler_options())
 
     @contextmanager
     def persisted(self, tasks: Sequence[Any], counted: Sequence[Any]) -> Iterator[tuple[Any, ...]]:
@@ -183,13 +183,13 @@ def fetch_results(tasks: Sequence[Any]) -> tuple[Any, ...]:
     cluster = getattr(active_client(), "cluster", None)
     is_local = cluster is not None and isinstance(cluster, sys.modules["distributed"].LocalCluster)
     options: Any = {"direct": True} if is_local else {}
-    return dask.compute(*tasks, traverse=False, **options)
+    return dask.compute(*tasks, traverse=False, **options, **scheduler_options())
 
 
 def result_of(task: Any) -> Any:
     """The value of a persisted task, without another graph for a cluster's scheduler."""
     if active_client() is None or own_worker():  # `compute` frees a worker's thread meanwhile
-        return task.compute()
+        return task.compute(**scheduler_options())
     from distributed import futures_of
 
     return futures_of(task)[0].result()
@@ -215,7 +215,7 @@ def _bars_are_wanted() -> bool:
 
     A worker's task never shows one: following the futures would block the thread that they need.
     """
-    if own_worker() is not None or replaces_bars():
+    if own_worker() is not None or TASK_BUDGET.get() or replaces_bars():
         return False
     setting = dask.config.get("hsparafac.progress", None)
     if setting is not None:

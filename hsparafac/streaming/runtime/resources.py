@@ -13,7 +13,7 @@ from ...errors import HsparafacError, TooLargeError
 from ...kernels.compiled import library
 from ...kernels.threads import ParallelMap, thread_map
 from .memory_limits import memory_limits
-from .workers import active_client, own_worker, worker_sizes
+from .workers import TASK_BUDGET, active_client, own_worker, worker_sizes
 
 _MIN_BUDGET_WITHOUT_UNIT = 100_000
 # A fit asks about a cluster's workers dozens of times, so an answer is cached for this long.
@@ -26,7 +26,11 @@ def worker_threads() -> int:
     """How many tasks run at once."""
     if (client := active_client()) is not None:
         return max(sum(worker.threads for worker in worker_sizes(client, _CACHE_SECONDS)), 1)
-    if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
+    if TASK_BUDGET.get() or dask.config.get("scheduler", None) in (
+        "sync",
+        "synchronous",
+        "single-threaded",
+    ):
         return 1
     return int(dask.config.get("num_workers", None) or CPU_COUNT)
 
@@ -76,6 +80,8 @@ def client_budget() -> int:
     That is dask's setting `hsparafac.memory`, or else half of what the machine, its cgroups, its
     SLURM job and any worker that it belongs to allow.
     """
+    if (budget := TASK_BUDGET.get()) is not None:
+        return budget
     setting = dask.config.get("hsparafac.memory", None)
     if setting is None:
         limit = (worker := own_worker()) and worker.memory_manager.memory_limit

@@ -7,7 +7,9 @@ import sys
 import time
 import weakref
 from collections import Counter
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -39,8 +41,29 @@ class _WorkerCache:
 _ANSWERS = weakref.WeakKeyDictionary[Any, _WorkerCache]()
 
 
+# While a task does a whole fit by itself: the bytes that it may use.
+TASK_BUDGET: ContextVar[int | None] = ContextVar("hsparafac_task_budget", default=None)
+
+
+@contextmanager
+def in_one_task(budget: int) -> Iterator[None]:
+    """Run every pass in this thread, within this memory budget, and start no other task."""
+    token = TASK_BUDGET.set(budget)
+    try:
+        yield
+    finally:
+        TASK_BUDGET.reset(token)
+
+
+def scheduler_options() -> dict[str, Any]:
+    """The options that keep a dask computation within a task that works by itself."""
+    return {"scheduler": "sync"} if TASK_BUDGET.get() else {}
+
+
 def active_client() -> Any:
     """The distributed client that dask would use now, or None."""
+    if TASK_BUDGET.get():
+        return None
     client = getattr(get_scheduler(), "__self__", None)
     return client if hasattr(client, "nthreads") else None
 

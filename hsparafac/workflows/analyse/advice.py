@@ -10,7 +10,7 @@ import xarray as xr
 from ...errors import CodedWarning
 from ...frontend.data import is_unnamed
 from ...frontend.image_axes import likely_plane
-from ...schema import ModeSchema
+from ...schema import FIELD_NAMES, ModeSchema
 
 _MAX_VALUES, _LONG_CURVE, _SCATTER_WIDTH_NM = 2**23, 200, 12.0
 
@@ -35,12 +35,12 @@ def advice(cube: xr.DataArray, schema: ModeSchema) -> list[CodedWarning]:
 
 def _several_fields(schema: ModeSchema) -> Iterator[str]:
     """Positions and tiles show other pixels, so they do not share a map."""
-    for dim in ("position", "row", "column"):
+    for dim in FIELD_NAMES:
         if dim in schema.modes and schema.sizes[dim] > 1:
             yield (
                 f"Each {dim} shows another field of view, but this model gives them all the same "
-                "map. Analyse one field at a time, choosing it with `variable` or with "
-                f"`cube.isel({dim}=0)`. Or merge the fields into the pixels with `modes`."
+                "map. Leave out `modes`, so that the fields are merged into the pixels, or "
+                "analyse them with `batch()`."
             )
 
 

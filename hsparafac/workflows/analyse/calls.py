@@ -18,6 +18,7 @@ from ...schema import ModeSchema
 from .reading import OpenedData
 
 _MAX_PRINTED = 4096
+_ARRAY_OPTIONS = ("references", "mask", "regions", "dark")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +48,7 @@ class ExplicitCall:
 
         It calls an array CUBE, and dark values `dark`; they have to be saved first.
         """
-        paths = [f"./{path}" if path.startswith("-") else path for path in self.source.paths]
+        paths = _as_arguments(self.source.paths)
         options = {
             name: _builtin_value(name, value)
             for name, value in self.source.opening.items()
@@ -68,7 +69,7 @@ class ExplicitCall:
         name = "pmf" if self.function == "pmf" else "fit"
         words = ["hsparafac", name, *(paths or ["CUBE"]), "--rank", str(self.rank)]
         words += [word for pair in options.items() for word in _flag(*pair)]
-        return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+        return _joined(words)
 
     def code(self) -> str:
         """The Python code. It calls an array `data`."""
@@ -113,6 +114,73 @@ class ExplicitCall:
             is_path = isinstance(self.dark, str | os.PathLike)
             changed["dark"] = os.fspath(self.dark) if is_path else _Code("dark")
         return changed
+
+
+@dataclass(frozen=True, eq=False)
+class AnalyseCall:
+    """A call of `analyse` or `batch` on these `paths`, for a fit that no other function repeats.
+
+    What is no file is called by its option's name, and has to be defined or saved first.
+    """
+
+    paths: list[str]
+    options: Mapping[str, Any]
+    function: str = "analyse"
+
+    def command(self) -> str:
+        words = ["hsparafac", self.function, *(_as_arguments(self.paths) or ["DATA"])]
+        for name, value in self.options.items():
+            if name == "references":
+                words += [
+                    word for text in _reference_texts(value) for word in ("--reference", text)
+                ]
+            elif name == "colours":
+                words += [word for pair in value.items() for word in ("--colour", "=".join(pair))]
+            elif name == "modes":
+                modes = map(np.atleast_1d, value.values() if isinstance(value, Mapping) else value)
+                words += _flag(name, ",".join("+".join(map(str, dims)) for dims in modes))
+            elif value is False and name in ("despike", "register"):
+                words.append(f"--no-{name}")
+            elif name in _ARRAY_OPTIONS and not isinstance(value, str | os.PathLike):
+                words += _flag(name, name.upper())
+            else:
+                value = _builtin_value(name, value)
+                words += _flag(name, "none" if value in ((), []) else value)
+        return _joined(words)
+
+    def code(self) -> str:
+        paths = self.paths
+        data = repr(paths if len(paths) > 1 else paths[0]) if paths else "data"
+        options = {
+            name: _Code(name) if name in _ARRAY_OPTIONS and not _names_files(value) else value
+            for name, value in self.options.items()
+        }
+        call = f"hsparafac.{self.function}({_arguments([data], options)})"
+        call = f"study = {call}" if self.function == "batch" else f"model = {call}.model"
+        return f"import hsparafac\n{call}"
+
+
+def _names_files(value: Any) -> bool:
+    if isinstance(value, Mapping | list | tuple):
+        return all(map(_names_files, value.values() if isinstance(value, Mapping) else value))
+    return isinstance(value, str | os.PathLike)
+
+
+def _reference_texts(given: Any) -> Iterator[str]:
+    if isinstance(given, Mapping):
+        yield from (f"{name}={next(_reference_texts(item))}" for name, item in given.items())
+    elif isinstance(given, list | tuple):
+        yield from dict.fromkeys(text for item in given for text in _reference_texts(item))
+    else:
+        yield os.fspath(given) if _names_files(given) else "REFERENCE"
+
+
+def _as_arguments(paths: Sequence[str]) -> list[str]:
+    return [f"./{path}" if path.startswith("-") else path for path in paths]
+
+
+def _joined(words: list[str]) -> str:
+    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 
 class _Code(str):

@@ -88,11 +88,14 @@ def detector_findings(
     return findings
 
 
-def noise_of(findings: Findings, calibration: Calibration | None) -> EMCCDNoise | None:
+def noise_of(
+    findings: Findings, calibration: Calibration | None, binning: int = 1
+) -> EMCCDNoise | None:
     """The noise model that weights the values, or None if their noise seems constant.
 
     Only the product of gain and excess matters, and that is the slope of the variance. A slope that
-    is too uncertain to report as a gain still gives better weights than none.
+    is too uncertain to report as a gain still gives better weights than none. With `binning`, it is
+    the noise of a sum of that many pixels squared.
     """
     gain, excess = findings.value("gain"), findings.value("excess", 2.0)
     slope, intercept = _variance_line(calibration, findings.value("spikes", False))
@@ -104,7 +107,9 @@ def noise_of(findings: Findings, calibration: Calibration | None) -> EMCCDNoise 
         if calibration is None:
             return None
         read = _rounded(math.sqrt(max(intercept + slope * findings.value("offset", 0.0), 0.0)))
-    return EMCCDNoise(gain, max(read, _rounded(MIN_READ_NOISE * gain * excess, 2)), excess)
+    return EMCCDNoise(
+        gain, max(read * binning, _rounded(MIN_READ_NOISE * gain * excess, 2)), excess
+    )
 
 
 def _variance_line(calibration: Calibration | None, has_spikes: bool) -> tuple[float, float]:

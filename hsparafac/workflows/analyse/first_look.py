@@ -5,27 +5,33 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from ...engine.assess.thresholds import MIN_IMAGE_PIXELS
 from ...engine.calibrate.calibration import Calibration, calibrate
+from ...engine.job import Cube
 from ...errors import HsparafacError
 from ...frontend.axis_mapping import check_bad_channels, pixel_modes, prepare_cube
 from ...frontend.data import LabelledData
 from ...frontend.drift import Registration, Shifts, round_shifts
 from ...frontend.pmf_job import is_two_way
+from ...io.readers.pixels import bounding_box
+from ...io.readers.registered import common_region
 from ...labelled.registered import describe_drift, recorded_shifts
 from ...pretreatment import Pretreatment
+from ...schema import ModeSchema
 from ...streaming.layout import Layout
-from ...streaming.passes.sample import Extremes, read_sample
+from ...streaming.passes.sample import Extremes, SampleSize, read_sample
 from ...streaming.runtime.allocator import release_free_memory
 from ...streaming.runtime.progress import stage
 from ...streaming.runtime.resources import local_parallel_map
 from ...streaming.sampling import PixelSample
+from ...streaming.sources import source_of
 from ..findings import Finding, estimated, given, unknown
+from .field import Field
 from .loading import copy_if_remote
 
 
@@ -67,53 +73,125 @@ def registration_of(
         return None, unknown(str(error))
 
 
-def first_look(
-    data: LabelledData, known: Pretreatment, registration: Registration | None, seed: int
-) -> FirstLook:
-    """Read the cube once. If that finds a lost frame, measure the drift again without it."""
-    schema, modes = data.schema, pixel_modes(data.schema)
-    check_bad_channels(schema, known.bad_channels)
-    cube = prepare_cube(data, replace(known, bad_channels=()), **modes, notices=False)[1]
+def raw_cube(data: LabelledData, known: Pretreatment) -> Cube:
+    """The cube whose raw values are sampled. Its bad channels are still there."""
+    check_bad_channels(data.schema, known.bad_channels)
+    modes = pixel_modes(data.schema)
+    return prepare_cube(data, replace(known, bad_channels=()), **modes, notices=False)[1]
+
+
+def read_raw(
+    data: LabelledData,
+    cube: Cube,
+    registration: Registration | None,
+    seed: int,
+    size: SampleSize | None = None,
+) -> tuple[PixelSample, Extremes, Callable[[], Shifts | None]]:
+    """Read the sample and the extremes. The function that is returned measures the drift."""
     statistics: list[Callable[..., Any]] = [
         partial(Extremes.of, missing=cube.preprocessing.missing)
     ]
-    if registration:
+    if registration and registration.cube is data.array:
         statistics.append(partial(registration.binning.block_sums, cube.layout))
     with cube.blocks() as blocks:
-        sample, (extremes, *band_sums) = read_sample(blocks, seed, statistics)
+        sample, (extremes, *band_sums) = read_sample(blocks, seed, statistics, size)
+    if registration is None or not band_sums:
+        shifts = _read_shifts(registration) if registration else None
+        return sample, extremes, lambda: shifts
+    return sample, extremes, lambda: registration.shifts(registration.binning.images(*band_sums))
+
+
+def calibration_of(
+    schema: ModeSchema,
+    cube: Cube,
+    sample: PixelSample,
+    extremes: Extremes,
+    known: Pretreatment,
+    size: int,
+) -> Calibration | None:
+    """Calibrate the detector, if there is one. The extremes are those of `size` values."""
     if extremes.maximum == np.fmin.reduce(extremes.lowest, axis=None):
         raise HsparafacError(
             f"Every value is {extremes.maximum:g}, so there is nothing to resolve. Check the file "
             "and the selection."
         )
-    is_counts = data.array.dtype.kind in "iu" and cube.layout.lengths[0] >= MIN_IMAGE_PIXELS
-    is_detector = "pixel" in schema.modes or (is_counts and modes["wide"] is not None)
+    is_counts = cube.source.dtype.kind in "iu" and cube.layout.lengths[0] >= MIN_IMAGE_PIXELS
+    if not ("pixel" in schema.modes or (is_counts and pixel_modes(schema)["wide"] is not None)):
+        return None
+    is_lifetime = schema.names[schema.spectral_mode] == "lifetime"
+    return calibrate(cube, sample, extremes, known.bad_channels, is_lifetime, size)
 
-    def detector() -> Calibration | None:
-        if not is_detector:
-            return None
-        is_lifetime = schema.names[schema.spectral_mode] == "lifetime"
-        return calibrate(cube, sample, extremes, known.bad_channels, one_detector=is_lifetime)
 
-    def drift() -> Shifts | None:
-        if registration is None:
-            return None
-        return registration.shifts(registration.binning.images(*band_sums))
-
+def first_look(
+    data: LabelledData,
+    known: Pretreatment,
+    registration: Registration | None,
+    seed: int,
+    size: SampleSize | None = None,
+) -> FirstLook:
+    """Read the cube once. If that finds a lost frame, measure the drift again without it."""
+    cube = raw_cube(data, known)
+    sample, extremes, drift = read_raw(data, cube, registration, seed, size)
+    detector = partial(calibration_of, data.schema, cube, sample, extremes, known, data.array.size)
     release_free_memory()
     with stage("Measuring the detector and the drift"), local_parallel_map() as parallel_map:
         calibration, shifts = parallel_map(lambda measure: measure(), [detector, drift])
     release_free_memory()
     if registration and calibration and calibration.lost_frame_value is not None:
-        binning = replace(registration.binning, missing=calibration.lost_frame_value)
-        shifts = registration.shifts(binning.read(cube.source)[0])
+        shifts = _read_shifts(registration, calibration.lost_frame_value)
     return FirstLook(cube.layout, sample, calibration, shifts)
 
 
+class DriftMeasurement(NamedTuple):
+    """A `registration` with its `shifts`, or else the `finding` that says why there is none."""
+
+    registration: Registration | None
+    finding: Finding | None
+    shifts: Shifts | None = None
+
+    @classmethod
+    def set_up(cls, field: Field, asked: bool | None) -> DriftMeasurement:
+        """With a mask, the drift is measured in the box around it."""
+        cube, schema = field.data
+        if field.selection is not None:
+            box = bounding_box(field.selection.inside)
+            cube = cube.isel(dict(zip(field.grid("`mask`").sizes, box, strict=True)))
+        return cls(*registration_of(LabelledData(cube, schema), asked, field.request.missing))
+
+    def measured(self) -> DriftMeasurement:
+        """Measure the shifts in a read of their own."""
+        return self._replace(shifts=_read_shifts(self.registration) if self.registration else None)
+
+
+def _read_shifts(registration: Registration, lost_frame_value: float | None = None) -> Shifts:
+    binning = registration.binning
+    binning = binning if lost_frame_value is None else replace(binning, missing=lost_frame_value)
+    return registration.shifts(binning.read(source_of(registration.cube.data))[0])
+
+
+class CorrectedDrift(NamedTuple):
+    """A cube without its drift.
+
+    Attributes
+    ----------
+    options
+        Those of `register` that give it, or None if it is unchanged.
+    crop
+        The span of the input that it keeps, for each dimension that was registered.
+    """
+
+    cube: xr.DataArray
+    finding: Finding | None
+    options: dict[str, Any] | None = None
+    crop: dict[str, slice] = {}
+
+
 def correct_drift(
-    registration: Registration, shifts: Shifts, pretreatment: Pretreatment, whole_pixels: bool
-) -> tuple[xr.DataArray | None, dict[str, Any], Finding]:
-    """Return the registered cube (None without drift), its `register` options and the finding."""
+    cube: xr.DataArray, drift: DriftMeasurement, pretreatment: Pretreatment, whole_pixels: bool
+) -> CorrectedDrift:
+    registration, _, shifts = drift
+    if registration is None or shifts is None:
+        return CorrectedDrift(cube, drift.finding)
     pixels, notes = round_shifts(shifts.pixels, whole_pixels), [text for _, text in shifts.warnings]
     if not pixels.any():
         evidence_of_none = "No drift was found: every shift is within its standard error."
@@ -122,10 +200,12 @@ def correct_drift(
             if whole_pixels
             else evidence_of_none
         )
-        return None, {}, unknown(" ".join(notes)) if notes else estimated(0.0, evidence_of_none)
+        return CorrectedDrift(
+            cube, unknown(" ".join(notes)) if notes else estimated(0.0, evidence_of_none)
+        )
     given_marks = {"saturation": pretreatment.saturation, "missing": pretreatment.missing}
     marks = {name: value for name, value in given_marks.items() if value is not None}
-    registered = replace(registration, cube=copy_if_remote(registration.cube)).apply(pixels, marks)
+    registered = replace(registration, cube=copy_if_remote(cube)).apply(pixels, marks)
     total = recorded_shifts(registered.coords)
     largest_shift = float(np.linalg.norm(np.column_stack(list(total.values())), axis=1).max())
     evidence = " ".join(
@@ -135,8 +215,10 @@ def correct_drift(
             *notes,
         ]
     )
-    return (
+    region = common_region(pixels, [cube.sizes[dim] for dim in registration.image])
+    return CorrectedDrift(
         registered,
-        marks | ({"whole_pixels": True} if whole_pixels else {}),
         estimated(round(largest_shift, 1), evidence),
+        marks | ({"whole_pixels": True} if whole_pixels else {}),
+        dict(zip(registration.image, region, strict=True)),
     )

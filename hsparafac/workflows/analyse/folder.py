@@ -19,13 +19,14 @@ from ...model import Model, lazy_factors, model_state, signal_maps
 from ...paths import PathLike, is_url, local_path
 from ...plot.components import image_rates
 from ...streaming.runtime.allocator import release_free_memory
-from ..analysis_result import AnalysisResult
+from ..analysis_result import MODEL_FILE, SPECTRA_FILE, AnalysisResult
 from ..export.ome_tiff import write_tiff
-from ..export.tables import write_csv, write_rates
+from ..export.tables import write_csv, write_rates, write_table
 from ..report.page import write_page
 
-_MODEL, _REPORT, _MAPS = "model.zarr", "report.html", "maps.ome.tif"
-_SPECTRA, _DECAYS, _RATES = "spectra.csv", "decays.csv", "rates.csv"
+Writers = dict[str, Callable[[Path], None]]
+REPORT_FILE, CROSSTALK_FILE, REGIONS_FILE = "report.html", "crosstalk.csv", "regions.csv"
+_MAPS, _DECAYS, _RATES = "maps.ome.tif", "decays.csv", "rates.csv"
 # Release 2 wrote no manifest. These are the names of its files, and how each of them begins.
 _RELEASE_2_FILES = {
     r"report\.html": rb'<!DOCTYPE html>.*<section id="verdict">',
@@ -39,7 +40,7 @@ def check_folder(
     folder: PathLike,
     overwrite: bool,
     inputs: Iterable[PathLike],
-    names: Collection[str] = (_MODEL, _REPORT, _SPECTRA),
+    names: Collection[str] = (MODEL_FILE, REPORT_FILE, SPECTRA_FILE),
 ) -> dict[str, bool]:
     """Refuse a folder that cannot take files of these names. It need not exist yet.
 
@@ -67,8 +68,8 @@ def check_folder(
                 f"{target / name} already exists and no analysis wrote it. So it is not "
                 "overwritten, even on request. Move it, or choose another folder."
             )
-    if earlier.get(_MODEL):
-        check_output(target / _MODEL, STORE, overwrite)
+    if earlier.get(MODEL_FILE):
+        check_output(target / MODEL_FILE, STORE, overwrite)
     return earlier
 
 
@@ -82,16 +83,32 @@ def _earlier_files(folder: Path) -> dict[str, bool]:
         if re.fullmatch(name, path.name) and path.is_file()
         if re.match(start, head(path, 2**14), re.S)
     ]
-    is_analysis = _REPORT in names and (folder / _MODEL).is_dir()
-    return dict.fromkeys([_MODEL, *names], True) if is_analysis else {}
+    is_analysis = REPORT_FILE in names and (folder / MODEL_FILE).is_dir()
+    return dict.fromkeys([MODEL_FILE, *names], True) if is_analysis else {}
 
 
 def write_folder(result: AnalysisResult, folder: PathLike, overwrite: bool) -> list[str]:
-    """Write the folder. An earlier analysis's files are removed, unless they were edited since."""
-    model, target = result.model, local_path(folder)
-    writers: dict[str, Callable[[Path], None]] = {_MODEL: model.save, **_table_writers(model)}
-    writers[_REPORT] = partial(write_page, model, result.cube, result, None)
-    earlier = check_folder(folder, overwrite, model_state(model).schema.origins, writers)
+    """Write an analysis's folder."""
+    model, writers = result.model, result_writers(result)
+    if result.crosstalk is not None:
+        writers[CROSSTALK_FILE] = partial(write_table, result.crosstalk)
+    writers[REPORT_FILE] = partial(write_page, model, result.cube, result, None)
+    return write_files(writers, folder, overwrite, model_state(model).schema.origins)
+
+
+def result_writers(result: AnalysisResult) -> Writers:
+    """The writers of the model, the maps and the tables."""
+    writers: Writers = {MODEL_FILE: result.model.save, **_table_writers(result.model)}
+    if result.regions is not None:
+        writers[REGIONS_FILE] = partial(write_table, result.regions)
+    return writers
+
+
+def write_files(
+    writers: Writers, folder: PathLike, overwrite: bool, inputs: Iterable[PathLike]
+) -> list[str]:
+    """Write all files or none. Earlier results are removed, unless they were edited since."""
+    target, earlier = local_path(folder), check_folder(folder, overwrite, inputs, writers)
     unchanged = [name for name in earlier if earlier[name]]
     renamed = {
         name: _edited_name(target, name)
@@ -113,9 +130,9 @@ def _edited_name(folder: Path, name: str) -> str:
     return next(free for free in names if not os.path.lexists(folder / free))
 
 
-def _table_writers(model: Model) -> dict[str, Callable[[Path], None]]:
+def _table_writers(model: Model) -> Writers:
     """The maps are in counts and the other modes sum to one, so their product is the fit."""
-    schema, writers = model_state(model).schema, dict[str, Callable[[Path], None]]()
+    schema, writers = model_state(model).schema, Writers()
     multipliers = count_multipliers(lazy_factors(model), schema.map_mode)
 
     def write_mode(write: Callable[..., None], mode_index: int, path: Path) -> None:
@@ -123,11 +140,13 @@ def _table_writers(model: Model) -> dict[str, Callable[[Path], None]]:
             values = signal_maps(model)
         else:
             values = model.loadings[schema.names[mode_index]] * multipliers[mode_index]
-        write(values, model.names, path)
+        write(values, path=path)
 
     for index, (mode, dims) in enumerate(schema.modes.items()):
         if index == schema.pixel_mode and len(dims) > 1:
-            writers[_MAPS] = partial(write_mode, write_tiff, index)
+            writers[_MAPS] = partial(
+                write_mode, partial(write_tiff, names=model.names, colours=model.colours), index
+            )
             continue
         name = (
             f"loadings-{index}-{re.sub(r'[^A-Za-z0-9_]', '', str(mode))[:40]}".rstrip("-") + ".csv"
@@ -135,8 +154,8 @@ def _table_writers(model: Model) -> dict[str, Callable[[Path], None]]:
         if mode in DECAYING_MODES and _DECAYS not in writers:
             name = _DECAYS
         elif index == schema.spectral_mode:
-            name = _SPECTRA
-        writers[name] = partial(write_mode, write_csv, index)
+            name = SPECTRA_FILE
+        writers[name] = partial(write_mode, partial(write_csv, components=model.names), index)
     if rates := image_rates(model):
-        writers[_RATES] = partial(write_rates, rates)
+        writers[_RATES] = partial(write_rates, rates, model.names)
     return writers

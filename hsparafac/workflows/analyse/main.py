@@ -2,42 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Unpack
 
 from ... import checks
 from ...aliases import Data, DataOrTable
 from ...diagnostics.scan import LazyModels, scan_of
-from ...engine.assess.verdict import RankChoice
-from ...engine.job import Job
 from ...engine.routes.reweighted import solve_irls
-from ...errors import HsparafacError, entry_point
-from ...frontend.any_job import any_job, any_settings
-from ...frontend.axis_mapping import AxisMapping
-from ...frontend.data import LabelledData, open_companion, read_data
-from ...frontend.likelihood import likelihood_named
-from ...frontend.options import FitOptions
-from ...frontend.pmf_job import is_two_way
-from ...frontend.results import build_model, residual_sums_of, to_model
+from ...errors import entry_point
+from ...frontend.results import with_warnings
 from ...io.open import open_cube
 from ...io.tables.read import read_table
 from ...model import Model
-from ...pretreatment import Pretreatment
 from ...schema import Modes
-from ...streaming.lazy.rows import MemoryBudget
+from ...streaming.passes.sample import SAMPLE_SIZE, SampleSize, read_sample
 from ...streaming.runtime.progress import shown_as
-from ..findings import GIVEN, Finding, Findings, estimated, given, unknown
+from ...streaming.sampling import PixelSample
+from ..references.known import known_components
+from ..references.sources import ReferenceSources
 from .advice import advice
 from .analysis import Analysis
-from .calls import ExplicitCall
-from .detector import detector_findings, known_findings
-from .first_look import correct_drift, first_look, registration_of
-from .loading import read_once
-from .options import fit_options
+from .field import Field
+from .first_look import DriftMeasurement, first_look
+from .fitting import FieldFit
+from .options import settings_for, stated_findings
 from .reading import FileKeywords, open_data
-from .transmitted import without_transmitted_light
+from .request import RegionSource, Request
+from .result import analysis_of, rank_finding
+from .separate_fields import separate_fields
 
 
 @entry_point
@@ -45,7 +38,14 @@ from .transmitted import without_transmitted_light
 def analyse(
     data: DataOrTable,
     *,
+    references: ReferenceSources = None,
     rank: int | None = None,
+    colours: Mapping[str, str] | None = None,
+    mask: RegionSource | None = None,
+    regions: RegionSource | None = None,
+    channels: Sequence[int] | None = None,
+    wavelength_range: tuple[float, float] | None = None,
+    binning: int = 1,
     offset: float | None = None,
     gain: float | None = None,
     read_noise: float | None = None,
@@ -62,7 +62,7 @@ def analyse(
     seed: int = 0,
     **opening: Unpack[FileKeywords],
 ) -> Analysis:
-    """Find the dyes in a spectral image or series, without being told anything about it.
+    """Find the dyes in a spectral image or series, with or without knowing them.
 
     It measures the detector's offset, gain and faults, corrects any drift, chooses the number of
     components, and fits them with non-negative loadings. Every option is optional. One that you
@@ -73,8 +73,25 @@ def analyse(
     data : path, list of paths, array, xarray.DataArray or pandas.DataFrame
         Anything that `open_cube` or `read_table` opens, or an array. A single image or a table is
         fitted as by `pmf`, and anything else as by `parafac`.
+    references : path, array, table, Model, mapping or list, optional
+        Known dyes: single-stain images, a folder of them, tables of spectra, or an earlier model or
+        results folder. A mapping gives them names, and a list may mix all of these. Their spectra
+        are fixed and come first, and what they leave unexplained is added as further components.
     rank : int, optional
-        The number of components.
+        The number of components, including the references.
+    colours : mapping, optional
+        Colours for some components, by their names. By default they follow the emission.
+    mask : array or path, optional
+        An image that is not zero at the pixels to analyse, or a file of ImageJ's ROIs. The maps
+        are NaN elsewhere.
+    regions : array or path, optional
+        Regions for `Analysis.measure`. Their table is kept as `Analysis.regions`, and is saved.
+    channels : sequence of int, optional
+        The indices, from 0, of the channels to use. By default all.
+    wavelength_range : pair of float, optional
+        Use only the channels whose centres lie between these wavelengths, in nm.
+    binning : int, default 1
+        Sum squares of this many pixels in y and x before the fit.
     offset : float, optional
         The counts that the detector adds to every value.
     gain : float, optional
@@ -102,7 +119,8 @@ def analyse(
     likelihood : {"gaussian", "poisson"}, optional
         By default "poisson" if there are few photons, and otherwise weighted least squares.
     modes : mapping or sequence, optional
-        Which dimensions form each mode, as for `parafac`.
+        Which dimensions form each mode, as for `parafac`. By default stage positions are merged
+        into the pixels.
     seed : int, default 0
         The seed of the sample and of the starts.
     **opening
@@ -124,116 +142,69 @@ def analyse(
     >>> result.model.maps.sizes
     Frozen({'component': 4, 'y': 32, 'x': 32})
     """
+    keywords = {name: value for name, value in locals().items() if name not in ("data", "opening")}
     checks.option_names(analyse, opening, open_cube, read_table)
-    rank, seed = None if rank is None else checks.count("rank", rank), checks.count("seed", seed, 0)
-    stated = {"offset": offset, "gain": gain, "read_noise": read_noise, "excess": excess}
-    for name, value in (stated := stated | {"saturation": saturation}).items():
-        if value is not None and name in ("offset", "saturation"):
-            checks.number(name, value)
-        elif value is not None:
-            checks.number(name, value, 0, strict=True)
-    if likelihood is not None:
-        likelihood_named(likelihood)
-    opened = open_data(data, modes, dict(opening))
-    origins = read_data(opened.cube, modes).schema.origins
-    opened = opened._replace(cube=read_once(opened.cube))
-    source, modes, dark, bad_channels = without_transmitted_light(
-        opened, drop_channels, modes, dark, bad_channels
-    )
-    cube, schema = labelled = read_data(source.cube, modes)
-    if sum(length > 1 for length in schema.lengths) < 2:
-        raise HsparafacError(
-            f"There is nothing to resolve in data of the shape {dict(cube.sizes)}. The analysis "
-            "needs a spectrum for each of several pixels or samples."
-        )
-    findings, known = Findings(source.findings), known_findings(stated, cube.attrs)
-    pretreatment = Pretreatment(
-        dark=None if dark is None else open_companion(dark, cube),
-        saturation=known.value("ceiling"),
-        missing=missing,
-        bad_channels=() if bad_channels is None else bad_channels,
-    )
-    registration, drift = registration_of(labelled, register, missing)
-    first_read = first_look(labelled, pretreatment, registration, seed)
-    if first_read.calibration:
-        findings |= detector_findings(first_read.calibration, known, cube.attrs, schema)
-    else:
-        findings["detector"] = unknown(
-            "The data is not an image, so it has no dark pixels on which to measure the detector."
-        )
-        findings |= known
-    if despike is not None:
-        findings["spikes"] = given(bool(despike))
-    if bad_channels is not None:
-        findings.pop("dead_channels", None)
-        findings.pop("hot_channels", None)
-        findings["bad_channels"] = given(tuple(pretreatment.bad_channels))
-    options = fit_options(schema, pretreatment, first_read.calibration, findings, likelihood)
-    options |= {name: value for name, value in (("modes", modes), ("seed", seed)) if value}
+    request = Request.of({**keywords, **opening})
+    is_image = request.needs_analyse or regions is not None
+    field = Field.of(open_data(data, modes, dict(opening), is_image), request)
+    return _analysed(field)
 
-    registered, register_options = None, None
-    if registration and first_read.shifts:
-        whole_pixels = likelihood_named(findings.value("likelihood")).needs_whole_numbers
-        registered, marks, drift = correct_drift(
-            registration, first_read.shifts, options["pretreatment"], whole_pixels
-        )
-        register_options = None if registered is None else marks
-    if drift:
-        findings["drift"] = drift
-    fitted = cube if registered is None else registered
-    keywords = {name: value for name, value in options.items() if name != "rotate"}
-    mapping, job = any_job(
-        LabelledData(fitted, schema), rank or 1, FitOptions(**keywords), options.get("rotate", 0.0)
-    )
-    mapping = replace(
-        mapping, schema=replace(mapping.schema, origins=(*mapping.schema.origins, *origins))
-    )
-    sample = (
-        first_read.sample if registered is None and job.cube.layout == first_read.layout else None
-    )
-    job = replace(
-        job,
-        drift_is_known=first_read.shifts is not None and not first_read.shifts.warnings,
-        offset_is_known=findings.value("photon_counts", False),
-    )
-    del first_read
-    with job.cube.blocks() as blocks:
-        solution = solve_irls(job, blocks, rank, sample)
-    assert solution.rank_choice is not None
-    job = job.at_rank(rank or solution.rank_choice.suggested)
-    model = to_model(mapping, job, solution, any_settings(mapping, job))
-    for recommendation in (recommendations := advice(cube, schema)):
+
+def _analysed(field: Field) -> Analysis:
+    request, references, regions = field.request, field.references(), field.regions()
+    unrelated = separate_fields(field.source)
+    for warning in unrelated:
+        warning.issue()
+    fit, sample = _first_fit(field, request.register or (False if unrelated else request.register))
+    with fit.job.cube.blocks() as blocks:
+        if references:
+            sample = (
+                read_sample(blocks, request.seed, size=_sample_size(field))[0]
+                if sample is None
+                else sample
+            )
+            raw = fit.settings.options["pretreatment"]
+            fit = fit.with_references(
+                known_components(references, fit.job, sample, fit.mapping.schema, raw)
+            )
+        solution = solve_irls(fit.job, blocks, request.rank, sample)
+    del sample
+    model, choice = with_warnings(fit.model(solution)), solution.rank_choice
+    assert choice is not None
+    for recommendation in (recommendations := advice(*field.data)):
         recommendation.issue()
-    findings["rank"] = _rank_finding(solution.rank_choice, rank, has_advice=bool(recommendations))
+    texts = [text for _, text in (*unrelated, *recommendations)]
+    fit.findings["rank"] = rank_finding(choice, request.rank, has_advice=bool(texts))
     scan = None
-    if rank is None:
-        models = LazyModels(
-            len(solution.rank_choice.evidence), partial(_model_at, mapping, job), model
-        )
-        scan = scan_of(solution.rank_choice, models, None)
-    function = "pmf" if is_two_way(schema) else "parafac"
-    call = ExplicitCall(source, schema, function, model.rank, options, register_options, dark)
-    texts, residuals = [text for _, text in recommendations], residual_sums_of(mapping, solution)
-    return Analysis(model, scan, findings, texts, call.command(), call.code(), fitted, residuals)
+    if request.rank is None:
+        ranks = range(choice.evidence[0].rank, choice.evidence[-1].rank + 1)
+        scan = scan_of(choice, LazyModels(ranks, partial(_model_at, fit), model), None)
+    return analysis_of(fit, solution, model, regions, scan=scan, advice=texts)
 
 
-def _rank_finding(choice: RankChoice, rank: int | None, has_advice: bool) -> Finding:
-    if rank is None and has_advice:
-        caveat = "However, this kind of model does not suit the data: see the warnings."
-        return estimated(choice.suggested, f"{choice.summary} {caveat}", doubtful=True)
-    if rank is None:
-        return estimated(choice.suggested, choice.summary, doubtful=bool(choice.doubt))
-    if rank in choice.plausible:
-        return given(rank)
-    return Finding(rank, GIVEN, f"As given. The data suggest {choice.suggested}.", doubtful=True)
+def _first_fit(field: Field, register: bool | None) -> tuple[FieldFit, PixelSample | None]:
+    """Read the cube once and set up its job. The sample is returned if the job can use it."""
+    drift = DriftMeasurement.set_up(field, register)
+    known = field.known_pretreatment(stated_findings(field).value("ceiling"))
+    known = known if field.selection is None else field.selection.listed_pretreatment(known)
+    look = first_look(
+        field.inside, known, drift.registration, field.request.seed, _sample_size(field)
+    )
+    fit = FieldFit.of(
+        field, settings_for(field, look.calibration), drift._replace(shifts=look.shifts)
+    )
+    is_same = fit.register_options is None and fit.job.cube.layout == look.layout
+    return fit, look.sample if is_same else None
 
 
-def _model_at(mapping: AxisMapping, job: Job, rank: int) -> Model:
-    job = job.at_rank(rank)
-    with job.cube.blocks() as blocks:
-        return build_model(
-            mapping, job, solve_irls(job, blocks, rank), any_settings(mapping, job), MemoryBudget()
-        )
+def _sample_size(field: Field) -> SampleSize | None:
+    """With references, few spectra are sought, and the sample need only suit the detector."""
+    return None if field.request.references is None else (SAMPLE_SIZE[0] // 4, SAMPLE_SIZE[1])
+
+
+def _model_at(fit: FieldFit, rank: int) -> Model:
+    with fit.job.cube.blocks() as blocks:
+        return fit.model(solve_irls(fit.job.at_rank(rank), blocks, rank))
 
 
 analyze = analyse

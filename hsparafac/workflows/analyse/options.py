@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from ...engine.calibrate.calibration import Calibration
 from ...engine.likelihoods import GAUSSIAN, POISSON
@@ -13,8 +13,10 @@ from ...kernels.detector.despike import MIN_CHANNELS, MIN_STEPS
 from ...kernels.solvers.methods import IRLS
 from ...pretreatment import EMCCDNoise, Pretreatment
 from ...schema import ModeSchema
-from ..findings import Findings, estimated, given
-from .detector import noise_of
+from ..findings import Findings, estimated, given, unknown
+from .detector import detector_findings, known_findings, noise_of
+from .field import Field
+from .request import Request
 
 # Below this many photons in a pixel with light, least squares is less accurate than the Poisson
 # likelihood.
@@ -25,15 +27,62 @@ _HUBER_ALPHA = 4.0
 _ROWS_WITH_PURE_ONES = 1000
 
 
-def fit_options(
+class Settings(NamedTuple):
+    """What holds for every field of an experiment.
+
+    Attributes
+    ----------
+    options
+        The keywords for `parafac` or `pmf`. The noise is that of binned pixels, and the
+        pretreatment that of raw ones.
+    pixel_noise
+        The noise of raw pixels, or None if it seems constant.
+    """
+
+    findings: Findings
+    options: dict[str, Any]
+    pixel_noise: EMCCDNoise | None
+
+
+def stated_findings(field: Field) -> Findings:
+    """What the options or the file state about the detector."""
+    return known_findings(vars(field.request), field.data.array.attrs)
+
+
+def settings_for(field: Field, calibration: Calibration | None) -> Settings:
+    """Word the calibration as findings, and choose the options that follow from them."""
+    request, (cube, schema), known = field.request, field.data, stated_findings(field)
+    pretreatment = field.known_pretreatment(known.value("ceiling"))
+    if calibration:
+        findings = detector_findings(calibration, known, cube.attrs, schema)
+    else:
+        evidence = (
+            "The data is not an image, so it has no dark pixels on which to measure the detector."
+        )
+        findings = Findings({"detector": unknown(evidence), **known})
+    if request.despike is not None:
+        findings["spikes"] = given(bool(request.despike))
+    if field.bad_channels is not None:
+        findings.pop("dead_channels", None)
+        findings.pop("hot_channels", None)
+        findings["bad_channels"] = given(tuple(pretreatment.bad_channels))
+    options = _fit_options(schema, pretreatment, calibration, findings, request)
+    options |= {
+        name: value for name, value in (("modes", field.modes), ("seed", request.seed)) if value
+    }
+    return Settings(findings, options, noise_of(findings, calibration))
+
+
+def _fit_options(
     schema: ModeSchema,
     known: Pretreatment,
     calibration: Calibration | None,
     findings: Findings,
-    likelihood: str | None,
+    request: Request,
 ) -> dict[str, Any]:
     """Choose the keywords for `parafac` or `pmf`, and add the finding ``likelihood``."""
-    noise, has_spikes = noise_of(findings, calibration), findings.value("spikes", False)
+    likelihood, binning = request.likelihood, request.binning
+    noise, has_spikes = noise_of(findings, calibration, binning), findings.value("spikes", False)
     channels = schema.lengths[schema.spectral_mode]
     steps = math.prod(schema.lengths) // channels // schema.lengths[schema.size_mode]
     can_despike = steps >= MIN_STEPS and channels >= MIN_CHANNELS
@@ -51,7 +100,7 @@ def fit_options(
         "constraints": "nonnegative",
         "pretreatment": pretreatment,
     }
-    photons = _photons(schema, calibration, noise, findings)
+    photons = _photons(schema, calibration, noise, findings) * binning**2
     is_dim = (
         noise is not None
         and photons < _FEW_PHOTONS
@@ -84,13 +133,12 @@ def fit_options(
             )
         if noise and has_spikes:
             weighting, options["robust"] = f"{weighting} Outliers get less weight.", _HUBER_ALPHA
-        if is_two_way(schema) and (
-            "pixel" in schema.modes or schema.lengths[0] >= _ROWS_WITH_PURE_ONES
-        ):
+        has_pure_rows = "pixel" in schema.modes or schema.lengths[0] >= _ROWS_WITH_PURE_ONES
+        if is_two_way(schema) and has_pure_rows and request.references is None:
             options["rotate"] = "pure"
         finding = estimated(GAUSSIAN.name, brightness + weighting)
     findings["likelihood"] = given(likelihood) if likelihood else finding
-    if noise and "sigma" in options:
+    if noise and "sigma" in options and binning == 1:
         _note_raised_read_noise(findings, noise)
     return options
 

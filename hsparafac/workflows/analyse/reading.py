@@ -55,8 +55,13 @@ class OpenedData(NamedTuple):
         return len(self.paths) == 1 and is_table(self.paths[0])
 
 
-def open_data(data: Any, modes: Modes, opening: dict[str, Any]) -> OpenedData:
-    """Open the data. `opening` has options of `open_cube`, or of `read_table`."""
+def open_data(
+    data: Any, modes: Modes, opening: dict[str, Any], is_image: bool = False
+) -> OpenedData:
+    """Open the data. `opening` has options of `open_cube`, or of `read_table`.
+
+    With `is_image`, three axes without names are taken as one spectral image.
+    """
     several = isinstance(data, list | tuple) and len(data) > 0
     listed = list(data) if several else [data]
     if not all(isinstance(item, str | os.PathLike) for item in listed):
@@ -68,7 +73,7 @@ def open_data(data: Any, modes: Modes, opening: dict[str, Any]) -> OpenedData:
             xr.DataArray(), [os.fspath(item) for item in listed], dict(opening), Findings()
         )
         opened = opened._replace(cube=_opened(opened))
-    if modes is not None or not (names := _guess_dims(opened.cube)):
+    if modes is not None or not (names := _guess_dims(opened.cube, is_image)):
         return opened
     sizes = ", ".join(f"{dim} {size}" for dim, size in zip(names, opened.cube.shape, strict=True))
     evidence = (
@@ -105,9 +110,11 @@ def _opened(opened: OpenedData) -> xr.DataArray:
     return _opened(opened)
 
 
-def _guess_dims(cube: xr.DataArray) -> list[str] | None:
+def _guess_dims(cube: xr.DataArray, is_image: bool) -> list[str] | None:
     """Name the axes of a series of spectral images that has no names, or unusual ones."""
     dims = [str(dim) for dim in cube.dims]
+    if is_unnamed(cube) and cube.ndim == 3 and is_image:
+        return ["wavelength", "y", "x"] if likely_plane(cube.shape) else ["y", "x", "wavelength"]
     if is_unnamed(cube) and cube.ndim == 4:
         axis, names = likely_plane(cube.shape), ["time", "wavelength"]
         if axis != 1 and cube.shape[2 - axis] > cube.shape[3 - axis]:  # the shorter is the time

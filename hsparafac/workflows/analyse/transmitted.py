@@ -23,6 +23,7 @@ from .reading import OpenedData
 # The most values that are examined, and the levels of each further dimension among them. No
 # microscope with a detector for transmitted light has more channels than the last number.
 _VALUES, _LEVELS, _MAX_CHANNELS = 2**22, 4, 64
+_MIN_LINES = 32
 _REMEDY = "To fit it too, give `drop_channels=[]`."
 
 
@@ -33,6 +34,7 @@ class Fluorescence(NamedTuple):
     modes: Modes
     dark: Any
     bad_channels: Sequence[int] | None
+    dropped: tuple[int, ...] = ()
 
 
 def without_transmitted_light(
@@ -41,8 +43,12 @@ def without_transmitted_light(
     modes: Modes,
     dark: Any,
     bad_channels: Sequence[int] | None,
+    unselected: tuple[int, ...] = (),
 ) -> Fluorescence:
-    """Drop the channels. Those that the user has named as bad stay, since the fit ignores them."""
+    """Drop those channels, and the `unselected` ones.
+
+    Transmitted light that the user has named as bad stays, since the fit ignores it.
+    """
     original, unchanged = source.cube, Fluorescence(source, modes, dark, bad_channels)
     bad = Pretreatment(bad_channels=() if bad_channels is None else bad_channels).bad_channels
     schema, dim = ModeSchema.of(original, modes), channel_dim(original)
@@ -53,8 +59,8 @@ def without_transmitted_light(
         dropped, source.findings["transmitted"] = finding.value, finding
         warn(finding.evidence)
     else:
-        return unchanged
-    if not dropped:
+        dropped = ()
+    if not (dropped := tuple(sorted({*dropped, *unselected}))):
         return unchanged
     cube = without_channels(original, dropped)
     selection = [f"data = data.drop_isel({dim}={list(dropped)})"]
@@ -87,7 +93,9 @@ def without_transmitted_light(
         ]
     opening = source.opening | {"drop_channels": dropped} if source.paths else source.opening
     source = source._replace(cube=cube, opening=opening, selection=tuple(selection))
-    return Fluorescence(source, modes, _dark_for(dark, original, cube, dropped), bad_channels)
+    return Fluorescence(
+        source, modes, _dark_for(dark, original, cube, dropped), bad_channels, dropped
+    )
 
 
 def _dark_for(dark: Any, original: xr.DataArray, cube: xr.DataArray, dropped: Sequence[int]) -> Any:
@@ -143,8 +151,13 @@ def _images(cube: xr.DataArray) -> np.ndarray | None:
     steps = {name: math.ceil(cube.sizes[name] / _LEVELS) for name in others}
     sample = cube.isel({name: slice(step // 2, None, step) for name, step in steps.items()})
     side = math.isqrt(_VALUES * math.prod(cube.sizes[name] for name in plane) // sample.size)
-    starts = {name: max(cube.sizes[name] - side, 0) // 2 for name in plane}
-    sample = sample.isel({name: slice(start, start + side) for name, start in starts.items()})
+    across = max(side, min(max(cube.chunksizes.get(plane[1], (0,))), side**2 // _MIN_LINES))
+    # Where chunks hold whole lines, a wide window has to decode far fewer of them than a square.
+    lengths = {plane[0]: min(side**2 // across, side), plane[1]: across}
+    starts = {name: max(cube.sizes[name] - lengths[name], 0) // 2 for name in plane}
+    sample = sample.isel(
+        {name: slice(start, start + lengths[name]) for name, start in starts.items()}
+    )
     values = sample.transpose(dim, *plane, *others).values
     with np.errstate(all="ignore"):
         images = values.mean(axis=tuple(range(3, values.ndim)), dtype=float).reshape(

@@ -74,7 +74,7 @@ def export(
 
         layout = ImageLayout.of(array, "OME-Zarr")
         with new_store(path, overwrite, schema.origins) as store:
-            return write_ome_zarr(layout, model.names, store)
+            return write_ome_zarr(layout, model.names, model.colours, store)
     with new_file(path, kind_by_ending(path), overwrite, schema.origins) as partial:
         if ending == ".nc":
             write_netcdf(model.to_dataset(), partial)
@@ -83,7 +83,7 @@ def export(
         else:
             from .ome_tiff import write_tiff
 
-            write_tiff(array, model.names, partial)
+            write_tiff(array, model.names, model.colours, partial)
 
 
 def _chosen(model: Model, mode: Any) -> xr.DataArray:

@@ -12,7 +12,6 @@ import xarray as xr
 
 from ...frontend.pixel_size import micrometres_per_unit, pixel_size, positions
 from ...io.stores.large_variables import chunks_with_boxes
-from ...plot.colours import colour
 from .image_layout import ImageLayout, mean_step, seconds
 
 _TYPE = np.dtype("<f4")
@@ -20,8 +19,10 @@ _TYPE = np.dtype("<f4")
 _CLASSIC_BYTES = 2**32 - 2**25
 
 
-def write_tiff(maps: xr.DataArray, names: Sequence[str], path: Path) -> None:
-    """Write `maps`, which have the components last. Each becomes a channel with its name."""
+def write_tiff(
+    maps: xr.DataArray, names: Sequence[str], colours: Sequence[str], path: Path
+) -> None:
+    """Write `maps`, which have the components last. Each becomes a named, coloured channel."""
     import tifffile
 
     layout = ImageLayout.of(maps, "A TIFF")
@@ -31,7 +32,11 @@ def write_tiff(maps: xr.DataArray, names: Sequence[str], path: Path) -> None:
     is_big, offsets = maps.size * _TYPE.itemsize > _CLASSIC_BYTES, list[Any]()
     with tifffile.TiffWriter(path, bigtiff=is_big, byteorder="<", ome=True) as writer:
         for name, image in layout.images():
-            metadata = {"Name": name, "axes": letters, **_metadata(image, layout.axes, names)}
+            metadata = {
+                "Name": name,
+                "axes": letters,
+                **_metadata(image, layout.axes, names, colours),
+            }
             page_format: Any = {"shape": shape, "dtype": _TYPE, "photometric": "minisblack"}
             page_format |= _resolution(metadata)
             offsets.append(writer.write(metadata=metadata, returnoffset=True, **page_format))
@@ -42,10 +47,13 @@ def write_tiff(maps: xr.DataArray, names: Sequence[str], path: Path) -> None:
                 _write_box(file, offset, shape, corner, values.transpose(order).astype(_TYPE))
 
 
-def _metadata(image: xr.DataArray, axes: dict[str, str], names: Sequence[str]) -> dict[str, Any]:
+def _metadata(
+    image: xr.DataArray, axes: dict[str, str], names: Sequence[str], colours: Sequence[str]
+) -> dict[str, Any]:
     """The OME metadata. Each plane has its time and position, so cropped maps keep their place."""
-    colours = [_ome_colour(colour(index)) for index in range(len(names))]
-    metadata: dict[str, Any] = {"Channel": {"Name": list(names), "Color": colours}}
+    metadata: dict[str, Any] = {
+        "Channel": {"Name": list(names), "Color": list(map(_ome_colour, colours))}
+    }
     lengths = {letter: image.sizes[dim] for letter, dim in axes.items()}
     grid, planes = (lengths.get("T", 1), len(names), lengths.get("Z", 1)), dict[str, list[Any]]()
     for letter, dim in axes.items():

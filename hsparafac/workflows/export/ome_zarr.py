@@ -16,7 +16,6 @@ from ...io.readers import zarr_array as codec
 from ...io.stores.output import Store
 from ...io.stores.results import zarr_entries
 from ...kernels.algebra import Array
-from ...plot.colours import colour
 from ...streaming.layout import BLOCK_BYTES
 from ...streaming.lazy.rows import in_memory
 from .image_layout import ImageLayout, mean_step, seconds
@@ -26,7 +25,9 @@ _SIDE, _SMALLEST = 512, 64
 _TYPE, _VERSION = np.dtype("<f4"), "0.5"
 
 
-def write_ome_zarr(layout: ImageLayout, names: Sequence[str], store: Store) -> None:
+def write_ome_zarr(
+    layout: ImageLayout, names: Sequence[str], colours: Sequence[str], store: Store
+) -> None:
     """Write the maps. Each level halves y and x by means. Several images follow bioformats2raw."""
     *outer, height, width = layout.sizes.values()
     lines = max(min(_SIDE, 2 * BLOCK_BYTES // (8 * width * len(names))) // 2 * 2, 2)
@@ -56,7 +57,7 @@ def write_ome_zarr(layout: ImageLayout, names: Sequence[str], store: Store) -> N
             for _ in bands:
                 poll()
         descriptions[group] = _metadata(maps, layout.axes, len(sides), name)
-        descriptions[group]["omero"] = _display(name, names, ranges)
+        descriptions[group]["omero"] = _display(name, names, colours, ranges)
 
     def describe(root: zarr.Group) -> None:
         if layout.separate:
@@ -144,10 +145,12 @@ def _metadata(maps: xr.DataArray, dims: dict[str, str], levels: int, name: str) 
     return {"version": _VERSION, "multiscales": [image]}
 
 
-def _display(name: str, components: Sequence[str], ranges: Array) -> dict[str, Any]:
+def _display(
+    name: str, components: Sequence[str], colours: Sequence[str], ranges: Array
+) -> dict[str, Any]:
     channels = []
     for index, (low, high) in enumerate(ranges.tolist()):
         window = dict.fromkeys(("min", "start"), low) | dict.fromkeys(("max", "end"), high or 1.0)
-        look = {"color": colour(index)[1:].upper(), "active": True, "window": window}
+        look = {"color": colours[index][1:], "active": True, "window": window}
         channels.append({"label": components[index], **look})
     return {"name": name, "channels": channels, "rdefs": {"model": "color"}}

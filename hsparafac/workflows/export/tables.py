@@ -1,4 +1,4 @@
-"""Loadings and rates as CSV tables."""
+"""Loadings, rates and measurements as CSV tables."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from ...io.stores.large_variables import chunks_with_boxes
@@ -38,14 +39,14 @@ def write_csv(array: xr.DataArray, components: Sequence[str], path: Path) -> Non
             )
 
 
-def write_rates(rates: Mapping[Any, xr.Dataset], path: Path) -> None:
+def write_rates(rates: Mapping[Any, xr.Dataset], names: Sequence[str], path: Path) -> None:
     """`decay_rates` of some modes, with a line for each component."""
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         for index, (mode, mode_rates) in enumerate(rates.items()):
             table = mode_rates.drop_vars("fit")
             if not index:
-                writer.writerow(["component", "mode", "rate_unit", *table.data_vars])
+                writer.writerow(["component", "mode", "rate_unit", *table.data_vars, "name"])
             unit = _as_text(mode_rates["rate"].attrs["units"])
             for row in zip(
                 mode_rates["component"].values,
@@ -58,5 +59,16 @@ def write_rates(rates: Mapping[Any, xr.Dataset], path: Path) -> None:
                         mode,
                         unit,
                         *("" if value != value else _as_text(value) for value in row[1:]),
+                        _as_text(names[row[0]]),
                     ]
                 )
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    """A table with its index as the first columns, and NaN as empty cells."""
+    table = table.reset_index(allow_duplicates=True)
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(map(_as_text, table.columns))
+        for row in table.itertuples(index=False):
+            writer.writerow("" if value != value else _as_text(value) for value in row)

@@ -11,7 +11,7 @@ from ...model import Model, likelihood_of_model, model_state
 from ...phrases import counted, listing
 from ...plot.components import image_rates
 from ..analysis_result import AnalysisResult
-from ..findings import ESTIMATED, GIVEN, METADATA
+from ..findings import ESTIMATED, GIVEN, METADATA, Findings
 from .wording import components, sizes
 
 _CHEMOMETRICS, _CHEMOLAB = (
@@ -64,6 +64,11 @@ def _treatment(model: Model, analysis: AnalysisResult | None) -> Iterator[str]:
             else ""
         )
         yield f"An offset of {pretreatment.offset:g} counts{detail} was subtracted."
+    findings = analysis.findings if analysis else Findings()
+    if factor := findings.value("binning"):
+        yield f"The pixels were binned {factor} × {factor}."
+    if pixels := findings.value("mask"):
+        yield f"Only the {counted(pixels, 'pixel')} inside a mask were used."
     if pretreatment.dark is not None:
         yield "A dark signal was subtracted."
     gaps = {
@@ -113,7 +118,12 @@ def _fit(model: Model) -> Iterator[str]:
         loss += f" with Huber's loss (α = {settings['robust']:g})"
     name = _MODELS.get(settings.get("model", ""), _MODELS["parafac"])
     yield f"The data were resolved into {components(model.rank)} by {name}, fitted by {loss}."
-    constraints = settings.get("constraints", {})
+    constraints, references = settings.get("constraints", {}), model_state(model).reference_count
+    if references:
+        yield f"The spectra of {listing(model.names[:references])} were fixed to references."
+        constraints = {
+            mode: [name for name in names if name != "fixed"] for mode, names in constraints.items()
+        }
     if len(constraints) == len(model.modes) and all(
         names == ["nonnegative"] for names in constraints.values()
     ):
@@ -123,7 +133,8 @@ def _fit(model: Model) -> Iterator[str]:
         listed = listing(descriptions).replace("nonneg", "non-neg")
         yield f"The loadings were constrained: {listed}."
     if settings.get("rotate") == "pure":
-        yield "The rotation was fixed by taking the spectra of the purest pixels."
+        spectra = "other spectra from" if references else "spectra of"
+        yield f"The rotation was fixed by taking the {spectra} the purest pixels."
     elif settings.get("core"):
         yield "The fit began on a Tucker1 compression (Van Benthem & Keenan 2008)."
     if len(model.start_losses) > 1:
@@ -138,4 +149,8 @@ def _rank(model: Model, analysis: AnalysisResult | None) -> Iterator[str]:
         tests += ["the improvement in fit from rank to rank"]
         if len(model.modes) > 2:
             tests.append("core consistency (Bro & Kiers 2003)")
-        yield f"The rank was chosen from 1 to {len(scan.table)} by {listing(tests)}."
+        tests = tests[:2] if model_state(model).reference_count else tests
+        first, last = scan.table.index[[0, -1]]
+        yield f"The rank was chosen from {first} to {last} by {listing(tests)}."
+    if analysis and analysis.regions is not None:
+        yield "The counts of each region are from a fit of its summed data."

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import base64
-import io
 from collections.abc import Iterator
 from html import escape
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +15,12 @@ from ...labelled.registered import describe_drift, recorded_shifts
 from ...model import Model, model_state
 from ...plot import style
 from ...plot.checks import draw_residuals
-from ...plot.colours import colour
 from ...plot.components import ComponentRows
 from ...streaming.runtime.progress import stage
 from ...summary import html_table, summary_facts
 from ..analysis_result import AnalysisResult
 from . import viewer, wording
+from .markup import asset, crosstalk_section, page_start, paragraph, picture
 from .methods import methods
 
 # Beyond this many components their pictures get coarser, to keep the file small.
@@ -33,55 +30,30 @@ _FULL_RESOLUTION_COMPONENTS = 12
 def write_page(
     model: Model, data: Any, analysis: AnalysisResult | None, title: str | None, path: Path
 ) -> None:
-    heading, shares = escape(title or wording.title(model)), wording.shares(model)
+    shares = wording.shares(model)
     with stage("Writing the report"), path.open("w", encoding="utf-8", errors="replace") as file:
-        file.write(
-            '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">'
-            '<meta name="viewport" content="width=device-width"><link rel="icon" href="data:,">'
-            f"<title>{heading}</title><style>{_asset('report.css')}</style></head><body>"
-            f'<h1>{heading}</h1><p class="aside">{escape(wording.about(model))}</p>'
-        )
+        file.write(page_start(title or wording.title(model), wording.about(model)))
         file.writelines(_verdict(model, analysis))
         if style.is_image(model.loadings[model_state(model).schema.map_mode]):
             file.write(
-                f"<h2>Composite</h2>{viewer.markup(model)}<script>{_asset('viewer.js')}</script>"
+                f"<h2>Composite</h2>{viewer.markup(model)}<script>{asset('viewer.js')}</script>"
             )
         file.writelines(_components(model, shares))
+        if analysis and analysis.crosstalk is not None:
+            file.write(crosstalk_section(analysis.crosstalk))
         file.writelines(_checks(model, data, analysis))
         file.writelines(_methods(model, analysis))
         file.write("</body></html>")
 
 
-def _asset(name: str) -> str:
-    return files(__package__).joinpath(name).read_text("utf-8")
-
-
-def _paragraph(text: str, kind: str = "") -> str:
-    return f'<p class="{kind}">{escape(text)}</p>' if kind else f"<p>{escape(text)}</p>"
-
-
-def _picture(name: str, figure: Any, dpi: int = 110) -> str:
-    """Embed a figure. Its images are freed at once, since only the collector frees a figure."""
-    figure.savefig(buffer := io.BytesIO(), format="png", dpi=dpi, metadata={"Software": None})
-    if figure.canvas.manager is not None:
-        from matplotlib.pyplot import close
-
-        close(figure)
-    for ax in figure.axes:
-        for image in ax.images[:]:
-            image.remove()
-    source = base64.b64encode(buffer.getvalue()).decode()
-    return f'<img alt="{escape(name)}" src="data:image/png;base64,{source}">'
-
-
 def _verdict(model: Model, analysis: AnalysisResult | None) -> Iterator[str]:
     yield '<section id="verdict"><h2>Verdict</h2>'
-    yield _paragraph(wording.count(model), "lead")
-    yield _paragraph(wording.rank_reason(model, analysis.scan if analysis else None))
+    yield paragraph(wording.count(model), "lead")
+    yield paragraph(wording.rank_reason(model, analysis.scan if analysis else None))
     yield "<h3>Warnings</h3>"
     warnings = wording.all_warnings(model, analysis)
-    yield from (_paragraph(text, "warning") for text in warnings)
-    yield "" if warnings else _paragraph(wording.without_warnings(model))
+    yield from (paragraph(text, "warning") for text in warnings)
+    yield "" if warnings else paragraph(wording.without_warnings(model))
     yield "</section>"
 
 
@@ -89,21 +61,24 @@ def _components(model: Model, shares: Any) -> Iterator[str]:
     yield "<h2>Components</h2>"
     rows = ComponentRows(model, in_counts=True)
     dpi = int(110 * min(1, (_FULL_RESOLUTION_COMPONENTS / model.rank) ** 0.5))
-    for index in range(model.rank):
+    for index, name in enumerate(model.names):
         figure, (cells,) = style.grid(None, 1, len(rows.modes), (rows.cell[0] + 0.2, rows.cell[1]))
         rows.draw(index, cells)
         if not rows.has_text_labels:
             _set_margins(figure, cells)
         yield (
-            f'<section class="component" style="--tint:{colour(index)}"><h3>Component {index}</h3>'
+            f'<section class="component" style="--tint:{model.colours[index]}">'
+            f"<h3>{escape(name)}</h3>"
         )
         facts = list(wording.component_facts(model, index, shares, rows.rates))
-        if rows.is_background(index):
+        if index < model_state(model).reference_count:
+            facts.append("Spectrum from a reference")
+        elif rows.is_background(index):
             facts.append("Flat over the image, like a background")
-        yield _paragraph(" · ".join(facts))
-        yield _picture(f"The loadings of component {index}", figure, dpi) + "</section>"
+        yield paragraph(" · ".join(facts))
+        yield picture(f"The loadings of {name}", figure, dpi) + "</section>"
     if model.shifts is not None:
-        yield "<h2>Shifts</h2>" + _picture("Shifts", plot.shifts(model), dpi)
+        yield "<h2>Shifts</h2>" + picture("Shifts", plot.shifts(model), dpi)
 
 
 def _set_margins(figure: Any, cells: Any) -> None:
@@ -120,42 +95,42 @@ def _set_margins(figure: Any, cells: Any) -> None:
 def _checks(model: Model, data: Any, analysis: AnalysisResult | None) -> Iterator[str]:
     yield "<h2>Residuals</h2>"
     if data is None or isinstance(data, Compression):
-        yield _paragraph(
+        yield paragraph(
             interface.current().spell("To see them, give the data to the report with `data`.")
         )
     else:
         is_summed = analysis and analysis.residual_sums and data is analysis.cube
         sums = analysis.residual_sums if analysis and is_summed else None
         figure = draw_residuals(model, sums or diagnostics.residual_sums(model, data))
-        yield _paragraph(wording.RESIDUALS) + _picture("Residuals", figure)
+        yield paragraph(wording.RESIDUALS) + picture("Residuals", figure)
     yield from _rank_evidence(model, data, analysis)
     shifts = recorded_shifts(model_state(model).schema.coords)
     if shifts:
-        yield "<h2>Drift</h2>" + _paragraph(f"Corrected before the fit: {describe_drift(shifts)}.")
-        yield _picture("Drift", plot.drift(model))
+        yield "<h2>Drift</h2>" + paragraph(f"Corrected before the fit: {describe_drift(shifts)}.")
+        yield picture("Drift", plot.drift(model))
     elif analysis and "drift" in analysis.findings:
         finding = analysis.findings["drift"]
-        yield "<h2>Drift</h2>" + _paragraph(f"None was corrected. {finding.evidence}")
+        yield "<h2>Drift</h2>" + paragraph(f"None was corrected. {finding.evidence}")
 
 
 def _rank_evidence(model: Model, data: Any, analysis: AnalysisResult | None) -> Iterator[str]:
     yield "<h2>Rank evidence</h2>"
     if analysis and analysis.scan:
         _set_margins(figure := plot.scan(analysis.scan), figure.axes)
-        yield _picture("Rank evidence", figure, 90)
+        yield picture("Rank evidence", figure, 90)
         return
-    yield _paragraph(
+    yield paragraph(
         interface.current().spell(
             "No other ranks were tried. `analyse()` and `rank_scan()` compare them."
         )
     )
     if data is not None and model.shifts is None and len(model.modes) > 2:
         value = diagnostics.core_consistency(model, data)
-        yield _paragraph(
+        yield paragraph(
             f"The core consistency is {value:.2f} %. Below 50, the rank may be too high."
         )
     if isinstance(data, Compression):
-        yield _picture("Eigenvalues", plot.eigenvalues(data))
+        yield picture("Eigenvalues", plot.eigenvalues(data))
 
 
 def _methods(model: Model, analysis: AnalysisResult | None) -> Iterator[str]:
@@ -167,9 +142,9 @@ def _methods(model: Model, analysis: AnalysisResult | None) -> Iterator[str]:
     yield "<details><summary>The fit in detail</summary>"
     yield html_table(facts | wording.details(model))
     if len(model.history) > 1 and not model.converged:
-        yield _picture("Convergence", plot.convergence(model))
+        yield picture("Convergence", plot.convergence(model))
     text, references = methods(model, analysis)
     yield (
-        f'</details><section id="methods"><h2>Methods</h2>{_paragraph(text)}<ul class="references">'
+        f'</details><section id="methods"><h2>Methods</h2>{paragraph(text)}<ul class="references">'
     )
     yield "".join(f"<li>{escape(reference)}</li>" for reference in references) + "</ul></section>"

@@ -15,7 +15,7 @@ from matplotlib.image import imsave
 from ...frontend.pixel_size import pixel_size
 from ...model import Model, model_state
 from ...plot import style
-from ...plot.colours import Layers, colour, scale_bar
+from ...plot.colours import Layers, scale_bar
 from ...plot.thinning import binned, drawn_dims, stacked_axes
 from .wording import totals
 
@@ -28,19 +28,19 @@ def markup(model: Model) -> str:
     map_mode = model_state(model).schema.map_mode
     maps = model.loadings[map_mode]
     plane = style.in_seconds(style.as_plane(binned(maps, _VALUES // max(model.rank, 4))))
-    layers = Layers.of(plane)
+    layers = Layers.of(plane, model.colours)
     highest = layers.values.max(axis=(0, 1)).clip(1e-300)
     # Encoding the square root spends the 256 levels where the noise is small.
     codes = np.rint(255 * np.sqrt(layers.values / highest)).astype(np.uint8).transpose(2, 0, 1)
     facts = {
         "axes": [{"name": str(dim), **_ticks(plane[dim])} for dim in plane.dims[:2]],
-        "colours": [colour(index) for index in range(model.rank)],
+        "colours": model.colours,
         "scales": (highest / layers.limits).tolist(),
         "signals": (highest * np.abs(np.delete(totals(model), map_mode, 0).prod(axis=0))).tolist(),
         "values": base64.b64encode(codes.tobytes()).decode(),
     }
     data = json.dumps(facts).replace("<", "\\u003c")
-    rows = "".join(_control(index) for index in range(model.rank))
+    rows = "".join(map(_control, model.names, model.colours))
     return (
         f'<div id="composite">{_picture(plane, layers)}<div><table><tr><th>Show</th>'
         f'<th>Contrast</th><th>Mixture</th></tr>{rows}</table><p id="pixel" class="aside">Point '
@@ -54,12 +54,12 @@ def _ticks(axis: xr.DataArray) -> dict[str, Any]:
     return {"ticks": labels, "unit": str(axis.attrs.get("units", ""))}
 
 
-def _control(component: int) -> str:
+def _control(name: str, colour: str) -> str:
     return (
-        f'<tr style="--tint:{colour(component)}"><td><label><input type="checkbox" '
-        f'checked> Component {component}</label></td><td><input type="range" min="-3" '
-        'max="3" step="0.1" value="0" aria-label="Contrast of component '
-        f'{component}"></td><td><output></output></td></tr>'
+        f'<tr style="--tint:{colour}"><td><label><input type="checkbox" '
+        f'checked> {escape(name)}</label></td><td><input type="range" min="-3" '
+        'max="3" step="0.1" value="0" aria-label="Contrast of '
+        f'{escape(name)}"></td><td><output></output></td></tr>'
     )
 
 
@@ -68,7 +68,7 @@ def _picture(plane: xr.DataArray, layers: Layers) -> str:
     down, across = (pixel_size(plane, dim) for dim in plane.dims[:2])
     ratio = width / height * (across / down if across and down else 1.0)
     subsample = slice(None, None, -(-max(height, width) // _STATIC_SIDE))
-    static = Layers(layers.values[subsample, subsample], layers.limits).to_rgb(list(range(rank)))
+    static = layers._replace(values=layers.values[subsample, subsample]).to_rgb(list(range(rank)))
     imsave(buffer := io.BytesIO(), static, format="png", metadata={"Software": ""})
     source = base64.b64encode(buffer.getvalue()).decode()
     scale = bar and f'<span class="bar" style="width:{100 * bar[0]:.3f}%">{bar[1]}</span>'

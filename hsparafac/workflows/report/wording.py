@@ -25,6 +25,12 @@ RESIDUALS = (
     "and time step. Noise gives sums that are flat, or that follow the signal. A missing "
     "component shows as a structure of its own, and movement shows as outlines."
 )
+CROSSTALK = (
+    "Noise makes a pixel with one dye seem to hold some of the others. Each row is a "
+    "pixel of typical brightness with only that component, and shows the share of its"
+    " counts that each is given. Dimmer pixels have more crosstalk, and the sums of "
+    "regions far less."
+)
 _NUMBERS = "no one two three four five six seven eight nine ten eleven twelve".split()  # noqa: SIM905
 _LIBRARIES = ("numpy", "scipy", "dask", "xarray", "zarr", "matplotlib")
 _LEFT_OUT = ("missing", "saturated", "spikes")
@@ -70,16 +76,21 @@ def all_warnings(model: Model, analysis: AnalysisResult | None) -> list[str]:
     if scan and scan.doubt:
         warnings.append(scan.doubt)
     if model.settings.get("rotate") == "pure":
-        warnings.append(
-            "A single image does not determine its components uniquely. These spectra were taken "
-            "from the purest pixels, so a dye that never occurs on its own has a spectrum that "
-            "is mixed with another's."
-        )
+        warnings.append(purest_pixels(model_state(model).reference_count))
     for name in ("offset", "drift", *([] if scan else ["rank"])):
         finding = analysis.findings.get(name)
         if finding and finding.doubtful:
             warnings.append(f"The {name}: {finding}")
     return warnings
+
+
+def purest_pixels(reference_count: int) -> str:
+    spectra = "The spectra without a reference" if reference_count else "These spectra"
+    return (
+        f"A single image does not determine its components uniquely. {spectra} were taken "
+        "from the purest pixels, so a dye that never occurs on its own has a spectrum that "
+        "is mixed with another's."
+    )
 
 
 def without_warnings(model: Model) -> str:

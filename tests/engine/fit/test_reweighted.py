@@ -16,8 +16,8 @@ CAMERA = Trial(shape=(8, 40, 44, 32), camera=(4, 3), loss="sigma", photons=8000)
 @pytest.fixture
 def small_samples(monkeypatch):
     """So that a small cube is sampled as a large one is."""
-    monkeypatch.setattr("hsparafac.streaming.passes.sample._VALUES", 2**17)
-    monkeypatch.setattr("hsparafac.engine.fit.irls._SCAN_SIZE", (2**16, (128, 2**13)))
+    monkeypatch.setattr("hsparafac.streaming.passes.sample.SAMPLE_SIZE", (2**17, (256, 2**17)))
+    monkeypatch.setattr("hsparafac.engine.fit.sample_fitter._SCAN_SIZE", (2**16, (128, 2**13)))
 
 
 def irls(trial, cube=None, **more):

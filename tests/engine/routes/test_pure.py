@@ -29,6 +29,19 @@ def test_pure_spectra_are_as_close_as_n_findrs_and_ignore_outliers(seed, kind):
     assert angle(spoiled.factors[1], spectra) < 0.5
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_does_not_push_the_purest_spectra_outwards(seed):
+    rng = np.random.default_rng(seed)
+    spectra = SPECTRA[:, :2] / SPECTRA[:, :2].sum(axis=0)
+    shares = np.r_[np.zeros(2000), np.ones(2000), rng.random(500)]
+    noise = 0.05 * np.linalg.norm(spectra[:, 0] - spectra[:, 1])
+    values = np.c_[shares, 1 - shares] @ spectra.T + rng.normal(0, noise, (4500, len(spectra)))
+    found = hsparafac.pmf(values, 2, rotate="pure", constraints=None).factors[1]
+    found_shares = np.linalg.lstsq(spectra, found, rcond=None)[0]
+    # A pixel's share has a standard deviation of 0.05. The plain mean of the purest is 0.1 out.
+    np.testing.assert_allclose((found_shares / found_shares.sum(axis=0)).max(axis=0), 1, atol=0.03)
+
+
 def test_single_pure_pixels_are_found_in_a_streamed_image(monkeypatch):
     image, spectra = scene(2, pure="one", snr=500, side=90)
     in_memory = hsparafac.pmf(image, spectra.shape[1], rotate="pure")

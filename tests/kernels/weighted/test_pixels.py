@@ -38,21 +38,34 @@ def solved(loss, profiles, pixels, **options):
 @pytest.mark.parametrize("form", list(library.usable_libraries()))
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 @pytest.mark.parametrize(
-    ("width", "rank"), [(5, 1), (28, 3), (64, 4), (603, 5), (1100, 7), (90, 13)]
+    ("width", "rank"), [(5, 1), (28, 3), (64, 4), (603, 5), (1100, 7), (128, 9), (90, 13)]
 )
-@pytest.mark.parametrize("damaged", [False, True])
-def test_the_compiled_form_equals_numpy(form, dtype, width, rank, damaged, monkeypatch):
+@pytest.mark.parametrize(("damaged", "cutoff"), [(False, None), (True, None), (True, 4.0)])
+def test_the_compiled_form_equals_numpy(form, dtype, width, rank, damaged, cutoff, monkeypatch):
     profiles, pixels = camera_pixels(width, width, rank, dtype, damaged)
-    loss = Loss(2.0, 2.25, 4.0 if damaged else None)
+    loss = Loss(2.0, 2.25, cutoff)
     options = {"tolerance": 1e-9, "nonnegative": rank != 4, "exact_deviance": rank != 3}
     results = []
     for chosen in (library.usable_libraries()[form], None):
-        for module in ("compiled.library", "weighted.pixels"):
-            monkeypatch.setattr(f"hsparafac.kernels.{module}.library", lambda bound=chosen: bound)
+        monkeypatch.setattr(library, "library", lambda bound=chosen: bound)
         fit, sums = solved(loss, profiles, pixels, **options)
         results.append([*fit, *sums])
     for compiled, plain in zip(*results, strict=True):
         np.testing.assert_allclose(compiled, plain, atol=2e-3 * np.abs(plain).max() + 1e-9)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_pixel_does_not_depend_on_those_solved_beside_it(dtype, form):
+    rng = np.random.default_rng(0)
+    profiles = rng.random((30, 5)) ** 4
+    values = rng.poisson(30 * rng.standard_normal((300, 5)).clip(0) @ profiles.T).astype(dtype)
+    weights, order = rng.random(values.shape) > 0.1, rng.permutation(300)[:141]
+    solver = PixelSolver(
+        Loss(1, 0.02), profiles, values.dtype, typical=values.mean(axis=0), relative_tolerance=0.03
+    )
+    whole = solver.fit(PixelData(values * weights, weights), solver.new_sums())
+    part = solver.fit(PixelData((values * weights)[order], weights[order]), solver.new_sums())
+    np.testing.assert_allclose(part.loadings, whole.loadings[order], atol=1e-9)
 
 
 def test_the_deviance_is_poissons_or_least_squares():

@@ -202,7 +202,7 @@ def test_what_a_file_says_of_its_detector_counts_while_the_values_bear_it_out():
 def test_fields_at_several_positions_are_not_given_one_map_silently():
     cube = xr.concat([COUNTS.cube()[0], COUNTS.cube()[0, ::-1]], "position")
     with pytest.warns(FitWarning) as caught:
-        hsparafac.analyse(cube, rank=1)
+        hsparafac.analyse(cube, rank=1, modes={"pixel": ("y", "x")})
     assert "several_fields" in codes_of(caught)
 
 

@@ -93,7 +93,7 @@ def test_a_model_that_was_saved_over_the_analysis_is_kept(results):
 
 @pytest.mark.slow
 def test_a_folder_without_a_manifest_is_known_by_its_contents(results):
-    results[0].save("out")
+    results[0].rename({0: "component 0"}).save("out")  # as release 2 named it
     Path("out", MANIFEST).unlink()
     Path("out/rates.csv").write_text("my own measurements,1\n")
     names = results[1].save("out", overwrite=True)

@@ -5,7 +5,6 @@ from ome_zarr.io import parse_url
 from ome_zarr.reader import Reader
 
 import hsparafac
-from hsparafac.plot.colours import colour
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -31,7 +30,10 @@ def test_ome_zarr_reads_the_maps_back(sizes, side, monkeypatch):
         maps = maps.coarsen(y=2, x=2, boundary="pad").mean()
     assert image.metadata["channel_names"] == [f"component {index}" for index in range(3)]
     for index, (_, top) in enumerate(image.metadata["colormap"]):
-        assert bytes(round(255 * fraction) for fraction in top).hex() == colour(index)[1:].lower()
+        assert (
+            bytes(round(255 * fraction) for fraction in top).hex()
+            == model.colours[index][1:].lower()
+        )
     scale, move = image.metadata["coordinateTransformations"][2]
     assert scale["scale"][-2:] == [2, 2] and move["translation"][-2:] == [10.75, 10.75]
     cube = hsparafac.open_cube("maps.ome.zarr")

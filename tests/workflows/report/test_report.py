@@ -8,7 +8,6 @@ from matplotlib.colors import to_rgb
 
 import hsparafac
 from benchmarks.browser import opened
-from hsparafac.plot.colours import colour
 
 from ...helpers import HOSTILE, doubtful, tags
 
@@ -66,7 +65,7 @@ def test_the_reader_can_switch_set_the_contrast_and_point(tmp_path):
     for index in range(5):
         maps[:10, 8 * index : 8 * index + 8, index] = 4
     maps[10:, :8, :2] = 1
-    hsparafac.report(image_model(maps), path := tmp_path / "report.html", title=HOSTILE)
+    hsparafac.report(model := image_model(maps), path := tmp_path / "report.html", title=HOSTILE)
     with opened(path) as page:
 
         def shown(y, x):
@@ -75,13 +74,17 @@ def test_the_reader_can_switch_set_the_contrast_and_point(tmp_path):
 
         assert page.title() == HOSTILE and page.locator("script").count() == 2
         for index in range(5):
-            np.testing.assert_allclose(shown(5, 8 * index + 4), to_rgb(colour(index)), atol=0.01)
-            assert colour(index) in page.locator(".component").nth(index).get_attribute("style")
+            np.testing.assert_allclose(
+                shown(5, 8 * index + 4), to_rgb(model.colours[index]), atol=0.01
+            )
+            assert model.colours[index] in page.locator(".component").nth(index).get_attribute(
+                "style"
+            )
         page.get_by_role("checkbox").nth(1).uncheck()
         assert not shown(5, 12).any()
-        np.testing.assert_allclose(shown(15, 4), np.divide(to_rgb(colour(0)), 4), atol=0.01)
+        np.testing.assert_allclose(shown(15, 4), np.divide(to_rgb(model.colours[0]), 4), atol=0.01)
         page.get_by_role("slider").first.fill("1")
-        np.testing.assert_allclose(shown(15, 4), np.divide(to_rgb(colour(0)), 2), atol=0.01)
+        np.testing.assert_allclose(shown(15, 4), np.divide(to_rgb(model.colours[0]), 2), atol=0.01)
         box = page.locator("canvas").bounding_box()
         position = {"x": box["width"] * 4.5 / 40, "y": box["height"] * 15.5 / 20}
         page.locator("canvas").hover(position=position)

@@ -1,0 +1,1 @@
+"""Known spectra: from controls, from libraries, and how well they can be told apart."""

@@ -1,0 +1,50 @@
+"""Each component's counts in a region, from the sum of its pixels.
+
+Noise can only raise a non-negative amount that is truly zero, so a sum of solved pixels is
+biased. The sum of its data has far less noise, and so has its fit.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..algebra import Array
+from ..algebra.products import pair_products, unpack_pairs
+from ..weighted.loss import Loss
+from ..weighted.pixels import PixelData, PixelSolver
+
+
+class RegionFit(NamedTuple):
+    """The counts and their standard errors, as (region, component). NaN for an empty region."""
+
+    counts: Array
+    errors: Array
+
+
+def fit_regions(
+    totals: Array, pixels: Array, profiles: Array, loss: Loss, has_known_level: bool
+) -> RegionFit:
+    """Fit the `totals` of regions with this many `pixels`, under the `loss` of one pixel.
+
+    The errors come from the Fisher information. They grow with a region's residuals where those
+    exceed the noise, and follow from them alone if the noise has no known level.
+    """
+    used, rank = profiles.any(axis=1), profiles.shape[1]
+    profiles, sizes = profiles[used], np.maximum(pixels, 1)[:, None].astype(float)
+    means = totals[:, used] / sizes
+    typical = means.mean(axis=0)
+    solver = PixelSolver(loss, profiles, np.dtype(float), typical=typical, tolerance=1e-6)
+    weights = np.broadcast_to(sizes, means.shape)
+    fit = solver.fit(PixelData(means, weights), solver.new_sums(), steps=50)
+    precisions = weights / loss.variance(fit.loadings @ profiles.T)
+    information = unpack_pairs(precisions @ pair_products(profiles), rank)
+    diagonal = np.diagonal(information, axis1=1, axis2=2)
+    ridge = np.where(diagonal > 0, 1e-12 * diagonal, 1.0)[:, :, None] * np.eye(rank)
+    variances = np.diagonal(np.linalg.inv(information + ridge), axis1=1, axis2=2)
+    spare_values = len(profiles) - rank
+    dispersion = fit.squares / spare_values if spare_values > 0 else np.full(len(means), np.nan)
+    dispersion = np.fmax(dispersion, 1.0) if has_known_level else dispersion
+    in_counts = np.where(pixels[:, None] > 0, sizes * profiles.sum(axis=0), np.nan)
+    return RegionFit(fit.loadings * in_counts, np.sqrt(variances * dispersion[:, None]) * in_counts)

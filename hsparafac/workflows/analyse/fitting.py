@@ -1,0 +1,186 @@
+"""A field's job, with its drift corrected and its pixels binned and masked; and its result."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...engine.job import Job, Solution
+from ...errors import CodedWarning, HsparafacError, warn
+from ...frontend.any_job import any_job, any_settings
+from ...frontend.axis_mapping import AxisMapping
+from ...frontend.data import LabelledData, read_data
+from ...frontend.likelihood import likelihood_named
+from ...frontend.naming import Naming
+from ...frontend.options import FitOptions
+from ...frontend.pixels import PixelSelection, binned_cube, binned_pretreatment
+from ...frontend.results import build_model
+from ...io.readers.registered import Marks
+from ...kernels.algebra import Array
+from ...labelled.registered import preserving_marks
+from ...model import Model
+from ...phrases import counted, listing
+from ...pretreatment import Pretreatment
+from ...schema import ByMode, ModeSchema
+from ...streaming.lazy.rows import MemoryBudget
+from ..findings import GIVEN, Finding, Findings
+from ..references.known import KnownComponents
+from .field import Field
+from .first_look import DriftMeasurement, correct_drift
+from .measuring import RegionMeter
+from .options import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class FieldFit:
+    """The `job` of a field, at rank one until another is chosen.
+
+    Attributes
+    ----------
+    findings
+        Those of the settings, and this field's own.
+    data, pretreatment
+        The whole image as it is fitted, and its pretreatment.
+    selection
+        The pixels of that image which the job has, if there is a mask.
+    register_options
+        The options of `register`, or None if no drift was corrected.
+    meter
+        None unless the data is an image.
+    """
+
+    field: Field
+    settings: Settings
+    findings: Findings
+    mapping: AxisMapping
+    job: Job
+    data: LabelledData
+    pretreatment: Pretreatment
+    selection: PixelSelection | None
+    register_options: dict[str, Any] | None
+    meter: RegionMeter | None
+
+    @classmethod
+    def of(cls, field: Field, settings: Settings, drift: DriftMeasurement) -> FieldFit:
+        request, pretreatment = field.request, settings.options["pretreatment"]
+        findings = Findings(field.source.findings | settings.findings)
+        whole_pixels = likelihood_named(findings.value("likelihood")).needs_whole_numbers
+        corrected = correct_drift(field.data.array, drift, pretreatment, whole_pixels)
+        if corrected.finding:
+            findings["drift"] = corrected.finding
+        cube, mark_warnings = corrected.cube, list[CodedWarning]()
+        if field.selection is not None or request.binning > 1:  # their readers hide the cube's own
+            cube, mark_warnings = preserving_marks(cube, pretreatment)
+        data = field.data if cube is field.data.array else read_data(cube, field.data.schema.modes)
+        meter, inside = None, None
+        if data.schema.pixel_mode is not None:
+            grid = replace(field.grid("`regions`"), crop=corrected.crop)
+            inside = None if field.selection is None else grid.cropped(field.selection.inside)
+            robust = settings.options.get("robust")
+            meter = RegionMeter(data, grid, inside, pretreatment, settings.pixel_noise, robust)
+        if (factor := request.binning) > 1:
+            inside = None if inside is None else _binned_mask(inside, data.schema, factor)
+            cube = binned_cube(
+                data.array, factor, Marks(pretreatment.saturation, pretreatment.missing)
+            )
+            pretreatment = binned_pretreatment(pretreatment, data.array, factor)
+            data = read_data(cube, data.schema.modes)
+            evidence = f"Each pixel of the maps is the sum of {factor} × {factor}."
+            findings["binning"] = Finding(factor, GIVEN, evidence)
+        fitted, listed_pretreatment, selection = data, pretreatment, None
+        if inside is not None:
+            selection = _selection(data, inside, findings)
+            is_unchanged = data.array is field.data.array
+            fitted = field.inside if is_unchanged else selection.listed
+            listed_pretreatment = selection.listed_pretreatment(pretreatment)
+        keywords = {**settings.options, "pretreatment": listed_pretreatment}
+        keywords["modes"] = field.modes if selection is None else fitted.schema.modes
+        rotate = keywords.pop("rotate", 0.0)
+        options = FitOptions(**keywords, has_references=request.references is not None)
+        mapping, job = any_job(fitted, 1, options, rotate)
+        mapping = replace(
+            mapping,
+            schema=replace(mapping.schema, origins=(*mapping.schema.origins, *field.origins)),
+            warnings=[*mapping.warnings, *mark_warnings],
+            naming=Naming(is_masked=selection is not None),
+        )
+        job = replace(
+            job,
+            drift_is_known=drift.shifts is not None and not drift.shifts.warnings,
+            offset_is_known=findings.value("photon_counts", False),
+        )
+        fields = findings, mapping, job, data, pretreatment, selection, corrected.options, meter
+        return cls(field, settings, *fields)
+
+    def with_references(self, known: KnownComponents) -> FieldFit:
+        schema, naming = self.mapping.schema, replace(known.naming, is_masked=bool(self.selection))
+        mapping = replace(
+            self.mapping,
+            schema=replace(schema, origins=(*schema.origins, *known.origins)),
+            warnings=[*self.mapping.warnings, *known.warnings],
+            naming=naming,
+        )
+        job = replace(self.job, references=known.spectra).at_rank(known.spectra.count)
+        return replace(
+            self, findings=Findings(self.findings | known.findings), mapping=mapping, job=job
+        )
+
+    def listed_model(self, solution: Solution, budget: MemoryBudget) -> Model:
+        """The model of the job's own pixels."""
+        job = self.job.at_rank(solution.outcome.best.factors[0].shape[1])
+        settings = any_settings(self.mapping, job)
+        return build_model(self.mapping, job, solution, settings, budget)
+
+    def model(self, solution: Solution) -> Model:
+        """The model of the whole image, in the colours that were asked for."""
+        model = self.listed_model(solution, MemoryBudget())
+        if self.selection is not None:
+            model = self.selection.expanded_model(model, self.pretreatment.dark)
+        return with_colours(model, self.field.request.colours or {})
+
+    def residual_sums(self, solution: Solution) -> ByMode[xr.DataArray] | None:
+        """The labelled residual sums, if the fit has summed them."""
+        if solution.residual_sums is None:
+            return None
+        sums, schema = self.mapping.to_user_order(solution.residual_sums), self.mapping.schema
+        if self.selection is not None:
+            schema = self.data.schema
+            sums[schema.map_mode] = self.selection.expanded(sums[schema.map_mode], MemoryBudget())
+        return schema.label_sums(sums, "residual")
+
+    @property
+    def cube(self) -> xr.DataArray:
+        """The image as it is fitted, with NaN outside any mask."""
+        return self.data.array if self.selection is None else self.selection.blanked()
+
+
+def with_colours(model: Model, colours: Any) -> Model:
+    """Apply the option `colours`. A name that turned out otherwise is no reason to lose the fit."""
+    if unknown := [name for name in colours if name not in model.names]:
+        warn(
+            f"`colours` names {listing(map(repr, unknown))}, but the components are {model.names}."
+        )
+    known = {name: colour for name, colour in colours.items() if name in model.names}
+    return model.recolour(known) if known else model
+
+
+def _selection(data: LabelledData, inside: Array, findings: Findings) -> PixelSelection:
+    if (count := int(np.count_nonzero(inside))) < 2:
+        raise HsparafacError(
+            f"`mask` leaves {counted(count, 'pixel')} to analyse, after any correction of the "
+            "drift and any binning. Make it larger."
+        )
+    evidence = (
+        f"That is {100 * count / inside.size:.3g} % of the image. The maps are NaN elsewhere."
+    )
+    findings["mask"] = Finding(count, GIVEN, evidence)
+    return PixelSelection(data, inside)
+
+
+def _binned_mask(inside: Array, schema: ModeSchema, factor: int) -> Array:
+    """A binned pixel is inside if all of its pixels are."""
+    mask = xr.DataArray(inside, dims=schema.modes[schema.names[schema.map_mode]])
+    return mask.coarsen({"y": factor, "x": factor}, "trim").reduce(np.all).values

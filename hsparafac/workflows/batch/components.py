@@ -1,0 +1,106 @@
+"""Finding a batch's detector and components in its pooled sample."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...engine.fit.sample_problem import channel_means
+from ...engine.routes.reweighted import solve_irls
+from ...frontend.any_job import any_job, any_settings
+from ...frontend.naming import Naming
+from ...frontend.options import FitOptions
+from ...frontend.pixels import binned_pretreatment
+from ...frontend.results import build_model, coded_warnings
+from ...kernels.algebra.products import unit_columns
+from ...model import model_state
+from ...streaming.lazy.rows import MemoryBudget
+from ..analyse.field import Field
+from ..analyse.first_look import calibration_of, raw_cube
+from ..analyse.fitting import with_colours
+from ..analyse.options import settings_for, stated_findings
+from ..analyse.result import crosstalk_finding, rank_finding
+from ..findings import Findings
+from ..references.known import known_components
+from ..references.reference import Reference
+from .pooling import FirstRead, Pixels, joined_extremes
+from .shared import Acquisition, SharedDetector, SharedModel, stated_values
+
+# Each field reports these for itself. Of the pooled pixels, which share their decays, they say
+# nothing.
+_FIELD_CODES = {"empty_levels", "below_zero", "clipped", "clipped_by_noise", "drift", "movement"}
+
+
+def shared_detector(template: Field, reads: Sequence[FirstRead]) -> SharedDetector:
+    """Calibrate one detector on the raw pixels of all fields, which are recorded as `template`."""
+    pixels = Pixels.joined([read.pixels for read in reads])
+    data, dark = pixels.labelled(template)
+    known = replace(
+        template.known_pretreatment(stated_findings(template).value("ceiling")), dark=dark
+    )
+    size = sum(read.size for read in reads)
+    calibration = calibration_of(
+        data.schema, raw_cube(data, known), pixels.sample, joined_extremes(reads), known, size
+    )
+    settings = settings_for(replace(template, data=data, modes=None, dark=None), calibration)
+    return SharedDetector(Acquisition.of(template), settings, stated_values(template))
+
+
+@dataclass(frozen=True, eq=False)
+class ComponentSearch:
+    """Finds the components of pooled pixels, given a `template` field and any `references`."""
+
+    template: Field
+    detector: SharedDetector
+    references: Sequence[Reference]
+
+    def fit(self, pixels: Pixels) -> tuple[SharedModel, int]:
+        """The shared model, and the rank that the pixels suggest."""
+        request, options = self.template.request, dict(self.detector.settings.options)
+        (data, dark), raw = pixels.labelled(self.template), options["pretreatment"]
+        binned = (
+            raw if request.binning == 1 else binned_pretreatment(raw, data.array, request.binning)
+        )
+        options |= {"pretreatment": replace(binned, dark=dark), "modes": data.schema.modes}
+        rotate = options.pop("rotate", 0.0)
+        mapping, job = any_job(
+            data, 1, FitOptions(**options, has_references=bool(self.references)), rotate
+        )
+        findings, naming = Findings(), Naming()
+        if self.references:
+            known = known_components(self.references, job, pixels.sample, mapping.schema, raw)
+            job = replace(job, references=known.spectra).at_rank(known.spectra.count)
+            findings, naming, mapping = (
+                known.findings,
+                known.naming,
+                replace(mapping, warnings=known.warnings),
+            )
+        mapping = replace(mapping, naming=replace(naming, is_masked=request.mask is not None))
+        job = replace(
+            job, offset_is_known=self.detector.settings.findings.value("photon_counts", False)
+        )
+        with job.cube.blocks(one_task=True) as blocks:
+            solution = solve_irls(job, blocks, request.rank, pixels.sample, with_crosstalk=True)
+        assert (choice := solution.rank_choice) is not None
+        job = job.at_rank(request.rank or choice.suggested)
+        settings = any_settings(mapping, job)
+        model = with_colours(
+            build_model(mapping, job, solution, settings, MemoryBudget()), request.colours or {}
+        )
+        assert (crosstalk := model_state(model).crosstalk) is not None
+        findings["rank"] = rank_finding(choice, request.rank, has_advice=False)
+        if model.rank > 1:
+            findings["crosstalk"] = crosstalk_finding(crosstalk, model.names)
+        shared = SharedModel(
+            self.detector,
+            unit_columns(np.nan_to_num(model.factors[mapping.schema.spectral_mode])),
+            np.nan_to_num(channel_means(job, pixels.sample).mean(axis=0)),
+            Naming(model.names, model.colours, naming.reference_count),
+            crosstalk,
+            findings,
+            [warning for warning in coded_warnings(model) if warning.code not in _FIELD_CODES],
+            settings.get("rotate") == "pure",
+        )
+        return shared, choice.suggested

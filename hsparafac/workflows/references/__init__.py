@@ -1,0 +1,1 @@
+"""The option `references`: from controls, tables and earlier results to known spectra."""
