@@ -18,6 +18,9 @@ MIN_TIME_POINTS = 4
 _DECAY_P_VALUE, _SECOND_EXPONENTIAL_P_VALUE, _RISE_P_VALUE = 1e-3, 1e-3, 0.1
 # Differences below this share of a curve are the fit's rounding.
 _ROUNDING = 1e-6
+# A curve with little noise has a small gradient far from its best rates, so the search stops on the
+# gradient only when nothing is left of it. That is so for a constant, which fits at every rate.
+_VANISHED_GRADIENT = float(np.finfo(float).eps)
 
 
 def mixing_errors(factor: Array, grams: Sequence[Array]) -> list[Array]:
@@ -133,7 +136,9 @@ class DecayCurve:
         rates = min(trials, key=lambda trial: np.square(solved(trial)[1]).sum())
         if count:
             size, bounds = np.linalg.norm(target) or 1.0, (-3.0, fastest)
-            search = least_squares(lambda k: solved(k)[1] / size, rates, bounds=bounds, gtol=None)
+            search = least_squares(
+                lambda k: solved(k)[1] / size, rates, bounds=bounds, gtol=_VANISHED_GRADIENT
+            )
             rates = np.sort(search.x)
         coefficients, errors = solved(rates)
         rate_derivatives = (

@@ -42,6 +42,14 @@ def test_a_coordinate_without_units_is_not_taken_for_steps(spacing, unit):
     assert rates.item() == pytest.approx(0.1) and rates.attrs["units"] == unit
 
 
+@pytest.mark.filterwarnings("error")
+def test_an_exact_constant_has_no_rate_at_any_length():
+    # The residual is exactly zero at a few lengths, and which ones depends on the processor.
+    for steps in range(4, 41):
+        rates = diagnostics.decay_rates(model_of(np.arange(float(steps)), np.ones(steps)))
+        assert (rates["exponentials"].item(), rates["rate"].item()) == (0, 0)
+
+
 @pytest.mark.parametrize("noise", [0, 0.003])
 def test_each_curve_gets_as_many_exponentials_as_it_has(noise):
     t = np.arange(40.0)
