@@ -108,15 +108,30 @@ def test_refusals(data, options, words):
 
 
 @doubtful
-def test_a_fit_stays_near_its_start_however_that_is_given(here):
-    labelled = xr.DataArray(SPECTRA, {"wavelength": IMAGE.wavelength}, ("wavelength", "dye"))
-    pure = hsparafac.pmf(IMAGE[:20], RANK, rotate="pure")
-    for init in (SPECTRA, SPECTRA.T, list(SPECTRA.T), labelled[::-1], labelled.to_pandas(), pure):
-        model = hsparafac.pmf(IMAGE, RANK, init=init)
-        assert angle(model.factors[1], SPECTRA) < 2 and len(model.start_losses) == 1
-    assert angle(hsparafac.pmf(IMAGE, RANK, starts=1).factors[1], SPECTRA) > 10
+@pytest.mark.parametrize("seed", range(4))
+def test_a_fit_stays_near_its_start(seed):
+    # The loss is flat along the rotations, so where a fit stops depends even on rounding.
+    image, spectra = scene(seed, side=36)
+    rank = spectra.shape[1]
+    pure = hsparafac.pmf(image[:20], rank, rotate="pure")
+    free, started = hsparafac.pmf(image, rank, starts=1), hsparafac.pmf(image, rank, init=pure)
     with small_budget("2MB"):
-        assert angle(hsparafac.pmf(IMAGE, RANK, init=pure).factors[1], SPECTRA) < 2
+        streamed = hsparafac.pmf(image, rank, init=pure)
+    for model in (started, streamed):
+        assert angle(model.factors[1], spectra) < angle(free.factors[1], spectra) / 3
+    assert started.loss == pytest.approx(free.loss, rel=1e-3) and len(started.start_losses) == 1
+
+
+@doubtful
+def test_a_start_is_the_same_however_it_is_given(here):
+    def first_iteration(init):
+        return hsparafac.pmf(IMAGE, RANK, init=init, max_iter=1).factors[1]
+
+    labelled = xr.DataArray(SPECTRA, {"wavelength": IMAGE.wavelength}, ("wavelength", "dye"))
+    expected = first_iteration(SPECTRA)
+    assert angle(expected, SPECTRA) < 0.5
+    for init in (SPECTRA.T, list(SPECTRA.T), labelled[::-1], labelled.to_pandas()):
+        np.testing.assert_allclose(first_iteration(init), expected, atol=1e-6)
     with pytest.warns(DataNotice, match="interpolated"):
         hsparafac.pmf(
             IMAGE[..., :-1].assign_coords(wavelength=labelled.wavelength.values[:-1] + 1),
@@ -125,11 +140,13 @@ def test_a_fit_stays_near_its_start_however_that_is_given(here):
         )
     hsparafac.convert(IMAGE, "image.zarr")
     labelled.to_pandas().to_csv("spectra.csv")
-    run("pmf", "image.zarr", "--rank", RANK, "--rotate", "pure", "-o", "pure.zarr")
-    assert hsparafac.load("pure.zarr").settings["rotate"] == "pure"
-    for init in ("pure.zarr", "spectra.csv"):
-        run("pmf", "image.zarr", "--rank", RANK, "--init", init, "-o", "fit.zarr", "--overwrite")
-        assert angle(hsparafac.load("fit.zarr").factors[1], SPECTRA) < 2
+    command = "pmf", "image.zarr", "--rank", RANK
+    run(*command, "--rotate", "pure", "-o", "pure.zarr")
+    pure = hsparafac.load("pure.zarr")
+    assert pure.settings["rotate"] == "pure"
+    for init, spectra in {"pure.zarr": first_iteration(pure), "spectra.csv": expected}.items():
+        run(*command, "--init", init, "--max-iter", 1, "-o", "fit.zarr", "--overwrite")
+        np.testing.assert_allclose(hsparafac.load("fit.zarr").factors[1], spectra, atol=1e-6)
 
 
 def test_wide_bands_are_warned_of_and_hold_the_truth():
