@@ -155,21 +155,21 @@ def _smooth_mixtures(
 ) -> tuple[Array, Array]:
     """A few smoothed mixtures of the bands, and each step's noise variance before smoothing."""
 
-    def noise_of(index: tuple[int, ...]) -> float:
+    def noise_of(step: int) -> Array:
         poll()
-        image = images[index]
-        image -= image.mean(dtype=float)
+        bands = images[step]
+        bands -= bands.mean(tuple(range(1, bands.ndim)), float, keepdims=True).astype(bands.dtype)
         if despike:
-            _remove_isolated_pixels(image)
-        return float(np.square(np.diff(np.diff(image), axis=-2), dtype=float).mean() / 4)
+            _remove_isolated_pixels(bands)
+        differences = np.diff(np.diff(bands), axis=-2).reshape(len(bands), -1)
+        squares = np.einsum("bp,bp->b", differences, differences, dtype=float)
+        return squares / (4 * differences.shape[1])
 
-    noise = np.reshape(
-        list(parallel_map(noise_of, list(np.ndindex(images.shape[:2])))), images.shape[:2]
-    )
+    noise = np.array(list(parallel_map(noise_of, range(len(images)))))
     level = noise.mean(axis=0)
     level = np.maximum(level, 1e-3 * level.max() or 1.0)
     bands = images.reshape(*noise.shape, -1)
-    bands /= np.sqrt(level)[:, None]
+    bands /= np.sqrt(level).astype(images.dtype)[:, None]
     gram = sum(np.dot(band, band.T).astype(float) for band in bands)
     mixtures = np.linalg.eigh(gram)[1][:, : -_MAX_MIXTURES - 1 : -1].T.astype(images.dtype)
     smooth = images[:, : len(mixtures)]
@@ -182,18 +182,21 @@ def _smooth_mixtures(
     return smooth, (noise / level) @ mixtures.T**2
 
 
-def _remove_isolated_pixels(image: Array) -> None:
+def _remove_isolated_pixels(bands: Array) -> None:
     """Remove spikes and hot pixels, which are sharper than optics allow and do not move."""
-    above = image - np.median(image[..., ::3, ::3])
-    high = np.argwhere(above > 8 * np.abs(above).mean())
-    highest_neighbour = np.zeros(len(high))
+    sampled = np.sort(bands[..., ::3, ::3].reshape(len(bands), -1))  # quicker than `np.median`
+    pixels = bands.reshape(len(bands), -1) - sampled[:, [sampled.shape[1] // 2]]
+    is_high = pixels > 8 * np.abs(pixels).mean(axis=1, keepdims=True)
+    above = pixels.reshape(bands.shape)
+    high = np.unravel_index(np.flatnonzero(is_high), bands.shape)
+    highest_neighbour = np.zeros(len(high[0]))
     for axis in (-2, -1):
         for step in (-1, 1):
-            neighbours = high.copy()
-            neighbours[:, axis] = (neighbours[:, axis] + step) % image.shape[axis]
-            highest_neighbour = np.maximum(highest_neighbour, above[tuple(neighbours.T)])
-    excess = above[tuple(high.T)] - highest_neighbour
-    image[tuple(high.T)] -= np.where(excess > 4 * highest_neighbour, excess, 0).astype(image.dtype)
+            neighbours = list(high)
+            neighbours[axis] = (high[axis] + step) % bands.shape[axis]
+            highest_neighbour = np.maximum(highest_neighbour, above[tuple(neighbours)])
+    excess = above[high] - highest_neighbour
+    bands[high] -= np.where(excess > 4 * highest_neighbour, excess, 0).astype(bands.dtype)
 
 
 def _whole_pixel_shifts(

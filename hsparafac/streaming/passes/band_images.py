@@ -203,8 +203,9 @@ class BandBinning:
         sums, gaps = (
             step_sums[tuple(complete_bins)].transpose(order) for step_sums in (sums, gaps)
         )
-        size = reduce(np.multiply.outer, (counts[axis] for axis in order[1:]))
+        size = reduce(np.multiply.outer, (counts[axis].astype(np.float32) for axis in order[1:]))
         means = np.empty((len(sums), self.bands, *lengths), np.float32)
         for array, absent, out in zip(sums, gaps, means, strict=True):
-            out[...] = (array / np.where(size > absent, size - absent, np.nan)).reshape(out.shape)
+            present = np.where(size > absent, size - absent, np.nan) if absent.any() else size
+            np.divide(array, present, out=out.reshape(array.shape))
         return means
