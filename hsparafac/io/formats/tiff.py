@@ -235,7 +235,7 @@ def _truncated(path: Path, file: Any, keep_partial: bool) -> Opened:
             return Opened(reader, dims)
     broken = (index for index, page in enumerate(file.pages) if not _page_is_whole(page))
     frame_count = next(broken, len(file.pages))
-    if not keep_partial and frame_count >= claimed:
+    if not keep_partial and frame_count >= max(claimed, 1):
         raise HsparafacError(
             f"{path} is truncated or damaged: it holds {frame_count} whole frames. Copy the file "
             "again, or keep those with `partial=True`."

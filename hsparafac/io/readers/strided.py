@@ -84,8 +84,8 @@ def whole_frames(
         return claimed
     if present < 1:
         raise HsparafacError(
-            f"{path} is truncated or its header is wrong: it should hold {claimed} {unit}, but has "
-            "no whole one. Copy the file again."
+            f"{path} is truncated or its header is wrong: it holds no whole {unit}. Copy the file "
+            "again."
         )
     if not partial:
         raise HsparafacError(

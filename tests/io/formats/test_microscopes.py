@@ -164,6 +164,13 @@ def test_samples_are_known_under_any_name_and_are_not_read_when_cut(shared):
                 open_cube("scan.dat", **options)
 
 
+def test_a_file_without_a_whole_frame_is_not_offered_in_part(shared):
+    content = (shared / "data/five-dye/controls/Golgi.lsm").read_bytes()
+    Path("cut.lsm").write_bytes(content[:3000])
+    with pytest.raises(HsparafacError, match=r"no whole frames\. Copy the file again\.$"):
+        open_cube("cut.lsm")
+
+
 @doubtful
 @pytest.mark.parametrize("name", ["lif/*", "wdf/*map2.wdf"])
 def test_samples_are_analysed(shared, name):
