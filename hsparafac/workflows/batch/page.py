@@ -79,8 +79,10 @@ def write_page(
 def _verdict(contents: BatchContents) -> Iterator[str]:
     names, rank = contents.shared.naming.names, contents.findings["rank"]
     yield '<section id="verdict"><h2>Verdict</h2>'
+    files, components = len(contents.visits), wording.components(len(names))
     yield paragraph(
-        f"All files were unmixed with the same {wording.components(len(names))}.", "lead"
+        f"Unmixed with the same {components}: {len(contents.solved)} of {counted(files, 'file')}.",
+        "lead",
     )
     yield paragraph(rank.evidence, "warning" if rank.doubtful else "")
     warnings = [text for _, text in contents.warnings]

@@ -136,7 +136,7 @@ class Study:
         return describe_study(self, with_warnings=True)
 
     def _repr_html_(self) -> str:
-        table = _shown_table(self).to_html(border=0, max_rows=30)
+        table = _shown_table(self).to_html(border=0, max_rows=30, na_rep="")
         return html_summary(_title(self), self.findings.as_text(), self.warnings, table)
 
 
@@ -152,7 +152,7 @@ def _shown_table(study: Study) -> pd.DataFrame:
         .mask(table["fits worse"], "fits worse")
         .mask(table["error"] != "", "failed")
     )
-    counts = table[list(study.crosstalk.columns)].map("{:.4g}".format)
+    counts = table[list(study.crosstalk.columns)].map("{:.4g}".format, na_action="ignore")
     return pd.concat([counts, table["misfit"].round(2), states.rename("")], axis=1)
 
 
@@ -160,4 +160,5 @@ def describe_study(study: Study, with_warnings: bool) -> str:
     """Describe a study for a terminal."""
     lines = [_title(study), repr(study.findings)]
     lines += [labelled_line("warning", text) for text in study.warnings if with_warnings]
-    return "\n".join([*lines, "", _shown_table(study).to_string(max_rows=40, index_names=False)])
+    table = _shown_table(study).to_string(max_rows=40, index_names=False, na_rep="")
+    return "\n".join([*lines, "", table])

@@ -141,6 +141,7 @@ def test_damaged_files_are_reported_and_the_others_are_written(plate):
     assert list(table["error"].dropna().index) == ["a_other_channels", "cut", "well1"]
     assert "3 files could not be analysed" in output and "16 channels" in output
     assert sorted(os.listdir("out/files")) == ["well0", "well2", "well3"]
+    assert "components: 3 of 6 files." in Path("out/report.html").read_text("utf-8")
     hsparafac.convert(FIELDS["well1"], "plate/well1.zarr", overwrite=True)
     run("batch", "plate/well*", "-o", "out")
     assert pd.read_csv("out/files.csv")["blue"].notna().sum() == 4
