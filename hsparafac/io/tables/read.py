@@ -234,10 +234,21 @@ def _header_and_body(path: Path, rows: list[Row]) -> tuple[list[Any] | None, lis
         short = filled(row) <= max(usual / 2, 1) or len(row[1]) < width - 1
         return usual > 1 and short and not any(map(looks_numeric, row[1][1:]))
 
-    while len(rows) > 1 and (
-        is_prose(rows[0]) or (str(rows[0][1][0]).startswith("#") and len(rows[0][1]) != width)
+    def is_title(row: Row) -> bool:
+        return is_prose(row) or (str(row[1][0]).startswith("#") and len(row[1]) != width)
+
+    def has_only_numbers(row: Row) -> bool:
+        return len(row[1]) == width and all(looks_numeric(cell) for cell in row[1] if cell != "")
+
+    start = next((index for index, row in enumerate(rows) if not is_title(row)), len(rows) - 1)
+    # Numbers that run on into the data are data, even if only their first column is filled.
+    while (
+        start
+        and rows[start][1][0] != ""
+        and all(map(has_only_numbers, rows[start - 1 : start + 1]))
     ):
-        rows.pop(0)
+        start -= 1
+    rows = rows[start:]
     while (
         len(rows) > 1
         and is_prose(rows[-1])

@@ -218,3 +218,15 @@ def test_an_axis_with_a_cell_that_is_no_number_is_reported(tmp_path):
     (tmp_path / "a.csv").write_text("GFP,Wavelength\n1,400\n2,n/a\n3,420\n4,430\n")
     with pytest.warns(DataNotice, match="line 3, has 'n/a' as its Wavelength"):
         assert list(read_table(tmp_path / "a.csv")) == ["GFP"]
+
+
+@pytest.mark.parametrize("title", ["", "Emission spectra,,\n"])
+def test_first_rows_with_one_number_are_not_taken_for_titles(tmp_path, title):
+    (path := tmp_path / "dyes.csv").write_text(title + "0.9,,\n0.8,,\n" + "0.5,0.1,0.2\n" * 3)
+    with pytest.warns(DataNotice, match="no header"):
+        assert read_table(path)[0].tolist() == [0.9, 0.8, 0.5, 0.5, 0.5]
+
+
+def test_a_number_above_a_header_is_a_title(tmp_path):
+    (path := tmp_path / "dyes.csv").write_text("2024,,\nnm,a,b\n500,0.1,0.2\n510,0.3,0.4\n")
+    assert read_table(path)["a"].to_dict() == {500: 0.1, 510: 0.3}
