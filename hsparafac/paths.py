@@ -90,3 +90,8 @@ def writing(output: PathLike) -> Iterator[None]:
         )
         failure.errno = code
         raise failure from error
+
+
+def file_name(path: PathLike) -> str:
+    """The last part of a path or URL, with either kind of slash."""
+    return str(path).replace("\\", "/").rstrip("/").rpartition("/")[2]

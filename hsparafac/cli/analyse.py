@@ -12,7 +12,7 @@ from click import option
 import hsparafac
 
 from ..errors import HsparafacError
-from ..paths import is_url, local_path
+from ..paths import file_name, is_url, local_path
 from . import invocation, options
 from .rescue import rescuing
 from .shell import Command
@@ -142,7 +142,7 @@ def analyse(**values: Any) -> None:
     """
     from ..workflows.analyse.folder import check_folder
 
-    folder, paths = values["output"] or default_folder(values["sources"][0]), values["sources"]
+    folder, paths = values["output"] or _default_folder(values["sources"][0]), values["sources"]
     check_folder(folder, values["overwrite"], invocation.inputs(values))
     with invocation.session(values | {"output": None}):
         result = hsparafac.analyse(list(paths), **analysis_arguments(values))
@@ -161,7 +161,7 @@ def deliver(result: Any, folder: str | Path, overwrite: bool) -> None:
     click.echo(f"\nWrote {folder}: {', '.join(name for name in names if name[0] != '.')}")
 
 
-def default_folder(source: str) -> str:
+def _default_folder(source: str) -> str:
     """Name the results after the source, in the current folder."""
-    name = source.replace("\\", "/").rstrip("/").rpartition("/")[2].partition(".")[0]
+    name = file_name(source).partition(".")[0]
     return f"{name.translate(str.maketrans('', '', '*?[]:')) or 'hsparafac'}-results"

@@ -243,9 +243,7 @@ def scan_of(
     columns = {name: [getattr(rank, name) for rank in choice.evidence] for name in _FORMATS}
     if np.isnan(columns["held_out_gain"]).all():
         del columns["held_out_gain"]
-    table = pd.DataFrame(
-        columns, pd.RangeIndex(choice.evidence[0].rank, choice.evidence[-1].rank + 1, name="rank")
-    )
+    table = pd.DataFrame(columns, pd.RangeIndex.from_range(choice.ranks, name="rank"))
     return RankScan(
         table, choice.suggested, choice.summary, models, compression, choice.plausible, choice.doubt
     )

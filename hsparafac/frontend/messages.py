@@ -32,9 +32,8 @@ def to_warning(
         problem = problem.replace("{levels}", name_levels(mapping.schema, mode, diagnostic.levels))
     code, text = CodedWarning.of(diagnostic.code, capitalised(problem), *diagnostic.remedies)
     labels = listing(repr(names[number]) if names else number for number in shown)
-    return CodedWarning(
-        code, text.replace("{names}", labels)
-    )  # last, so that they stay as they are
+    # The names go in last, so that nothing in them is taken for an option or capitalised.
+    return CodedWarning(code, text.replace("{names}", labels))
 
 
 def name_levels(schema: ModeSchema, mode: int, levels: Array | int) -> str:

@@ -14,7 +14,7 @@ import xarray as xr
 from ..errors import HsparafacError
 from ..io.open import block_chunks
 from ..io.readers.pixels import Binned, Masked
-from ..io.readers.registered import ArrayReader, Marks
+from ..io.readers.registered import Marks, as_reader
 from ..kernels.algebra import Array
 from ..model import Model, changed_model, lazy_factors, model_state
 from ..pretreatment import Pretreatment
@@ -38,11 +38,6 @@ def pixel_dims(schema: ModeSchema, option: str) -> tuple[str, ...]:
     return schema.modes[schema.names[schema.pixel_mode]]
 
 
-def _reader_of(array: xr.DataArray) -> Reader:
-    source = source_of(array.data)
-    return source if isinstance(source, Reader) else ArrayReader(source)
-
-
 def _values(reader: Reader, dims: list[str], like: xr.DataArray) -> Any:
     """A reader's values, which are lazy if those of the array that it reads are."""
     if isinstance(like.data, da.Array):
@@ -61,7 +56,7 @@ class PixelSelection:
     @cached_property
     def _reader(self) -> Masked:
         cube, schema = self.data
-        return Masked(_reader_of(cube), schema.axes[schema.map_mode], self.inside)
+        return Masked(as_reader(source_of(cube.data)), schema.axes[schema.map_mode], self.inside)
 
     @cached_property
     def indices(self) -> Array:
@@ -144,7 +139,9 @@ def binned_cube(cube: xr.DataArray, factor: int, marks: Marks) -> xr.DataArray:
     """Sum squares of pixels in y and x. A sum with a value that the `marks` name is NaN."""
     dims = [str(dim) for dim in cube.dims]
     marks = marks._replace(missing=as_stored(marks.missing, cube.dtype))
-    reader = Binned(_reader_of(cube), [dims.index("y"), dims.index("x")], factor, marks)
+    reader = Binned(
+        as_reader(source_of(cube.data)), [dims.index("y"), dims.index("x")], factor, marks
+    )
     coords = {name: c.variable for name, c in cube.coords.items() if not {"y", "x"} & set(c.dims)}
     for dim in "yx":
         axis = cube[dim].variable[: cube.sizes[dim] // factor * factor]

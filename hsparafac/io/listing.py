@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 
 from ..errors import HsparafacError, warn
-from ..paths import PathLike, is_url, local_path
+from ..paths import PathLike, file_name, is_url, local_path
 from ..phrases import listing
 from .formats import ndtiff, spool, zarr_stores
 from .known_formats import FORMATS, signature
@@ -21,7 +21,7 @@ _NOTES = re.compile(r"read.?me|licen[cs]e|notes?|thumbs|desktop", re.I)
 
 def file_stem(path: PathLike) -> str:
     """A file's name without its ending, which may have two parts, as .ome.tif has."""
-    name = re.split(r"[/\\]", str(path).rstrip("/\\"))[-1]
+    name = file_name(path)
     return re.sub(r"(\.ome|\.fits|\.zarr)?\.[A-Za-z][A-Za-z0-9]*$", "", name, flags=re.I) or name
 
 

@@ -11,7 +11,7 @@ from ...kernels.algebra import Array, Factors
 from ...kernels.algebra.concentration import concentration
 from ...kernels.algebra.matching import congruence, most_negative_congruence
 from ...kernels.algebra.products import column_norms, unit_columns
-from ...kernels.constraints.per_mode import ModeConstraint
+from ...kernels.constraints.per_mode import nonnegative_amounts
 from ...kernels.inspection.consistency import consistency_of_core, residual_core
 from ...kernels.weighted.descent import SampleFit
 from . import thresholds as limits
@@ -108,7 +108,7 @@ def repeats_others(cosines: Array, component: int, others: list[int]) -> bool:
     if (cosines[component, others] > limits.SAME_DYE).any():
         return True
     gram, rhs = cosines[np.ix_(others, others)], cosines[[component]][:, others]
-    shares = ModeConstraint(True).solve(gram, rhs, np.zeros(rhs.shape), 1e-9)
+    shares = nonnegative_amounts(gram, rhs)
     return bool(np.vdot(shares, rhs) > limits.MIXTURE**2)
 
 

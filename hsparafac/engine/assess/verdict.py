@@ -22,7 +22,7 @@ from .ranks import RankEvidence
 
 @dataclass(frozen=True)
 class RankChoice:
-    """The `suggested` rank, the `plausible` ones, and the `evidence` for ranks 1, 2 and so on.
+    """The `suggested` rank, the `plausible` ones, and the `evidence` for each of the `ranks`.
 
     `reason` says why that rank was chosen. `doubt` says why the data does not settle it, and is
     empty if it does.
@@ -33,6 +33,11 @@ class RankChoice:
     plausible: range
     reason: str
     doubt: str
+
+    @property
+    def ranks(self) -> range:
+        """The ranks that were tried. With references they begin at the number of those."""
+        return range(self.evidence[0].rank, self.evidence[-1].rank + 1)
 
     @property
     def summary(self) -> str:

@@ -52,7 +52,7 @@ class SampleFitter:
         worst = take_rows(worst, order[~np.isin(worst.rows[order], self.scan.sample.rows)])
         if not len(worst.rows) or not self._has_further_component(worst, factors):
             return choice
-        ranks = range(choice.evidence[0].rank, choice.suggested + 1)
+        ranks = range(choice.ranks.start, choice.suggested + 1)
         lower_ranks = [self.scan.factors(rank) for rank in ranks]
         sample = _merged(self.scan.sample, worst)
         wider = type(self.scan)(self.job, sample, self.parallel_map, lower_ranks)

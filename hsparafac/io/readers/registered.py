@@ -30,7 +30,7 @@ class Marks(NamedTuple):
     missing: float | None = None
 
 
-class ArrayReader(Reader):
+class _ArrayReader(Reader):
     """A numpy or dask array as a reader."""
 
     def __init__(self, array: Any) -> None:
@@ -53,6 +53,10 @@ class ArrayReader(Reader):
         return fetch_block(part.compute(scheduler=None if futures_of(part) else "sync"))
 
 
+def as_reader(source: Source) -> Reader:
+    return source if isinstance(source, Reader) else _ArrayReader(source)
+
+
 class Moved(View):
     """The source, with each step moved by its shift and cropped to the common region.
 
@@ -63,7 +67,7 @@ class Moved(View):
     def __init__(
         self, source: Source, along: int, image: Sequence[int], shifts: Array, marks: Marks
     ) -> None:
-        base = source if isinstance(source, Reader) else ArrayReader(source)
+        base = as_reader(source)
         super().__init__(base, along, list(image), shifts.tolist(), tuple(marks))
         self.along, self.image, self.shifts, self.marks = along, image, shifts, marks
         self.fastest_axis, self.interpolates = base.fastest_axis, bool((shifts % 1).any())

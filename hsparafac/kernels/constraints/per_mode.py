@@ -121,6 +121,11 @@ def any_active(constraints: Sequence[ModeConstraint]) -> bool:
     return any(constraint.active for constraint in constraints)
 
 
+def nonnegative_amounts(gram: Array, rhs: Array) -> Array:
+    """Solve non-negative least squares for each row of `rhs`. Undetermined amounts are zero."""
+    return ModeConstraint(True).solve(gram, rhs, np.zeros(rhs.shape), 1e-9)
+
+
 def with_known_spectra(
     constraints: Sequence[ModeConstraint], spectra: Array | None, rank: int
 ) -> list[ModeConstraint]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..algebra import Array
-from ..constraints.per_mode import ModeConstraint
+from ..constraints.per_mode import nonnegative_amounts
 from ..weighted.loss import Loss
 
 _DRAWS = 2048
@@ -28,6 +28,6 @@ def noise_crosstalk(
         information = weighted.T @ profiles
         eigenvalues, vectors = np.linalg.eigh(noise_scale * information)
         rhs = counts * profile @ weighted + draws * np.sqrt(eigenvalues.clip(0)) @ vectors.T
-        amounts = ModeConstraint(True).solve(information, rhs, np.zeros(rhs.shape), 1e-9)
+        amounts = nonnegative_amounts(information, rhs)
         rows.append(amounts.sum(axis=0) / (amounts.sum() or 1.0))
     return np.array(rows)

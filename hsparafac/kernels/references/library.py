@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..algebra import Array
-from ..constraints.per_mode import ModeConstraint
+from ..constraints.per_mode import nonnegative_amounts
 
 # In nm: the widest notch that shows as a dip, and the distance over which a filter's edge falls.
 _NOTCH_WIDTH, _EDGE_WIDTH = 35.0, 10.0
@@ -107,7 +107,7 @@ def _amounts(pixels: Array, spectra: Array) -> Array:
     mean = pixels.mean(axis=0)
     weighted = spectra / np.maximum(mean, 0.05 * np.abs(mean).max() + 1e-300)[:, None]
     rhs = pixels @ weighted
-    return ModeConstraint(True).solve(weighted.T @ spectra, rhs, np.zeros(rhs.shape), 1e-9)
+    return nonnegative_amounts(weighted.T @ spectra, rhs)
 
 
 def tail_factors(pixels: Array, spectra: Array, is_cut: Array, is_usable: Array) -> Array:
@@ -123,6 +123,6 @@ def tail_factors(pixels: Array, spectra: Array, is_cut: Array, is_usable: Array)
         rest = pixels[:, channel] - amounts[:, ~cut] @ spectra[channel, ~cut]
         design = amounts[:, cut] * spectra[channel, cut]
         rhs = (rest @ design)[None]
-        solved = ModeConstraint(True).solve(design.T @ design, rhs, np.zeros(rhs.shape), 1e-9)
+        solved = nonnegative_amounts(design.T @ design, rhs)
         factors[channel, cut] = solved[0].clip(0, 1)
     return factors

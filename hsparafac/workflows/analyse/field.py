@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ... import checks
 from ...aliases import Modes
 from ...errors import HsparafacError
 from ...frontend.data import LabelledData, inputs_of, open_companion, read_data
@@ -99,6 +98,7 @@ class Field:
         cube, schema = self.selection.listed
         return LabelledData(read_once(cube), schema)
 
+    @cached_property
     def regions(self) -> Regions | None:
         given = self.request.regions
         return None if given is None else self.grid("`regions`").regions(given)
@@ -153,7 +153,7 @@ def _unselected(cube: xr.DataArray, request: Request) -> tuple[int, ...]:
         )
     is_kept = np.ones(count := cube.sizes[dim], bool)
     if request.channels is not None:
-        if max(checks.positions("channels", request.channels), default=0) >= count:
+        if max(request.channels, default=0) >= count:
             raise HsparafacError(f"`channels` must be among the data's {count}, counted from 0.")
         is_kept &= np.isin(np.arange(count), request.channels)
     where = ""

@@ -16,7 +16,7 @@ from ...frontend.data import LabelledData, read_data
 from ...frontend.likelihood import likelihood_named
 from ...frontend.naming import Naming
 from ...frontend.options import FitOptions
-from ...frontend.pixels import PixelSelection, binned_cube, binned_pretreatment
+from ...frontend.pixels import PixelSelection, binned_cube, binned_pretreatment, pixel_dims
 from ...frontend.results import build_model
 from ...io.readers.registered import Marks
 from ...kernels.algebra import Array
@@ -135,11 +135,11 @@ class FieldFit:
         return build_model(self.mapping, job, solution, settings, budget)
 
     def model(self, solution: Solution) -> Model:
-        """The model of the whole image, in the colours that were asked for."""
+        """The model of the whole image."""
         model = self.listed_model(solution, MemoryBudget())
         if self.selection is not None:
             model = self.selection.expanded_model(model, self.pretreatment.dark)
-        return with_colours(model, self.field.request.colours or {})
+        return model
 
     def residual_sums(self, solution: Solution) -> ByMode[xr.DataArray] | None:
         """The labelled residual sums, if the fit has summed them."""
@@ -182,5 +182,5 @@ def _selection(data: LabelledData, inside: Array, findings: Findings) -> PixelSe
 
 def _binned_mask(inside: Array, schema: ModeSchema, factor: int) -> Array:
     """A binned pixel is inside if all of its pixels are."""
-    mask = xr.DataArray(inside, dims=schema.modes[schema.names[schema.map_mode]])
+    mask = xr.DataArray(inside, dims=pixel_dims(schema, "`mask`"))
     return mask.coarsen({"y": factor, "x": factor}, "trim").reduce(np.all).values

@@ -9,6 +9,7 @@ from typing import Unpack
 from ... import checks
 from ...aliases import Data, DataOrTable
 from ...diagnostics.scan import LazyModels, scan_of
+from ...engine.job import Solution
 from ...engine.routes.reweighted import solve_irls
 from ...errors import entry_point
 from ...frontend.results import with_warnings
@@ -25,8 +26,8 @@ from .advice import advice
 from .analysis import Analysis
 from .field import Field
 from .first_look import DriftMeasurement, first_look
-from .fitting import FieldFit
-from .options import settings_for, stated_findings
+from .fitting import FieldFit, with_colours
+from .options import inside_pretreatment, settings_for
 from .reading import FileKeywords, open_data
 from .request import RegionSource, Request
 from .result import analysis_of, rank_finding
@@ -151,11 +152,11 @@ def analyse(
 
 
 def _analysed(field: Field) -> Analysis:
-    request, references, regions = field.request, field.references(), field.regions()
+    request, references, regions = field.request, field.references(), field.regions
     unrelated = separate_fields(field.source)
     for warning in unrelated:
         warning.issue()
-    fit, sample = _first_fit(field, request.register or (False if unrelated else request.register))
+    fit, sample = _first_fit(field, bool(request.register) if unrelated else request.register)
     with fit.job.cube.blocks() as blocks:
         if references:
             sample = (
@@ -169,7 +170,7 @@ def _analysed(field: Field) -> Analysis:
             )
         solution = solve_irls(fit.job, blocks, request.rank, sample)
     del sample
-    model, choice = with_warnings(fit.model(solution)), solution.rank_choice
+    model, choice = with_warnings(_coloured_model(fit, solution)), solution.rank_choice
     assert choice is not None
     for recommendation in (recommendations := advice(*field.data)):
         recommendation.issue()
@@ -177,16 +178,14 @@ def _analysed(field: Field) -> Analysis:
     fit.findings["rank"] = rank_finding(choice, request.rank, has_advice=bool(texts))
     scan = None
     if request.rank is None:
-        ranks = range(choice.evidence[0].rank, choice.evidence[-1].rank + 1)
-        scan = scan_of(choice, LazyModels(ranks, partial(_model_at, fit), model), None)
+        scan = scan_of(choice, LazyModels(choice.ranks, partial(_model_at, fit), model), None)
     return analysis_of(fit, solution, model, regions, scan=scan, advice=texts)
 
 
 def _first_fit(field: Field, register: bool | None) -> tuple[FieldFit, PixelSample | None]:
     """Read the cube once and set up its job. The sample is returned if the job can use it."""
     drift = DriftMeasurement.set_up(field, register)
-    known = field.known_pretreatment(stated_findings(field).value("ceiling"))
-    known = known if field.selection is None else field.selection.listed_pretreatment(known)
+    known = inside_pretreatment(field)
     look = first_look(
         field.inside, known, drift.registration, field.request.seed, _sample_size(field)
     )
@@ -204,7 +203,11 @@ def _sample_size(field: Field) -> SampleSize | None:
 
 def _model_at(fit: FieldFit, rank: int) -> Model:
     with fit.job.cube.blocks() as blocks:
-        return fit.model(solve_irls(fit.job.at_rank(rank), blocks, rank))
+        return _coloured_model(fit, solve_irls(fit.job.at_rank(rank), blocks, rank))
+
+
+def _coloured_model(fit: FieldFit, solution: Solution) -> Model:
+    return with_colours(fit.model(solution), fit.field.request.colours or {})
 
 
 analyze = analyse

@@ -49,6 +49,17 @@ def stated_findings(field: Field) -> Findings:
     return known_findings(vars(field.request), field.data.array.attrs)
 
 
+def stated_pretreatment(field: Field) -> Pretreatment:
+    """What the options or the file state about the detector's faults."""
+    return field.known_pretreatment(stated_findings(field).value("ceiling"))
+
+
+def inside_pretreatment(field: Field) -> Pretreatment:
+    """The `stated_pretreatment` for the pixels inside any mask."""
+    stated = stated_pretreatment(field)
+    return stated if field.selection is None else field.selection.listed_pretreatment(stated)
+
+
 def settings_for(field: Field, calibration: Calibration | None) -> Settings:
     """Word the calibration as findings, and choose the options that follow from them."""
     request, (cube, schema), known = field.request, field.data, stated_findings(field)

@@ -20,7 +20,7 @@ from ...streaming.lazy.rows import MemoryBudget
 from ..analyse.field import Field
 from ..analyse.first_look import calibration_of, raw_cube
 from ..analyse.fitting import with_colours
-from ..analyse.options import settings_for, stated_findings
+from ..analyse.options import settings_for, stated_pretreatment
 from ..analyse.result import crosstalk_finding, rank_finding
 from ..findings import Findings
 from ..references.known import known_components
@@ -37,9 +37,7 @@ def shared_detector(template: Field, reads: Sequence[FirstRead]) -> SharedDetect
     """Calibrate one detector on the raw pixels of all fields, which are recorded as `template`."""
     pixels = Pixels.joined([read.pixels for read in reads])
     data, dark = pixels.labelled(template)
-    known = replace(
-        template.known_pretreatment(stated_findings(template).value("ceiling")), dark=dark
-    )
+    known = replace(stated_pretreatment(template), dark=dark)
     size = sum(read.size for read in reads)
     calibration = calibration_of(
         data.schema, raw_cube(data, known), pixels.sample, joined_extremes(reads), known, size

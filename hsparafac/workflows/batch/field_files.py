@@ -139,7 +139,7 @@ class FieldWriter:
             field_folder(self.folder, member.name),
             shared_identifier(self.unmixer.shared),
         )
-        inside, regions = field.selection and field.selection.inside, field.regions()
+        inside, regions = field.selection and field.selection.inside, field.regions
         stamps = {
             "data": fingerprint(source_of(field.data.array.data)),
             "mask": token(inside),

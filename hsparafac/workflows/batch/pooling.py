@@ -22,7 +22,7 @@ from ...streaming.sampling import PixelSample
 from ..analyse.field import Field
 from ..analyse.first_look import DriftMeasurement, raw_cube, read_raw
 from ..analyse.fitting import FieldFit
-from ..analyse.options import stated_findings
+from ..analyse.options import inside_pretreatment
 from .members import Member
 from .shared import Acquisition, SharedDetector
 
@@ -106,8 +106,7 @@ def _share(fields: int) -> SampleSize:
 
 def first_read(files: int, _: Member, field: Field, parts: int) -> FirstRead:
     """Read a field of a batch of this many `files`."""
-    known = field.known_pretreatment(stated_findings(field).value("ceiling"))
-    known = known if field.selection is None else field.selection.listed_pretreatment(known)
+    known = inside_pretreatment(field)
     cube, drift = (
         raw_cube(field.inside, known),
         DriftMeasurement.set_up(field, field.request.register),

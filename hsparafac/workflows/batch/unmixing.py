@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +47,6 @@ class Unmixer:
     shifts: Mapping[str, Shifts]
 
     def _unmix(self, member: Member, field: Field) -> tuple[FieldFit, UnmixedField]:
-        field = replace(field, request=replace(field.request, colours=None))
         fit = FieldFits(self.shared.detector, self.shifts).fit_of(member, field)
         fit = fit.with_references(self.shared.known)
         with fit.job.cube.blocks() as blocks:
@@ -67,7 +66,7 @@ class Unmixer:
         self, files: int, member: Member, field: Field, parts: int
     ) -> tuple[FieldSummary, Pixels]:
         """A field's summary and its worst pixels, in a batch of this many `files`."""
-        regions, (fit, unmixed) = field.regions(), self._unmix(member, field)
+        regions, (fit, unmixed) = field.regions, self._unmix(member, field)
         model = fit.listed_model(unmixed.solution, MemoryBudget(0))
         table = None if regions is None or fit.meter is None else fit.meter.table(model, regions)
         worst = top_k(max(WORST_PIXELS // (files * parts), _MIN_WORST), [unmixed.worst])
@@ -76,7 +75,7 @@ class Unmixer:
 
     def analyse(self, member: Member, field: Field) -> tuple[Analysis, FieldSummary]:
         """A field's whole result."""
-        regions, (fit, unmixed) = field.regions(), self._unmix(member, field)
+        regions, (fit, unmixed) = field.regions, self._unmix(member, field)
         model = changed_model(fit.model(unmixed.solution), crosstalk=self.shared.crosstalk)
         result = analysis_of(fit, unmixed.solution, model, regions, calls=self.calls)
         return result, self._summary(model, unmixed, result.regions)

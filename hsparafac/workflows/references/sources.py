@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
@@ -23,7 +22,7 @@ from ...io.stores.results import kind_of
 from ...io.tables.read import is_table, read_spectra_table
 from ...labelled.names import checked_names
 from ...model import Model, model_state
-from ...paths import absolute, is_url, local_path
+from ...paths import absolute, file_name, is_url, local_path
 from ..analysis_result import BATCH_FILE, MODEL_FILE, SPECTRA_FILE, AnalysisResult
 from .channels import Channels
 from .controls import control_reference
@@ -105,7 +104,7 @@ class ReferenceReader:
             for file in files:
                 yield from self._from_path(file, name)
             return
-        source, stem = re.split(r"[/\\]", str(path).rstrip("/\\"))[-1], file_stem(path)
+        source, stem = file_name(path), file_stem(path)
         if is_table(path):
             table = read_spectra_table(path)
             references = table_references(
