@@ -57,10 +57,8 @@ def dye_controls(run: Run) -> str:
     known = [hsparafac.analyse(field, references=controls) for field in fields]
     blind = _unit(timed(partial(hsparafac.batch, fields))[1].spectra.values)
     for name, path in list(controls.items())[: 1 if run.quick else None]:
-        truth, others = (
-            _brightest_tenth(path),
-            {dye: controls[dye] for dye in controls if dye != name},
-        )
+        truth = _brightest_tenth(path)
+        others = {dye: controls[dye] for dye in controls if dye != name}
         left_out = [
             timed(partial(hsparafac.analyse, field, references=others))[1] for field in fields
         ]
@@ -226,10 +224,8 @@ def batch_speed(run: Run) -> str:
                 read=partial(_read_all, paths),
                 batch=partial(hsparafac.batch, paths),
             )
-            ((peak, spectra),), reads = (
-                in_child(_fresh_batch, paths),
-                times["batch"] / times["read"],
-            )
+            ((peak, spectra),) = in_child(_fresh_batch, paths)
+            reads = times["batch"] / times["read"]
             cosine = (
                 (_unit(Stains(channels=channels).spectra().to_numpy()).T @ _unit(spectra))
                 .max(axis=1)

@@ -77,10 +77,8 @@ class Stains:
 
     def image(self, maps: Any, seed: int, rates: Any = None, steps: int = 1) -> xr.DataArray:
         """Record the maps. With `rates`, their counts are spread over `steps` that bleach."""
-        mean, dims = (
-            np.einsum("cd,dyx->cyx", self.spectra().to_numpy(), maps),
-            ("wavelength", "y", "x"),
-        )
+        mean = np.einsum("cd,dyx->cyx", self.spectra().to_numpy(), maps)
+        dims = ("wavelength", "y", "x")
         if rates is not None:
             decays = np.exp(-np.outer(np.arange(steps), rates))
             mean = np.einsum(

@@ -123,11 +123,9 @@ class ReferenceScan(SampleScan):
 
     def _judge(self, fitted: SampleFit) -> _Components:
         """Decide which of a fit's free components are further dyes or backgrounds."""
-        count, columns, misfits = (
-            self.references.count,
-            list(range(fitted.rank)),
-            dict[int, float](),
-        )
+        count = self.references.count
+        columns = list(range(fitted.rank))
+        misfits = dict[int, float]()
         if fitted.rank == count:
             return _Components(fitted.factors, columns, {})
         fit = fitted
@@ -135,15 +133,11 @@ class ReferenceScan(SampleScan):
             purest = purest_spectra(self.path.problem, fit.factors[0], count)
             fit = fit if purest is None else self.path.problem.solve([purest.clip(0)])
         timeless = [f for mode, f in enumerate(fit.factors, 1) if mode != self.job.time_mode]
-        cosines, has_spectra = (
-            congruence(timeless, timeless),
-            len(self._scanned) >= limits.MIN_CHANNELS,
-        )
+        cosines = congruence(timeless, timeless)
+        has_spectra = len(self._scanned) >= limits.MIN_CHANNELS
         for column in reversed(range(count, fit.rank)):
-            others, nearest = (
-                [other for other in columns if other != column],
-                int(cosines[column, :count].argmax()),
-            )
+            others = [other for other in columns if other != column]
+            nearest = int(cosines[column, :count].argmax())
             is_similar = cosines[column, nearest] > limits.SIMILAR_COMPONENT
             if is_similar and (cosine := self._replacement(fitted, nearest)) is not None:
                 misfits[nearest] = cosine
@@ -198,11 +192,9 @@ class ReferenceScan(SampleScan):
 
     def _best_copies(self) -> dict[int, int]:
         """The index among the `SHIFTS` of each library spectrum that fits clearly better there."""
-        spectra, shifted, problem = (
-            self.references.spectra,
-            self.references.shifted,
-            self.path.problem,
-        )
+        spectra = self.references.spectra
+        shifted = self.references.shifted
+        problem = self.path.problem
         if not shifted:
             return {}
         self.path.fit_at(self.references.count)

@@ -42,10 +42,8 @@ def best_shifts(
     unit = max(noise.max(), 1e-7 * np.trace(moments), 1e-300)
     eigenvalues, vectors = np.linalg.eigh((moments - np.diag(noise)) / unit)
     signal = (vectors * np.sqrt(eigenvalues.clip(0)))[:, -count - _MAX_FURTHER - 2 :]
-    before, best = (
-        _residual_variances(signal, spectra, 0, spectra[:, :1])[0],
-        dict[int, BestShift](),
-    )
+    before = _residual_variances(signal, spectra, 0, spectra[:, :1])[0]
+    best = dict[int, BestShift]()
     for further in range(min(_MAX_FURTHER + 1, len(moments) - count)):
         best, shifted = _fit(signal, spectra, copies, further)
         after = _residual_variances(signal, shifted, 0, shifted[:, :1])[0]
@@ -64,10 +62,8 @@ def _fit(
             candidates = np.column_stack([spectra[:, column], shifted])
             left = _residual_variances(signal, current, column, candidates)[:, further:].sum(axis=1)
             index = int(left[1:].argmin())
-            best[column], current[:, column] = (
-                BestShift(index, left[0] - left[1 + index]),
-                shifted[:, index],
-            )
+            best[column] = BestShift(index, left[0] - left[1 + index])
+            current[:, column] = shifted[:, index]
         if np.array_equal(current, previous):
             break
     return best, current

@@ -70,11 +70,9 @@ class ComponentSearch:
         if self.references:
             known = known_components(self.references, job, pixels.sample, mapping.schema, raw)
             job = replace(job, references=known.spectra).at_rank(known.spectra.count)
-            findings, naming, mapping = (
-                known.findings,
-                known.naming,
-                replace(mapping, warnings=known.warnings),
-            )
+            findings = known.findings
+            naming = known.naming
+            mapping = replace(mapping, warnings=known.warnings)
         mapping = replace(mapping, naming=replace(naming, is_masked=request.mask is not None))
         job = replace(
             job, offset_is_known=self.detector.settings.findings.value("photon_counts", False)

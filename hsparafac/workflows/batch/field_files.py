@@ -135,10 +135,8 @@ class FieldWriter:
     names: dict[str, str]
 
     def __call__(self, member: Member, field: Field, _: int) -> FieldSummary:
-        folder, identifier = (
-            field_folder(self.folder, member.name),
-            shared_identifier(self.unmixer.shared),
-        )
+        folder = field_folder(self.folder, member.name)
+        identifier = shared_identifier(self.unmixer.shared)
         inside, regions = field.selection and field.selection.inside, field.regions
         stamps = {
             "data": fingerprint(source_of(field.data.array.data)),

@@ -85,10 +85,8 @@ def batch(
 
         folder = BatchFolder(output, members, request, overwrite)
     if folder is not None and folder.stored is not None:
-        members, unmixer = (
-            list_members(files, folder.earlier_names()),
-            Unmixer(folder.stored, calls, {}),
-        )
+        members = list_members(files, folder.earlier_names())
+        unmixer = Unmixer(folder.stored, calls, {})
     else:
         unmixer, contents = search(members, request, calls)
     if folder is not None:

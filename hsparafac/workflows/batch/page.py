@@ -112,10 +112,8 @@ def _key(contents: BatchContents) -> str:
 
 
 def _gallery(contents: BatchContents, preview: Callable[[str], Array]) -> Iterator[str]:
-    names, colours = (
-        [visit.member.name for visit in contents.solved],
-        contents.shared.naming.colours,
-    )
+    names = [visit.member.name for visit in contents.solved]
+    colours = contents.shared.naming.colours
     limits = np.max(
         [Layers.of(xr.DataArray(preview(name)), colours).limits for name in names], axis=0
     )
@@ -128,10 +126,8 @@ def _gallery(contents: BatchContents, preview: Callable[[str], Array]) -> Iterat
             format="jpeg",
             pil_kwargs={"quality": 88, "subsampling": 0},
         )
-        source, is_worse = (
-            base64.b64encode(buffer.getvalue()).decode(),
-            contents.table.at[name, "fits worse"],
-        )
+        source = base64.b64encode(buffer.getvalue()).decode()
+        is_worse = contents.table.at[name, "fits worse"]
         yield (
             f'<figure class="{"worse" if is_worse else ""}"><img alt="{escape(name)}" '
             f'src="data:image/jpeg;base64,{source}"><figcaption>{escape(name)}'
@@ -162,10 +158,8 @@ def _table(contents: BatchContents) -> Iterator[str]:
 
 def _methods(contents: BatchContents) -> str:
     naming, noise = contents.shared.naming, contents.shared.detector.settings.options.get("sigma")
-    given, estimated = (
-        naming.names[: naming.reference_count],
-        naming.names[naming.reference_count :],
-    )
+    given = naming.names[: naming.reference_count]
+    estimated = naming.names[naming.reference_count :]
     sentences = [
         f"{counted(len(contents.solved), 'field')} were analysed together with hsparafac "
         f"{__version__}."

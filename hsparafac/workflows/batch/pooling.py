@@ -52,10 +52,8 @@ class Pixels(NamedTuple):
     @classmethod
     def joined(cls, parts: Sequence[Pixels]) -> Pixels:
         """Join the steps that all parts have. The pairs still come first."""
-        steps, has_dark = (
-            min(part.raw.shape[1] for part in parts),
-            any(part.dark is not None for part in parts),
-        )
+        steps = min(part.raw.shape[1] for part in parts)
+        has_dark = any(part.dark is not None for part in parts)
 
         def cropped(part: Pixels) -> Pixels:
             dark = np.zeros(part.raw.shape) if has_dark and part.dark is None else part.dark
@@ -107,10 +105,8 @@ def _share(fields: int) -> SampleSize:
 def first_read(files: int, _: Member, field: Field, parts: int) -> FirstRead:
     """Read a field of a batch of this many `files`."""
     known = inside_pretreatment(field)
-    cube, drift = (
-        raw_cube(field.inside, known),
-        DriftMeasurement.set_up(field, field.request.register),
-    )
+    cube = raw_cube(field.inside, known)
+    drift = DriftMeasurement.set_up(field, field.request.register)
     size = _share(files * parts)
     sample, extremes, shifts = read_raw(
         field.inside, cube, drift.registration, field.request.seed, size

@@ -50,10 +50,8 @@ def _reference(name: str, column: pd.Series, source: str, channels: Channels) ->
         spectrum, shifted, is_cut = _on_bands(column, channels)
         is_same_grid = len(column) <= channels.original_count
         if positions is not None and is_same_grid:
-            spectrum, is_cut = (
-                column.interpolate(limit_area="inside").fillna(0).to_numpy()[positions],
-                None,
-            )
+            spectrum = column.interpolate(limit_area="inside").fillna(0).to_numpy()[positions]
+            is_cut = None
     elif positions is not None:
         spectrum = column.fillna(0).to_numpy()[positions]
     else:
