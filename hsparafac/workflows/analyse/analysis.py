@@ -63,7 +63,7 @@ class Analysis(AnalysisResult):
         """Measure each component's counts in each region, such as each cell.
 
         The data of a region is summed and then fitted. That is more accurate than adding up the
-        maps, whose pixels noise can raise above zero but never lower below it.
+        maps, in which noise gives a little of every absent dye to every pixel.
 
         Parameters
         ----------

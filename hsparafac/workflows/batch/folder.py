@@ -101,7 +101,8 @@ class BatchFolder:
             if self._options.get(name) != stored.get(name):
                 raise OutputExistsError(
                     f"{self.path} holds a batch that was run with another `{name}`. To resume it "
-                    f"or add files, give the same options. Otherwise {_RESTART.lower()}"
+                    "or add files, give the same options. Otherwise choose another folder, or "
+                    "start again with `overwrite=True`."
                 )
         self._options = stored
         return shared

@@ -161,7 +161,7 @@ def _methods(contents: BatchContents) -> str:
     given = naming.names[: naming.reference_count]
     estimated = naming.names[naming.reference_count :]
     sentences = [
-        f"{counted(len(contents.solved), 'field')} were analysed together with hsparafac "
+        f"A batch of {counted(len(contents.solved), 'field')} was analysed with hsparafac "
         f"{__version__}."
     ]
     if given:

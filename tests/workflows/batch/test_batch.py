@@ -166,7 +166,7 @@ def test_added_files_change_neither_the_spectra_nor_earlier_results(plate):
     assert hsparafac.analyse(FIELDS["well2"], references="out").model.names == list(
         study.spectra.component
     )
-    with pytest.raises(FileExistsError, match="another `binning`"):
+    with pytest.raises(FileExistsError, match=r"another `binning`.* `overwrite=True`"):
         hsparafac.batch("plate", output="out", binning=2)
     with pytest.raises(HsparafacError, match="is the source"):
         hsparafac.batch("plate", references="out", output="out", overwrite=True)
