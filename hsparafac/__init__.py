@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from .api.simulate import Simulation, simulate
     from .api.transform import transform
     from .compression import Compression
-    from .constraints import Decreasing, Fixed, NonNegative, Unimodal
+    from .constraints import Decreasing, Exponential, Fixed, NonNegative, Unimodal
     from .diagnostics.scan import RankScan, rank_scan
     from .io.convert import convert
     from .io.open import open_cube
@@ -48,7 +48,7 @@ _HOMES = {f"api.{name}": [name] for name in _API} | {
     "api.register": ["register"],
     "api.simulate": ["Simulation", "simulate"],
     "compression": ["Compression"],
-    "constraints": ["Decreasing", "Fixed", "NonNegative", "Unimodal"],
+    "constraints": ["Decreasing", "Exponential", "Fixed", "NonNegative", "Unimodal"],
     "diagnostics.scan": ["RankScan", "rank_scan"],
     "io.convert": ["convert"],
     "io.open": ["open_cube"],
@@ -64,12 +64,12 @@ _HOMES = {f"api.{name}": [name] for name in _API} | {
 }
 
 __all__ = [
-    "Analysis", "Cancelled", "Compression", "DataNotice", "Decreasing", "EMCCDNoise", "FitWarning",
-    "Fixed", "HsparafacError", "Model", "Monitor", "NonNegative", "Plan", "Pretreatment",
-    "RankScan", "Simulation", "Study", "Unimodal", "analyse", "analyze", "batch", "compress",
-    "convert", "diagnostics", "export", "load", "open_cube", "parafac", "plan", "plot", "pmf",
-    "rank_scan", "read_table", "refine", "register", "report", "residuals", "shifted", "simulate",
-    "transform",
+    "Analysis", "Cancelled", "Compression", "DataNotice", "Decreasing", "EMCCDNoise", "Exponential",
+    "FitWarning", "Fixed", "HsparafacError", "Model", "Monitor", "NonNegative", "Plan",
+    "Pretreatment", "RankScan", "Simulation", "Study", "Unimodal", "analyse", "analyze", "batch",
+    "compress", "convert", "diagnostics", "export", "load", "open_cube", "parafac", "plan", "plot",
+    "pmf", "rank_scan", "read_table", "refine", "register", "report", "residuals", "shifted",
+    "simulate", "transform",
 ]  # fmt: skip
 
 

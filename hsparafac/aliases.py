@@ -27,3 +27,5 @@ Data: TypeAlias = xr.DataArray | xr.Dataset | ArrayLike | PathLike | Sequence[Pa
 DataOrTable: TypeAlias = Data | pd.DataFrame
 # Loadings with a column for each component. Labelled ones are aligned by their coordinates.
 Loadings: TypeAlias = xr.DataArray | pd.DataFrame | pd.Series | ArrayLike
+# An instrument response, or one for each detector.
+Response: TypeAlias = xr.DataArray | ArrayLike | PathLike | Sequence[xr.DataArray | PathLike]

@@ -10,10 +10,12 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from . import checks
-from .aliases import Loadings, PerMode
+from .aliases import Loadings, PerMode, Response
 from .errors import HsparafacError
+from .kernels.constraints.parametric import ParametricFactor
 from .kernels.constraints.per_mode import UNCONSTRAINED, ModeConstraint
 from .labelled.aligning import loadings_for
+from .labelled.exponentials import exponential_family
 from .schema import ModeSchema
 
 
@@ -106,12 +108,61 @@ class Fixed:
     components: int | Sequence[int] | None = None
 
 
-Constraint: TypeAlias = str | NonNegative | Unimodal | Decreasing | Fixed | None
+@dataclass(frozen=True, eq=False)
+class Exponential:
+    """The constraint that each loading is one exponential decay.
+
+    The string "exponential" means the same. On a mode named "lifetime", on one in ns or ps, or with
+    `irf` or `period`, each decay is convolved with the instrument response, and includes the light
+    of earlier pulses. That fit uses the Poisson likelihood, and `diagnostics.lifetimes` gives its
+    result. On any other mode, such as "time", the loadings are bleaching curves.
+
+    Parameters
+    ----------
+    irf : path, array, xarray.DataArray or list, optional
+        The instrument response function: an SDT, PTU or text file, or its counts. It may have one
+        decay for each detector, or be a list of files. Without times of its own it must have the
+        data's bins. Its background is removed and its shift is fitted. By default a Gaussian with a
+        tail is fitted to the rising edge.
+    period : float, optional
+        The time between two laser pulses in ns, which is 12.5 for 80 MHz. By default the file's.
+        If that is unknown, it is the length of the time axis, unless the data shows otherwise.
+    background : bool, default True
+        Also fit a constant: the background beneath lifetimes, or each bleaching curve's plateau.
+
+    Examples
+    --------
+    >>> import hsparafac
+    >>> model = hsparafac.parafac(
+    ...     hsparafac.simulate((8, 32, 32, 64), photons=400).cube,
+    ...     4,
+    ...     constraints={"time": hsparafac.Exponential(), "pixel": "nonnegative"},
+    ...     pretreatment=hsparafac.Pretreatment(offset=100, scaling="poisson"),
+    ... )
+    >>> model.settings["constraints"]["time"]
+    ['exponential']
+    """
+
+    irf: Response | None = None
+    period: float | None = None
+    background: bool = True
+
+    def __post_init__(self) -> None:
+        if self.period is not None:
+            object.__setattr__(self, "period", checks.number("period", self.period, 0, True))
+
+
+Constraint: TypeAlias = str | NonNegative | Unimodal | Decreasing | Exponential | Fixed | None
 Constraints: TypeAlias = (
     Constraint | Sequence[Constraint] | PerMode[Constraint | Sequence[Constraint]]
 )
 
-_NAMES = {"nonnegative": NonNegative(), "unimodal": Unimodal(), "decreasing": Decreasing()}
+_NAMES: dict[str, Constraint] = {
+    "nonnegative": NonNegative(),
+    "unimodal": Unimodal(),
+    "decreasing": Decreasing(),
+}
+_NAMES["exponential"] = Exponential()
 
 
 def to_mode_constraints(
@@ -174,12 +225,21 @@ def _add(
     if isinstance(constraint, NonNegative):
         iterations = None if current.shape else constraint.iterations  # a shape is never lifted
         return replace(current, nonnegative=True, iterations=iterations)
-    if isinstance(constraint, Unimodal | Decreasing):
+    if isinstance(constraint, Unimodal | Decreasing | Exponential | ParametricFactor):
         if len(schema.modes[schema.names[mode]]) > 1:
             raise HsparafacError(
                 f"Mode {schema.names[mode]!r} merges several dimensions and has no order, so it "
-                "cannot be unimodal or decreasing. Name the modes that the constraint is for."
+                "cannot be unimodal, decreasing or exponential. Name the modes that the constraint "
+                "is for."
             )
+        if isinstance(constraint, Exponential):
+            constraint = exponential_family(schema, mode, **vars(constraint))
+        if isinstance(constraint, ParametricFactor):
+            return replace(
+                current, nonnegative=True, shape=constraint.name, iterations=None, family=constraint
+            )
+        if current.family is not None:  # a formula leaves nothing else to constrain
+            return current
         falling = isinstance(constraint, Decreasing) or current.shape == "decreasing"
         shape = "decreasing" if falling else "unimodal"
         return replace(current, nonnegative=True, shape=shape, iterations=None)

@@ -8,7 +8,7 @@ import inspect
 import os
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import ModuleType
@@ -184,9 +184,9 @@ def using_interface(chosen: interface.Interface) -> Iterator[None]:
         interface.ACTIVE.reset(token)
 
 
-def entry_point(function: Callable[P, T]) -> Callable[P, T]:
-    """Make a public function's messages name the options that the function has."""
-    call = interface.PythonCall(frozenset(inspect.signature(function).parameters))
+def entry_point(function: Callable[P, T], passed_on: Iterable[str] = ()) -> Callable[P, T]:
+    """Make a public function's messages name its options, and those that are `passed_on`."""
+    call = interface.PythonCall(frozenset([*inspect.signature(function).parameters, *passed_on]))
 
     @functools.wraps(function)
     def public(*arguments: P.args, **options: P.kwargs) -> T:

@@ -17,8 +17,12 @@ from .aliases import PerComponent
 from .engine.likelihoods import GAUSSIAN, LIKELIHOODS, Likelihood
 from .errors import HsparafacError, codes_for, require
 from .io.stores import results
+from .io.stores.curves import pack_curves, unpack_curves
 from .kernels.algebra import Array, Factors
+from .kernels.constraints.parametric import ParametricFactor
 from .kernels.constraints.per_mode import UNCONSTRAINED, ModeConstraint
+from .kernels.parametric import bleaching  # noqa: F401, so that a stored model finds this shape
+from .kernels.parametric.fitted import FittedCurves
 from .labelled.colours import as_hex, emission_colours
 from .labelled.names import checked_names, emission_peaks, with_changes
 from .labelled.normalisation import count_multipliers, shifted_signal, signal_units
@@ -58,6 +62,8 @@ class ModelState:
         How many of the first components have the spectra of references.
     crosstalk
         As `Analysis.crosstalk`. It is not stored.
+    parametric
+        The exact curves and the parameters of a parametric Poisson fit.
     """
 
     schema: ModeSchema
@@ -72,6 +78,7 @@ class ModelState:
     colours: tuple[str, ...] = ()
     reference_count: int = 0
     crosstalk: Array | None = None
+    parametric: FittedCurves | None = None
 
     @property
     def final_constraints(self) -> list[ModeConstraint]:
@@ -381,6 +388,10 @@ class Model(Summarised):
             [constraint.nonnegative, constraint.shape, constraint.iterations]
             for constraint in state.constraints
         ]
+        if any(families := [each.family and each.family.to_record() for each in state.constraints]):
+            meta["families"] = families
+        if state.parametric is not None:
+            meta["parametric"] = pack_curves(packer, state.parametric)
         meta["warning_codes"] = self.warning_codes
         meta |= {name: getattr(state, name) for name in _APPEARANCE if getattr(state, name)}
         meta["solutions"] = [[rival.loss, rival.starts] for rival in state.rivals]
@@ -545,6 +556,9 @@ def unpack_model(saved: results.Saved) -> Model:
         ModeConstraint(nonnegative, shape, fixed[index], None, iterations)
         for index, (nonnegative, shape, iterations) in enumerate(meta["rules"])
     ]
+    for index, record in enumerate(meta.get("families", ())):
+        family = record and ParametricFactor.from_record(record)
+        mode_constraints[index] = replace(mode_constraints[index], family=family)
     others = enumerate(meta["solutions"], 1)
     rivals = [
         LocalSolution(unpacker.per_mode(f"solution{number}"), *pair) for number, pair in others
@@ -557,6 +571,7 @@ def unpack_model(saved: results.Saved) -> Model:
         names=tuple(checked_names(meta.get("names", ()))),
         colours=tuple(map(as_hex, meta.get("colours", ()))),
         reference_count=meta.get("reference_count", 0),
+        parametric=unpack_curves(dataset, meta["parametric"]) if "parametric" in meta else None,
     )
     if "margins" in dataset:
         shifts = unpacker.rows("shifts", -1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 
 
@@ -32,3 +33,11 @@ def rounded(number: float) -> str:
 def capitalised(text: str) -> str:
     """Make the first letter upper case, and leave the others as they are."""
     return text[:1].upper() + text[1:]
+
+
+def with_error(value: float, error: float) -> str:
+    """Format a value and its error, to the error's second digit."""
+    if not 1e-5 * abs(value) < error < abs(value):
+        return f"{value:.4g}" if error < abs(value) else f"{value:.1g} ± {error:.1g}"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
+    return f"{value:#.{digits}g} ± {error:#.2g}"

@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from ..aliases import DataOrTable
-from ..frontend.given_model import match_model, prepare_cube_for
+from ..frontend.given_model import match_model, prepare_cube_for, row_mode
 from ..labelled.registered import preserving_marks
-from ..model import Model, model_state
+from ..model import Model, lazy_factors, model_state
 from ..streaming.lazy.residuals import minus_model, minus_shifted, preprocess_lazily
 
 
@@ -30,7 +30,7 @@ def residuals(model: Model, data: DataOrTable) -> xr.DataArray:
     -------
     xarray.DataArray
         A lazy cube of the data minus the offset, the dark signal and the model, in the data's
-        units. Values that are missing, saturated or spikes are NaN.
+        units. Values that are missing, saturated, spikes or in closed time bins are NaN.
 
     Examples
     --------
@@ -54,6 +54,8 @@ def residuals(model: Model, data: DataOrTable) -> xr.DataArray:
     if along is not None:
         preprocessed = preprocessed.rechunk({dims.index(along): -1})
     arrays = [loading for loading in model.loadings.values() if along not in loading.dims]
+    if model_state(model).parametric is not None:
+        arrays = _exact_loadings(model)
     arguments: list[Any] = []
     for array in [*arrays, *([] if model.shifts is None else [model.shifts])]:
         chunks = [preprocessed.chunks[dims.index(str(dim))] for dim in array.dims[:-1]]
@@ -73,3 +75,19 @@ def residuals(model: Model, data: DataOrTable) -> xr.DataArray:
     )
     attrs = {key: schema.attrs[key] for key in ("units", "simulated") if key in schema.attrs}
     return xr.DataArray(result, cube.coords, cube.dims, "residuals", attrs)
+
+
+def _exact_loadings(model: Model) -> list[xr.DataArray]:
+    """A parametric fit's maps and profiles. Its background is a last component, NaN if closed."""
+    state, rows = model_state(model), row_mode(model)
+    assert state.parametric is not None
+    modes = [mode for mode in range(len(model.modes)) if mode != rows]
+    profiles, background, is_open = state.parametric.in_columns(lazy_factors(model), modes)
+    dims = [dim for mode in modes for dim in state.schema.modes[model.modes[mode]]]
+    values = np.c_[profiles, np.where(is_open, background, np.nan)]
+    shaped = values.reshape(*(state.schema.sizes[dim] for dim in dims), -1)
+    maps = model.loadings[model.modes[rows]].drop_vars("component")
+    return [
+        maps.pad(component=(0, 1), constant_values=1.0),
+        xr.DataArray(shaped, dims=[*dims, "component"]),
+    ]

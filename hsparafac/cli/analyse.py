@@ -19,7 +19,7 @@ from .shell import Command
 
 _GIVEN = (
     "rank", "offset", "dark", "gain", "read_noise", "excess", "saturation", "missing", "likelihood",
-    "seed", "sheet", "decimal", "encoding", "mask", "regions", "binning",
+    "seed", "sheet", "decimal", "encoding", "mask", "regions", "binning", "period",
 )  # fmt: skip
 
 
@@ -66,6 +66,18 @@ analysis_options: Any = options.group(
         type=int,
         help="The number of components, including the references.  [default: found from the data]",
     ),
+    option(
+        "--irf",
+        multiple=True,
+        metavar="FILE",
+        help="The instrument response of lifetime data: SDT, PTU or text. Repeat it to give each "
+        "detector its own.  [default: a Gaussian with a tail is fitted]",
+    ),
+    option(
+        "--period",
+        type=float,
+        help="The time between two laser pulses, in ns.  [default: the file's]",
+    ),
     options.background,
     options.camera,
     options.marks,
@@ -97,6 +109,8 @@ def analysis_arguments(values: invocation.Values) -> dict[str, Any]:
             arguments[name] = invocation.parse_positions(values[name])
     if values["references"]:
         arguments["references"] = list(map(_reference, values["references"]))
+    if paths := values["irf"]:
+        arguments["irf"] = list(paths) if len(paths) > 1 else paths[0]
     if values["colours"]:
         arguments["colours"] = dict(map(_colour, values["colours"]))
     if text := values["wavelength_range"]:

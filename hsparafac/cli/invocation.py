@@ -176,6 +176,7 @@ def inputs(values: Values) -> list[Any]:
     from ..io.series import addresses
 
     texts = [values[key] for key in _INPUT_OPTIONS if isinstance(values.get(key), str)]
+    texts += values.get("irf", ())
     return addresses([*values.get("sources", ()), *filter(_exists, texts)])
 
 

@@ -2,6 +2,7 @@
 
 from .compare import congruence, degeneracy, match, mse, rmsec
 from .confidence import bands
+from .decays import lifetimes
 from .eigen import eigenvalues
 from .fit import core_consistency, influence, leverage, residual_sums
 from .halves import split_half
@@ -9,5 +10,5 @@ from .rates import decay_rates
 
 __all__ = [
     "bands", "congruence", "core_consistency", "decay_rates", "degeneracy", "eigenvalues",
-    "influence", "leverage", "match", "mse", "residual_sums", "rmsec", "split_half",
+    "influence", "leverage", "lifetimes", "match", "mse", "residual_sums", "rmsec", "split_half",
 ]  # fmt: skip

@@ -14,7 +14,7 @@ from ..aliases import DataOrTable
 from ..engine.assess.thresholds import UNRELATED
 from ..engine.likelihoods import passes_over
 from ..errors import CodedWarning, HsparafacError
-from ..frontend.given_model import refuse_shifted
+from ..frontend.given_model import refuse_parametric
 from ..frontend.refinement import refined
 from ..kernels.algebra import Array, matching
 from ..kernels.algebra.products import column_norms, unit_columns
@@ -81,7 +81,7 @@ def bands(
     >>> hsparafac.diagnostics.bands(model, cube)["wavelength"]["lower"].shape
     (64, 4)
     """
-    refuse_shifted(model, "bands")
+    refuse_parametric(model, "bands")
     as_fitted(model, data, sigma)  # refuses unfit input before any read
     rows = len(lazy_factors(model)[model_state(model).schema.size_mode])
     if not 0 < checks.number("level", level) < 1:

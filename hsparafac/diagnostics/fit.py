@@ -15,7 +15,7 @@ from ..engine.likelihoods import passes_over
 from ..errors import HsparafacError
 from ..frontend.axis_mapping import AxisMapping
 from ..frontend.compressions import note_filling
-from ..frontend.given_model import match_model, prepare_model, refuse_shifted, scales_of
+from ..frontend.given_model import match_model, prepare_model, refuse_parametric, scales_of
 from ..frontend.tables import from_table, matched_sigma
 from ..io.stores.large_variables import chunks_in_order
 from ..kernels.algebra import Array
@@ -94,7 +94,7 @@ def core_consistency(model: Model, data: Data | Compression) -> float:
     """
     if not isinstance(data, Compression):
         _, cube, start = as_fitted(model, data)
-    refuse_shifted(model, "Core consistency")
+    refuse_parametric(model, "Core consistency")
     if len(model.modes) < 3:
         raise HsparafacError(
             "Core consistency says nothing about a two-way model: it is always 100."

@@ -16,7 +16,7 @@ from ..frontend.compressions import (
     filled_share,
     note_filling,
 )
-from ..frontend.given_model import match_model, refuse_shifted
+from ..frontend.given_model import match_model, refuse_parametric
 from ..kernels.algebra import Array, Factors, matching
 from ..kernels.algebra.products import scale_levels
 from ..kernels.algebra.tucker import Tucker
@@ -67,7 +67,7 @@ def split_half(model: Model, data: Data | Compression, *, seed: int = 0) -> xr.D
     True
     """
     seed = checks.count("seed", seed, 0)
-    refuse_shifted(model, "split_half")
+    refuse_parametric(model, "split_half")
     if isinstance(data, Compression):
         note_filling(data, "This split-half agreement")
         return split_half_of_compression(model, data, seed)

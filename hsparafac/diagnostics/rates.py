@@ -13,6 +13,7 @@ from ..errors import CodedWarning, HsparafacError
 from ..frontend.given_model import scales_of
 from ..kernels.algebra import Array
 from ..labelled.normalisation import column_sums
+from ..labelled.time_axis import series_times
 from ..model import Model, lazy_factors, likelihood_of_model, model_state
 from ..phrases import listing, plural
 from ..streaming.lazy.algebra import factor_products
@@ -89,7 +90,7 @@ def fitted_rates(model: Model, decay_mode: int) -> xr.Dataset:
     schema, factor = model_state(model).schema, np.asarray(lazy_factors(model)[decay_mode])
     loadings = schema.label(decay_mode, factor)
     axis = loadings[loadings.dims[0]]
-    times, unit = _times(axis)
+    times, unit = series_times(axis)
     order = np.argsort(times, kind="stable")
     order = order[np.isfinite(factor[order, 0] + times[order])]
     order = order[: _window_end(factor[order])]
@@ -149,16 +150,6 @@ def _window_end(curves: Array) -> int:
     lit = np.flatnonzero(signal > 1e-6 * signal.max(initial=0))
     is_gated = len(lit) > 16 and lit[-1] < len(signal) - 1 and signal[lit[-2]] > 0.01 * signal.max()
     return int(lit[-1]) if is_gated else len(signal)
-
-
-def _times(axis: xr.DataArray) -> tuple[Array, str]:
-    if axis.dtype.kind in "mM":
-        return (axis.values - axis.values[0]) / np.timedelta64(1, "s"), "s"
-    if axis.dtype.kind not in "iuf":
-        return np.arange(float(len(axis))), "step"
-    times = axis.values.astype(float)
-    unnamed = "step" if (np.abs(np.diff(times)) == 1).all() else f"unit of {axis.name}"
-    return times, str(axis.attrs.get("units", unnamed))
 
 
 def _noise(model: Model, decay_mode: int) -> tuple[Array, list[Array]]:

@@ -14,10 +14,12 @@ from functools import cached_property
 import numpy as np
 
 from ..kernels.algebra import Array, Factors
-from ..kernels.algebra.products import balance, zero_levels
+from ..kernels.algebra.products import balance, khatri_rao, zero_levels
 from ..kernels.algebra.tucker import Tucker
 from ..kernels.constraints.per_mode import ModeConstraint, with_known_spectra
+from ..kernels.detector.counting import PoissonNoise
 from ..kernels.detector.noise import Noise
+from ..kernels.parametric.fitted import FittedCurves
 from ..kernels.solvers.multi_start import SolverOptions
 from ..kernels.solvers.outcome import MultiStartResult
 from ..kernels.solvers.stopping import SolverRun, StoppingRule
@@ -44,13 +46,17 @@ _SMALL = 2**22
 
 @dataclass(frozen=True, eq=False)
 class Cube:
-    """The data, with everything that a pass over it needs. `companions` are dark and sigma."""
+    """The data, with everything that a pass over it needs. `companions` are dark and sigma.
+
+    Photons are counted only in the columns that are open, if some are not.
+    """
 
     source: Source
     layout: Layout
     preprocessing: Preprocessing
     noise: Noise
     companions: dict[str, Source]
+    is_open: Array | None = None
 
     @property
     def has_weights_or_gaps(self) -> bool:
@@ -155,6 +161,9 @@ class StartingModel:
         The other modes' loadings, in scaled units.
     had_sigma, likelihood
         Whether it was fitted with sigma, and the name of its likelihood.
+    exact_profiles, background
+        A parametric fit's components, which need not be the factors' product, and its constant in
+        each column.
     """
 
     loadings: Array | LazyRows
@@ -164,6 +173,13 @@ class StartingModel:
     constraints: list[ModeConstraint]
     had_sigma: bool
     likelihood: str
+    exact_profiles: Array | None = None
+    background: Array | None = None
+
+    @property
+    def profiles(self) -> Array:
+        """The components as (column, component)."""
+        return khatri_rao(self.factors) if self.exact_profiles is None else self.exact_profiles
 
     @cached_property
     def rows(self) -> Array:
@@ -240,6 +256,14 @@ class Job:
         ]
         return others[-1] if others else len(self.mode_names) - 1 - (self.size_mode > 0)
 
+    @property
+    def parametric_mode(self) -> int | None:
+        """The mode that follows a formula, if that is fitted by the Poisson likelihood."""
+        if not (isinstance(self.data, Cube) and isinstance(self.data.noise, PoissonNoise)):
+            return None
+        constraints = enumerate(self.options.constraints)
+        return next((mode for mode, each in constraints if each.family is not None), None)
+
     def at_rank(self, rank: int) -> Job:
         """The same job for another rank. It must have no start, and only references fixed."""
         options = replace(self.options, rank=rank)
@@ -310,6 +334,7 @@ class Solution:
     residual_sums: list[Array | LazyRows] | None = None
     references: ReferenceAssessment | None = None
     crosstalk: Array | None = None
+    parametric: FittedCurves | None = None
 
     @property
     def factors(self) -> Factors:

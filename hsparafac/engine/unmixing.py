@@ -9,6 +9,7 @@ import numpy as np
 
 from ..kernels.algebra import Array
 from ..kernels.algebra.products import khatri_rao, unit_columns
+from ..kernels.detector.counting import PoissonNoise
 from ..kernels.references.region_fit import RegionFit, fit_regions
 from ..kernels.solvers.stopping import ALL_KNOWN, SolverRun
 from ..streaming.blocks import Blocks
@@ -18,6 +19,7 @@ from ..streaming.passes.weighted import FittedRows
 from ..streaming.preprocessing.tally import require_values
 from ..streaming.records import Sums
 from ..streaming.sampling import PixelSample
+from .fit.parametric import ParametricFitter
 from .fit.reference_scan import reference_start
 from .fit.sample_problem import problem_of
 from .fit.solved_pixels import SolvedPixels
@@ -36,21 +38,21 @@ class UnmixedField(NamedTuple):
 
     Attributes
     ----------
-    counts
+    total
         Each component's counts, from a fit of the field's summed data.
     pixels
         The number of pixels with data.
     misfit
         The mean weighted squared residual of a value, with bright pixels counting more.
     worst
-        The pixels that fit worst.
+        The pixels that fit worst, unless the fit is parametric.
     """
 
     solution: Solution
-    counts: Array
+    total: RegionFit
     pixels: int
     misfit: float
-    worst: PixelSample
+    worst: PixelSample | None
 
 
 def unmix_field(job: Job, blocks: Blocks, typical: Array) -> UnmixedField:
@@ -73,7 +75,7 @@ def unmix_field(job: Job, blocks: Blocks, typical: Array) -> UnmixedField:
     assert sums.totals is not None and sums.worst is not None
     profiles = khatri_rao(solution.outcome.best.factors[1:]) * is_observed[:, None]
     pixels = np.array([cube.layout.lengths[0] - np.count_nonzero(solution.statistics.empty[0])])
-    counts = _fit(cube, profiles, sums.totals[None], pixels).counts[0]
+    counts = _fit(cube, profiles, sums.totals[None], pixels)
     weighted = solved.state.reduce("Misfit", _Misfit.of)
     spare_values = max(np.count_nonzero(is_observed) - job.options.rank, 1)
     misfit = weighted.squares / weighted.weights / spare_values if weighted.weights else np.nan
@@ -82,6 +84,21 @@ def unmix_field(job: Job, blocks: Blocks, typical: Array) -> UnmixedField:
     return UnmixedField(
         inspected(job, blocks, solution), counts, int(pixels[0]), misfit, sums.worst.record
     )
+
+
+def unmix_parametric_field(job: Job, blocks: Blocks) -> UnmixedField:
+    """Solve a job whose components' parameters are known."""
+    fitter = ParametricFitter(job, blocks)
+    solution = fitter.solution(job.options.rank)
+    totals, noise = fitter.photons.totals, fitter.photons.noise
+    assert (curves := solution.parametric) is not None and totals.tally.observed is not None
+    pixels = np.array([job.cube.layout.lengths[0] - np.count_nonzero(solution.statistics.empty[0])])
+    observed = totals.tally.observed
+    sums = noise.unit * (totals.columns / observed.clip(1) - noise.background) * pixels
+    columns = curves.in_columns(solution.outcome.best.factors, range(1, len(job.mode_names)))
+    profiles = columns.profiles * (observed > 0)[:, None]
+    counts = _fit(job.cube, profiles, sums[None], pixels, columns.background)
+    return UnmixedField(solution, counts, int(pixels[0]), curves.misfit.dispersion, None)
 
 
 @dataclass(eq=False)
@@ -95,20 +112,29 @@ class _Misfit(Sums):
         return cls(float(brightness @ rows.squares), float(brightness.sum()))
 
 
-def unmix_regions(cube: Cube, profiles: Array, members: Any) -> tuple[RegionFit, Array]:
+def unmix_regions(
+    cube: Cube, profiles: Array, members: Any, background: Array | None = None
+) -> tuple[RegionFit, Array]:
     """Fit each region's summed data in one read. Also returns its number of pixels with data.
 
     `members` is a sparse matrix of (pixel, region). `profiles` are (column, component), and zero in
-    the columns without data.
+    the columns without data. Each pixel may also have a `background` in each column.
     """
     task = RegionPass(
         cube.preprocessing, cube.noise.loss(), profiles, cube.noise.uses_bounds, members
     )
     with cube.blocks() as blocks:
         sums = blocks.read("Measuring the regions", task)[0]
-    return _fit(cube, profiles, sums.totals, sums.pixels), sums.pixels.astype(int)
+    return _fit(cube, profiles, sums.totals, sums.pixels, background), sums.pixels.astype(int)
 
 
-def _fit(cube: Cube, profiles: Array, totals: Array, pixels: Array) -> RegionFit:
-    loss = replace(cube.noise.loss(), cutoff=None)
-    return fit_regions(totals, pixels, profiles, loss, cube.noise.has_known_level)
+def _fit(
+    cube: Cube, profiles: Array, totals: Array, pixels: Array, background: Array | None = None
+) -> RegionFit:
+    loss, noise = replace(cube.noise.loss(), cutoff=None), cube.noise
+    if background is not None and isinstance(noise, PoissonNoise):
+        # The tail of a decay is far dimmer than the floor that suits single pixels.
+        dark = noise.unit * noise.background + background[profiles.any(axis=1)].mean()
+        loss = replace(loss, floor=noise.unit * (dark + noise.unit / pixels.max(initial=1) / 20))
+        totals = totals - np.outer(pixels, background)
+    return fit_regions(totals, pixels, profiles, loss, noise.has_known_level)

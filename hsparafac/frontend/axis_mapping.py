@@ -220,6 +220,23 @@ def pixel_modes(schema: ModeSchema, has_references: bool = False) -> dict[str, A
     return {"rows": rows, "wide": None if rows == schema.spectral_mode else schema.spectral_mode}
 
 
+def parametric_modes(
+    schema: ModeSchema, mode_constraints: Sequence[ModeConstraint], likelihood: Likelihood
+) -> dict[str, Any]:
+    """The `pixel_modes` for the Poisson fit of a formula, or nothing for any other fit."""
+    if likelihood.is_least_squares or not any(each.family for each in mode_constraints):
+        return {}
+    detectors = {each.family.detector_mode for each in mode_constraints if each.family}
+    free = [mode for mode, each in enumerate(mode_constraints) if each.is_sign_only]
+    if not (free := [mode for mode in free if mode not in detectors]):
+        raise HsparafacError(
+            "An exponential fit needs a mode of pixels or samples, which has no fixed loadings and "
+            "only one response. Leave out the fixed loadings, or give one response."
+        )
+    modes = pixel_modes(schema)
+    return modes if modes["rows"] in free else {"rows": max(free, key=schema.lengths.__getitem__)}
+
+
 def check_bad_channels(schema: ModeSchema, channels: Sequence[int]) -> None:
     name, length = schema.names[schema.spectral_mode], schema.lengths[schema.spectral_mode]
     if channels and (channels[-1] >= length or len(channels) == length):

@@ -11,6 +11,7 @@ from ..engine.likelihoods import GAUSSIAN
 from ..errors import HsparafacError
 from ..io.readers.origins import origins_of, states_of
 from ..io.stores.guard import refuse_inputs
+from ..io.stores.results import json_compatible
 from ..paths import PathLike, is_url, local_path
 from ..pretreatment import settings_of
 from ..streaming.checkpoint import Checkpoint, identity_keys
@@ -48,6 +49,8 @@ def with_checkpoint(
         ],
         **settings,
     }
+    if families := [each.family.to_record() for each in mode_constraints if each.family]:
+        identity["families"] = json_compatible(families)
     if mapping.likelihood is not GAUSSIAN:
         identity["likelihood"] = mapping.likelihood.name
     files = states_of([*origins_of(source), *origins_of(companions.get("sigma"))])

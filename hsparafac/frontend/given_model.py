@@ -32,6 +32,15 @@ def scales_of(model: Model) -> list[Any]:
     return state.scales or [np.broadcast_to(1.0, length) for length in state.schema.lengths]
 
 
+def row_mode(model: Model) -> int:
+    """The mode of a parametric fit whose levels were solved one by one, such as the pixels."""
+    schema, curves = model_state(model).schema, model_state(model).parametric
+    assert curves is not None
+    free = set(range(len(schema.modes))) - {curves.mode, curves.detector_mode}
+    longest = max(free, key=schema.lengths.__getitem__)
+    return longest if schema.pixel_mode is None else schema.pixel_mode
+
+
 def camera_of(model: Model) -> EMCCDNoise | None:
     """The camera's noise model that a model was fitted with, if any."""
     figures = model.settings.get("sigma")
@@ -77,6 +86,16 @@ def refuse_shifted(model: Model, function: str) -> None:
         raise HsparafacError(
             f"{function} does not apply to a shifted model. Fit the data with `shifted()`, and "
             "check the fit with `residuals()`."
+        )
+
+
+def refuse_parametric(model: Model, function: str) -> None:
+    """Refuse a shifted model, or a parametric Poisson fit, where free loadings are refitted."""
+    refuse_shifted(model, function)
+    if model_state(model).parametric is not None:
+        raise HsparafacError(
+            f"{function} does not apply to a model whose exponentials were fitted by the Poisson "
+            "likelihood. That fit is final, and `diagnostics.lifetimes()` gives its errors."
         )
 
 
@@ -174,6 +193,8 @@ def prepare_model(
 
     The `likelihood` is the model's by default.
     """
+    if rows is None and model_state(model).parametric is not None:
+        rows = row_mode(model)
     mapping, cube = prepare_cube_for(
         model, data, likelihood, sigma, robust=robust, mode_constraints=mode_constraints, rows=rows
     )
@@ -194,4 +215,10 @@ def prepare_model(
         had_sigma=model.settings.get("sigma") is not None,
         likelihood=likelihood_of_model(model).name,
     )
+    if (curves := state.parametric) is not None:
+        if mapping.layout.order[0] in (curves.mode, curves.detector_mode):
+            raise HsparafacError("An exponential model applies only to new pixels or samples.")
+        columns = curves.in_columns(lazy_factors(model), mapping.layout.order[1:])
+        start = replace(start, exact_profiles=columns.profiles, background=columns.background)
+        cube = replace(cube, is_open=columns.is_open)
     return mapping, replace(cube, preprocessing=preprocessing), start

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from .. import checks
-from ..engine.likelihoods import LIKELIHOODS, Likelihood
+from ..engine.likelihoods import LIKELIHOODS, POISSON, Likelihood
 from ..errors import HsparafacError
 from ..kernels.constraints.per_mode import ModeConstraint
 
@@ -47,10 +47,17 @@ def constraints_under(
         refuse_least_squares_options(
             likelihood,
             **{
-                f"a {constraint.shape} loading": constraint.shape,
+                f"{constraint.shape} loadings": constraint.shape and not constraint.family,
                 "a temporary constraint": constraint.iterations,
                 "fixed loadings below zero": constraint.fixed is not None
                 and (constraint.fixed < 0).any(),
             },
         )
     return [replace(constraint, nonnegative=True) for constraint in mode_constraints]
+
+
+def likelihood_for(name: Any, mode_constraints: Sequence[ModeConstraint]) -> Likelihood:
+    """The likelihood of that name, unless a constraint can only be fitted to counts."""
+    named = likelihood_named(name)
+    needs_counts = any(each.family and each.family.needs_counts for each in mode_constraints)
+    return POISSON if needs_counts else named

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..engine.assess.thresholds import FLAT_LOADING
 from ..kernels.algebra.products import unit_columns
+from ..kernels.parametric.fitted import FittedCurves
 from ..labelled.colours import BACKGROUND_COLOUR, emission_colours, is_background
 from ..labelled.names import emission_peaks, made_unique, peak_name
 from ..schema import ModeSchema
@@ -36,7 +38,9 @@ class Naming:
     reference_count: int = 0
     is_masked: bool = False
 
-    def complete(self, schema: ModeSchema, factors: Sequence[Any]) -> tuple[list[str], list[str]]:
+    def complete(
+        self, schema: ModeSchema, factors: Sequence[Any], curves: FittedCurves | None = None
+    ) -> tuple[list[str], list[str]]:
         """The names and the colours of all components of these factors, in the user's order."""
         spectra, count = factors[schema.spectral_mode], len(self.names)
         if count == (rank := spectra.shape[1]):
@@ -54,9 +58,21 @@ class Naming:
             else peak_name(schema, spectra[:, index]) or f"component {index}"
             for index in range(count, rank)
         ]
+        if curves is not None and curves.timing is not None:
+            peaks = (peak_name(schema, spectrum) for spectrum in spectra.T)
+            described = list(map(partial(_lifetime_name, curves), range(rank), peaks))[count:]
         names = [*self.names, *made_unique(described, self.names)]
         chosen = [
             *self.colours,
             *(BACKGROUND_COLOUR if name == _BACKGROUND else None for name in names[count:]),
         ]
         return names, emission_colours(emission_peaks(schema, spectra), chosen)
+
+
+def _lifetime_name(curves: FittedCurves, component: int, peak: str | None) -> str:
+    """Describe a component as in "2.4 ns" or "525 nm, 2.4 ns"."""
+    assert curves.timing is not None
+    if curves.is_flat[component]:
+        return _BACKGROUND
+    lifetime = f"{float(f'{curves.lifetimes[component]:.2g}'):g} {curves.timing.unit}"
+    return ", ".join(filter(None, [peak, "scatter" if curves.is_prompt[component] else lifetime]))

@@ -22,10 +22,10 @@ from ..kernels.solvers.multi_start import INITS, SolverOptions
 from ..kernels.solvers.stopping import StoppingRule
 from ..model import Model, lazy_factors
 from ..paths import PathLike
-from ..pretreatment import Pretreatment, Sigma
+from ..pretreatment import EMCCDNoise, Pretreatment, Sigma
 from ..schema import Modes, ModeSchema
 from ..streaming.lazy.rows import LazyRows, zip_batches
-from .likelihood import constraints_under, likelihood_named, refuse_least_squares_options
+from .likelihood import constraints_under, likelihood_for, refuse_least_squares_options
 
 MAX_SWEEPS = 300
 _IRLS_TOL = 1e-7
@@ -77,11 +77,19 @@ class FitOptions:
     has_references: bool = False
 
 
-def make_solver_options(schema: ModeSchema, rank: int, options: FitOptions) -> SolverOptions:
-    """The checked options, in the user's mode order and the data's units. It has no core yet."""
+def make_solver_options(
+    schema: ModeSchema,
+    rank: int,
+    options: FitOptions,
+    mode_constraints: list[ModeConstraint] | None = None,
+) -> SolverOptions:
+    """The checked options, in the user's mode order and the data's units. It has no core yet.
+
+    `mode_constraints` spares converting the option again.
+    """
     rank, method, starts = checks.count("rank", rank), options.method, options.starts
     solver = METHODS[checks.choice("method", method, list(METHODS))]
-    mode_constraints = to_mode_constraints(options.constraints, schema, rank)
+    mode_constraints = mode_constraints or to_mode_constraints(options.constraints, schema, rank)
     given = [name for name in ("init", "tol", "max_iter") if getattr(options, name) is not None]
     if starts not in (None, 1):
         given.append("starts")
@@ -94,7 +102,9 @@ def make_solver_options(schema: ModeSchema, rank: int, options: FitOptions) -> S
     if method == IRLS:
         _check_irls(options, mode_constraints)
         stop = StoppingRule(_IRLS_TOL, stop.max_iter)
-    likelihood = likelihood_named(options.likelihood)
+    likelihood = likelihood_for(options.likelihood, mode_constraints)
+    if not likelihood.is_least_squares and any(each.family for each in mode_constraints):
+        _check_parametric(schema, options, mode_constraints)
     refuse_least_squares_options(
         likelihood,
         method=method not in ("auto", IRLS),
@@ -127,6 +137,32 @@ def make_solver_options(schema: ModeSchema, rank: int, options: FitOptions) -> S
         )
     solver_options.check_shape(schema.lengths, "data")
     return solver_options
+
+
+def _check_parametric(
+    schema: ModeSchema, options: FitOptions, mode_constraints: Sequence[ModeConstraint]
+) -> None:
+    """The Poisson fit of a formula has its own solver, which sums the pixels in groups."""
+    families = [mode for mode, each in enumerate(mode_constraints) if each.family]
+    fixed = [mode for mode, each in enumerate(mode_constraints) if each.fixed is not None]
+    unusable = {
+        "a second such mode": len(families) > 1,
+        "fixed loadings of that mode or of the pixels": {families[0], schema.pixel_mode} & {*fixed},
+        "`method`": options.method != "auto",
+        "`sweeps`": not is_auto(options.sweeps),
+        "`scaling`": getattr(options.pretreatment, "scaling", None),
+        "`sigma` for each value": not isinstance(options.sigma, EMCCDNoise | None),
+        **{
+            f"`{name}`": getattr(options, name) is not None
+            for name in ("init", "starts", "tol", "max_iter", "robust", "checkpoint")
+        },
+    }
+    if name := next((name for name, given in unusable.items() if given), None):
+        raise HsparafacError(
+            f"The {mode_constraints[families[0]].shape} mode {schema.names[families[0]]!r} is "
+            f"fitted by the Poisson likelihood with a solver of its own, which cannot take {name}. "
+            "Leave that out."
+        )
 
 
 def _check_irls(options: FitOptions, mode_constraints: Sequence[ModeConstraint]) -> None:

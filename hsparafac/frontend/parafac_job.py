@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .. import checks
 from ..compression import Compression, compression_state
+from ..constraints import to_mode_constraints
 from ..engine.cost import Cost
 from ..engine.fit.scores import MAX_ITERATING_ROWS
 from ..engine.job import Cube, Job
@@ -16,12 +18,12 @@ from ..errors import HsparafacError
 from ..kernels.solvers.methods import IRLS
 from ..kernels.solvers.multi_start import SolverOptions
 from ..model import Model
-from .axis_mapping import AxisMapping, pixel_modes, prepare_cube
+from .axis_mapping import AxisMapping, parametric_modes, pixel_modes, prepare_cube
 from .checkpoints import ROUTE, is_two_read_checkpoint
 from .compressions import prepare_compression
 from .data import read_data, require_modes
 from .image_axes import note_image_axes
-from .likelihood import likelihood_named
+from .likelihood import likelihood_for
 from .options import (
     FitOptions,
     core_sizes,
@@ -42,17 +44,19 @@ def parafac_job(data: Any, rank: int, options: FitOptions) -> tuple[AxisMapping,
     given = read_data(data, options.modes)
     require_modes(given.schema, 3, "PARAFAC")
     solver_options = make_solver_options(given.schema, rank, options)
+    likelihood = likelihood_for(options.likelihood, solver_options.constraints)
+    parametric = parametric_modes(given.schema, solver_options.constraints, likelihood)
     mapping, cube = prepare_cube(
         given,
         options.pretreatment,
         sigma=options.sigma,
         robust=options.robust,
         mode_constraints=solver_options.constraints,
-        likelihood=likelihood_named(options.likelihood),
+        likelihood=likelihood,
         **(
             pixel_modes(given.schema, options.has_references)
             if solver_options.method == IRLS
-            else {}
+            else parametric
         ),
     )
     sweeps, solver, weighted = (
@@ -60,7 +64,7 @@ def parafac_job(data: Any, rank: int, options: FitOptions) -> tuple[AxisMapping,
         solver_options.solver,
         cube.noise.weighted,
     )
-    is_direct = options.core is None or solver_options.method == IRLS
+    is_direct = options.core is None or solver_options.method == IRLS or parametric
     core = None if is_direct else core_sizes(options.core, given.schema, solver_options.rank)
     if weighted:
         solver.check_weights("weights (`sigma` or `robust`)", core is not None)
@@ -94,7 +98,9 @@ def _compression_job(
     compression: Compression, rank: int, options: FitOptions
 ) -> tuple[AxisMapping, Job]:
     unusable = {name: getattr(options, name) is not None for name in _NEED_THE_CUBE}
-    likelihood = likelihood_named(options.likelihood)
+    schema = compression_state(compression).schema
+    constraints = to_mode_constraints(options.constraints, schema, checks.count("rank", rank))
+    likelihood = likelihood_for(options.likelihood, constraints)
     unusable[f'likelihood="{likelihood.name}"'] = not likelihood.is_least_squares
     unusable[f'method="{IRLS}"'] = options.method == IRLS
     unusable["pretreatment"] &= options.pretreatment != compression.pretreatment
@@ -106,9 +112,7 @@ def _compression_job(
         raise HsparafacError(
             f"`{name}` needs the cube itself, and has no effect on a compression. {remedy}"
         )
-    solver_options = make_solver_options(
-        schema := compression_state(compression).schema, rank, options
-    )
+    solver_options = make_solver_options(schema, rank, options, constraints)
     sizes = (
         compression.core.shape if is_auto(core) else core_sizes(core, schema, solver_options.rank)
     )

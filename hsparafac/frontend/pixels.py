@@ -13,7 +13,7 @@ import xarray as xr
 
 from ..errors import HsparafacError
 from ..io.open import block_chunks
-from ..io.readers.pixels import Binned, Masked
+from ..io.readers.pixels import Binned, Masked, Summed
 from ..io.readers.registered import Marks, as_reader
 from ..kernels.algebra import Array
 from ..model import Model, changed_model, lazy_factors, model_state
@@ -152,6 +152,20 @@ def binned_cube(cube: xr.DataArray, factor: int, marks: Marks) -> xr.DataArray:
         coords[dim] = xr.Variable(dim, centres, axis.attrs)
     attrs = {key: value for key, value in cube.attrs.items() if key in ("units", "simulated")}
     return xr.DataArray(_values(reader, dims, cube), coords, dims, cube.name, attrs)
+
+
+def summed_cube(cube: xr.DataArray, dim: str, marks: Marks) -> xr.DataArray:
+    """Sum along one dimension."""
+    marks, like = (
+        marks._replace(missing=as_stored(marks.missing, cube.dtype)),
+        cube.isel({dim: 0}, drop=True),
+    )
+    reader, dims = (
+        Summed(as_reader(source_of(cube.data)), cube.dims.index(dim), marks),
+        list(map(str, like.dims)),
+    )
+    attrs = {key: value for key, value in cube.attrs.items() if key in ("units", "simulated")}
+    return xr.DataArray(_values(reader, dims, cube), like.coords, dims, cube.name, attrs)
 
 
 def binned_pretreatment(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import checks
+from ..constraints import to_mode_constraints
 from ..engine.job import Job
 from ..errors import HsparafacError
 from ..kernels.solvers.methods import IRLS
@@ -15,11 +16,11 @@ from ..kernels.solvers.multi_start import SolverOptions
 from ..kernels.solvers.stopping import StoppingRule
 from ..kernels.solvers.two_way import TwoWayOptions
 from ..schema import ModeSchema
-from .axis_mapping import AxisMapping, pixel_modes, prepare_cube
+from .axis_mapping import AxisMapping, parametric_modes, pixel_modes, prepare_cube
 from .data import LabelledData, read_data
 from .given_spectra import given_spectra, spectral_mode
 from .image_axes import image_advice
-from .likelihood import likelihood_named, refuse_least_squares_options
+from .likelihood import likelihood_for, refuse_least_squares_options
 from .options import MAX_SWEEPS, FitOptions, make_solver_options, make_stop, search_settings
 from .tables import from_table, matched_sigma
 
@@ -39,23 +40,24 @@ def pmf_job(
     )
     rotate = 0.0 if pure else checks.number("rotate", rotate)
     method = checks.choice("method", options.method, ("auto", "pmf2", IRLS))
-    likelihood = likelihood_named(options.likelihood)
+    constraints = to_mode_constraints(options.constraints, schema, checks.count("rank", rank))
+    likelihood = likelihood_for(options.likelihood, constraints)
     refuse_least_squares_options(likelihood, rotate=rotate or pure, method=method == "pmf2")
     default_starts = _STARTS if options.init is None and not pure else 1
     starts = default_starts if options.starts is None else options.starts
     plain_options = replace(
         options, method="auto", init=None, starts=starts, max_iter=max_iter or 5000
     )
+    if parametric := parametric_modes(schema, constraints, likelihood):
+        plain_options = options
     if method == IRLS:
         if rotate:
             raise HsparafacError(
                 f'With `method="{IRLS}"`, only `rotate="pure"` is possible. Use `method="auto"`.'
             )
         plain_options = replace(options, max_iter=plain_options.max_iter)
-    solver_options, rows = (
-        replace(make_solver_options(schema, rank, plain_options), method=method),
-        None,
-    )
+    solver_options = make_solver_options(schema, rank, plain_options, constraints)
+    solver_options, rows = replace(solver_options, method=method), parametric.get("rows")
     _check(solver_options, schema)
     if method == IRLS:
         rows = pixel_modes(schema, options.has_references)["rows"]

@@ -15,7 +15,7 @@ from ..kernels.solvers.multi_start import SolverOptions
 from ..model import Model, changed_model, lazy_factors, likelihood_of_model, model_state
 from ..streaming.lazy.rows import MemoryBudget
 from .checkpoints import with_checkpoint
-from .given_model import match_model, prepare_model, refuse_shifted
+from .given_model import match_model, prepare_model, refuse_parametric
 from .likelihood import constraints_under, likelihood_named
 from .options import sweep_count, sweep_stop
 from .results import build_model
@@ -34,7 +34,7 @@ def refined(
 ) -> Model:
     """Refine as `refine` does, but only record the warnings, without issuing them."""
     given = match_model(model, data)
-    refuse_shifted(model, "refine")
+    refuse_parametric(model, "refine")
     sweep_limit, mode_constraints = sweep_count(sweeps, 1), model_state(model).final_constraints
     chosen = likelihood_of_model(model) if likelihood is None else likelihood_named(likelihood)
     mode_constraints = constraints_under(chosen, mode_constraints)

@@ -77,7 +77,10 @@ def build_model(
             stand_in, constraints[rows] = _stand_in(maps.sizes, constraints[rows])
             small_factors.insert(0, stand_in)
         small_factors, order = standardise(
-            mapping.to_user_order(small_factors), constraints, mapping.schema.size_mode
+            mapping.to_user_order(small_factors),
+            constraints,
+            mapping.schema.size_mode,
+            by_size=solution.parametric is None,
         )
         factors: list[Any] = small_factors
         if maps is not None:
@@ -113,8 +116,10 @@ def build_model(
     numbers, diagnostics = np.argsort(order).tolist(), diagnose_fit(job, solution)
     if solution.crosstalk is not None:
         state = replace(state, crosstalk=solution.crosstalk[np.ix_(order, order)])
+    if solution.parametric is not None:
+        state = replace(state, parametric=solution.parametric.in_order(mapping.layout.order))
     if (naming := mapping.naming) is not None:
-        names, colours = map(tuple, naming.complete(mapping.schema, factors))
+        names, colours = map(tuple, naming.complete(mapping.schema, factors, state.parametric))
         state = replace(state, names=names, colours=colours, reference_count=naming.reference_count)
     warnings = [
         *mapping.warnings,

@@ -69,7 +69,7 @@ def sibling(path: Path, *names: str) -> Path | None:
 def read_axis(path: Path, length: int) -> Array:
     """An axis from text: the first column that is not a count of lines."""
     table = _numbers(path, length)
-    return table[:, int(table.shape[1] > 1 and _is_count(table[:, 0]))]
+    return table[:, int(table.shape[1] > 1 and is_count(table[:, 0]))]
 
 
 def read_spectrum(path: Path, length: int) -> Array:
@@ -78,13 +78,22 @@ def read_spectrum(path: Path, length: int) -> Array:
 
 
 def _numbers(path: Path, length: int) -> Array:
-    """Columns of `length` numbers, or one line of them. Lines of text are skipped."""
+    if len(rows := read_numbers(path)) != length or len(set(map(len, rows))) > 1:
+        raise HsparafacError(
+            f"{path} holds {len(rows)} lines of numbers, but the data has {length} channels. "
+            "Give one line for each, all with the same columns."
+        )
+    return np.array(rows)
+
+
+def read_numbers(path: Path) -> list[list[float]]:
+    """The rows of numbers. A single line is one column, and lines of text are skipped."""
     text = read_text(path).replace("\u2212", "-")
     lines = [line.strip().replace('"', "") for line in text.split("\n")]
     lines = [line for line in lines if re.match(r"[-+]?[.,]?[0-9]", line)]
     # With no point anywhere, a comma between digits is decimal, unless it follows a count.
     pairs = all(re.fullmatch(r"[0-9]+,[0-9]+", line) for line in lines)
-    counted = pairs and _is_count(np.array([float(line.split(",")[0]) for line in lines]))
+    counted = pairs and is_count(np.array([float(line.split(",")[0]) for line in lines]))
     commas = "." not in "".join(lines) and not counted
     words = (word for line in lines for word in re.split(r"[;\s]+", line))
     commas = commas and all(word.count(",") <= 1 for word in words)
@@ -95,15 +104,8 @@ def _numbers(path: Path, length: int) -> Array:
         number = r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?"
         if numbers := [float(field) for field in fields if re.fullmatch(number, field)]:
             rows.append(numbers)
-    if len(rows) == 1:
-        rows = [[number] for number in rows[0]]
-    if len(rows) != length or len(set(map(len, rows))) > 1:
-        raise HsparafacError(
-            f"{path} holds {len(rows)} lines of numbers, but the data has {length} channels. "
-            "Give one line for each, all with the same columns."
-        )
-    return np.array(rows)
+    return [[number] for number in rows[0]] if len(rows) == 1 else rows
 
 
-def _is_count(values: Array) -> bool:
+def is_count(values: Array) -> bool:
     return len(values) > 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())

@@ -13,11 +13,13 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from ..aliases import PerMode
+from ..diagnostics.decays import decay_fit, has_lifetimes
 from ..diagnostics.rates import DECAYING_MODES, fitted_rates
 from ..errors import HsparafacError
 from ..labelled.colours import is_background
 from ..labelled.normalisation import count_multipliers, signal_units
 from ..model import Model, lazy_factors, model_state
+from ..phrases import with_error
 from . import style
 from .colours import Layers, scale_bar, shades
 from .thinning import CELL_POINTS, binned
@@ -91,7 +93,7 @@ class ComponentRows:
     def __init__(
         self, model: Model, bands: Mapping[Any, xr.Dataset] | None = None, in_counts: bool = False
     ) -> None:
-        self.modes, self.rates, self._bands = list(model.modes), image_rates(model), bands or {}
+        self.modes, self.rates, self._bands = list(model.modes), shown_rates(model), bands or {}
         self.colours = model.colours
         if "pixel" in self.modes:
             self.modes.sort(key=lambda mode: _COLUMN_ORDER.get(str(mode), 3))
@@ -152,6 +154,12 @@ def image_rates(model: Model) -> dict[Any, xr.Dataset]:
     return _RATES.setdefault(model, rates)
 
 
+def shown_rates(model: Model) -> dict[Any, xr.Dataset]:
+    """The `image_rates`, except for a mode whose lifetimes say more."""
+    exact = model.modes[decay_fit(model)[0].mode] if has_lifetimes(model) else None
+    return {mode: rates for mode, rates in image_rates(model).items() if mode != exact}
+
+
 def rate_lines(rates: xr.Dataset) -> list[str]:
     """One component's rates in words. Those of a curve that hardly changes mean nothing."""
     curve = rates["fit"].values[np.isfinite(rates["fit"].values)]
@@ -162,7 +170,7 @@ def rate_lines(rates: xr.Dataset) -> list[str]:
         ["rate", "fast_rate"][: int(rates["exponentials"])],
     )
     lines = [
-        f"{_with_error(rates[name].item(), rates[f'{name}_error'].item())} {unit}" for name in names
+        f"{with_error(rates[name].item(), rates[f'{name}_error'].item())} {unit}" for name in names
     ]
     lines = [f"rising, {lines[0]}", *lines[1:]] if lines and curve[-1] > curve[0] else lines
     return lines or ["constant" if rates["rate"] == 0 else "no rate"]
@@ -180,14 +188,6 @@ def _draw_rate(ax: Any, rates: xr.Dataset) -> None:
     )
     text = style.escape_math("\n".join(rate_lines(rates)))
     ax.text(s=text, ha="right", fontsize=8, color="0.15", transform=ax.transAxes, **position)
-
-
-def _with_error(value: float, error: float) -> str:
-    """Format a value and its error, to the error's second digit."""
-    if not 1e-5 * abs(value) < error < abs(value):
-        return f"{value:.4g}" if error < abs(value) else f"{value:.1g} ± {error:.1g}"
-    digits = int(np.floor(np.log10(abs(value))) - np.floor(np.log10(error))) + 2
-    return f"{value:#.{digits}g} ± {error:#.2g}"
 
 
 def composite(

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from ..errors import HsparafacError
 from ..frontend.pixel_size import positions
+from ..labelled.time_axis import LIFETIME
 from .thinning import drawn_dims, stacked_axes
 
 _MAX_LABELS = 50
@@ -56,6 +57,7 @@ def axis_label(array: xr.DataArray, dim: Any) -> str:
     """A dimension's name with its unit."""
     attrs = array[dim].attrs
     name = attrs.get("long_name", str(dim).replace("dim_", "axis "))
+    name = "arrival time" if name == LIFETIME else name  # a position on it is no lifetime
     return escape_math(f"{name} ({attrs['units']})" if "units" in attrs else name)
 
 

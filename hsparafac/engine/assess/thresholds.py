@@ -95,3 +95,9 @@ SHIFT_GAIN, UNSHIFTED = 0.25, 0.997
 
 # Two identical spectra exchange half of their counts. This share is too near to that.
 MAX_CROSSTALK = 0.25
+
+# Decays alone, without spectra, never resolve more exponentials than this.
+MAX_EXPONENTIALS = 5
+
+# A lifetime whose standard error from noise alone is this share of it is not resolved.
+UNCERTAIN_LIFETIME = 0.25

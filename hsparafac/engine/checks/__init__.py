@@ -17,6 +17,7 @@ from . import (
     movement,
     noise,
     offset,
+    parametric,
     references,
     rotation,
     shifts,
@@ -48,6 +49,13 @@ FIT_CHECKS: list[Check] = [
     shifts.lone_start,
     shifts.at_limit,
 ]
+# A parametric fit has these in place of all the others but the data's.
+PARAMETRIC_CHECKS: list[Check] = [
+    parametric.misfit,
+    parametric.unknown_response,
+    parametric.unresolved,
+    parametric.not_converged,
+]
 LIKELIHOOD_CHECKS: dict[str, list[Check]] = {POISSON.name: [counts.not_counts, counts.lone_start]}
 
 
@@ -62,6 +70,10 @@ def diagnose_fit(job: Job, solution: Solution) -> list[Diagnostic]:
     # model cannot take.
     skip = isinstance(job.data, Compressed) or isinstance(job.options, ShiftedOptions)
     diagnostics = [] if skip else diagnose_data(solution.statistics)
+    if solution.parametric is not None:
+        return diagnostics + [
+            found for check in PARAMETRIC_CHECKS for found in check(job, solution)
+        ]
     inspection = solution.inspection
     if inspection and inspection.offset < 0 and not inspection.is_distorted_by_offset:
         # A slightly high offset explains the negative values, and does no harm.

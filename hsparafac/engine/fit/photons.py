@@ -31,25 +31,34 @@ from ...streaming.passes.likelihood import (
 from ...streaming.passes.photons import PhotonCube
 from ...streaming.preprocessing.tally import Summary, summarise
 from ...streaming.runtime.tasks import PartitionState
-from ..job import Cube, Job, Solution
+from ..job import Cube, DataStatistics, Job, Solution
+from ..maps import Maps
 from .sweeper import Sweeper, check_loss, collect_maps
 
 # A sample has about this many values, or up to four times as many if they lie in few rows.
 SAMPLE_VALUES, _SAMPLE_ROWS = 2**21, 1024
 
 
+def uncounted_photons(cube: Cube, blocks: Blocks) -> PhotonCube:
+    """The cube's photons, which are listed by the first read that needs them."""
+    assert isinstance(cube.noise, PoissonNoise)
+    return PhotonCube(blocks, cube.preprocessing, cube.noise, cube.is_open)
+
+
 def counted_photons(cube: Cube, blocks: Blocks) -> PhotonCube:
     """List the cube's photons in one read, and refuse values that cannot be counts."""
-    assert isinstance(cube.noise, PoissonNoise)
-    photons = PhotonCube(blocks, cube.preprocessing, cube.noise)
-    if negative := photons.totals.negative:
+    check_counts(cube, (photons := uncounted_photons(cube, blocks)).totals.negative)
+    return photons
+
+
+def check_counts(cube: Cube, negative: int) -> None:
+    if negative:
         raise HsparafacError(
             f'`likelihood="poisson"` needs photon counts, but {negative} values are below zero '
             f"after subtracting the offset ({cube.preprocessing.offset:g}) and the dark signal. "
             "For a camera, give its `offset` and its `gain, read_noise`. For a photon counter, "
             "subtract nothing."
         )
-    return photons
 
 
 def in_photons(constraints: Sequence[ModeConstraint], noise: PoissonNoise) -> list[ModeConstraint]:
@@ -165,15 +174,22 @@ def fit_photons(job: Job, photons: PhotonCube) -> Solution:
         outcome.iterations = {"sample": sample_fit.iterations, **outcome.iterations}
         fit.reason = sample_fit.reason if job.sweeps == 0 else fit.reason
     state = sweeper.state or _sweep(photons, fixed_rows, "Last sweep", fit.factors, None)[1]
-    maps, statistics = collect_maps(job, state, summary, _flat_deviance(photons, summary))
+    maps, statistics, stats = photon_statistics(job, photons, state, summary)
     fit.factors.insert(0, maps.root)
-    totals = photons.totals
-    stats = {"photons": totals.total - photons.noise.background * summary.observed}
-    stats |= {"fractional": totals.fractional, "nonzero": totals.values - summary.counts.gaps}
     reads, dispersion = photons.blocks.reads, sample_fit.dispersion if job.start is None else ()
     return Solution(
         outcome, statistics, fit.loss, stats, reads=reads, maps={fit: maps}, dispersion=dispersion
     )
+
+
+def photon_statistics(
+    job: Job, photons: PhotonCube, state: PartitionState, summary: Summary
+) -> tuple[Maps, DataStatistics, dict[str, float]]:
+    """The maps that a sweep left in its `state`, what the read found, and the model's stats."""
+    totals = photons.totals
+    stats = {"photons": totals.total - photons.noise.background * summary.observed}
+    stats |= {"fractional": totals.fractional, "nonzero": totals.values - summary.counts.gaps}
+    return *collect_maps(job, state, summary, _flat_deviance(photons, summary)), stats
 
 
 def _flat_deviance(photons: PhotonCube, summary: Summary) -> float:

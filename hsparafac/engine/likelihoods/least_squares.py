@@ -9,7 +9,7 @@ import numpy as np
 
 from ...kernels.algebra import Array, Factors
 from ...kernels.algebra.matching import split_half_congruence
-from ...kernels.algebra.products import khatri_rao, unfold, unscale_levels, zero_levels
+from ...kernels.algebra.products import unfold, unscale_levels, zero_levels
 from ...kernels.blas import single_thread
 from ...kernels.constraints.per_mode import ModeConstraint
 from ...kernels.detector.noise import CONSTANT_VARIANCE
@@ -58,7 +58,7 @@ class LeastSquaresPasses(LikelihoodPasses):
         task = Sweep(
             preprocessing,
             preprocessing.slab_rows(),
-            khatri_rao(start.factors),
+            start.profiles,
             constraint=ModeConstraint(start.constraints[0].nonnegative),
             noise=with_noise_scale(self.cube, self.blocks, start, Checkpoint()).noise,
             ignore=unknown if unknown.any() else None,

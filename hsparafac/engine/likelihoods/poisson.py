@@ -9,7 +9,7 @@ import numpy as np
 
 from ...kernels.algebra import Array, Factors
 from ...kernels.algebra.matching import split_half_congruence
-from ...kernels.algebra.products import khatri_rao, zero_levels
+from ...kernels.algebra.products import zero_levels
 from ...kernels.inspection.consistency import consistency_of_core, residual_core
 from ...kernels.poisson.search import PhotonSample
 from ...kernels.solvers.multi_start import SolverOptions
@@ -37,15 +37,20 @@ class PoissonPasses(LikelihoodPasses):
         options = replace(job.options, init=init, starts=1)
         return fit_photons(replace(job, options=options), self.photons)
 
+    def _background(self, start: StartingModel) -> Array | None:
+        return None if start.background is None else start.background / self.photons.noise.unit
+
     def solve_pixels(self, start: StartingModel) -> PartitionState:
-        task = PhotonSweep(khatri_rao(start.factors), self.photons.noise)
+        task = PhotonSweep(start.profiles, self.photons.noise, background=self._background(start))
         return self.photons.visit("Transform", task)[1]
 
     def residual_sums(
         self, start: StartingModel, with_equations: bool = False
     ) -> tuple[DevianceSums, PartitionState]:
         state = scatter(self.blocks.tasks, RowModel(start.loadings))
-        task = DeviancePass(khatri_rao(start.factors), self.photons.noise, with_equations)
+        task = DeviancePass(
+            start.profiles, self.photons.noise, with_equations, self._background(start)
+        )
         return self.photons.visit("Deviances", task, None, state)
 
     def core_consistency(self, start: StartingModel) -> float:

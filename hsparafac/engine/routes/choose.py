@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Protocol
 
 from ..cost import Cost
@@ -13,6 +14,7 @@ from . import (
     from_model,
     in_memory,
     one_read,
+    parametric,
     pure,
     reweighted,
     sampled,
@@ -36,6 +38,7 @@ class Route(Protocol):
 
 
 ROUTES: list[Route] = [
+    parametric,
     reweighted,
     counted,
     from_core,
@@ -53,3 +56,8 @@ def choose_route(job: Job) -> tuple[Route, Cost]:
     """The first route that suits, and what it will cost."""
     route = next(route for route in ROUTES if route.suits(job))
     return route, route.cost(job)
+
+
+def solver_for(job: Job) -> Callable[..., Solution]:
+    """The function that solves a job of `analyse`, and chooses its rank if none is given."""
+    return parametric.solve_parametric if parametric.suits(job) else reweighted.solve_irls

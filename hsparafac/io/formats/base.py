@@ -156,6 +156,12 @@ class Opened:
             length = self.reader.shape[self.dims.index(dim)]
             self.set_axis(dim, origin + step * np.arange(length), unit)
 
+    def set_time_bins(self, bin_width: float, period: float | None) -> None:
+        """Label the axis "lifetime", with the time between two pulses if that is known, in ns."""
+        self.set_spacing("lifetime", bin_width, "ns")
+        if period and "lifetime" in self.coords:
+            self.coords["lifetime"][2]["period"] = period
+
     def set_timestamps(self, seconds: Any) -> None:
         """Each frame's time, if the camera recorded it."""
         values = np.asarray(seconds, float)[: self.reader.shape[0]]

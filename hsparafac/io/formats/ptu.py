@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from ...errors import require, warn
 from ...interrupts import poll
@@ -107,9 +108,30 @@ def read(path: Path, options: Options) -> Opened:
     return opened.with_attributes(detector=tags.get("HW_Type"), photon_counting=1, units="counts")
 
 
+def summed_decays(path: Path) -> xr.DataArray:
+    """The decay of each detector that has photons, from a point measurement or an image."""
+    with _open(path) as file:
+        if not file.is_t3:
+            raise unreadable(path, "is a PicoQuant recording in T2 mode", _USE_PTUFILE)
+        count = (path.stat().st_size - file.record_offset) // 4
+        counts = np.zeros((file.number_channels_max, file.number_bins_max), np.int64)
+        for _, events in _events(
+            path, file, 0, min(count, file.claimed) if file.claimed > 0 else count
+        ):
+            photons = events[(events["channel"] >= 0) & (events["channel"] < len(counts))]
+            np.add.at(counts, (photons["channel"], photons["dtime"]), 1)
+        bin_width = 1e9 * file.tags["MeasDesc_Resolution"]
+    channels, bins = (np.flatnonzero(counts.any(axis=axis)) for axis in (1, 0))
+    if not len(channels):
+        raise unreadable(path, "is a PTU without photons", _USE_PTUFILE)
+    times = ("lifetime", bin_width * np.arange(bins[-1] + 1), {"units": "ns"})
+    coords = {"channel": channels, "lifetime": times}
+    return xr.DataArray(counts[channels, : bins[-1] + 1], coords, list(coords))
+
+
 def _labelled(reader: _Photons) -> Opened:
     opened = Opened(reader, [_DIMS[axis] for axis in reader.axes])
-    opened.set_spacing("lifetime", reader.bin_width, "ns")
+    opened.set_time_bins(reader.bin_width, 1e9 * reader.pulse)
     opened.set_spacing("channel", 1, None, reader.channels.start)
     return opened
 
@@ -298,7 +320,7 @@ class _Photons(Reader):
         self, path: Path, spans: Array, width: int, dwell: float, pulse: float, bin_width: float
     ) -> None:
         self.files, self.spans, self.width, self.dwell = (path,), spans, width, dwell
-        self.bin_width, self._stamp = bin_width, file_stamp(path)
+        self.bin_width, self.pulse, self._stamp = bin_width, pulse, file_stamp(path)
         # No bin has more photons than its line, or than its pixel has pulses.
         most = min(np.diff(spans).max(), 2 * dwell / pulse)
         self.counts = np.dtype(np.uint16 if most < 2**16 else np.uint32)

@@ -24,6 +24,8 @@ from .base import Opened, Options, choose_image, truncated, unreadable
 _DECAYS, _PURPOSE = ("DECAY_BLOCK", "PAGE_BLOCK", "IMG_BLOCK"), "Reading Becker & Hickl SDT"
 _IMAGE, _ZIP, _LZ4, _MANY = 0x60, 0x1000, 0x4000, 0x7FFF
 _FIFO_IMAGE = 13
+# In Hz. Older files have other numbers where the rates of the laser's pulses belong.
+_SYNC_RATES = 1e3, 1e9
 
 
 class _Block(NamedTuple):
@@ -50,6 +52,15 @@ class _Block(NamedTuple):
         gain = self.field("tac_g")
         return 1e9 * float(self.info["tac_r"] / (gain * self.bins)) if gain else 0.0
 
+    @property
+    def period(self) -> float | None:
+        """The time between two pulses in ns, if a steady rate of them was recorded."""
+        if "StopInfo" not in self.info.dtype.names:
+            return None
+        low, high = (float(self.info["StopInfo"][f"{end}_sync_rate"]) for end in ("min", "max"))
+        is_steady = _SYNC_RATES[0] < low <= high < min(1.01 * low, _SYNC_RATES[1])
+        return 2e9 / (low + high) if is_steady else None
+
 
 def read(path: Path, options: Options) -> Opened:
     with path.open("rb") as file:
@@ -75,7 +86,7 @@ def read(path: Path, options: Options) -> Opened:
         opened = Opened(readers[0], dims)
     else:
         opened = Opened(stacked(readers), ["block" if "channel" in dims else "channel", *dims])
-    opened.set_spacing("lifetime", block.bin_width, "ns")
+    opened.set_time_bins(block.bin_width, block.period)
     if "x" in dims and block.field("extension_used") and "minfo_ext" in block.info.dtype.names:
         field, sizes = float(block.info["minfo_ext"]["image_size"]), layouts[chosen[0]][0]
         for dim in "yx" if sizes.get("y") == sizes["x"] and field > 0 else ():

@@ -1,4 +1,4 @@
-"""Readers of fewer pixels: those inside a mask as one list, or sums of neighbours."""
+"""Readers of fewer values: the pixels inside a mask, or sums of neighbours or of frames."""
 
 from __future__ import annotations
 
@@ -113,3 +113,36 @@ class Binned(View):
             if missing is not None:
                 sums[values == missing] = np.nan
         return sums
+
+
+class Summed(View):
+    """The sum along one axis, which is read a few levels at a time.
+
+    A saturated value makes its sum NaN. The mean of the others stands in for a missing one.
+    """
+
+    def __init__(self, base: Reader, axis: int, marks: Marks) -> None:
+        super().__init__(base, axis, marks)
+        self._axis, self._marks = axis, marks
+        self.shape, self.dtype = _without(base.shape, axis), np.result_type(base.dtype, np.float32)
+        self.grid = base.grid and _without(base.grid, axis)
+
+    def read(self, box: Box) -> Array:
+        axis, length, (saturation, missing) = self._axis, self.base.shape[self._axis], self._marks
+        sums, gaps = np.zeros(box_shape(box), self.dtype), np.zeros((), int)
+        sizes = self.base.grid[axis] if self.base.grid else (1,) * length
+        for (span,) in boxes_of((sizes,)):
+            for values in np.moveaxis(self.base.read((*box[:axis], span, *box[axis:])), axis, 0):
+                if values.dtype.kind == "f" or missing is not None:
+                    is_gap = np.isnan(values) | (values == missing)
+                    values, gaps = np.where(is_gap, 0, values), gaps + is_gap
+                sums += values
+                if saturation is not None:
+                    sums[values >= saturation] = np.nan
+        if gaps.any():
+            sums *= length / np.where(gaps < length, length - gaps, np.nan)
+        return sums
+
+
+def _without(items: tuple[Any, ...], index: int) -> tuple[Any, ...]:
+    return items[:index] + items[index + 1 :]

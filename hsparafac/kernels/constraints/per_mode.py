@@ -10,6 +10,7 @@ import numpy as np
 from ..algebra import Array
 from . import isotonic
 from .nnls import nnls
+from .parametric import ParametricFactor
 
 SHAPES = {"unimodal": isotonic.unimodal, "decreasing": isotonic.decreasing}
 
@@ -29,6 +30,8 @@ class ModeConstraint:
         Fixed loadings, with NaN for the free ones.
     iterations
         If given, non-negativity holds only for this many iterations.
+    family
+        The curves of a parametric `shape`, which is then its name.
     """
 
     nonnegative: bool = False
@@ -36,6 +39,7 @@ class ModeConstraint:
     fixed: Array | None = None
     scale: Array | None = None
     iterations: int | None = None
+    family: ParametricFactor | None = None
 
     @property
     def active(self) -> bool:
@@ -109,8 +113,13 @@ class ModeConstraint:
             target = (factor[:, column] + slope / np.where(curvature > 0, curvature, 1.0)) / scale
             weights = curvature * scale**2  # a level without data follows the shape
             weights = np.maximum(weights, 1e-12 * weights.max()) if weights.any() else scale**2
-            factor[:, column] = SHAPES[str(self.shape)](target, weights) * scale
+            factor[:, column] = self.nearest(target, weights) * scale
         return factor
+
+    def nearest(self, target: Array, weights: Array) -> Array:
+        """The loading of the `shape` that is nearest to a target, by weighted least squares."""
+        project = SHAPES[str(self.shape)] if self.family is None else self.family.project
+        return project(target, weights)
 
 
 UNCONSTRAINED = ModeConstraint()

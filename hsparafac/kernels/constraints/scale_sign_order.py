@@ -12,13 +12,16 @@ from .per_mode import ModeConstraint
 
 
 def standardise(
-    factors: Sequence[Array], constraints: Sequence[ModeConstraint], size_mode: int
+    factors: Sequence[Array],
+    constraints: Sequence[ModeConstraint],
+    size_mode: int,
+    by_size: bool = True,
 ) -> tuple[Factors, Array]:
     """Apply the convention for scale, sign and order. Returns the factors and the order used.
 
     The `size_mode` holds each component's size; the other modes get unit norm and a positive sum.
     Constraints come first: a fixed loading keeps its values and its position, a non-negative one
-    keeps its sign, and the next free mode takes over.
+    keeps its sign, and the next free mode takes over. Unless `by_size`, all keep their positions.
     """
     result = [np.array(factor, float) for factor in factors]
     rank = result[0].shape[1]
@@ -46,6 +49,6 @@ def standardise(
         if constraint.fixed is not None:  # undoing a scaling leaves rounding
             np.copyto(factor, constraint.fixed, where=~np.isnan(constraint.fixed))
     sizes = np.prod([column_norms(factor) for factor in result], axis=0)
-    order, free = np.arange(rank), np.flatnonzero(~keeps_position)
+    order, free = np.arange(rank), np.flatnonzero(~keeps_position & by_size)
     order[free] = free[np.argsort(-sizes[free], kind="stable")]
     return [np.ascontiguousarray(factor[:, order]) for factor in result], order

@@ -17,7 +17,7 @@ import numpy as np
 from ...interrupts import poll
 from ..algebra import Array, Factors
 from ..algebra.products import column_norms
-from ..constraints.per_mode import SHAPES, ModeConstraint
+from ..constraints.per_mode import ModeConstraint
 
 # The length of a step between loadings of unit norm is found by bisecting this range of its
 # logarithm.
@@ -114,7 +114,7 @@ def _violation(constraint: ModeConstraint, component: int, loading: Array) -> fl
     """The squared distance from a loading to the nearest feasible one, at any scale."""
     if constraint.shape:
         scale = np.ones(len(loading)) if constraint.scale is None else constraint.scale
-        distance = loading - SHAPES[constraint.shape](loading / scale, scale**2) * scale
+        distance = loading - constraint.nearest(loading / scale, scale**2) * scale
     else:
         distance = np.minimum(loading, 0) if constraint.nonnegative else np.zeros(len(loading))
     if constraint.fixed is not None:

@@ -83,6 +83,16 @@ def solve_rows(
     return PoissonRows(loadings, 2 * half_deviances, ratio_sums)
 
 
+def solve_above(
+    events: SparseCounts, columns: Array, background: float, constant: Array
+) -> PoissonRows:
+    """`solve_rows` where every row also has a known `constant` in each column."""
+    fixed = np.full((len(events.ends), columns.shape[1] + 1), np.nan)
+    fixed[:, -1] = 1.0
+    solved = solve_rows(events, np.column_stack([columns, constant]), background, None, fixed)
+    return PoissonRows(solved.loadings[:, :-1].copy(), solved.deviances, solved.ratio_sums[:, :-1])
+
+
 def _solve(
     events: SparseCounts,
     profiles: Array,

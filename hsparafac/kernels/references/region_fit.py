@@ -17,10 +17,14 @@ from ..weighted.pixels import PixelData, PixelSolver
 
 
 class RegionFit(NamedTuple):
-    """The counts and their standard errors, as (region, component). NaN for an empty region."""
+    """The counts as (region, component), and their covariances. NaN for an empty region."""
 
     counts: Array
-    errors: Array
+    covariances: Array
+
+    @property
+    def errors(self) -> Array:
+        return np.sqrt(np.diagonal(self.covariances, axis1=1, axis2=2))
 
 
 def fit_regions(
@@ -42,9 +46,9 @@ def fit_regions(
     information = unpack_pairs(precisions @ pair_products(profiles), rank)
     diagonal = np.diagonal(information, axis1=1, axis2=2)
     ridge = np.where(diagonal > 0, 1e-12 * diagonal, 1.0)[:, :, None] * np.eye(rank)
-    variances = np.diagonal(np.linalg.inv(information + ridge), axis1=1, axis2=2)
     spare_values = len(profiles) - rank
     dispersion = fit.squares / spare_values if spare_values > 0 else np.full(len(means), np.nan)
     dispersion = np.fmax(dispersion, 1.0) if has_known_level else dispersion
     in_counts = np.where(pixels[:, None] > 0, sizes * profiles.sum(axis=0), np.nan)
-    return RegionFit(fit.loadings * in_counts, np.sqrt(variances * dispersion[:, None]) * in_counts)
+    scales = dispersion[:, None, None] * in_counts[:, :, None] * in_counts[:, None]
+    return RegionFit(fit.loadings * in_counts, scales * np.linalg.inv(information + ridge))

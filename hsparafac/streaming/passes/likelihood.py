@@ -12,7 +12,7 @@ from ...kernels.algebra import Array
 from ...kernels.algebra.products import pair_products, unpack_pairs
 from ...kernels.detector.counting import PoissonNoise
 from ...kernels.poisson.events import SparseCounts
-from ...kernels.poisson.rows import MODEL_FLOOR, solve_rows
+from ...kernels.poisson.rows import MODEL_FLOOR, solve_above, solve_rows
 from ..records import Sums, concatenate_rows
 from ..sampling import FixedRows, sampling_keys
 from .photons import PhotonTotals, photons_per_row
@@ -86,11 +86,15 @@ class PoissonGradientSums(Sums):
 
 @dataclass(frozen=True, eq=False)
 class PhotonSweep:
-    """The task of a sweep. `columns` has each component's profile, and `fixed` is in photons."""
+    """The task of a sweep. `columns` has each component's profile.
+
+    `fixed` loadings are in photons, and so is the `background` that every row has in each column.
+    """
 
     columns: Array
     noise: PoissonNoise
     fixed: Array | None = None
+    background: Array | None = None
 
     def __call__(
         self, batches: Iterable[SparseCounts], state: RowLoadings | None
@@ -102,7 +106,10 @@ class PhotonSweep:
             profiles = self.columns.astype(events.counts.dtype) if profiles is None else profiles
             fixed = None if self.fixed is None else self.fixed[events.rows]
             start = None if state is None else state.loadings[span]
-            solved = solve_rows(events, profiles, self.noise.background, start, fixed)
+            if self.background is None or not self.background.any():
+                solved = solve_rows(events, profiles, self.noise.background, start, fixed)
+            else:
+                solved = solve_above(events, profiles, self.noise.background, self.background)
             batch_sums = PoissonGradientSums(
                 float(solved.deviances.sum()), solved.ratio_sums, solved.loadings.sum(axis=0)
             )
@@ -143,10 +150,15 @@ class DeviancePass:
     columns: Array
     noise: PoissonNoise
     with_equations: bool = False
+    background: Array | None = None
 
     def __call__(
         self, batches: Iterable[SparseCounts], state: RowModel
     ) -> tuple[Sums | None, RowMisfit]:
+        if self.background is not None:  # which is a component with the same loading in all rows
+            loadings = np.c_[state.loadings, np.full(len(state.loadings), self.noise.unit)]
+            task = replace(self, columns=np.c_[self.columns, self.background], background=None)
+            return task(batches, state._replace(loadings=loadings))
         sums, misfits, offset = None, [], 0
         for events in _in_batches(batches):
             loadings = state.loadings[offset : (offset := offset + len(events.rows))]

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ...kernels.algebra import Array
 from ...kernels.detector.counting import PoissonNoise
 from ...kernels.poisson.events import SparseCounts
 from ..blocks import Blocks
@@ -48,6 +49,10 @@ class PhotonTotals(Sums):
         The log-likelihood of a model that equals the data, less the background's.
     dropped
         The number of tasks that had too many values to keep.
+    columns
+        The sum of each column's counts.
+    first_task
+        The sums of a task that was run in the same read.
     """
 
     tally: Tally = field(default_factory=Tally)
@@ -60,9 +65,14 @@ class PhotonTotals(Sums):
     negative: int = 0
     fractional: int = 0
     dropped: int = 0
+    columns: Array | None = None
+    first_task: Sums | None = None
 
     def add_counts(self, events: SparseCounts, background: float) -> None:
         counts, photons = np.nan_to_num(events.counts), photons_per_row(events, background)
+        assert self.tally.observed is not None
+        columns = np.bincount(events.columns, counts, len(self.tally.observed))
+        self.columns = columns if self.columns is None else self.columns + columns
         work = events.lengths + ROW_VALUES
         self.values += len(counts)
         self.work += float(work.sum())
@@ -121,17 +131,50 @@ class _PhotonLister:
     ) -> tuple[Sums | None, Any]:
         return task(self.events(blocks), state)
 
+    def first_visit(
+        self, task: CountsTask, blocks: Iterable[Block], _: None
+    ) -> tuple[PhotonTotals, Any]:
+        totals = PhotonTotals()
+
+        def counted() -> Iterator[SparseCounts]:
+            for events in self.events(blocks, totals.tally):
+                totals.add_counts(events, self.noise.background)
+                yield events
+
+        totals.first_task, state = task(counted(), None)
+        return totals, state
+
 
 class PhotonCube:
-    """A cube's photons. Creating it reads the cube once."""
+    """A cube's photons. Tasks see only those in the columns that are open, if some are not.
 
-    def __init__(self, blocks: Blocks, preprocessing: Preprocessing, noise: PoissonNoise) -> None:
+    Asking for its `totals` lists them in a read. A `visit` before that finds the totals in passing.
+    """
+
+    def __init__(
+        self,
+        blocks: Blocks,
+        preprocessing: Preprocessing,
+        noise: PoissonNoise,
+        is_open: Array | None = None,
+    ) -> None:
         self.blocks, self.noise, self._lister = blocks, noise, _PhotonLister(preprocessing, noise)
-        totals, counts = blocks.read(
-            "Counting", partial(self._lister.first_read, blocks.tasks.bytes_per_row)
-        )
-        self.totals: PhotonTotals = totals
-        self._counts = None if totals.dropped else counts
+        self.is_open = is_open
+        self._totals: PhotonTotals | None = None
+        self._counts: PartitionState | None = None
+
+    @property
+    def totals(self) -> PhotonTotals:
+        if self._totals is None:
+            task = partial(self._lister.first_read, self.blocks.tasks.bytes_per_row)
+            totals, counts = self.blocks.read("Counting", task)
+            self._totals, self._counts = totals, None if totals.dropped else counts
+        assert self._totals is not None
+        return self._totals
+
+    def of_block(self, block: Block) -> SparseCounts:
+        """The photons of some rows that are in memory."""
+        return SparseCounts.joined(list(self._lister.events([block])))
 
     def visit(
         self,
@@ -141,6 +184,11 @@ class PhotonCube:
         state: PartitionState | None = None,
     ) -> tuple[Any, PartitionState]:
         """Run one pass. Returns the tasks' sums, or `finish` of them, and the tasks' new state."""
+        if self.is_open is not None and not self.is_open.all():
+            task = partial(_in_open_columns, task, self.is_open)
+        if self._totals is None and finish is None and state is None:
+            self._totals, state = self.blocks.read(label, partial(self._lister.first_visit, task))
+            return self.totals.first_task, state
         if self._counts is None:
             return self.blocks.read(label, partial(self._lister.visit, task), finish, state)
         tasks, parts = self.blocks.tasks, self._counts.parts
@@ -156,3 +204,11 @@ def _on_listed_counts(
     task: CountsTask, events: Opaque, state: Opaque | None
 ) -> tuple[Sums | None, Any]:
     return task([events.value], state.value if state else None)
+
+
+def _in_open_columns(
+    task: CountsTask, is_open: Array, batches: Iterable[SparseCounts], state: Any
+) -> tuple[Sums | None, Any]:
+    return task(
+        (each._replace(counts=each.counts * is_open.take(each.columns)) for each in batches), state
+    )

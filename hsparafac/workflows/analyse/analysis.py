@@ -35,10 +35,11 @@ class Analysis(AnalysisResult):
     advice : list of str
         Where another function, or more preparation, would suit the data better.
     command, code : str
-        The command and the Python code that give the same model. Without references, a mask or
-        binning, they estimate nothing.
+        The command and the Python code that give the same model. Without references, a mask,
+        binning or lifetimes, they estimate nothing.
     cube : xarray.DataArray
-        The data as it was fitted, with any drift corrected. It is lazy unless it is small.
+        The data as it was fitted, with any drift corrected and any frames summed. It is lazy unless
+        it is small.
     residual_sums : dict of xarray.DataArray or None
         As from `diagnostics.residual_sums` with the fit's noise model, or None if the fit did not
         sum them.
@@ -78,7 +79,9 @@ class Analysis(AnalysisResult):
             A row for each region, and for each time step or position if the maps have those. It
             has a column of counts under each name, then their standard errors as "NAME error", the
             number of ``pixels`` that were used, and a ``note`` that marks a region as empty or
-            partial.
+            partial. With lifetimes it also has ``mean_lifetime`` and ``intensity_mean_lifetime``,
+            as `diagnostics.lifetimes` defines them. Their errors are the region's own, for
+            comparing regions; they leave out that of the lifetimes, which all regions share.
 
         Examples
         --------

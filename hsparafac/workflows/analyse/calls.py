@@ -18,7 +18,7 @@ from ...schema import ModeSchema
 from .reading import OpenedData
 
 _MAX_PRINTED = 4096
-_ARRAY_OPTIONS = ("references", "mask", "regions", "dark")
+_ARRAY_OPTIONS = ("references", "mask", "regions", "dark", "irf")
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +134,8 @@ class AnalyseCall:
                 words += [
                     word for text in _reference_texts(value) for word in ("--reference", text)
                 ]
+            elif name == "irf" and isinstance(value, list | tuple) and _names_files(value):
+                words += [word for path in value for word in ("--irf", os.fspath(path))]
             elif name == "colours":
                 words += [word for pair in value.items() for word in ("--colour", "=".join(pair))]
             elif name == "modes":

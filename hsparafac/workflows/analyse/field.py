@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -58,7 +59,11 @@ class Field:
         """Apply the request. With `loads`, a small cube without a mask is loaded."""
         modes = _with_positions(opened.cube) if request.modes is None else request.modes
         schema = read_data(opened.cube, modes).schema
-        extras = (given for given in (request.mask, request.regions) if given is not None)
+        responses = request.irf if isinstance(request.irf, list | tuple) else [request.irf]
+        responses = [each for each in responses if isinstance(each, str | os.PathLike)]
+        extras = (
+            given for given in (request.mask, request.regions, *responses) if given is not None
+        )
         origins = (*schema.origins, *(path for given in extras for path in inputs_of(given)))
         unselected, dim = _unselected(opened.cube, request), channel_dim(opened.cube)
         if loads and request.mask is None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,7 +21,9 @@ from ...frontend.pixels import PixelSelection, binned_cube, binned_pretreatment,
 from ...frontend.results import build_model
 from ...io.readers.registered import Marks
 from ...kernels.algebra import Array
+from ...kernels.constraints.parametric import ParametricFactor
 from ...labelled.registered import preserving_marks
+from ...labelled.time_axis import LIFETIME
 from ...model import Model
 from ...phrases import counted, listing
 from ...pretreatment import Pretreatment
@@ -30,6 +33,9 @@ from ..findings import GIVEN, Finding, Findings
 from ..references.known import KnownComponents
 from .field import Field
 from .first_look import DriftMeasurement, correct_drift
+from .frames import SUMMED, noise_of_sum, summed_frames
+from .lifetimes import exponential_for
+from .loading import read_once
 from .measuring import RegionMeter
 from .options import Settings
 
@@ -55,6 +61,7 @@ class FieldFit:
     field: Field
     settings: Settings
     findings: Findings
+    options: FitOptions
     mapping: AxisMapping
     job: Job
     data: LabelledData
@@ -64,7 +71,14 @@ class FieldFit:
     meter: RegionMeter | None
 
     @classmethod
-    def of(cls, field: Field, settings: Settings, drift: DriftMeasurement) -> FieldFit:
+    def of(
+        cls,
+        field: Field,
+        settings: Settings,
+        drift: DriftMeasurement,
+        decays: Callable[[ModeSchema], ParametricFactor] | None = None,
+    ) -> FieldFit:
+        """Set up the job. A batch gives the `decays` that its fields share."""
         request, pretreatment = field.request, settings.options["pretreatment"]
         findings = Findings(field.source.findings | settings.findings)
         whole_pixels = likelihood_named(findings.value("likelihood")).needs_whole_numbers
@@ -72,15 +86,23 @@ class FieldFit:
         if corrected.finding:
             findings["drift"] = corrected.finding
         cube, mark_warnings = corrected.cube, list[CodedWarning]()
-        if field.selection is not None or request.binning > 1:  # their readers hide the cube's own
+        sums_frames = findings.value("frames") == SUMMED
+        # The readers that select or sum values hide the cube's own.
+        if field.selection is not None or request.binning > 1 or sums_frames:
             cube, mark_warnings = preserving_marks(cube, pretreatment)
         data = field.data if cube is field.data.array else read_data(cube, field.data.schema.modes)
+        keywords, pixel_noise = dict(settings.options), settings.pixel_noise
+        if sums_frames:
+            data, pretreatment, frames = summed_frames(data, pretreatment)
+            data = data._replace(array=read_once(data.array)) if field.selection is None else data
+            keywords["sigma"] = noise_of_sum(keywords.get("sigma"), frames)
+            pixel_noise = noise_of_sum(pixel_noise, frames)
         meter, inside = None, None
         if data.schema.pixel_mode is not None:
             grid = replace(field.grid("`regions`"), crop=corrected.crop)
             inside = None if field.selection is None else grid.cropped(field.selection.inside)
             robust = settings.options.get("robust")
-            meter = RegionMeter(data, grid, inside, pretreatment, settings.pixel_noise, robust)
+            meter = RegionMeter(data, grid, inside, pretreatment, pixel_noise, robust)
         if (factor := request.binning) > 1:
             inside = None if inside is None else _binned_mask(inside, data.schema, factor)
             cube = binned_cube(
@@ -96,8 +118,13 @@ class FieldFit:
             is_unchanged = data.array is field.data.array
             fitted = field.inside if is_unchanged else selection.listed
             listed_pretreatment = selection.listed_pretreatment(pretreatment)
-        keywords = {**settings.options, "pretreatment": listed_pretreatment}
-        keywords["modes"] = field.modes if selection is None else fitted.schema.modes
+        keywords["pretreatment"] = listed_pretreatment
+        is_as_opened = selection is None and not sums_frames
+        keywords["modes"] = field.modes if is_as_opened else fitted.schema.modes
+        if settings.fits_lifetimes:
+            keywords["constraints"] = {
+                LIFETIME: decays(fitted.schema) if decays else exponential_for(field)
+            }
         rotate = keywords.pop("rotate", 0.0)
         options = FitOptions(**keywords, has_references=request.references is not None)
         mapping, job = any_job(fitted, 1, options, rotate)
@@ -112,7 +139,17 @@ class FieldFit:
             drift_is_known=drift.shifts is not None and not drift.shifts.warnings,
             offset_is_known=findings.value("photon_counts", False),
         )
-        fields = findings, mapping, job, data, pretreatment, selection, corrected.options, meter
+        fields = (
+            findings,
+            options,
+            mapping,
+            job,
+            data,
+            pretreatment,
+            selection,
+            corrected.options,
+            meter,
+        )
         return cls(field, settings, *fields)
 
     def with_references(self, known: KnownComponents) -> FieldFit:
@@ -123,7 +160,9 @@ class FieldFit:
             warnings=[*self.mapping.warnings, *known.warnings],
             naming=naming,
         )
-        job = replace(self.job, references=known.spectra).at_rank(known.spectra.count)
+        job = self.job.at_rank(known.spectra.count)
+        if job.spectral_mode != job.parametric_mode:  # which follows from its parameters
+            job = replace(job, references=known.spectra).at_rank(known.spectra.count)
         return replace(
             self, findings=Findings(self.findings | known.findings), mapping=mapping, job=job
         )

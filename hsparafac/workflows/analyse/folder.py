@@ -9,11 +9,13 @@ from collections.abc import Callable, Collection, Iterable
 from functools import partial
 from pathlib import Path
 
+from ...diagnostics.decays import has_lifetimes, lifetimes
 from ...diagnostics.rates import DECAYING_MODES
 from ...errors import HsparafacError, OutputExistsError, warn
 from ...io.signatures import head
 from ...io.stores.folder import MANIFEST, checksum, new_files, read_manifest
 from ...io.stores.guard import STORE, check_output, refuse_inputs
+from ...kernels.parametric.means import MEAN_NAMES
 from ...labelled.normalisation import count_multipliers
 from ...model import Model, lazy_factors, model_state, signal_maps
 from ...paths import PathLike, is_url, local_path
@@ -27,6 +29,8 @@ from ..report.page import write_page
 Writers = dict[str, Callable[[Path], None]]
 REPORT_FILE, CROSSTALK_FILE, REGIONS_FILE = "report.html", "crosstalk.csv", "regions.csv"
 _MAPS, _DECAYS, _RATES = "maps.ome.tif", "decays.csv", "rates.csv"
+LIFETIMES_FILE, _DECAY_FIT = "lifetimes.csv", "decay-fit.csv"
+_MEANS_IMAGE, _MEANS_TABLE = "mean-lifetime.ome.tif", "mean-lifetime.csv"
 # Release 2 wrote no manifest. These are the names of its files, and how each of them begins.
 _RELEASE_2_FILES = {
     r"report\.html": rb'<!DOCTYPE html>.*<section id="verdict">',
@@ -99,6 +103,8 @@ def write_folder(result: AnalysisResult, folder: PathLike, overwrite: bool) -> l
 def result_writers(result: AnalysisResult) -> Writers:
     """The writers of the model, the maps and the tables."""
     writers: Writers = {MODEL_FILE: result.model.save, **_table_writers(result.model)}
+    if has_lifetimes(result.model):
+        writers |= _lifetime_writers(result.model)
     if result.regions is not None:
         writers[REGIONS_FILE] = partial(write_table, result.regions)
     return writers
@@ -159,3 +165,23 @@ def _table_writers(model: Model) -> Writers:
     if rates := image_rates(model):
         writers[_RATES] = partial(write_rates, rates, model.names)
     return writers
+
+
+def _lifetime_writers(model: Model) -> Writers:
+    """The table of the lifetimes, the summed decay with its fit, and the images of the means."""
+    result, names = lifetimes(model), [*MEAN_NAMES, "counts"]
+    by_component = [name for name, values in result.items() if values.dims == ("component",)]
+    table = result[by_component].to_dataframe().set_index("name")
+    images, decays = (
+        result[chosen].to_dataarray("component").transpose(..., "component")
+        for chosen in (names, ["decay", "fit", "response"])
+    )
+    writers: Writers = {
+        LIFETIMES_FILE: partial(write_table, table.assign(unit=result["lifetime"].attrs["units"])),
+        _DECAY_FIT: partial(write_csv, decays, list(decays["component"].values)),
+    }
+    if images.ndim > 2:
+        return writers | {
+            _MEANS_IMAGE: partial(write_tiff, images, names, ["#FFFFFF"] * len(names))
+        }
+    return writers | {_MEANS_TABLE: partial(write_csv, images, names)}

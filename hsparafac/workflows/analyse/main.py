@@ -7,10 +7,10 @@ from functools import partial
 from typing import Unpack
 
 from ... import checks
-from ...aliases import Data, DataOrTable
+from ...aliases import Data, DataOrTable, Response
 from ...diagnostics.scan import LazyModels, scan_of
 from ...engine.job import Solution
-from ...engine.routes.reweighted import solve_irls
+from ...engine.routes.choose import solver_for
 from ...errors import entry_point
 from ...frontend.results import with_warnings
 from ...io.open import open_cube
@@ -27,6 +27,7 @@ from .analysis import Analysis
 from .field import Field
 from .first_look import DriftMeasurement, first_look
 from .fitting import FieldFit, with_colours
+from .lifetimes import check_lifetime_options
 from .options import inside_pretreatment, settings_for
 from .reading import FileKeywords, open_data
 from .request import RegionSource, Request
@@ -41,6 +42,8 @@ def analyse(
     *,
     references: ReferenceSources = None,
     rank: int | None = None,
+    irf: Response | None = None,
+    period: float | None = None,
     colours: Mapping[str, str] | None = None,
     mask: RegionSource | None = None,
     regions: RegionSource | None = None,
@@ -69,6 +72,10 @@ def analyse(
     components, and fits them with non-negative loadings. Every option is optional. One that you
     give overrides the file's metadata, and the metadata overrides an estimate.
 
+    Along a dimension named "lifetime", each component is one exponential that is convolved with the
+    instrument response, and frames that are alike are summed. `diagnostics.lifetimes` gives the
+    lifetimes and their images.
+
     Parameters
     ----------
     data : path, list of paths, array, xarray.DataArray or pandas.DataFrame
@@ -80,6 +87,11 @@ def analyse(
         are fixed and come first, and what they leave unexplained is added as further components.
     rank : int, optional
         The number of components, including the references.
+    irf : path, array, xarray.DataArray or list, optional
+        For data with a lifetime axis, the instrument response, as for `Exponential`. By default a
+        Gaussian with a tail is fitted to the rising edge.
+    period : float, optional
+        For such data, the time between two laser pulses in ns. By default the file's.
     colours : mapping, optional
         Colours for some components, by their names. By default they follow the emission.
     mask : array or path, optional
@@ -118,7 +130,8 @@ def analyse(
     register : bool, optional
         Whether to correct drift over time. By default, if there is any.
     likelihood : {"gaussian", "poisson"}, optional
-        By default "poisson" if there are few photons, and otherwise weighted least squares.
+        By default "poisson" for lifetimes or if there are few photons, and otherwise weighted
+        least squares. With "gaussian", decays along a lifetime axis follow no formula.
     modes : mapping or sequence, optional
         Which dimensions form each mode, as for `parafac`. By default stage positions are merged
         into the pixels.
@@ -147,7 +160,7 @@ def analyse(
     checks.option_names(analyse, opening, open_cube, read_table)
     request = Request.of({**keywords, **opening})
     is_image = request.needs_analyse or regions is not None
-    field = Field.of(open_data(data, modes, dict(opening), is_image), request)
+    field = Field.of(open_data(data, modes, dict(opening), is_image, request.has_pulses), request)
     return _analysed(field)
 
 
@@ -168,7 +181,7 @@ def _analysed(field: Field) -> Analysis:
             fit = fit.with_references(
                 known_components(references, fit.job, sample, fit.mapping.schema, raw)
             )
-        solution = solve_irls(fit.job, blocks, request.rank, sample)
+        solution = solver_for(fit.job)(fit.job, blocks, request.rank, sample)
     del sample
     model, choice = with_warnings(_coloured_model(fit, solution)), solution.rank_choice
     assert choice is not None
@@ -184,14 +197,16 @@ def _analysed(field: Field) -> Analysis:
 
 def _first_fit(field: Field, register: bool | None) -> tuple[FieldFit, PixelSample | None]:
     """Read the cube once and set up its job. The sample is returned if the job can use it."""
+    check_lifetime_options(field)
     drift = DriftMeasurement.set_up(field, register)
     known = inside_pretreatment(field)
     look = first_look(
         field.inside, known, drift.registration, field.request.seed, _sample_size(field)
     )
-    fit = FieldFit.of(
-        field, settings_for(field, look.calibration), drift._replace(shifts=look.shifts)
+    settings = settings_for(
+        field, look.calibration, look.sample.raw, look.layout, field.inside.schema
     )
+    fit = FieldFit.of(field, settings, drift._replace(shifts=look.shifts))
     is_same = fit.register_options is None and fit.job.cube.layout == look.layout
     return fit, look.sample if is_same else None
 
@@ -203,7 +218,7 @@ def _sample_size(field: Field) -> SampleSize | None:
 
 def _model_at(fit: FieldFit, rank: int) -> Model:
     with fit.job.cube.blocks() as blocks:
-        return _coloured_model(fit, solve_irls(fit.job.at_rank(rank), blocks, rank))
+        return _coloured_model(fit, solver_for(fit.job)(fit.job.at_rank(rank), blocks, rank))
 
 
 def _coloured_model(fit: FieldFit, solution: Solution) -> Model:

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...diagnostics.decays import has_lifetimes
+from ...engine.likelihoods import GAUSSIAN, POISSON
 from ...engine.unmixing import unmix_regions
 from ...errors import HsparafacError
 from ...frontend.axis_mapping import pixel_modes, prepare_cube
@@ -16,7 +18,8 @@ from ...frontend.pixels import PixelSelection
 from ...frontend.regions import PixelGrid, Regions
 from ...kernels.algebra import Array
 from ...kernels.algebra.products import khatri_rao
-from ...model import Model, lazy_factors
+from ...kernels.parametric.means import MEAN_COLUMNS, MeanLifetimes
+from ...model import Model, lazy_factors, model_state
 from ...pretreatment import EMCCDNoise, Pretreatment
 
 # One read sums at most this many values of regions, and skips the chunks of the other regions.
@@ -39,10 +42,11 @@ class RegionMeter:
 
     def table(self, model: Model, regions: Regions) -> pd.DataFrame:
         names, sizes = model.names, np.diff(regions.members.indptr)
-        columns = [*names, *(f"{name} error" for name in names), "pixels", "note"]
+        means = MEAN_COLUMNS if has_lifetimes(model) else []
+        columns = [*names, *(f"{name} error" for name in names), *means, "pixels", "note"]
         refuse_name_clashes([*columns, *regions.index.names])
-        members, rank = self._in_data(regions.members), model.rank
-        values, pixels = np.full((len(sizes), 2 * rank), np.nan), np.zeros(len(sizes), int)
+        members = self._in_data(regions.members)
+        values, pixels = np.full((len(sizes), len(columns) - 2), np.nan), np.zeros(len(sizes), int)
         schema = self.data.schema
         step = max(_VALUES_AT_ONCE * schema.lengths[schema.map_mode] // self.data.array.size, 1)
         for group in (slice(first, first + step) for first in range(0, len(sizes), step)):
@@ -76,11 +80,18 @@ class RegionMeter:
         selection = PixelSelection(self.data, inside)
         listed, pretreatment = selection.listed, selection.listed_pretreatment(self.pretreatment)
         options = {"sigma": self.noise, "robust": self.robust, **pixel_modes(listed.schema)}
+        curves, factors = model_state(model).parametric, lazy_factors(model)
+        options["likelihood"] = GAUSSIAN if curves is None else POISSON
         cube = prepare_cube(listed, pretreatment, notices=False, **options)[1]
-        others = [lazy_factors(model)[mode] for mode in cube.layout.order[1:]]
-        profiles = np.nan_to_num(khatri_rao(others))
-        fit, pixels = unmix_regions(cube, profiles, members.tocsr()[selection.indices])
-        return np.hstack(fit), pixels
+        members, others = members.tocsr()[selection.indices], cube.layout.order[1:]
+        if curves is None:
+            profiles = np.nan_to_num(khatri_rao([factors[mode] for mode in others]))
+            fit, pixels = unmix_regions(cube, profiles, members)
+            return np.hstack([fit.counts, fit.errors]), pixels
+        profiles, background, _ = curves.in_columns(factors, others)
+        fit, pixels = unmix_regions(cube, profiles, members, background)
+        means = MeanLifetimes.of(curves, factors).with_errors(*fit)
+        return np.hstack([fit.counts, fit.errors, means]), pixels
 
 
 def refuse_name_clashes(headings: list[Any]) -> None:

@@ -9,13 +9,17 @@ from typing import Any, NamedTuple
 from ...engine.calibrate.calibration import Calibration
 from ...engine.likelihoods import GAUSSIAN, POISSON
 from ...frontend.pmf_job import is_two_way
+from ...kernels.algebra import Array
 from ...kernels.detector.despike import MIN_CHANNELS, MIN_STEPS
 from ...kernels.solvers.methods import IRLS
 from ...pretreatment import EMCCDNoise, Pretreatment
 from ...schema import ModeSchema
+from ...streaming.layout import Layout
 from ..findings import Findings, estimated, given, unknown
 from .detector import detector_findings, known_findings, noise_of
 from .field import Field
+from .frames import frame_dim, frames_finding
+from .lifetimes import DECAY_MODEL, fits_lifetimes, lifetime_noise, lifetime_options
 from .request import Request
 
 # Below this many photons in a pixel with light, least squares is less accurate than the Poisson
@@ -43,6 +47,10 @@ class Settings(NamedTuple):
     options: dict[str, Any]
     pixel_noise: EMCCDNoise | None
 
+    @property
+    def fits_lifetimes(self) -> bool:
+        return DECAY_MODEL in self.findings
+
 
 def stated_findings(field: Field) -> Findings:
     """What the options or the file state about the detector."""
@@ -60,8 +68,13 @@ def inside_pretreatment(field: Field) -> Pretreatment:
     return stated if field.selection is None else field.selection.listed_pretreatment(stated)
 
 
-def settings_for(field: Field, calibration: Calibration | None) -> Settings:
-    """Word the calibration as findings, and choose the options that follow from them."""
+def settings_for(
+    field: Field, calibration: Calibration | None, raw: Array, layout: Layout, sampled: ModeSchema
+) -> Settings:
+    """Word the calibration as findings, and choose the options that follow from them.
+
+    `raw` has some pixels of data with that `layout` and the `sampled` modes.
+    """
     request, (cube, schema), known = field.request, field.data, stated_findings(field)
     pretreatment = field.known_pretreatment(known.value("ceiling"))
     if calibration:
@@ -77,16 +90,43 @@ def settings_for(field: Field, calibration: Calibration | None) -> Settings:
         findings.pop("dead_channels", None)
         findings.pop("hot_channels", None)
         findings["bad_channels"] = given(tuple(pretreatment.bad_channels))
-    options = _fit_options(schema, pretreatment, calibration, findings, request)
+    pretreatment, noise = (
+        _with_findings(pretreatment, findings, schema),
+        noise_of(findings, calibration),
+    )
+    if fits_lifetimes(field):
+        options = lifetime_options(pretreatment, calibration, findings, request.binning)
+        noise = lifetime_noise(calibration, findings, 1)
+        if frame_dim(schema):
+            gain = noise.gain * noise.excess if noise else 1.0
+            findings["frames"] = frames_finding(raw, layout, sampled, options["pretreatment"], gain)
+    else:
+        options = _fit_options(schema, pretreatment, calibration, findings, request)
     options |= {
         name: value for name, value in (("modes", field.modes), ("seed", request.seed)) if value
     }
-    return Settings(findings, options, noise_of(findings, calibration))
+    return Settings(findings, options, noise)
+
+
+def _with_findings(known: Pretreatment, findings: Findings, schema: ModeSchema) -> Pretreatment:
+    """Add what was found of the detector's faults."""
+    channels = schema.lengths[schema.spectral_mode]
+    steps = math.prod(schema.lengths) // channels // schema.lengths[schema.size_mode]
+    can_despike = steps >= MIN_STEPS and channels >= MIN_CHANNELS
+    return replace(
+        known,
+        offset=findings.value("offset", 0.0),
+        saturation=findings.value("ceiling"),
+        missing=findings.value("lost_frames", known.missing),
+        bad_channels=findings.value("bad_channels")
+        or findings.value("dead_channels", ()) + findings.value("hot_channels", ()),
+        despike=findings.value("spikes", False) and can_despike,
+    )
 
 
 def _fit_options(
     schema: ModeSchema,
-    known: Pretreatment,
+    pretreatment: Pretreatment,
     calibration: Calibration | None,
     findings: Findings,
     request: Request,
@@ -94,18 +134,6 @@ def _fit_options(
     """Choose the keywords for `parafac` or `pmf`, and add the finding ``likelihood``."""
     likelihood, binning = request.likelihood, request.binning
     noise, has_spikes = noise_of(findings, calibration, binning), findings.value("spikes", False)
-    channels = schema.lengths[schema.spectral_mode]
-    steps = math.prod(schema.lengths) // channels // schema.lengths[schema.size_mode]
-    can_despike = steps >= MIN_STEPS and channels >= MIN_CHANNELS
-    pretreatment = replace(
-        known,
-        offset=findings.value("offset", 0.0),
-        saturation=findings.value("ceiling"),
-        missing=findings.value("lost_frames", known.missing),
-        bad_channels=findings.value("bad_channels")
-        or findings.value("dead_channels", ()) + findings.value("hot_channels", ()),
-        despike=has_spikes and can_despike,
-    )
     options: dict[str, Any] = {
         "method": IRLS,
         "constraints": "nonnegative",
@@ -117,7 +145,7 @@ def _fit_options(
         and photons < _FEW_PHOTONS
         and noise.read_noise < noise.gain * noise.excess
     )
-    suits_counts = is_dim and not is_two_way(schema) and (can_despike or not has_spikes)
+    suits_counts = is_dim and not is_two_way(schema) and (pretreatment.despike or not has_spikes)
     brightness = (
         f"A typical pixel with light has about {float(f'{photons:.2g}'):,.0f} photons. "
         if math.isfinite(photons)

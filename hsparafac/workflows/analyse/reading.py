@@ -56,11 +56,16 @@ class OpenedData(NamedTuple):
 
 
 def open_data(
-    data: Any, modes: Modes, opening: dict[str, Any], is_image: bool = False
+    data: Any,
+    modes: Modes,
+    opening: dict[str, Any],
+    is_image: bool = False,
+    has_pulses: bool = False,
 ) -> OpenedData:
     """Open the data. `opening` has options of `open_cube`, or of `read_table`.
 
-    With `is_image`, three axes without names are taken as one spectral image.
+    With `is_image`, three axes without names are taken as one spectral image. With
+    `has_pulses`, unnamed axes are taken as an image of decays, or of spectra and decays.
     """
     several = isinstance(data, list | tuple) and len(data) > 0
     listed = list(data) if several else [data]
@@ -73,8 +78,10 @@ def open_data(
             xr.DataArray(), [os.fspath(item) for item in listed], dict(opening), Findings()
         )
         opened = opened._replace(cube=_opened(opened))
-    if modes is not None or not (names := _guess_dims(opened.cube, is_image)):
+    if modes is not None or not (names := _guess_dims(opened.cube, is_image or has_pulses)):
         return opened
+    if has_pulses and is_unnamed(opened.cube):  # the time bins outnumber any channels
+        names = [{"wavelength": "lifetime", "time": "wavelength"}.get(name, name) for name in names]
     sizes = ", ".join(f"{dim} {size}" for dim, size in zip(names, opened.cube.shape, strict=True))
     evidence = (
         "These names were guessed from the axes' lengths and names. If they are wrong, give `dims`."

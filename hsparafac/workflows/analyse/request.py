@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ... import checks
-from ...aliases import Data, Modes
+from ...aliases import Data, Modes, Response
 from ...errors import HsparafacError
 from ...frontend.likelihood import likelihood_named
 from ...labelled.colours import as_hex
@@ -28,6 +28,8 @@ class AnalyseKeywords(FileKeywords, total=False):
 
     references: ReferenceSources
     rank: int | None
+    irf: Response | None
+    period: float | None
     colours: Mapping[str, str] | None
     channels: Sequence[int] | None
     wavelength_range: tuple[float, float] | None
@@ -54,6 +56,8 @@ class Request:
 
     references: Any = None
     rank: int | None = None
+    irf: Any = None
+    period: float | None = None
     colours: Mapping[str, str] | None = None
     mask: Any = None
     regions: Any = None
@@ -104,6 +108,11 @@ class Request:
         }
 
     @property
+    def has_pulses(self) -> bool:
+        """Whether it has options that only suit lifetime data."""
+        return self.irf is not None or self.period is not None
+
+    @property
     def needs_analyse(self) -> bool:
         """Whether it has options that `parafac` and `pmf` lack."""
         return bool({"references", "mask", "binning"} & set(self.given))
@@ -129,6 +138,7 @@ def _wavelength_range(limits: Any) -> tuple[float, float]:
 
 _CHECKS: dict[str, Any] = {
     "colours": _colours,
+    "period": lambda period: checks.number("period", period, 0, True),
     "wavelength_range": _wavelength_range,
     "channels": lambda channels: checks.positions("channels", channels),
     "likelihood": lambda name: likelihood_named(name).name,

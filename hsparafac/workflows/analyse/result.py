@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...diagnostics.decays import has_lifetimes
 from ...diagnostics.scan import RankScan
 from ...engine.assess.thresholds import MAX_CROSSTALK
 from ...engine.assess.verdict import RankChoice
@@ -20,6 +21,7 @@ from ..findings import ESTIMATED, GIVEN, Finding, estimated, given
 from .analysis import Analysis
 from .calls import AnalyseCall, ExplicitCall
 from .fitting import FieldFit
+from .lifetimes import lifetime_findings
 
 
 def analysis_of(
@@ -36,6 +38,8 @@ def analysis_of(
     crosstalk = model_state(model).crosstalk
     if crosstalk is not None and model.rank > 1:
         fit.findings["crosstalk"] = crosstalk_finding(crosstalk, model.names)
+    if has_lifetimes(model):
+        fit.findings.update(lifetime_findings(model, fit.field.request.period is not None))
     return Analysis(
         model,
         scan,
@@ -53,7 +57,7 @@ def analysis_of(
 def _calls(fit: FieldFit, rank: int) -> tuple[str, str]:
     field, request = fit.field, fit.field.request
     call: Any
-    if request.needs_analyse:
+    if request.needs_analyse or fit.settings.fits_lifetimes:
         options = {name: value for name, value in request.given.items() if name != "regions"}
         options |= {} if request.modes is None else {"modes": field.data.schema.modes}
         call = AnalyseCall(field.source.paths, {**request.opening, **options, "rank": rank})

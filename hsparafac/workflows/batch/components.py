@@ -7,24 +7,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...diagnostics.decays import has_lifetimes
 from ...engine.fit.sample_problem import channel_means
-from ...engine.routes.reweighted import solve_irls
+from ...engine.routes.choose import solver_for
 from ...frontend.any_job import any_job, any_settings
 from ...frontend.naming import Naming
-from ...frontend.options import FitOptions
-from ...frontend.pixels import binned_pretreatment
 from ...frontend.results import build_model, coded_warnings
 from ...kernels.algebra.products import unit_columns
 from ...model import model_state
 from ...streaming.lazy.rows import MemoryBudget
 from ..analyse.field import Field
 from ..analyse.first_look import calibration_of, raw_cube
-from ..analyse.fitting import with_colours
+from ..analyse.fitting import FieldFit, with_colours
+from ..analyse.lifetimes import lifetime_findings
 from ..analyse.options import settings_for, stated_pretreatment
 from ..analyse.result import crosstalk_finding, rank_finding
 from ..findings import Findings
 from ..references.known import known_components
 from ..references.reference import Reference
+from .lifetimes import SharedLifetimes
 from .pooling import FirstRead, Pixels, joined_extremes
 from .shared import Acquisition, SharedDetector, SharedModel, stated_values
 
@@ -39,33 +40,31 @@ def shared_detector(template: Field, reads: Sequence[FirstRead]) -> SharedDetect
     data, dark = pixels.labelled(template)
     known = replace(stated_pretreatment(template), dark=dark)
     size = sum(read.size for read in reads)
+    cube = raw_cube(data, known)
     calibration = calibration_of(
-        data.schema, raw_cube(data, known), pixels.sample, joined_extremes(reads), known, size
+        data.schema, cube, pixels.sample, joined_extremes(reads), known, size
     )
-    settings = settings_for(replace(template, data=data, modes=None, dark=None), calibration)
+    pooled = replace(template, data=data, modes=None, dark=None)
+    settings = settings_for(pooled, calibration, pixels.raw, cube.layout, data.schema)
     return SharedDetector(Acquisition.of(template), settings, stated_values(template))
 
 
 @dataclass(frozen=True, eq=False)
 class ComponentSearch:
-    """Finds the components of pooled pixels, given a `template` field and any `references`."""
+    """Finds the components of pooled pixels, given one field's fit and any `references`."""
 
-    template: Field
+    template: FieldFit
     detector: SharedDetector
     references: Sequence[Reference]
 
     def fit(self, pixels: Pixels) -> tuple[SharedModel, int]:
         """The shared model, and the rank that the pixels suggest."""
-        request, options = self.template.request, dict(self.detector.settings.options)
-        (data, dark), raw = pixels.labelled(self.template), options["pretreatment"]
-        binned = (
-            raw if request.binning == 1 else binned_pretreatment(raw, data.array, request.binning)
-        )
-        options |= {"pretreatment": replace(binned, dark=dark), "modes": data.schema.modes}
-        rotate = options.pop("rotate", 0.0)
-        mapping, job = any_job(
-            data, 1, FitOptions(**options, has_references=bool(self.references)), rotate
-        )
+        template, settings = self.template, self.detector.settings
+        request, raw = template.field.request, settings.options["pretreatment"]
+        data, dark = pixels.labelled(replace(template.field, data=template.data))
+        pretreatment = replace(template.pretreatment, dark=dark)
+        options = replace(template.options, pretreatment=pretreatment, modes=data.schema.modes)
+        mapping, job = any_job(data, 1, options, settings.options.get("rotate", 0.0))
         findings, naming = Findings(), Naming()
         if self.references:
             known = known_components(self.references, job, pixels.sample, mapping.schema, raw)
@@ -78,16 +77,20 @@ class ComponentSearch:
             job, offset_is_known=self.detector.settings.findings.value("photon_counts", False)
         )
         with job.cube.blocks(one_task=True) as blocks:
-            solution = solve_irls(job, blocks, request.rank, pixels.sample, with_crosstalk=True)
+            solution = solver_for(job)(
+                job, blocks, request.rank, pixels.sample, with_crosstalk=True
+            )
         assert (choice := solution.rank_choice) is not None
         job = job.at_rank(request.rank or choice.suggested)
-        settings = any_settings(mapping, job)
+        recorded = any_settings(mapping, job)
         model = with_colours(
-            build_model(mapping, job, solution, settings, MemoryBudget()), request.colours or {}
+            build_model(mapping, job, solution, recorded, MemoryBudget()), request.colours or {}
         )
         assert (crosstalk := model_state(model).crosstalk) is not None
         findings["rank"] = rank_finding(choice, request.rank, has_advice=False)
-        if model.rank > 1:
+        if has_lifetimes(model):
+            findings.update(lifetime_findings(model, request.period is not None))
+        elif model.rank > 1:
             findings["crosstalk"] = crosstalk_finding(crosstalk, model.names)
         shared = SharedModel(
             self.detector,
@@ -97,6 +100,7 @@ class ComponentSearch:
             crosstalk,
             findings,
             [warning for warning in coded_warnings(model) if warning.code not in _FIELD_CODES],
-            settings.get("rotate") == "pure",
+            recorded.get("rotate") == "pure",
+            SharedLifetimes.of(model) if has_lifetimes(model) else None,
         )
         return shared, choice.suggested

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from ...errors import CodedWarning, HsparafacError
+from ...kernels.parametric.means import MEAN_COLUMNS
 from ...phrases import counted, listing
 from ..analyse.measuring import refuse_name_clashes
 from ..findings import Findings
@@ -26,7 +27,7 @@ _NAMED_FILES = 3
 
 
 def check_names(names: Sequence[str]) -> None:
-    refuse_name_clashes([*names, *_COLUMNS, "file"])
+    refuse_name_clashes([*names, *_COLUMNS, *MEAN_COLUMNS, "file"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,14 +62,23 @@ class BatchContents:
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        names, rows = list(self.shared.naming.names), []
+        names, rows = [*self.shared.naming.names, *MEAN_COLUMNS * bool(self.shared.lifetimes)], []
         for member, summary, error, _ in self.visits:
             if error:
                 rows.append([*[np.nan] * len(names), 0, np.nan, False, "", error, member.path])
                 continue
             codes = ", ".join(dict.fromkeys(code for code, _ in summary.warnings))
             rows.append(
-                [*summary.counts, summary.pixels, summary.misfit, False, codes, "", member.path]
+                [
+                    *summary.counts,
+                    *summary.means,
+                    summary.pixels,
+                    summary.misfit,
+                    False,
+                    codes,
+                    "",
+                    member.path,
+                ]
             )
         index = pd.Index([visit.member.name for visit in self.visits], name="file")
         table = pd.DataFrame(rows, index, [*names, *_COLUMNS])
@@ -79,7 +89,7 @@ class BatchContents:
         """Compare with the lower median, and with the noise where its level is known."""
         known = np.sort(misfits[np.isfinite(misfits)])
         usual = known[(len(known) - 1) // 2] if len(known) else np.inf
-        has_level = self.shared.detector.settings.pixel_noise is not None
+        has_level = bool(self.shared.detector.settings.pixel_noise or self.shared.lifetimes)
         return np.asarray(misfits > _WORSE * max(usual, float(has_level)))
 
     @cached_property

@@ -66,6 +66,7 @@ def shared_identifier(shared: SharedModel) -> str:
             naming.colours,
             options["pretreatment"].offset,
             figures,
+            *([shared.lifetimes.means.lifetimes.tolist()] if shared.lifetimes else []),
         ]
     )
 
@@ -115,13 +116,13 @@ def remove_fields(folder: Path) -> None:
 
 
 def stored_visit(record: dict[str, Any]) -> Visit:
-    counts, pixels, misfit, warnings, regions = record["summary"]
+    counts, pixels, misfit, warnings, regions, *means = record["summary"]
     if regions is not None:
         regions = pd.DataFrame(regions["data"], columns=regions["columns"]).set_index(
             regions["levels"]
         )
     summary = FieldSummary(
-        counts, pixels, misfit, [CodedWarning(*pair) for pair in warnings], regions
+        counts, pixels, misfit, [CodedWarning(*pair) for pair in warnings], regions, *means
     )
     return Visit(Member(*record["member"]), summary)
 

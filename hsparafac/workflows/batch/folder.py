@@ -47,6 +47,8 @@ _TABLE = "files.csv"
 _SETTLED = (
     "references",
     "rank",
+    "irf",
+    "period",
     "colours",
     "despike",
     "likelihood",
@@ -80,7 +82,9 @@ class BatchFolder:
         self.stored = None if overwrite else self._stored_model()
         self._inputs = [file.path for file in files if file.path]
         # A folder of references is an input only through its files, so the output may lie in it.
-        extras = _paths_in([request.references, request.mask, request.regions, request.dark])
+        extras = _paths_in(
+            [request.references, request.mask, request.regions, request.dark, request.irf]
+        )
         self._inputs += [extra for extra in extras if local_path(extra) not in self.path.parents]
         names = (BATCH_FILE, _TABLE, SPECTRA_FILE, results.REPORT_FILE, results.CROSSTALK_FILE)
         results.check_folder(path, overwrite or self.stored is not None, self._inputs, names)
@@ -146,6 +150,9 @@ class BatchFolder:
             results.CROSSTALK_FILE: partial(write_table, crosstalk_table(shared.crosstalk, names)),
             results.REPORT_FILE: partial(write_page, contents, preview, unmixer.calls),
         }
+        if shared.lifetimes is not None:
+            table = shared.lifetimes.table(list(names))
+            writers[results.LIFETIMES_FILE] = partial(write_table, table)
         if contents.regions is not None:
             writers[results.REGIONS_FILE] = partial(write_table, contents.regions)
         return contents, [

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Unpack
 
 from ... import checks
@@ -25,7 +27,7 @@ from .unmixing import Unmixer
 _PRINTED_PATHS = 20
 
 
-@entry_point
+@partial(entry_point, passed_on=inspect.signature(analyse).parameters)
 @shown_as("Analysing")
 def batch(
     files: PathLike | Iterable[Data] | Mapping[str, Data],
@@ -112,7 +114,7 @@ def _for_workers(request: Request) -> Request:
     """Make the paths absolute, since workers may have another working folder."""
     paths = {
         name: with_absolute_paths(getattr(request, name))
-        for name in ("references", "mask", "regions")
+        for name in ("references", "mask", "regions", "irf")
     }
     opening = dict(request.opening)
     if isinstance(dark := request.dark, str | os.PathLike) and os.path.exists(dark):

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...errors import HsparafacError, SeveralArraysError
 from ...frontend.pixels import pixel_dims
-from ...io.levels import at_levels
+from ...io.levels import at_levels, with_whole_period
 from ...io.listing import data_files, file_stem
 from ...labelled.names import made_unique
 from ...paths import absolute, is_url
@@ -43,7 +43,7 @@ class Member(NamedTuple):
             **request.opening,
             **({} if self.variable is None else {"variable": self.variable}),
         }
-        return open_data(self.source, request.modes, opening, is_image=True)
+        return open_data(self.source, request.modes, opening, True, request.has_pulses)
 
     def parts(self, request: Request) -> list[tuple[Member, OpenedData | None]]:
         """The fields of view in the source, each with its opened file if that is at hand."""
@@ -71,6 +71,7 @@ class Member(NamedTuple):
         opened = opened or self.opened(request)
         for dim, level in self.position.items():
             opened = opened._replace(cube=at_levels(opened.cube, dim, [level]))
+        opened = opened._replace(cube=with_whole_period(opened.cube))
         mask, regions = self._own("mask", request.mask), self._own("regions", request.regions)
         field = Field.of(opened, replace(request, mask=mask, regions=regions), loads=False)
         pixel_dims(field.data.schema, "A batch")

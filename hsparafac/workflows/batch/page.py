@@ -7,6 +7,7 @@ import io
 from collections.abc import Callable, Iterator
 from html import escape
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -14,16 +15,22 @@ from matplotlib.image import imsave
 
 from ... import __version__
 from ...kernels.algebra import Array
+from ...labelled.time_axis import LIFETIME
 from ...model import Model, signal_maps
-from ...phrases import counted, listing, rounded
+from ...phrases import counted, listing, rounded, with_error
 from ...plot import style
 from ...plot.colours import Layers
+from ...plot.decays import lifetime_light, lifetime_range, lifetime_scale
 from ...plot.thinning import binned, drawn_dims
 from ...summary import html_table
 from ..analyse.result import crosstalk_table
 from ..report import wording
+from ..report.lifetimes import decay_methods
 from ..report.markup import crosstalk_section, number_table, page_start, paragraph, picture
 from .contents import BatchContents
+
+Previews: TypeAlias = Callable[[], Iterator[Array]]
+Colouring: TypeAlias = Callable[[Array], Array]
 
 _PREVIEW_SIDE = 192
 _GALLERY = (
@@ -33,6 +40,10 @@ _GALLERY = (
 _TABLE = (
     "The counts are from a fit of each file's summed data. The misfit is the mean squared residual "
     "in units of the noise, which is near 1 for a perfect fit."
+)
+_MEANS = (
+    " The error of a mean lifetime is for comparing the files. It leaves out the error of the "
+    "lifetimes, which they share."
 )
 
 
@@ -100,7 +111,10 @@ def _spectra(contents: BatchContents) -> Iterator[str]:
     for index, colour in enumerate(naming.colours):
         style.draw_curve(ax, spectra.isel(component=index, drop=True), colour)
     ax.set(ylabel="fraction", ylim=(0, 1.05 * float(spectra.max()) or 1))
-    yield "<h2>Spectra</h2>" + _key(contents) + picture("The shared spectra", figure)
+    kind = "decays" if spectra.dims[0] == LIFETIME else "spectra"
+    yield f"<h2>{kind.capitalize()}</h2>" + _key(contents) + picture(f"The shared {kind}", figure)
+    if contents.shared.lifetimes is not None:
+        yield paragraph(f"All files share these lifetimes: {contents.findings['lifetimes']}")
 
 
 def _key(contents: BatchContents) -> str:
@@ -111,15 +125,38 @@ def _key(contents: BatchContents) -> str:
     return f"<p>{''.join(keys)}</p>"
 
 
+def _dye_pictures(contents: BatchContents, previews: Previews) -> tuple[str, Colouring]:
+    """The gallery's key, and the function that colours a preview."""
+    colours = contents.shared.naming.colours
+    limits = np.max([Layers.of(xr.DataArray(each), colours).limits for each in previews()], axis=0)
+    everything = list(range(len(colours)))
+    return _key(contents), lambda maps: Layers(maps, limits, colours).to_rgb(everything)
+
+
+def _lifetime_pictures(contents: BatchContents, previews: Previews) -> tuple[str, Colouring]:
+    assert (shared := contents.shared.lifetimes) is not None
+    means = shared.means.amplitude_weighted
+    ranges = np.array(
+        [
+            [*lifetime_range(means(maps), maps.sum(axis=-1)), np.quantile(maps.sum(axis=-1), 0.995)]
+            for maps in previews()
+        ]
+    )
+    limits, top = (ranges[:, 0].min(), ranges[:, 1].max()), ranges[:, 2].max()
+    figure, ((ax,),) = style.grid(None, 1, 1, (4.5, 0.4))
+    label = f"mean lifetime ({shared.timing.unit})"
+    figure.colorbar(lifetime_scale(limits), cax=ax, orientation="horizontal", label=label)
+    key = picture("The scale of the lifetimes", figure)
+    return key, lambda maps: lifetime_light(means(maps), maps.sum(axis=-1), limits, top)
+
+
 def _gallery(contents: BatchContents, preview: Callable[[str], Array]) -> Iterator[str]:
     names = [visit.member.name for visit in contents.solved]
-    colours = contents.shared.naming.colours
-    limits = np.max(
-        [Layers.of(xr.DataArray(preview(name)), colours).limits for name in names], axis=0
-    )
-    yield f'<h2>Gallery</h2>{paragraph(_GALLERY)}{_key(contents)}<div class="gallery">'
+    kind = _dye_pictures if contents.shared.lifetimes is None else _lifetime_pictures
+    key, to_rgb = kind(contents, lambda: map(preview, names))
+    yield f'<h2>Gallery</h2>{paragraph(_GALLERY)}{key}<div class="gallery">'
     for name in names:
-        light = Layers(preview(name).clip(0), limits, colours).to_rgb(list(range(len(colours))))
+        light = to_rgb(preview(name).clip(0))
         imsave(
             buffer := io.BytesIO(),
             light,
@@ -138,6 +175,8 @@ def _gallery(contents: BatchContents, preview: Callable[[str], Array]) -> Iterat
 
 def _table(contents: BatchContents) -> Iterator[str]:
     names, table = list(contents.shared.naming.names), contents.table
+    shared = contents.shared.lifetimes
+    means = {"mean_lifetime": f"Mean lifetime ({shared.timing.unit})"} if shared else {}
     rows = (
         [
             (str(name), False),
@@ -145,13 +184,14 @@ def _table(contents: BatchContents) -> Iterator[str]:
                 (f"{row[dye]:,.0f}" if row[dye] >= 100 else rounded(row[dye]), False)
                 for dye in names
             ),
+            *((with_error(row[mean], row[f"{mean} error"]), False) for mean in means),
             (f"{row['misfit']:.3g}", row["fits worse"]),
             (row["warnings"], bool(row["warnings"])),
         ]
         for name, row in table[table["error"] == ""].iterrows()
     )
-    yield f"<h2>Files</h2>{paragraph(_TABLE)}"
-    yield number_table(["File", *names, "Misfit", "Warnings"], rows)
+    yield f"<h2>Files</h2>{paragraph(_TABLE + _MEANS * bool(means))}"
+    yield number_table(["File", *names, *means.values(), "Misfit", "Warnings"], rows)
     for name, error in table["error"][table["error"] != ""].items():
         yield paragraph(f"{name} was not analysed. {error}", "warning")
 
@@ -166,6 +206,16 @@ def _methods(contents: BatchContents) -> str:
     ]
     if given:
         sentences.append(f"The spectra of {listing(given)} were fixed to references.")
+    if (shared := contents.shared.lifetimes) is not None:
+        return " ".join(
+            [
+                *sentences,
+                decay_methods(shared.timing),
+                "The pixels for that were drawn from all fields. Each field then had its own shift "
+                "of the response and its own background, and every pixel's non-negative amounts "
+                "were fitted by the Poisson likelihood.",
+            ]
+        )
     if estimated:
         source = "the purest" if contents.shared.is_pure else "a trilinear model of"
         sentences.append(

@@ -23,6 +23,7 @@ from ..analyse.field import Field
 from ..analyse.first_look import DriftMeasurement, raw_cube, read_raw
 from ..analyse.fitting import FieldFit
 from ..analyse.options import inside_pretreatment
+from .lifetimes import SharedLifetimes
 from .members import Member
 from .shared import Acquisition, SharedDetector
 
@@ -135,12 +136,14 @@ class FieldFits:
     detector: SharedDetector
     shifts: Mapping[str, Shifts]
 
-    def fit_of(self, member: Member, field: Field) -> FieldFit:
+    def fit_of(
+        self, member: Member, field: Field, lifetimes: SharedLifetimes | None = None
+    ) -> FieldFit:
         settings = self.detector.settings_for(field)
         drift = DriftMeasurement.set_up(field, field.request.register)
         is_known = member.name in self.shifts
         drift = drift._replace(shifts=self.shifts[member.name]) if is_known else drift.measured()
-        fit = FieldFit.of(field, settings, drift)
+        fit = FieldFit.of(field, settings, drift, lifetimes.family if lifetimes else None)
         warnings = [*fit.mapping.warnings, *self.detector.warnings_for(field)]
         return replace(fit, mapping=replace(fit.mapping, warnings=warnings))
 

@@ -12,10 +12,13 @@ from functools import partial
 import numpy as np
 
 from ...engine.assess.thresholds import MAX_RANK, SIMILAR_COMPONENT
+from ...errors import collected_notices
 from ...frontend.drift import Shifts
 from ...kernels.algebra.matching import lowest_congruence
 from ...streaming.records import ranking, take_rows
 from ...streaming.runtime.progress import stage
+from ..analyse.frames import SUMMED
+from ..analyse.lifetimes import check_lifetime_options
 from ..analyse.request import Request
 from .components import ComponentSearch, shared_detector
 from .contents import BatchContents, check_names, require_any
@@ -37,6 +40,8 @@ def search(
         check_names(shared.naming.names)
         unmixer = Unmixer(shared, calls, shifts)
         visits, worst = _summaries(files, request, unmixer)
+        if worst is None:
+            break
         with stage("Looking for rare dyes"):
             wider, wider_rank = finder.fit(pixels := Pixels.joined([pixels, worst]))
         if wider_rank < suggested or (wider_rank == suggested and _has_same_spectra(shared, wider)):
@@ -58,15 +63,23 @@ def _pooled(
     visits = _majority([visit for visit in visits if not visit.error])
     template, reads = visits[0].member.field(request), [visit.result for visit in visits]
     references = template.references()
+    check_lifetime_options(template)
     with stage("Measuring the detector"):
         detector = shared_detector(template, reads)
+    member = visits[0].member
     shifts = {visit.member.name: visit.result.shifts for visit in visits if visit.result.shifts}
     parts = [read.pixels for read in reads]
-    if request.binning > 1 or any(pixels.any() for pixels, _ in shifts.values()):
-        sample = partial(FieldFits(detector, shifts).sample, len(files))
+    fits, is_summed = (
+        FieldFits(detector, shifts),
+        detector.settings.findings.value("frames") == SUMMED,
+    )
+    if is_summed or request.binning > 1 or any(pixels.any() for pixels, _ in shifts.values()):
+        sample = partial(fits.sample, len(files))
         require_any(visits := list(visit_all("Sampling again", files, request, sample)))
         parts = [visit.result for visit in visits if not visit.error]
-    return ComponentSearch(template, detector, references), Pixels.joined(parts), shifts
+    with collected_notices():  # its visits have issued them
+        template_fit = fits.fit_of(member, template)
+    return ComponentSearch(template_fit, detector, references), Pixels.joined(parts), shifts
 
 
 def _majority(visits: list[Visit]) -> list[Visit]:
@@ -86,7 +99,7 @@ def _majority(visits: list[Visit]) -> list[Visit]:
 
 def _summaries(
     files: Sequence[Member], request: Request, unmixer: Unmixer
-) -> tuple[list[Visit], Pixels]:
+) -> tuple[list[Visit], Pixels | None]:
     visits, worst = [], list[Pixels]()
     for visit in visit_all(
         "Solving the maps", files, request, partial(unmixer.summarise, len(files))
@@ -97,7 +110,7 @@ def _summaries(
         if sum(len(part.raw) for part in worst) > 4 * WORST_PIXELS:
             worst = [_worst_of(worst)]
     require_any(visits)
-    return visits, _worst_of(worst)
+    return visits, _worst_of(worst) if worst else None
 
 
 def _worst_of(parts: list[Pixels]) -> Pixels:

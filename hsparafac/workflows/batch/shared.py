@@ -15,12 +15,15 @@ from ...io.stores.results import json_compatible
 from ...kernels.algebra import Array
 from ...labelled.colours import as_hex
 from ...labelled.names import checked_names
+from ...labelled.time_axis import LIFETIME, ArrivalTimes
+from ...phrases import counted
 from ...pretreatment import EMCCDNoise, Pretreatment, settings_of
 from ..analyse.field import Field
 from ..analyse.options import Settings, stated_findings
 from ..findings import Finding, Findings
 from ..references.channels import describe_axis
 from ..references.known import KnownComponents
+from .lifetimes import SharedLifetimes
 
 
 class Acquisition(NamedTuple):
@@ -32,12 +35,15 @@ class Acquisition(NamedTuple):
         Those of the modes other than the pixels. The number of time steps is None if it may differ.
     dim, labels, units
         The spectral dimension, its coordinate if it has one, and that one's unit.
+    bin_width
+        That of any lifetime axis.
     """
 
     lengths: dict[str, int | None]
     dim: str
     labels: list[Any] | None
     units: str | None
+    bin_width: float | None = None
 
     @classmethod
     def of(cls, field: Field) -> Acquisition:
@@ -50,11 +56,16 @@ class Acquisition(NamedTuple):
         if len(lengths) == 2 and "time" in lengths and spectral != "time":
             lengths["time"] = None
         dims = schema.modes[spectral]
+        width = None
+        if schema.sizes.get(LIFETIME, 0) > 1:
+            width = ArrivalTimes.of(schema.coords.get(LIFETIME), schema.sizes[LIFETIME]).bin_width
         if len(dims) > 1 or (axis := schema.coords.get(dims[0])) is None:
-            return cls(lengths, str(spectral), None, None)
-        return cls(lengths, dims[0], json_compatible(axis.values), axis.attrs.get("units"))
+            return cls(lengths, str(spectral), None, None, width)
+        return cls(lengths, dims[0], json_compatible(axis.values), axis.attrs.get("units"), width)
 
     def matches(self, other: Acquisition) -> bool:
+        if self.bin_width and other.bin_width and abs(self.bin_width / other.bin_width - 1) > 1e-3:
+            return False
         if self.labels is None or other.labels is None:
             return self.lengths == other.lengths
         return self.lengths == other.lengths and same_axis(self.labels, other.labels, self.dim)
@@ -66,7 +77,14 @@ class Acquisition(NamedTuple):
             for name, n in self.lengths.items()
             if name != self.dim
         ]
-        return " × ".join([describe_axis(self.labels, count, self.units), *others])
+        if self.bin_width is None:
+            return " × ".join([describe_axis(self.labels, count, self.units), *others])
+        parts = [] if self.dim == LIFETIME else [describe_axis(self.labels, count, self.units)]
+        parts += [other for other in others if not other.startswith(LIFETIME)]
+        bins = (
+            f"{counted(self.lengths.get(LIFETIME) or 0, 'time bin')} of width {self.bin_width:.4g}"
+        )
+        return " × ".join([*parts, bins])
 
     def require(self, other: Acquisition) -> None:
         if not self.matches(other):
@@ -126,6 +144,8 @@ class SharedModel:
         About the components.
     is_pure
         Spectra without a reference are those of the purest pixels.
+    lifetimes
+        None unless they were fitted. Without a mode of spectra, `spectra` then has the decays.
     """
 
     detector: SharedDetector
@@ -136,6 +156,7 @@ class SharedModel:
     findings: Findings
     warnings: list[CodedWarning]
     is_pure: bool
+    lifetimes: SharedLifetimes | None = None
 
     @property
     def known(self) -> KnownComponents:
@@ -159,6 +180,8 @@ class SharedModel:
             "options": plain | {"pretreatment": settings_of(options["pretreatment"])},
             "pixel_noise": pixel_noise and vars(pixel_noise),
         }
+        if self.lifetimes is not None:
+            record["lifetimes"] = self.lifetimes.to_json()
         return dict(json_compatible(record))
 
     @classmethod
@@ -182,6 +205,7 @@ class SharedModel:
             _findings(record["findings"]),
             [CodedWarning(*pair) for pair in record["warnings"]],
             record["is_pure"],
+            SharedLifetimes.from_json(record["lifetimes"]) if "lifetimes" in record else None,
         )
 
 

@@ -57,12 +57,14 @@ class Study:
         Each file's analysis by its name, without those that failed. A file's maps are solved from
         the file when they are asked for, so that a study needs no memory for them.
     spectra : xarray.DataArray
-        The shared spectra as (wavelength, component), each of which sums to one.
+        The shared spectra as (wavelength, component), each of which sums to one. A lifetime image
+        without spectra has its decays here.
     table : pandas.DataFrame
         A row for each file. Under each component's name are its counts, from a fit of the file's
         summed data. ``misfit`` is the mean squared residual in units of the noise, and ``fits
         worse`` marks where that is 1.3 times the usual. ``warnings`` has the codes of the file's
-        own warnings, and ``error`` says why a file failed.
+        own warnings, and ``error`` says why a file failed. With lifetimes, it has the file's mean
+        lifetimes as `Analysis.measure` gives them.
     regions : pandas.DataFrame or None
         The tables of `Analysis.measure` for all files, if `regions` were given.
     crosstalk : pandas.DataFrame
@@ -153,7 +155,8 @@ def _shown_table(study: Study) -> pd.DataFrame:
         .mask(table["error"] != "", "failed")
     )
     counts = table[list(study.crosstalk.columns)].map("{:.4g}".format, na_action="ignore")
-    return pd.concat([counts, table["misfit"].round(2), states.rename("")], axis=1)
+    means = table.filter(["mean_lifetime"]).round(3)
+    return pd.concat([counts, means, table["misfit"].round(2), states.rename("")], axis=1)
 
 
 def describe_study(study: Study, with_warnings: bool) -> str:

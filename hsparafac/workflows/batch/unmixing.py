@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ...engine.unmixing import UnmixedField, unmix_field
+from ...diagnostics.decays import decay_fit, has_lifetimes
+from ...engine.unmixing import UnmixedField, unmix_field, unmix_parametric_field
 from ...errors import CodedWarning
 from ...frontend.drift import Shifts
 from ...frontend.results import coded_warnings
-from ...model import Model, changed_model
+from ...kernels.parametric.means import MeanLifetimes
+from ...model import Model, changed_model, lazy_factors
 from ...streaming.lazy.rows import MemoryBudget
 from ...streaming.records import top_k
 from ..analyse.analysis import Analysis
@@ -29,13 +31,17 @@ WORST_PIXELS, _MIN_WORST = 2**11, 16
 
 
 class FieldSummary(NamedTuple):
-    """One row of the batch's table, and the table of the field's `regions` if it has any."""
+    """One row of the batch's table, and the table of the field's `regions` if it has any.
+
+    With lifetimes, `means` has the values of the `MEAN_COLUMNS`.
+    """
 
     counts: list[float]
     pixels: int
     misfit: float
     warnings: list[CodedWarning]
     regions: pd.DataFrame | None = None
+    means: Sequence[float] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +53,15 @@ class Unmixer:
     shifts: Mapping[str, Shifts]
 
     def _unmix(self, member: Member, field: Field) -> tuple[FieldFit, UnmixedField]:
-        fit = FieldFits(self.shared.detector, self.shifts).fit_of(member, field)
-        fit = fit.with_references(self.shared.known)
+        shared, lifetimes = self.shared, self.shared.lifetimes
+        fit = FieldFits(shared.detector, self.shifts).fit_of(member, field, lifetimes)
+        fit = fit.with_references(shared.known)
         with fit.job.cube.blocks() as blocks:
-            return fit, unmix_field(fit.job, blocks, self.shared.typical)
+            if lifetimes is None:
+                return fit, unmix_field(fit.job, blocks, shared.typical)
+            solution = (unmixed := unmix_parametric_field(fit.job, blocks)).solution
+        solution.parametric = solution.parametric and lifetimes.completed(solution.parametric)
+        return fit, unmixed
 
     def _summary(
         self, model: Model, unmixed: UnmixedField, regions: pd.DataFrame | None
@@ -58,17 +69,22 @@ class Unmixer:
         warnings = [
             warning for warning in coded_warnings(model) if warning not in self.shared.warnings
         ]
-        return FieldSummary(
-            unmixed.counts.tolist(), unmixed.pixels, unmixed.misfit, warnings, regions
-        )
+        means = []
+        if has_lifetimes(model):
+            weights = MeanLifetimes.of(decay_fit(model)[0], lazy_factors(model))
+            means = weights.with_errors(*unmixed.total)[0].tolist()
+        counts = unmixed.total.counts[0].tolist()
+        return FieldSummary(counts, unmixed.pixels, unmixed.misfit, warnings, regions, means)
 
     def summarise(
         self, files: int, member: Member, field: Field, parts: int
-    ) -> tuple[FieldSummary, Pixels]:
+    ) -> tuple[FieldSummary, Pixels | None]:
         """A field's summary and its worst pixels, in a batch of this many `files`."""
         regions, (fit, unmixed) = field.regions, self._unmix(member, field)
         model = fit.listed_model(unmixed.solution, MemoryBudget(0))
         table = None if regions is None or fit.meter is None else fit.meter.table(model, regions)
+        if unmixed.worst is None:
+            return self._summary(model, unmixed, table), None
         worst = top_k(max(WORST_PIXELS // (files * parts), _MIN_WORST), [unmixed.worst])
         worst = worst._replace(priority=np.nan_to_num(worst.priority))
         return self._summary(model, unmixed, table), Pixels.of(worst, fit.job.cube)

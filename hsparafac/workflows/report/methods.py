@@ -5,13 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from ... import __version__
+from ...diagnostics.decays import decay_fit, has_lifetimes
 from ...frontend.given_model import camera_of
 from ...labelled.registered import describe_drift, recorded_shifts
 from ...model import Model, likelihood_of_model, model_state
 from ...phrases import counted, listing
-from ...plot.components import image_rates
+from ...plot.components import shown_rates
 from ..analysis_result import AnalysisResult
 from ..findings import ESTIMATED, GIVEN, METADATA, Findings
+from .lifetimes import decay_methods
 from .wording import components, sizes
 
 _CHEMOMETRICS, _CHEMOLAB = (
@@ -23,6 +25,9 @@ _REFERENCES = {
     f"number of components in PARAFAC models. {_CHEMOMETRICS} 17, 274–286.",
     "Chi & Kolda 2012": "Chi EC, Kolda TG (2012). On tensors, sparsity, and nonnegative "
     "factorizations. SIAM Journal on Matrix Analysis and Applications 33, 1272–1299.",
+    "Golub & Pereyra 1973": "Golub GH, Pereyra V (1973). The differentiation of pseudo-inverses "
+    "and nonlinear least squares problems whose variables separate. SIAM Journal on Numerical "
+    "Analysis 10, 413–432.",
     "Harshman 1970": "Harshman RA (1970). Foundations of the PARAFAC procedure: models and "
     "conditions for an “explanatory” multimodal factor analysis. UCLA Working Papers in Phonetics "
     "16, 1–84.",
@@ -69,6 +74,10 @@ def _treatment(model: Model, analysis: AnalysisResult | None) -> Iterator[str]:
         yield f"The pixels were binned {factor} × {factor}."
     if pixels := findings.value("mask"):
         yield f"Only the {counted(pixels, 'pixel')} inside a mask were used."
+    if findings.value("frames") == "summed":
+        yield "Repeated frames were summed" + (
+            ", after rigid registration." if findings.value("drift") else "."
+        )
     if pretreatment.dark is not None:
         yield "A dark signal was subtracted."
     gaps = {
@@ -124,8 +133,10 @@ def _fit(model: Model) -> Iterator[str]:
         constraints = {
             mode: [name for name in names if name != "fixed"] for mode, names in constraints.items()
         }
-    if len(constraints) == len(model.modes) and all(
-        names == ["nonnegative"] for names in constraints.values()
+    if (
+        has_lifetimes(model)
+        or len(constraints) == len(model.modes)
+        and all(names == ["nonnegative"] for names in constraints.values())
     ):
         yield "All loadings were constrained to be non-negative."
     elif constraints:
@@ -139,7 +150,10 @@ def _fit(model: Model) -> Iterator[str]:
         yield "The fit began on a Tucker1 compression (Van Benthem & Keenan 2008)."
     if len(model.start_losses) > 1:
         yield f"The best of {len(model.start_losses)} starts was kept."
-    if image_rates(model):
+    if has_lifetimes(model):
+        curves, timing = decay_fit(model)
+        yield decay_methods(timing, curves.misfit.variance_factor**0.5)
+    if shown_rates(model):
         yield "Rates are from a plateau and one or two exponentials, fitted to each decay."
 
 
@@ -150,6 +164,8 @@ def _rank(model: Model, analysis: AnalysisResult | None) -> Iterator[str]:
         if len(model.modes) > 2:
             tests.append("core consistency (Bro & Kiers 2003)")
         tests = tests[:2] if model_state(model).reference_count else tests
+        if has_lifetimes(model):
+            tests = ["likelihood-ratio tests, which allowed for any remaining misfit"]
         first, last = scan.table.index[[0, -1]]
         yield f"The rank was chosen from {first} to {last} by {listing(tests)}."
     if analysis and analysis.regions is not None:

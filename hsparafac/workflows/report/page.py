@@ -11,6 +11,7 @@ import numpy as np
 
 from ... import diagnostics, interface, plot
 from ...compression import Compression
+from ...diagnostics.decays import has_lifetimes
 from ...labelled.registered import describe_drift, recorded_shifts
 from ...model import Model, model_state
 from ...plot import style
@@ -19,7 +20,7 @@ from ...plot.components import ComponentRows
 from ...streaming.runtime.progress import stage
 from ...summary import html_table, summary_facts
 from ..analysis_result import AnalysisResult
-from . import viewer, wording
+from . import lifetimes, viewer, wording
 from .markup import asset, crosstalk_section, page_start, paragraph, picture
 from .methods import methods
 
@@ -34,6 +35,8 @@ def write_page(
     with stage("Writing the report"), path.open("w", encoding="utf-8", errors="replace") as file:
         file.write(page_start(title or wording.title(model), wording.about(model)))
         file.writelines(_verdict(model, analysis))
+        if has_lifetimes(model):
+            file.writelines(lifetimes.section(model, data))
         if style.is_image(model.loadings[model_state(model).schema.map_mode]):
             file.write(
                 f"<h2>Composite</h2>{viewer.markup(model)}<script>{asset('viewer.js')}</script>"
@@ -110,7 +113,11 @@ def _checks(model: Model, data: Any, analysis: AnalysisResult | None) -> Iterato
         yield picture("Drift", plot.drift(model))
     elif analysis and "drift" in analysis.findings:
         finding = analysis.findings["drift"]
-        yield "<h2>Drift</h2>" + paragraph(f"None was corrected. {finding.evidence}")
+        yield "<h2>Drift</h2>" + paragraph(
+            f"{finding.shown} pixels. {finding.evidence}"
+            if finding.value
+            else f"None was corrected. {finding.evidence}"
+        )
 
 
 def _rank_evidence(model: Model, data: Any, analysis: AnalysisResult | None) -> Iterator[str]:
@@ -124,7 +131,8 @@ def _rank_evidence(model: Model, data: Any, analysis: AnalysisResult | None) -> 
             "No other ranks were tried. `analyse()` and `rank_scan()` compare them."
         )
     )
-    if data is not None and model.shifts is None and len(model.modes) > 2:
+    is_free = model.shifts is None and model_state(model).parametric is None
+    if data is not None and is_free and len(model.modes) > 2:
         value = diagnostics.core_consistency(model, data)
         yield paragraph(
             f"The core consistency is {value:.2f} %. Below 50, the rank may be too high."

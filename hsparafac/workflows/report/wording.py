@@ -12,17 +12,19 @@ import numpy as np
 import xarray as xr
 
 from ... import __version__
+from ...diagnostics.decays import decay_fit, has_lifetimes
 from ...diagnostics.scan import RankScan
 from ...kernels.algebra import Array
 from ...labelled.normalisation import column_sums
+from ...labelled.time_axis import follows_pulse
 from ...model import Model, lazy_factors, likelihood_of_model, model_state
-from ...phrases import plural
+from ...phrases import plural, with_error
 from ...plot.components import rate_lines
 from ..analysis_result import AnalysisResult
 
 RESIDUALS = (
     "The difference between the data and the model, squared and summed for each pixel, channel "
-    "and time step. Noise gives sums that are flat, or that follow the signal. A missing "
+    "and time. Noise gives sums that are flat, or that follow the signal. A missing "
     "component shows as a structure of its own, and movement shows as outlines."
 )
 CROSSTALK = (
@@ -119,18 +121,36 @@ def component_facts(
     """A component's peak, rates and share of the signal."""
     schema = model_state(model).schema
     spectrum = model.loadings[schema.spectral_mode].isel(component=component, drop=True)
-    if spectrum.ndim == 1 and schema.spectral_mode != schema.size_mode and spectrum.notnull().any():
+    is_spectrum = spectrum.ndim == 1 and not _is_after_pulse(spectrum)
+    if is_spectrum and schema.spectral_mode != schema.size_mode and spectrum.notnull().any():
         axis = spectrum[spectrum.dims[0]]
         peak = axis.to_index()[int(np.nanargmax(spectrum.values))]
         position = f"{peak:.4g}" if isinstance(peak, float) else str(peak)
         unit = axis.attrs.get("units")
         numbered = "channel" if axis.name not in spectrum.coords else axis.name
         yield f"Peak at {position} {unit}" if unit else f"Peak at {numbered} {position}"
+    if has_lifetimes(model):
+        yield _lifetime_fact(model, component)
     for mode, mode_rates in rates.items():
-        kind = "Bleaching rate" if mode == "time" else "Decay rate"
+        kind = "Decay rate" if _is_after_pulse(model.loadings[mode]) else "Bleaching rate"
         yield f"{kind}: {' and '.join(rate_lines(mode_rates.isel(component=component)))}"
     if signal is not None:
         yield f"{100 * signal[component]:.3g} % of the signal"
+
+
+def _lifetime_fact(model: Model, component: int) -> str:
+    curves, timing = decay_fit(model)
+    if curves.is_prompt[component]:
+        return f"Faster than {timing.resolution:.2g} {timing.unit}, like scattered light"
+    if curves.is_flat[component]:
+        return "No decay within the window"
+    lifetime = curves.lifetimes[component]
+    return f"Lifetime {with_error(lifetime, lifetime * curves.errors[component, 0])} {timing.unit}"
+
+
+def _is_after_pulse(loadings: xr.DataArray) -> bool:
+    """Whether their axis is the time since a laser pulse, whose peak and fall are no dye's own."""
+    return follows_pulse(loadings.dims[0], loadings[loadings.dims[0]].attrs)
 
 
 def details(model: Model) -> dict[str, str]:

@@ -1,0 +1,62 @@
+"""Choosing how many components of a parametric shape the data supports.
+
+A further component must gain more than noise would. It must also stand out from the misfit that no
+component removes, or it would only imitate an error of the instrument or of the shape.
+"""
+
+from __future__ import annotations
+
+from ...kernels.parametric.search import ParametricSearch
+from ...phrases import counted, rounded
+from . import thresholds as limits
+from .ranks import RankEvidence
+from .verdict import RankChoice
+
+
+def choose_parametric_rank(search: ParametricSearch, lowest: int, asked: int | None) -> RankChoice:
+    """Fit the ranks from the `lowest` on, and at least up to one that was `asked` for."""
+    highest = limits.MAX_RANK if search.structure.lengths else limits.MAX_EXPONENTIALS
+    gains, factors = {lowest: float("inf")}, {lowest: search.misfit(lowest).variance_factor}
+
+    def is_real(rank: int) -> bool:
+        return gains[rank] > search.noise_gain(rank)
+
+    def stands_out(rank: int) -> bool:
+        return is_real(rank) and gains[rank] > limits.SIGNIFICANT**2 * min(factors.values())
+
+    rank = lowest
+    while rank < (asked or 0) or (
+        rank < highest and is_real(rank) and any(map(stands_out, list(gains)[-2:]))
+    ):
+        rank += 1
+        gains[rank] = max(search.fit_at(rank - 1).deviance - search.fit_at(rank).deviance, 0.0)
+        factors[rank] = search.misfit(rank).variance_factor
+    best = max(filter(stands_out, gains))
+    plausible = range(best, max(filter(is_real, gains)) + 1)
+    gains[lowest] = max(search.flat_deviance() - search.fit_at(lowest).deviance, 0.0)
+    evidence = [
+        RankEvidence(
+            rank=each,
+            gain=gain / search.noise_gain(each),
+            explained=1 - search.fit_at(each).deviance / search.flat_deviance(),
+        )
+        for each, gain in gains.items()
+    ]
+    return RankChoice(evidence, best, plausible, *_reasons(evidence, best, plausible))
+
+
+def _reasons(evidence: list[RankEvidence], best: int, plausible: range) -> tuple[str, str]:
+    gains = {measures.rank: measures.gain for measures in evidence}
+    reason, doubt = f"The decays need {counted(best, 'lifetime')}.", ""
+    if best > evidence[0].rank:
+        reason += f" The last improves the fit {rounded(gains[best])} times as much as noise could."
+    if best + 1 not in gains:
+        doubt = f"There may be more than {best}: no higher number was tried."
+    elif len(plausible) == 1:
+        reason += " A further one improves the fit no more than noise could."
+    else:
+        doubt = (
+            f"Up to {plausible[-1]} lifetimes improve the fit, but the further ones are no clearer "
+            "than the misfit that remains, and may only imitate it. Fit each of these ranks to compare them."
+        )
+    return reason, doubt

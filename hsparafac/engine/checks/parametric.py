@@ -1,0 +1,112 @@
+"""Reasons to doubt a parametric fit, such as that of lifetimes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...kernels.parametric.fitted import FittedCurves
+from ...phrases import rounded
+from ..assess import thresholds as limits
+from ..job import Job, Solution
+from .diagnostic import Diagnostic
+
+_RESPONSE = "give the measured response as `irf`"
+
+
+def _curves(solution: Solution) -> FittedCurves:
+    assert solution.parametric is not None
+    return solution.parametric
+
+
+def misfit(job: Job, solution: Solution) -> Iterator[Diagnostic]:
+    measures, timing = _curves(solution).misfit, _curves(solution).timing
+    if not measures.is_significant:
+        return
+    choice, remedies = solution.rank_choice, []
+    if choice and choice.suggested > job.options.rank:
+        remedies.append(f"raise `rank` to {choice.suggested}")
+    subject, causes = "The curves do not describe the data", ""
+    if timing is not None:
+        subject = "The exponentials and the instrument response do not describe the decays"
+        causes = (
+            " The cause may be the response, a reflection, uneven time bins, or lifetimes that "
+            "vary continuously."
+        )
+        is_measured = timing.response_source == "measured"
+        remedies.append("check that `irf` was recorded like the data" if is_measured else _RESPONSE)
+        remedies += [] if timing.period_source == "stated" else ["give the laser's `period`"]
+    errors = f" The errors were multiplied by {rounded(measures.variance_factor**0.5)} for that."
+    yield Diagnostic(
+        "decay_misfit",
+        f"{subject}: the summed decay has a reduced χ² of {rounded(measures.reduced_chi_square)}, "
+        f"and groups of pixels miss by {100 * measures.relative_size:.2g} % beyond their noise."
+        f"{errors if choice else ''}{causes}",
+        remedies,
+    )
+
+
+def unknown_response(job: Job, solution: Solution) -> Iterator[Diagnostic]:
+    timing = _curves(solution).timing
+    if timing is None or timing.response_source == "measured" or not solution.rank_choice:
+        return
+    problem = (
+        "No instrument response was given, so a Gaussian with a tail was fitted to the rising "
+        f"edge. Its full width at half maximum is {timing.response.full_width:.2g} {timing.unit}. "
+        "Lifetimes of less than a few such widths depend on that shape."
+    )
+    if timing.response_source == "none":
+        problem = (
+            "The decays have no rising edge, so they were fitted as plain exponentials from their "
+            "first bin, without an instrument response. Amplitudes refer to that bin."
+        )
+    yield Diagnostic("fitted_response", problem, [_RESPONSE])
+
+
+def unresolved(job: Job, solution: Solution) -> Iterator[Diagnostic]:
+    """Components that the data does not need, or whose lifetimes it cannot give."""
+    curves, choice, rank = _curves(solution), solution.rank_choice, job.options.rank
+    if choice is None:  # the components were given
+        return
+    if rank > choice.plausible[-1]:
+        yield Diagnostic(
+            "rank_too_high",
+            f"The rank is probably too high: {choice.plausible[-1]} of the {rank} components fit "
+            "as well, to within the noise.",
+            ["lower `rank`"],
+        )
+        return
+    if curves.timing is None:
+        return
+    unit, is_decay = curves.timing.unit, ~(curves.is_prompt | curves.is_flat)
+    left_out = "It is left out of the mean lifetimes."
+    for component in np.flatnonzero(~is_decay).tolist():
+        kind = "does not decay within the window, like a background or phosphorescence"
+        if curves.is_prompt[component]:
+            kind = (
+                f"is faster than the {curves.timing.resolution:.2g} {unit} that the instrument "
+                "resolves, like scattered light"
+            )
+        yield Diagnostic("not_a_lifetime", f"{{components}} {kind}. {left_out}", (), [component])
+    logs, errors = curves.parameters[:, 0], curves.errors[:, 0] / curves.misfit.variance_factor**0.5
+    is_near = np.abs(logs[:, None] - logs) < limits.SIGNIFICANT * np.hypot(errors[:, None], errors)
+    is_near &= np.outer(is_decay & ~job.is_reference, is_decay) & ~np.eye(rank, dtype=bool)
+    uncertain = is_near.any(axis=1) | (is_decay & (errors > limits.UNCERTAIN_LIFETIME))
+    if uncertain.any():
+        yield Diagnostic(
+            "unresolved_lifetimes",
+            "The data does not resolve the lifetime of {components}, so the counts may be shared "
+            "out wrongly. The mean lifetime is more certain.",
+            ["record more photons", "lower `rank`"],
+            np.flatnonzero(uncertain).tolist(),
+        )
+
+
+def not_converged(job: Job, solution: Solution) -> Iterator[Diagnostic]:
+    if not solution.outcome.best.converged:
+        yield Diagnostic(
+            "no_convergence",
+            "The fit of the curves did not converge, so the data may not determine all of them.",
+            ["lower `rank`"],
+        )

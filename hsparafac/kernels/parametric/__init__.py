@@ -1,0 +1,1 @@
+"""Loadings that follow a formula, such as exponential decays, and their fit."""

@@ -1,0 +1,283 @@
+"""Instrument responses, and what remains of a pulse's photons some time after it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import log_ndtr, ndtr
+
+from ..algebra import Array
+from ..constraints.parametric import Parameter
+from .window import Window, rise_position
+
+# A measured bin is divided into this many parts of constant height.
+_PARTS = 4
+# The noise of a measured response is modelled in at most this many stretches.
+_STRETCHES = 24
+# Light above the background counts from this many standard deviations on, in runs of these lengths.
+_LIGHT_SIGMAS, _RUNS = 4.0, (1, 4, 16)
+# The distance between the 16 % and the 84 % point of a Gaussian's integral is two of its widths.
+_QUANTILES = 0.16, 0.5, 0.84
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianResponse:
+    """A Gaussian of which a share is delayed exponentially, as by a detector's tail.
+
+    It lies within `reach` of `centre`. Without a recorded rise it is an instant there.
+    """
+
+    centre: float
+    width: float
+    reach: float = 0.0
+
+    @property
+    def has_rise(self) -> bool:
+        return self.reach > 0
+
+    @classmethod
+    def of(cls, decay: Array, window: Window, edges: Array) -> GaussianResponse:
+        """Guess it from the rise, which is about its integral. `edges` are the bins' times."""
+        step = float(edges[window.peak + 1] - edges[window.peak])
+        if not window.has_rise:
+            return cls(float(edges[window.first]), 1e-6 * step)
+        rise = decay[window.first : window.peak + 1]
+        positions = [window.first + 0.5 + rise_position(rise, share) for share in _QUANTILES]
+        early, centre, late = np.interp(positions, np.arange(len(edges)), edges)
+        return cls(float(centre), max(float(late - early) / 2, step / 2), float(np.ptp(edges)) / 2)
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        centre, width, free = self.centre, self.width, float(self.has_rise)
+        log_width, varies = np.log(width), {"per_detector": True, "is_optional": True}
+        reach = self.reach
+        return [
+            Parameter("centre", centre, centre - reach, centre + reach, width, **varies),
+            Parameter("log_width", log_width, log_width - 3 * free, log_width + 2 * free, **varies),
+            Parameter("tail_share", 0.2 * free, 0.0, free, prior=1.0),
+            Parameter("log_tail", log_width + 0.7, log_width - 1, log_width + 2.3, prior=1.0),
+        ]
+
+    def position_for(self, rises: Array) -> Array:
+        """The first parameter of detectors that rise at these times."""
+        return rises
+
+    def as_fitted(self, parameters: Array) -> MeasuredResponse:
+        """Each detector's response, sampled finely."""
+        widths, tail = np.exp(parameters[:, 1]), np.exp(parameters[0, 3]) * (parameters[0, 2] > 0)
+        start = float((parameters[:, 0] - 5 * widths).min())
+        stop = float((parameters[:, 0] + 5 * widths).max() + 12 * tail)
+        times = np.linspace(start, stop, min(int(2 * (stop - start) / widths.min()), 512) + 1)
+        instant = np.full((1, 1, 1), 1e-4 * widths.min())
+        light = -np.diff(self.remaining(times[None], instant, parameters)[..., 0]).clip(max=0)
+        return MeasuredResponse(start, float(times[1] - times[0]), light, 0 * light)
+
+    def exchanged(self, lifetimes: Array, parameters: Array) -> tuple[Array, Array] | None:
+        """Exchange the tail with a shorter lifetime, if there is one.
+
+        Delays add up in either order, so the data can hardly tell which is the instrument's.
+        """
+        shortest, share, tail = np.argmin(lifetimes), parameters[0, 2], np.exp(parameters[0, 3])
+        if not (1 - share) * tail < lifetimes[shortest] < tail:
+            return None
+        lifetimes, parameters = lifetimes.copy(), parameters.copy()
+        parameters[:, 2] = 1 - (1 - share) * tail / lifetimes[shortest]
+        parameters[:, 3], lifetimes[shortest] = np.log(lifetimes[shortest]), tail
+        return lifetimes, parameters
+
+    def onset(self, parameters: Array) -> Array:
+        """A time before all of its light."""
+        return parameters[..., 0] - 8 * np.exp(parameters[..., 1])
+
+    def remaining(self, times: Array, lifetimes: Array, parameters: Array) -> Array:
+        """The share of a pulse's photons that arrive after the `times`, (..., detector, time).
+
+        `lifetimes` are (..., 1, 1, component), and that is the result's last axis.
+        """
+        centre, log_width, share, log_tail = np.moveaxis(parameters, -1, 0)[..., None, None]
+        width, tail = np.exp(log_width), np.exp(log_tail)
+        scaled = (times[..., None] - centre) / width
+
+        def excited(lifetime: Array) -> Array:
+            ratio = width / lifetime
+            return np.exp(ratio * (ratio / 2 - scaled) + log_ndtr(scaled - ratio))
+
+        prompt, gap = excited(lifetimes), lifetimes - tail
+        gap = np.where(np.abs(gap) > 1e-7 * tail, gap, np.inf)
+        return ndtr(-scaled) + prompt + share * tail * (prompt - excited(tail)) / gap
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredResponse:
+    """Responses without their background, as (detector, bin), from the time `start` on.
+
+    `variances` has their noise. Their delay in the data is within `reach` of `shift`.
+    """
+
+    start: float
+    bin_width: float
+    light: Array
+    variances: Array
+    shift: float = 0.0
+    reach: float = 0.0
+
+    @classmethod
+    def of(cls, start: float, bin_width: float, recorded: Array) -> MeasuredResponse | None:
+        """Clean recorded responses, or return None if one has no pulse.
+
+        Whole numbers are taken to be counted photons.
+        """
+        if not (recorded.max(axis=1) > np.maximum(recorded.min(axis=1), 0)).all():
+            return None
+        is_counts = bool((recorded == np.rint(recorded)).all() and recorded.min() >= 0)
+        cleaned = [_without_background(row, is_counts) for row in recorded]
+        light, is_lit = map(np.array, zip(*cleaned, strict=True))
+        if not (light.sum(axis=1) > 0).all():
+            return None
+        variances = np.maximum(recorded, 0.5) * is_lit * is_counts
+        # A pulse at the end of a period continues at its beginning.
+        late = light[:, len(light[0]) * 3 // 4 :].sum() > light.sum() / 2
+        turn = len(light[0]) // 2 if late and is_lit[:, 0].any() else 0
+        light, variances, is_lit = (np.roll(each, -turn, 1) for each in (light, variances, is_lit))
+        first, last = np.flatnonzero(is_lit.any(axis=0))[[0, -1]]
+        span, start = slice(first, last + 1), start + (first + turn) * bin_width
+        return cls(start, bin_width, light[:, span], variances[:, span])
+
+    def aligned(self, guess: GaussianResponse) -> MeasuredResponse:
+        """With the shift that puts its peak at the data's rise."""
+        if not guess.has_rise:
+            return self
+        return replace(self, shift=guess.centre - float(self.peaks.mean()), reach=guess.reach)
+
+    @property
+    def peaks(self) -> Array:
+        return self.start + (np.argmax(self.light, axis=1) + 0.5) * self.bin_width
+
+    @property
+    def full_width(self) -> float:
+        """The median detector's full width at half its maximum."""
+        parts = self._shapes[0]
+        counts = np.count_nonzero(parts > parts.max(axis=1, keepdims=True) / 2, axis=1)
+        return float(np.median(counts)) * self.bin_width / _PARTS
+
+    def position_for(self, rises: Array) -> Array:
+        return rises - self.peaks
+
+    def as_fitted(self, parameters: Array) -> MeasuredResponse:
+        """Each detector's response with its fitted noise and shift."""
+        count = self.light.shape[1] + int(np.ceil(np.ptp(parameters[:, 0]) / self.bin_width))
+        start = self.start + float(parameters[:, 0].min())
+        light = self.between(start + self.bin_width * np.arange(count + 1), parameters)
+        return MeasuredResponse(start, self.bin_width, light, 0 * light)
+
+    def between(self, times: Array, parameters: Array | None = None) -> Array:
+        """Each detector's share of the light between some times."""
+        parameters = np.zeros((len(self.light), 1)) if parameters is None else parameters
+        instant = np.full((1, 1, 1), 1e-6 * self.bin_width)
+        return -np.diff(self.remaining(times[None], instant, parameters)[..., 0]).clip(max=0)
+
+    @cached_property
+    def _shapes(self) -> tuple[Array, Array]:
+        """The light in each part, and as (detector, stretch, part) its change by a stretch's noise.
+
+        The parts take a shape that is positive wherever there may be light, and each stretch of
+        them is scaled to its measured sum.
+        """
+        sigmas = np.sqrt(self.variances)
+        shapes = np.maximum(self.light, sigmas / 2)
+        parts = np.array([_subdivided(row) for row in shapes])
+        if not sigmas.any():
+            return parts, np.zeros((len(parts), 0, parts.shape[1]))
+        before = (sigmas.cumsum(axis=1) - sigmas / 2) / sigmas.sum(axis=1, keepdims=True)
+        stretches = (before * _STRETCHES).astype(int).clip(max=_STRETCHES - 1)
+        members = stretches[:, None] == np.unique(stretches)[:, None]
+        light, variances, sizes = (
+            (members * each[:, None]).sum(axis=2, keepdims=True)
+            for each in (self.light, self.variances, shapes)
+        )
+        units = np.repeat(members, _PARTS, axis=2) * parts[:, None] / np.where(sizes, sizes, 1.0)
+        return (units * light.clip(0)).sum(axis=1), units * np.sqrt(variances)
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        """The shift, and each stretch's error in standard deviations, which leave it some light."""
+        shift, reach, several = self.shift, self.reach, len(self.light) > 1
+        varies, (parts, noise) = {"per_detector": True, "is_optional": True}, self._shapes
+        heights = np.divide(parts[:, None], noise, np.full(noise.shape, 8.0), where=noise > 0)
+        return [
+            Parameter("shift", shift, shift - reach, shift + reach, self.bin_width, **varies),
+            *(
+                Parameter("noise", 0.0, -min(height, 8.0), 8.0, prior=1.0, per_detector=several)
+                for height in heights.min(axis=(0, 2))
+            ),
+        ]
+
+    def onset(self, parameters: Array) -> Array:
+        return self.start + parameters[..., 0]
+
+    def remaining(self, times: Array, lifetimes: Array, parameters: Array) -> Array:
+        """As for `GaussianResponse`. It is exact for a response that is constant in each part."""
+        step, (parts, noise) = self.bin_width / _PARTS, self._shapes
+        parts = parts + (parameters[..., None, 1:] @ noise)[..., 0, :]
+        parts = parts / parts.sum(axis=-1, keepdims=True)
+        zero = np.zeros((*parts.shape[:-1], 1))
+        parts = np.concatenate([parts, zero], axis=-1)
+        to_come = np.flip(np.flip(parts, -1).cumsum(axis=-1), -1)
+        # The excited share at the start of each part, by a recurrence that doubles its reach.
+        excited = np.roll(parts, 1, axis=-1)[..., None] * (
+            -np.expm1(-step / lifetimes) * lifetimes / step
+        )
+        for reach in 2 ** np.arange(int(np.ceil(np.log2(parts.shape[-1])))):
+            excited[..., reach:, :] += np.exp(-reach * step / lifetimes) * excited[..., :-reach, :]
+        elapsed = np.maximum(times - self.onset(parameters)[..., None], 0.0)
+        index = np.minimum(elapsed / step, parts.shape[-1] - 1).astype(int)
+        within = (elapsed - index * step)[..., None]
+        rate, later = (np.take_along_axis(each, index, -1)[..., None] for each in (parts, to_come))
+        decayed, rate = np.exp(-within / lifetimes), rate / step
+        earlier = np.take_along_axis(excited, index[..., None], -2)
+        return later - rate * within + earlier * decayed + rate * lifetimes * (1 - decayed)
+
+
+def _without_background(recorded: Array, is_counts: bool) -> tuple[Array, Array]:
+    """Subtract the constant beneath a response. Also marks the bins that may hold its light."""
+    window, bins = Window.of(recorded - min(recorded.min(), 0)), np.arange(len(recorded))
+    is_open = (bins >= window.first) & (bins < window.stop)
+    # The zeros around a short response are its background, and no closed bins.
+    is_open |= np.count_nonzero(is_open) <= len(bins) / 2
+    level, steps = _lowest_level(recorded[is_open]), np.abs(np.diff(recorded[is_open]))
+    noise = max(level, 0.25) ** 0.5 if is_counts else 1.05 * float(np.median(steps))
+    is_lit = np.zeros(len(bins), bool)
+    for run in (run for run in _RUNS if 2 * run < len(bins)):
+        excess = np.convolve(np.where(is_lit, 0, recorded - level), np.ones(run), "same")
+        is_significant = excess > _LIGHT_SIGMAS * noise * run**0.5 + is_counts
+        is_lit |= np.convolve(is_significant, np.ones(max(run, 3)), "same") > 0
+    # A tail goes on beneath the noise. Cutting it off would lengthen the short lifetimes.
+    peak = int(np.argmax(recorded))
+    visible = int(np.argmin(np.r_[is_lit[peak:], False]))
+    is_lit[peak : peak + 2 * visible] = is_lit[peak]
+    is_lit &= is_open | (recorded > level)
+    return np.where(is_lit, recorded - level, 0.0), is_lit
+
+
+def _lowest_level(values: Array) -> float:
+    """The mean of the eighth of the values that is lowest, and of those that noise allows."""
+    means = np.array([part.mean() for part in np.array_split(values, min(8, len(values)))])
+    lowest = np.array_split(values, len(means))[int(np.argmin(means))]
+    return float(means[means <= means.min() + 4 * lowest.std() / len(lowest) ** 0.5].mean())
+
+
+def _subdivided(light: Array) -> Array:
+    """Divide each bin smoothly and keep its sum, by a quadratic spline of the logarithm.
+
+    That is exact for a Gaussian and for an exponential tail, and is never negative.
+    """
+    offsets, floor = (np.arange(_PARTS) + 0.5) / _PARTS - 0.5, 1e-4 * light.max()
+    basis = np.array([(0.5 - offsets) ** 2 / 2, 0.75 - offsets**2, (0.5 + offsets) ** 2 / 2])
+    aim = np.log(np.pad(light, 1) + floor)
+    knots, neighbours = aim.copy(), np.arange(len(light))[:, None] + np.arange(3)
+    for _ in range(30):
+        parts = np.exp(knots[neighbours] @ basis)
+        knots[1:-1] += aim[1:-1] - np.log(parts.mean(axis=1))
+    return (parts * (light / parts.sum(axis=1))[:, None]).ravel()
