@@ -132,9 +132,9 @@ def lifetimes(model: Model) -> xr.Dataset:
 
 
 def component_phasors(model: Model) -> Array:
-    """Each component's phasor at the laser's frequency, as g + is."""
+    """Each component's phasor as g + is."""
     curves, timing = decay_fit(model)
-    return 1 / (1 - 2j * np.pi * curves.lifetimes / timing.period)
+    return 1 / (1 - 2j * np.pi * curves.lifetimes / timing.phasor_period)
 
 
 def pixel_phasors(model: Model, data: Any) -> tuple[Array, Array]:
@@ -152,7 +152,7 @@ def pixel_phasors(model: Model, data: Any) -> tuple[Array, Array]:
     loadings = np.nan_to_num(np.asarray(start.loadings[sample.rows[is_used]]))
     residuals = pixels.values[is_used] - loadings @ start.profiles.T - start.background
     residuals *= pixels.weights_or_ones()[is_used] & cube.is_open
-    frequency, response = 2j * np.pi / timing.period, timing.response
+    frequency, response = 2j * np.pi / timing.phasor_period, timing.response
     centres = response.start + (np.arange(response.light.shape[1]) + 0.5) * response.bin_width
     reference = response.light @ np.exp(frequency * centres) / response.light.sum(axis=1)
     waves = np.exp(frequency * (timing.times[1:] + timing.times[:-1]) / 2) / reference[:, None]

@@ -11,12 +11,13 @@ import pandas as pd
 from .. import checks
 from ..aliases import DataOrTable
 from ..compression import Compression
-from ..constraints import Constraints
+from ..constraints import Constraints, to_mode_constraints
 from ..engine.assess.verdict import RankChoice, choose_rank
 from ..engine.inspection.main import inspected
 from ..engine.job import Job
 from ..errors import HsparafacError, entry_point
 from ..frontend.any_job import any_job
+from ..frontend.axis_mapping import parametric_modes
 from ..frontend.compressions import (
     MAX_FILLED_SHARE,
     ForRanks,
@@ -26,6 +27,7 @@ from ..frontend.compressions import (
 )
 from ..frontend.data import LabelledData, read_data
 from ..frontend.image_axes import note_image_axes
+from ..frontend.likelihood import likelihood_for
 from ..frontend.options import FitOptions
 from ..frontend.pmf_job import is_two_way
 from ..frontend.results import build_model, coded_warnings
@@ -254,6 +256,12 @@ def _jobs(given: LabelledData, max_rank: int, options: FitOptions) -> Jobs:
     if is_two_way(given.schema):
         max_rank = min(max_rank, max(sorted([1, *given.schema.lengths])[-2] - 1, 1))
     options = replace(options, modes=given.schema.modes)
+    constraints = to_mode_constraints(options.constraints, given.schema, max_rank)
+    if parametric_modes(given.schema, constraints, likelihood_for(options.likelihood, constraints)):
+        raise HsparafacError(
+            "`rank_scan()` cannot fit exponentials by the Poisson likelihood. For lifetimes, "
+            "`analyse()` compares their numbers, and returns that as its `scan`."
+        )
     jobs = [any_job(given, rank, options) for rank in range(1, max_rank + 1)]
     schema = replace(
         first_schema := jobs[0][0].schema, origins=first_schema.origins + given.schema.origins

@@ -37,11 +37,10 @@ def exponential_family(
     if irf is not None:
         response, detector_mode, arrivals = matched_response(irf, schema, mode, arrivals)
         edges = arrivals.edges
-    if not arrivals.is_stated:
+    if not arrivals.is_stated and arrivals.unit != "bins":
         warn(
-            f"The axis {dim!r} states no unit of time, so lifetimes are in "
-            f"{'units of its bins' if arrivals.unit == 'bins' else 'ns on a guess'}. Give it "
-            'a coordinate with the attribute units="ns".'
+            f"The axis {dim!r} states no unit, so its bins are taken to be "
+            f'{arrivals.bin_width:.3g} ns wide. If that is wrong, give it the attribute "units".'
         )
     period = period or arrivals.period
     if period is not None and period < 4 * arrivals.bin_width:

@@ -158,7 +158,7 @@ def _draw_phasors(ax: Any, model: Model, data: Any) -> None:
         )
     ax.legend(frameon=False, fontsize=8, ncols=2, loc="upper center")
     timing = decay_fit(model)[1]
-    frequency = f" at {1e3 / timing.period:.3g} MHz" if timing.unit == "ns" else ""
+    frequency = f" at {1e3 / timing.phasor_period:.3g} MHz" if timing.unit == "ns" else ""
     ax.set(xlabel=f"phasor g{frequency}", ylabel="phasor s", aspect="equal")
     ax.set(xlim=(-0.05, 1.05), ylim=(-0.05, 0.68))
     style.hide_frame(ax)

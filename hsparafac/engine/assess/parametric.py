@@ -13,9 +13,11 @@ from .ranks import RankEvidence
 from .verdict import RankChoice
 
 
-def choose_parametric_rank(search: ParametricSearch, lowest: int, asked: int | None) -> RankChoice:
-    """Fit the ranks from the `lowest` on, and at least up to one that was `asked` for."""
+def choose_parametric_rank(search: ParametricSearch, asked: int | None) -> RankChoice:
+    """Fit the ranks from the lowest on, and at least up to one that was `asked` for."""
+    lowest = search.structure.lowest_rank
     highest = limits.MAX_RANK if search.structure.lengths else limits.MAX_EXPONENTIALS
+    highest = highest if asked is None else min(highest, asked + limits.MAX_EXTRA_RANKS)
     gains, factors = {lowest: float("inf")}, {lowest: search.misfit(lowest).variance_factor}
 
     def is_real(rank: int) -> bool:
@@ -57,6 +59,7 @@ def _reasons(evidence: list[RankEvidence], best: int, plausible: range) -> tuple
     else:
         doubt = (
             f"Up to {plausible[-1]} lifetimes improve the fit, but the further ones are no clearer "
-            "than the misfit that remains, and may only imitate it. Fit each of these ranks to compare them."
+            "than the misfit that remains, and may only imitate it. Fit each of these ranks "
+            "to compare them."
         )
     return reason, doubt

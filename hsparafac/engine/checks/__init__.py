@@ -55,6 +55,8 @@ PARAMETRIC_CHECKS: list[Check] = [
     parametric.unknown_response,
     parametric.unresolved,
     parametric.not_converged,
+    references.unsuitable_references,
+    references.inseparable_pairs,
 ]
 LIKELIHOOD_CHECKS: dict[str, list[Check]] = {POISSON.name: [counts.not_counts, counts.lone_start]}
 

@@ -49,19 +49,14 @@ def misfit(job: Job, solution: Solution) -> Iterator[Diagnostic]:
 
 def unknown_response(job: Job, solution: Solution) -> Iterator[Diagnostic]:
     timing = _curves(solution).timing
-    if timing is None or timing.response_source == "measured" or not solution.rank_choice:
-        return
-    problem = (
-        "No instrument response was given, so a Gaussian with a tail was fitted to the rising "
-        f"edge. Its full width at half maximum is {timing.response.full_width:.2g} {timing.unit}. "
-        "Lifetimes of less than a few such widths depend on that shape."
-    )
-    if timing.response_source == "none":
-        problem = (
-            "The decays have no rising edge, so they were fitted as plain exponentials from their "
-            "first bin, without an instrument response. Amplitudes refer to that bin."
+    if timing is not None and timing.response_source == "fitted" and solution.rank_choice:
+        yield Diagnostic(
+            "fitted_response",
+            "No instrument response was given, so a Gaussian with a tail was fitted to the rising "
+            f"edge. Its full width at half maximum is {timing.response.full_width:.2g} "
+            f"{timing.unit}. Lifetimes of less than a few such widths depend on that shape.",
+            [_RESPONSE],
         )
-    yield Diagnostic("fitted_response", problem, [_RESPONSE])
 
 
 def unresolved(job: Job, solution: Solution) -> Iterator[Diagnostic]:
@@ -69,7 +64,7 @@ def unresolved(job: Job, solution: Solution) -> Iterator[Diagnostic]:
     curves, choice, rank = _curves(solution), solution.rank_choice, job.options.rank
     if choice is None:  # the components were given
         return
-    if rank > choice.plausible[-1]:
+    if rank > choice.plausible[-1] and job.references is None:
         yield Diagnostic(
             "rank_too_high",
             f"The rank is probably too high: {choice.plausible[-1]} of the {rank} components fit "
@@ -90,16 +85,23 @@ def unresolved(job: Job, solution: Solution) -> Iterator[Diagnostic]:
             )
         yield Diagnostic("not_a_lifetime", f"{{components}} {kind}. {left_out}", (), [component])
     logs, errors = curves.parameters[:, 0], curves.errors[:, 0] / curves.misfit.variance_factor**0.5
+    is_free = is_decay & ~np.any(job.options.fixed_components, axis=0) & (job.references is None)
     is_near = np.abs(logs[:, None] - logs) < limits.SIGNIFICANT * np.hypot(errors[:, None], errors)
-    is_near &= np.outer(is_decay & ~job.is_reference, is_decay) & ~np.eye(rank, dtype=bool)
-    uncertain = is_near.any(axis=1) | (is_decay & (errors > limits.UNCERTAIN_LIFETIME))
-    if uncertain.any():
+    is_near &= np.outer(is_free, is_free) & ~np.eye(rank, dtype=bool)
+    if is_near.any():
         yield Diagnostic(
             "unresolved_lifetimes",
-            "The data does not resolve the lifetime of {components}, so the counts may be shared "
-            "out wrongly. The mean lifetime is more certain.",
-            ["record more photons", "lower `rank`"],
-            np.flatnonzero(uncertain).tolist(),
+            "The data cannot tell the lifetimes of {components} apart, so the counts may be shared "
+            "out wrongly between them. The mean lifetime is more certain.",
+            ["lower `rank`", *["give their spectra as `references`"] * (len(job.mode_names) > 2)],
+            np.flatnonzero(is_near.any(axis=1)).tolist(),
+        )
+    elif (is_uncertain := is_decay & (errors > limits.UNCERTAIN_LIFETIME)).any():
+        yield Diagnostic(
+            "unresolved_lifetimes",
+            "There are too few photons to determine the lifetime of {components}.",
+            ["record for longer", "lower `rank`"],
+            np.flatnonzero(is_uncertain).tolist(),
         )
 
 

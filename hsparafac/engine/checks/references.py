@@ -60,7 +60,7 @@ def _diagnostics(assessment: ReferenceAssessment, lacking: int) -> Iterator[Diag
 
 
 def inseparable_pairs(job: Job, solution: Solution) -> Iterator[Diagnostic]:
-    if solution.crosstalk is None:
+    if solution.crosstalk is None or (solution.parametric and not solution.references):
         return
     crosstalk = np.maximum(solution.crosstalk, solution.crosstalk.T)
     for pair in np.argwhere(np.triu(crosstalk, 1) > limits.MAX_CROSSTALK).tolist():

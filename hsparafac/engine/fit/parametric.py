@@ -56,7 +56,9 @@ class ParametricFitter:
         mode, lengths = self.job.named_spectral_mode, self.job.cube.layout.lengths
         if self.family.detector_mode is not None:
             mode = self.job.cube.layout.order.index(self.family.detector_mode)
-        elif mode is not None and not (self.family.shared and 1 < lengths[mode] <= _MAX_DETECTORS):
+        elif mode is not None and not (
+            self.family.needs_counts and 1 < lengths[mode] <= _MAX_DETECTORS
+        ):
             return None
         return mode if mode in self.others else None
 
@@ -88,13 +90,15 @@ class ParametricFitter:
             None if self.detector_mode is None else self.others.index(self.detector_mode)
         )
         lengths = [job.cube.layout.lengths[mode] for mode in self.others]
-        structure = Structure(self.family, lengths, fixed, detector_mode)
+        structure = Structure(self.family, lengths, fixed, detector_mode, -floor / 2)
         means = self._by_detector(structure, totals * len(events.rows) / observed.clip(1))
         family = self.family.adapted(_gaps_filled(means, observed[self.columns].any(axis=0)))
         structure = replace(structure, family=family)
         is_counts = not floor and self.photons.noise.unit == 1 and (counts == np.rint(counts)).all()
         with single_thread():
-            groups = group_pixels(events, self.columns, family.edges, floor)
+            groups = group_pixels(
+                events, self.columns, family.edges, floor, not (is_counts or floor)
+            )
         return ParametricSearch(groups, structure, bool(is_counts))
 
     def _by_detector(self, structure: Structure, values: Array) -> Array:
@@ -132,7 +136,7 @@ class ParametricFitter:
         solution = Solution(
             outcome, statistics, loss, stats, reads=reads, maps={run: maps}, parametric=curves
         )
-        if with_crosstalk or job.references is not None:
+        if with_crosstalk:
             counts = self._sample.raw[self._sample.is_uniform] - job.cube.preprocessing.offset
             counts = np.nansum(counts, axis=(1, 2), dtype=float).clip(0)
             typical, rng = (
@@ -155,13 +159,14 @@ class ParametricFitter:
         estimate, levels = estimate.select(order), np.arange(family.length)
         is_open = (levels >= family.edges[0]) & (levels < family.edges[-1])
         values = family.curves(estimate.own, estimate.shared, np.arange(family.length + 1))
+        unit = self.photons.noise.unit * finished.problem.groups.unit
         shape = (structure.detector_count, *values.shape[1:])
         curves = FittedCurves(
             mode=self.mode,
             detector_mode=self.detector_mode,
             is_open=is_open,
             curves=np.broadcast_to(values, shape) * is_open[:, None],
-            background=self.photons.noise.unit * np.outer(estimate.background, is_open),
+            background=unit * np.outer(estimate.background, is_open),
             parameters=estimate.own,
             errors=np.sqrt(np.diagonal(finished.covariance)[positions[order]].clip(0)),
             observed=np.zeros(shape[:2]),

@@ -35,7 +35,8 @@ class Timing:
     response
         As it was fitted, at its place in the data.
     response_source, period_source
-        "measured", "fitted", or "none" if no rise was recorded; "stated", "assumed" or "fitted".
+        "measured" or "fitted"; and "stated", "assumed" or "fitted". Each is "none" if it was not
+        given and no rise was recorded.
     shifts
         Each detector's delay behind a measured response.
     resolution
@@ -50,6 +51,11 @@ class Timing:
     period: float
     period_source: str
     resolution: float
+
+    @property
+    def phasor_period(self) -> float:
+        """The laser's period if that is known, and otherwise the length of the time axis."""
+        return self.period if self.period_source == "stated" else float(np.ptp(self.times))
 
 
 @dataclass(frozen=True, eq=False)

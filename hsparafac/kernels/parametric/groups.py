@@ -9,7 +9,7 @@ two halves, and each half is summed in groups that were formed from the other.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,9 @@ _CURVE_FEATURES, _CHANNEL_FEATURES = 4, 8
 _BRIGHTNESS_CLASSES = 1 / 30, 1 / 4
 # A sum is left out if less than this share of its light was observed.
 _MIN_OBSERVED = 0.5
+# The noise of values that are no photons is measured on this many. Without any, a photon is this
+# share of their mean.
+_NOISE_VALUES, _EXACT = 2**20, 1e-3
 
 
 class Groups(NamedTuple):
@@ -40,12 +43,15 @@ class Groups(NamedTuple):
         How many values of one channel a sum has, as (half, group, interval).
     floor
         The variance of a value without light.
+    unit
+        The size of a photon in the values that were summed.
     """
 
     counts: Array
     weights: Array
     values: Array
     floor: float
+    unit: float
 
 
 def in_halves(array: Array) -> Array:
@@ -55,10 +61,13 @@ def in_halves(array: Array) -> Array:
     return array.reshape(*array.shape[:-1], -1, 2).swapaxes(-1, -2)
 
 
-def group_pixels(events: SparseCounts, columns: Array, edges: Array, floor: float) -> Groups:
+def group_pixels(
+    events: SparseCounts, columns: Array, edges: Array, floor: float, finds_unit: bool = False
+) -> Groups:
     """Sum some pixels' counts, which include the `floor`.
 
-    `columns` has the column of each (channel, level).
+    `columns` has the column of each (channel, level). With `finds_unit`, the values are not
+    photons, and are divided by what their noise says one is.
     """
     channels, intervals = len(columns), len(edges) - 1
     widths = in_halves(np.diff(edges).astype(float))
@@ -66,6 +75,8 @@ def group_pixels(events: SparseCounts, columns: Array, edges: Array, floor: floa
     is_open = np.broadcast_to((interval >= 0) & (interval < intervals), columns.shape)
     is_gap = np.isnan(events.counts)
     counts = events.matrix(np.where(is_gap, 0, events.counts), columns.size)
+    unit = _photon_size(counts, columns[:, edges[0] : edges[-1]]) if finds_unit else 1.0
+    counts = counts / unit if finds_unit else counts
     gaps = events.matrix(is_gap.astype(np.float32), columns.size) if is_gap.any() else None
     totals = np.asarray(counts.sum(axis=0, dtype=float))[columns]
     limit = int(np.clip(_MAX_SUMS // (channels * intervals), 4, _MAX_GROUPS))
@@ -97,8 +108,16 @@ def group_pixels(events: SparseCounts, columns: Array, edges: Array, floor: floa
     used = slice(np.flatnonzero(pixels.any(axis=0))[-1] + 1)
     values = pixels[:, used, None] * widths[:, None]
     return Groups(
-        sums[:, :, used] - floor * values, observed[:, :, used] * (values > 0), values, floor
+        sums[:, :, used] - floor * values, observed[:, :, used] * (values > 0), values, floor, unit
     )
+
+
+def _photon_size(counts: Any, columns: Array) -> float:
+    """Variance over mean, from second differences in the smooth second half of some curves."""
+    rows = counts[:: 1 + counts.shape[0] * columns.size // _NOISE_VALUES].toarray().astype(float)
+    late = rows[:, columns[:, min(columns.shape[1] // 2, columns.shape[1] - 3) :]]
+    variance, mean = np.mean(np.diff(late, 2) ** 2) / 6, np.abs(late).mean()
+    return float(max(variance / mean, _EXACT * rows.mean())) if mean else 1.0
 
 
 def _feature_columns(totals: Array, columns: Array) -> Array:

@@ -11,8 +11,10 @@ from .descent import GroupFit, GroupProblem
 
 # Noise alone exceeds this many standard deviations in about one fit of a thousand.
 _SIGNIFICANT = 4.0
-# Values that are no counts are taken to be exact to no more than this share.
-_ROUNDING = 1e-4
+# A response is interpolated within its bins, so the curves are exact only to this share.
+_ACCURACY = 5e-4
+# The noise of values that are no counts is known only roughly, and may be this much lower.
+_LOWEST_DISPERSION = 0.25
 
 
 class Misfit(NamedTuple):
@@ -57,15 +59,20 @@ def misfit_of(problem: GroupProblem, fit: GroupFit, is_counts: bool) -> Misfit:
     shared = np.count_nonzero(problem.unknowns.is_free & (problem.unknowns.precisions == 0))
     amounts = np.count_nonzero(fit.amounts)
     squares, noise, spread = _chi_square(residuals, variances, int(shared + amounts))
-    totals = residuals.sum(axis=(0, 2)), variances.sum(axis=(0, 2))
+    totals = (
+        residuals.sum(axis=(0, 2)),
+        variances.sum(axis=(0, 2)) + (_ACCURACY * fit.model.sum(axis=(0, 2))) ** 2,
+    )
     in_total = problem.rank * (1 + len(problem.structure.family.own)) + 1
     total_squares, total_noise, total_spread = _chi_square(*totals, in_total)
     # The total's residuals are part of the groups', and must not count as their noise.
     between = (squares - total_squares) / max(noise - total_noise, 1.0)
-    is_uneven = between > 1 + _SIGNIFICANT * spread / noise
+    is_uneven = (
+        between > 1 and squares - total_squares > noise - total_noise + _SIGNIFICANT * spread
+    )
     dispersion = between if is_uneven else 1.0
     if not is_counts:
-        dispersion = max(between, _ROUNDING**2 * float(expected.mean()))
+        dispersion = max(between, _LOWEST_DISPERSION)
     excess = total_squares / dispersion - total_noise
     excess = excess if excess > _SIGNIFICANT * total_spread else 0.0
     relative_size = np.sqrt(max(squares - noise * min(dispersion, 1), 0.0) / expected.sum())
@@ -80,6 +87,7 @@ def _chi_square(residuals: Array, variances: Array, parameters: int) -> tuple[fl
     One photon is added to each variance, so that a stray photon does not decide it.
     """
     scales = variances + 1
-    mean = max(float(np.sum(variances / scales)) - parameters, 1.0)
+    shares = variances / scales
+    mean = max(float(shares.sum() - parameters * np.sum(shares**2) / (shares.sum() or 1.0)), 1.0)
     spread = float(np.sum((2 * variances**2 + variances) / scales**2)) ** 0.5
     return float(np.sum(residuals**2 / scales)), mean, spread

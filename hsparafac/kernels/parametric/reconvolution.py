@@ -83,14 +83,16 @@ class Reconvolution(ParametricFactor):
             GaussianResponse.of(*each, self.times) for each in zip(rows, windows, strict=True)
         ]
         guess = GaussianResponse.of(decay, window, self.times)
-        guess = replace(guess, width=min(each.width for each in (guess, *guesses)))
+        rises = np.array([each.centre for each in guesses])
+        reach = guess.reach + np.ptp(rises) * guess.has_rise
+        guess = replace(guess, width=min(each.width for each in (guess, *guesses)), reach=reach)
         response = self.response
         return replace(
             self,
             response=response.aligned(guess) if isinstance(response, MeasuredResponse) else guess,
             window=window,
             pulse=(min(each.foot for each in windows), max(each.peak for each in windows)),
-            rises=np.array([each.centre for each in guesses]),
+            rises=rises,
             width=guess.width,
         )
 
@@ -103,19 +105,20 @@ class Reconvolution(ParametricFactor):
     def timing(self, shared: Array, dropped: frozenset[str]) -> Timing:
         assert self.response is not None and self.window is not None
         is_measured = isinstance(self.response, MeasuredResponse)
-        is_assumed = "log_period" in dropped or not self.window.has_rise
+        response_source, period_source = (
+            "fitted",
+            "assumed" if "log_period" in dropped else "fitted",
+        )
+        if not self.window.has_rise:
+            response_source = period_source = "none"
         return Timing(
             times=self.times,
             unit=self.unit,
             response=self.response.as_fitted(shared[:, 2:]),
-            response_source="measured"
-            if is_measured
-            else "fitted"
-            if self.window.has_rise
-            else "none",
+            response_source="measured" if is_measured else response_source,
             shifts=shared[:, 2] * is_measured,
-            period=float(np.exp(shared[0, 0])),
-            period_source="stated" if self.period else "assumed" if is_assumed else "fitted",
+            period=self.period or float(np.exp(shared[0, 0])),
+            period_source="stated" if self.period else period_source,
             resolution=max(self.bin_width, self.width) / 2,
         )
 
@@ -134,11 +137,16 @@ class Reconvolution(ParametricFactor):
     @cached_property
     def shared(self) -> list[Parameter]:
         assert self.response is not None and self.window is not None
-        stated = np.log(min(self.period or self.span, _LONGEST_PERIOD * self.span))
+        longest = (
+            _LONGEST_PERIOD * self.span
+        )  # without a rise, earlier pulses are in the amplitudes
+        stated = np.log(
+            min(self.period or (self.span if self.window.has_rise else longest), longest)
+        )
         period = Parameter("log_period", stated, stated, stated, 0.1)
         if self.period is None and self.window.has_rise:
             shortest = self.times[self.window.stop] - self.times[self.window.first]
-            limits = {"lower": np.log(shortest), "upper": stated + np.log(_LONGEST_PERIOD)}
+            limits = {"lower": np.log(shortest), "upper": np.log(longest)}
             period = period._replace(**limits, prior=1.0, is_optional=True)
         afterpulsing = Parameter("afterpulsing", 0.0, 0.0, float(self.has_background), 0.01)
         return [period, afterpulsing, *self.response.parameters]

@@ -14,10 +14,16 @@ from .window import Window, rise_position
 
 # A measured bin is divided into this many parts of constant height.
 _PARTS = 4
+# A fitted response of at most this many bins is kept as its parts.
+_SHORT_RESPONSE = 64
 # The noise of a measured response is modelled in at most this many stretches.
 _STRETCHES = 24
 # Light above the background counts from this many standard deviations on, in runs of these lengths.
 _LIGHT_SIGMAS, _RUNS = 4.0, (1, 4, 16)
+# A response with fewer counts is a shape, and no measurement.
+_MIN_PHOTONS = 30
+# The response lies within this many widths of the rise.
+_REACH = 12.0
 # The distance between the 16 % and the 84 % point of a Gaussian's integral is two of its widths.
 _QUANTILES = 0.16, 0.5, 0.84
 
@@ -46,7 +52,8 @@ class GaussianResponse:
         rise = decay[window.first : window.peak + 1]
         positions = [window.first + 0.5 + rise_position(rise, share) for share in _QUANTILES]
         early, centre, late = np.interp(positions, np.arange(len(edges)), edges)
-        return cls(float(centre), max(float(late - early) / 2, step / 2), float(np.ptp(edges)) / 2)
+        width = max(float(late - early) / 2, step / 2)
+        return cls(float(centre), width, _REACH * width)
 
     @property
     def parameters(self) -> list[Parameter]:
@@ -131,15 +138,16 @@ class MeasuredResponse:
         """
         if not (recorded.max(axis=1) > np.maximum(recorded.min(axis=1), 0)).all():
             return None
-        is_counts = bool((recorded == np.rint(recorded)).all() and recorded.min() >= 0)
+        is_whole = (recorded == np.rint(recorded)).all() and recorded.min() >= 0
+        is_counts = bool(is_whole and recorded.sum() >= _MIN_PHOTONS)
         cleaned = [_without_background(row, is_counts) for row in recorded]
         light, is_lit = map(np.array, zip(*cleaned, strict=True))
         if not (light.sum(axis=1) > 0).all():
             return None
         variances = np.maximum(recorded, 0.5) * is_lit * is_counts
-        # A pulse at the end of a period continues at its beginning.
-        late = light[:, len(light[0]) * 3 // 4 :].sum() > light.sum() / 2
-        turn = len(light[0]) // 2 if late and is_lit[:, 0].any() else 0
+        # Light at the end of a period continues at its beginning.
+        is_wrapped = is_lit[:, 0].any() and is_lit[:, -1].any()
+        turn = (int(np.argmax(light.sum(axis=0))) - light.shape[1] // 4) * bool(is_wrapped)
         light, variances, is_lit = (np.roll(each, -turn, 1) for each in (light, variances, is_lit))
         first, last = np.flatnonzero(is_lit.any(axis=0))[[0, -1]]
         span, start = slice(first, last + 1), start + (first + turn) * bin_width
@@ -167,49 +175,57 @@ class MeasuredResponse:
 
     def as_fitted(self, parameters: Array) -> MeasuredResponse:
         """Each detector's response with its fitted noise and shift."""
-        count = self.light.shape[1] + int(np.ceil(np.ptp(parameters[:, 0]) / self.bin_width))
+        step = self.bin_width / (_PARTS if self.light.shape[1] <= _SHORT_RESPONSE else 1)
+        length = self.light.shape[1] * self.bin_width + np.ptp(parameters[:, 0])
         start = self.start + float(parameters[:, 0].min())
-        light = self.between(start + self.bin_width * np.arange(count + 1), parameters)
-        return MeasuredResponse(start, self.bin_width, light, 0 * light)
+        light = self.between(start + step * np.arange(np.ceil(length / step) + 1), parameters)
+        return MeasuredResponse(start, step, light, 0 * light)
 
     def between(self, times: Array, parameters: Array | None = None) -> Array:
         """Each detector's share of the light between some times."""
-        parameters = np.zeros((len(self.light), 1)) if parameters is None else parameters
+        if parameters is None:
+            parameters = np.zeros((len(self.light), len(self.parameters)))
         instant = np.full((1, 1, 1), 1e-6 * self.bin_width)
         return -np.diff(self.remaining(times[None], instant, parameters)[..., 0]).clip(max=0)
 
     @cached_property
     def _shapes(self) -> tuple[Array, Array]:
-        """The light in each part, and as (detector, stretch, part) its change by a stretch's noise.
+        """The light in each part, and as (detector, error, part) the ways in which it may be off.
 
-        The parts take a shape that is positive wherever there may be light, and each stretch of
-        them is scaled to its measured sum.
+        The first is a blur by one bin, since the bins do not tell the width within them. The others
+        are each stretch's noise. For those, the parts take a shape that is positive wherever there
+        may be light, and each stretch is scaled to its measured sum.
         """
         sigmas = np.sqrt(self.variances)
         shapes = np.maximum(self.light, sigmas / 2)
-        parts = np.array([_subdivided(row) for row in shapes])
-        if not sigmas.any():
-            return parts, np.zeros((len(parts), 0, parts.shape[1]))
-        before = (sigmas.cumsum(axis=1) - sigmas / 2) / sigmas.sum(axis=1, keepdims=True)
-        stretches = (before * _STRETCHES).astype(int).clip(max=_STRETCHES - 1)
-        members = stretches[:, None] == np.unique(stretches)[:, None]
-        light, variances, sizes = (
-            (members * each[:, None]).sum(axis=2, keepdims=True)
-            for each in (self.light, self.variances, shapes)
-        )
-        units = np.repeat(members, _PARTS, axis=2) * parts[:, None] / np.where(sizes, sizes, 1.0)
-        return (units * light.clip(0)).sum(axis=1), units * np.sqrt(variances)
+        parts, noise = np.array([_subdivided(row) for row in shapes]), []
+        if sigmas.any():
+            before = (sigmas.cumsum(axis=1) - sigmas / 2) / sigmas.sum(axis=1, keepdims=True)
+            stretches = (before * _STRETCHES).astype(int).clip(max=_STRETCHES - 1)
+            members = stretches[:, None] == np.unique(stretches)[:, None]
+            light, variances, sizes = (
+                (members * each[:, None]).sum(axis=2, keepdims=True)
+                for each in (self.light, self.variances, shapes)
+            )
+            units = np.repeat(members, _PARTS, 2) * parts[:, None] / np.where(sizes, sizes, 1.0)
+            parts, noise = (units * light.clip(0)).sum(axis=1), [units * np.sqrt(variances)]
+        box = np.convolve(np.ones(_PARTS), [0.5, 0.5]) / _PARTS
+        blur = np.array([np.convolve(row, box)[_PARTS // 2 : -_PARTS // 2] - row for row in parts])
+        return parts, np.concatenate([blur[:, None], *noise], axis=1)
 
     @property
     def parameters(self) -> list[Parameter]:
-        """The shift, and each stretch's error in standard deviations, which leave it some light."""
-        shift, reach, several = self.shift, self.reach, len(self.light) > 1
-        varies, (parts, noise) = {"per_detector": True, "is_optional": True}, self._shapes
+        """The shift, the blur, and each stretch's noise as far as that leaves it some light."""
+        shift, reach, varies = self.shift, self.reach, {"per_detector": len(self.light) > 1}
+        parts, noise = self._shapes[0], self._shapes[1][:, 1:]
         heights = np.divide(parts[:, None], noise, np.full(noise.shape, 8.0), where=noise > 0)
         return [
-            Parameter("shift", shift, shift - reach, shift + reach, self.bin_width, **varies),
+            Parameter("shift", shift, shift - reach, shift + reach, self.bin_width)._replace(
+                per_detector=True, is_optional=True
+            ),
+            Parameter("blur", 0.0, -2.0, 2.0, prior=1.0, **varies),
             *(
-                Parameter("noise", 0.0, -min(height, 8.0), 8.0, prior=1.0, per_detector=several)
+                Parameter("noise", 0.0, -min(height, 8.0), 8.0, prior=1.0, **varies)
                 for height in heights.min(axis=(0, 2))
             ),
         ]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import reduce
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -47,24 +48,31 @@ class ParametricSearch:
         return GroupProblem(self.groups, self.structure, rank)
 
     def fit_at(self, rank: int) -> GroupFit:
-        if rank not in self.fits and (known := self.structure.family.known) is not None:
-            problem, start = self.problem(rank), reduce(self._grown, known, self._nothing())
-            self.fits[rank] = problem.descend(problem.solve(start), MAX_STEPS, _ROUGH_TOLERANCE)
-        elif rank not in self.fits:
-            problem, earlier = self.problem(rank), self.fit_at(rank - 1) if rank > 1 else None
-            before = self._nothing() if earlier is None else earlier.estimate
-            candidates = self.structure.family.candidates
-            starts = [problem.solve(self._grown(before, own), earlier) for own in candidates]
-            starts.sort(key=lambda start: start.deviance)
+        if rank not in self.fits:
+            problem, starts = self.problem(rank), self._starts(rank)
+            fits = sorted((problem.solve(each) for each in starts), key=attrgetter("deviance"))
             trials = [
-                problem.descend(start, _TRIAL_STEPS, _ROUGH_TOLERANCE)
-                for start in starts[: _STARTS if earlier else 1]
+                problem.descend(fit, _TRIAL_STEPS, _ROUGH_TOLERANCE) for fit in fits[:_STARTS]
             ]
-            best = min(trials, key=lambda trial: trial.deviance)
-            self.fits[rank] = _preferred(
-                problem, problem.descend(best, MAX_STEPS, _ROUGH_TOLERANCE)
+            best = problem.descend(
+                min(trials, key=attrgetter("deviance")), MAX_STEPS, _ROUGH_TOLERANCE
             )
+            self.fits[rank] = _preferred(problem, best)
         return self.fits[rank]
+
+    def _starts(self, rank: int) -> list[Estimate]:
+        """The components of the rank before, and each candidate as a further one.
+
+        The shared parameters start anew, since too few components distort them.
+        """
+        family, nothing = self.structure.family, self._nothing()
+        if family.known is not None:
+            return [reduce(self._grown, family.known, nothing)]
+        if rank <= self.structure.lowest_rank:  # any fixed loadings tell these components apart
+            return [reduce(self._grown, [own] * rank, nothing) for own in family.candidates]
+        earlier = self.fit_at(rank - 1).estimate
+        before = nothing._replace(factors=earlier.factors, own=earlier.own)
+        return [self._grown(before, own) for own in family.candidates]
 
     def _nothing(self) -> Estimate:
         structure, family = self.structure, self.structure.family

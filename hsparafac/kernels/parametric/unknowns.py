@@ -51,6 +51,8 @@ class Structure:
         Of each other mode: its length, and the known loadings of the first components or None.
     detector_mode
         The one of these whose levels are detectors, if any.
+    lowest_background
+        It is below zero where an offset was subtracted, which may have been too large.
     dropped
         The names of the optional parameters that the data does not need.
     """
@@ -59,6 +61,7 @@ class Structure:
     lengths: Sequence[int] = ()
     fixed: Sequence[Array | None] = ()
     detector_mode: int | None = None
+    lowest_background: float = 0.0
     dropped: frozenset[str] = frozenset()
 
     @cached_property
@@ -76,6 +79,12 @@ class Structure:
     @property
     def detector_count(self) -> int:
         return int(self.detectors.max()) + 1
+
+    @property
+    def lowest_rank(self) -> int:
+        """The number of first components that all have some known loadings, or one."""
+        known = [~np.isnan(matrix).all(axis=0) for matrix in self.fixed if matrix is not None]
+        return max([1, *(int(np.argmin(np.r_[is_known, False])) for is_known in known)])
 
     @property
     def optional(self) -> list[str]:
@@ -146,7 +155,8 @@ class Unknowns:
             limits = (each.start, each.start) if is_held else (each.lower, each.upper)
             count = detectors if each.per_detector and not is_dropped else 1
             shared[:, column] = add(count, each.start, *limits, each.prior)
-        background = add(detectors, 0.0, 0.0, np.inf if family.has_background else 0.0, np.inf)
+        limits = (structure.lowest_background, np.inf) if family.has_background else (0.0, 0.0)
+        background = add(detectors, 0.0, *limits, np.inf)
         self.positions = Estimate(factors, np.column_stack(own), shared, background)
         self.start, self.lower, self.upper, priors = np.array(rows).T
         self.precisions = priors**-2.0

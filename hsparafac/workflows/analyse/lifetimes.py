@@ -115,21 +115,27 @@ def lifetime_findings(model: Model, is_period_given: bool) -> Findings:
         "fitted": estimated(
             "fitted", f"A Gaussian with a tail, {width} wide, was fitted to the rising edge.", True
         ),
-        "none": estimated(None, "The decays have no rising edge.", True),
+        "none": estimated(
+            None,
+            "The decays have no rising edge, so they are plain exponentials from their first bin.",
+            True,
+        ),
     }
     sources = {
         "stated": (GIVEN, "As given.") if is_period_given else (METADATA, "From the file."),
         "assumed": (ESTIMATED, "The file states none, and the length of the time axis fits."),
         "fitted": (ESTIMATED, "The file states none. This fits the light before the pulse."),
+        "none": (ESTIMATED, "The file states none, so earlier pulses are left out."),
     }
     source, evidence = sources[timing.period_source]
+    period = None if timing.period_source == "none" else float(f"{timing.period:.4g}")
     first, last = np.flatnonzero(curves.is_open)[[0, -1]]
     share = curves.background.mean() * model.stats["observed"] / curves.observed.sum()
     errors = curves.lifetimes * curves.errors[:, 0]
     values = [f"{with_error(*pair)} {unit}" for pair in zip(curves.lifetimes, errors, strict=True)]
     return Findings(
         response=responses[timing.response_source],
-        period=Finding(float(f"{timing.period:.4g}"), source, f"In {unit}. {evidence}"),
+        period=Finding(period, source, f"In {unit}. {evidence}" if period else evidence),
         time_bins=estimated(
             f"{first} to {last}",
             f"These were fitted, of {len(curves.is_open)} counted from 0. Bins at the ends are "

@@ -8,7 +8,7 @@ from typing import Any
 from ... import diagnostics, plot
 from ...kernels.parametric.fitted import Timing
 from ...model import Model
-from ...phrases import rounded, with_error
+from ...phrases import listing, rounded, with_error
 from .markup import number_table, paragraph, picture
 
 _PICTURES = (
@@ -57,11 +57,14 @@ def decay_methods(timing: Timing, error_factor: float = 1.0) -> str:
         shape = (
             f"Each decay was one exponential, convolved with {_RESPONSES[timing.response_source]}"
         )
+    terms = ["a constant background"]
+    if timing.period_source != "none":
+        period = f"{timing.period_source} period of {timing.period:.4g} {timing.unit}"
+        terms.append(f"earlier pulses at the {period}")
     text = (
-        f"{shape}. The model included earlier pulses at the {timing.period_source} period of "
-        f"{timing.period:.4g} {timing.unit}, and a constant background. The lifetimes were shared "
-        "by all pixels, and were fitted to sums of similar pixels by variable projection (Golub & "
-        "Pereyra 1973). Their standard errors are from the Fisher information"
+        f"{shape}. The model included {listing(terms)}. The lifetimes were shared by all pixels, "
+        "and were fitted to sums of similar pixels by variable projection (Golub & Pereyra 1973). "
+        "Their standard errors are from the Fisher information"
     )
     if error_factor > 1:
         return f"{text}, multiplied by {rounded(error_factor)} for residuals beyond the noise."
