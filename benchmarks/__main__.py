@@ -11,7 +11,7 @@ import click
 from .common import Run
 
 NAMES = ["speed", "scale", "files", "microscopes", "solvers", "two_way", "evidence", "live"]
-NAMES += ["trust", "unaided", "measured", "analyse_speed", "experiments"]
+NAMES += ["trust", "unaided", "measured", "analyse_speed", "experiments", "lifetimes"]
 
 
 @click.command()

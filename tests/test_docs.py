@@ -34,7 +34,9 @@ def test_examples_run_without_warnings(page, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
-def test_notebooks_run(path, tmp_path):
+def test_notebooks_run(path, tmp_path, request, monkeypatch):
+    if "HSPARAFAC_SHARED" in path.read_text("utf-8"):
+        monkeypatch.setenv("HSPARAFAC_SHARED", str(request.getfixturevalue("shared")))
     notebook = nbformat.read(path, 4)
     NotebookClient(notebook, timeout=240, resources={"metadata": {"path": tmp_path}}).execute()
     shown = [

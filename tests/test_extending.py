@@ -15,6 +15,7 @@ from hsparafac.engine.routes import choose, in_memory
 from hsparafac.io.formats.base import Opened
 from hsparafac.io.known_formats import FORMATS, Format
 from hsparafac.io.readers.strided import Strided
+from hsparafac.kernels.constraints.parametric import Parameter, ParametricFactor
 from hsparafac.kernels.detector import models
 from hsparafac.kernels.detector.noise import Noise, Weights
 from hsparafac.kernels.solvers import methods
@@ -114,3 +115,35 @@ def test_a_format(name, monkeypatch, tmp_path):
     (tmp_path / name).write_bytes(b"MINE" + ARRAY.astype("<f8").tobytes())
     cube = hsparafac.open_cube(tmp_path / name)
     assert cube.attrs["source_format"] == "Mine" and np.array_equal(cube, ARRAY)
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianPeak(ParametricFactor):
+    positions: np.ndarray
+
+    name = "gaussian"
+    own = Parameter("centre", 0, 0, 40), Parameter("width", 3, 0.5, 20)
+    candidates = np.array([(centre, 4.0) for centre in range(0, 40, 4)])
+
+    @property
+    def length(self):
+        return len(self.positions)
+
+    def curves(self, own, shared, edges):
+        centres, widths = (own[..., None, None, :, index] for index in range(2))
+        return np.exp(-0.5 * ((self.positions[edges[:-1], None] - centres) / widths) ** 2)
+
+
+@doubtful
+@pytest.mark.parametrize("likelihood", ["gaussian", "poisson"])
+def test_a_parametric_shape(likelihood, tmp_path):
+    rng, shape = np.random.default_rng(0), GaussianPeak(np.arange(40.0))
+    peaks = shape.curves(np.array([[14.0, 3], [21, 5]]), None, shape.edges)[0]
+    counts = rng.poisson(200 * rng.random((300, 2)) ** 2 @ peaks.T)
+    model = hsparafac.pmf(counts, 2, constraints={1: shape}, likelihood=likelihood)
+    model.save(tmp_path / "model.zarr")
+    if likelihood == "gaussian":
+        model = hsparafac.refine(hsparafac.load(tmp_path / "model.zarr"), counts)
+    found = model.factors[1][:, np.argsort(model.factors[1].argmax(axis=0))]
+    np.testing.assert_allclose(found / found.max(axis=0), peaks, atol=0.03)
+    np.testing.assert_allclose(np.diff(np.log(found), 3, axis=0), 0, atol=1e-8)

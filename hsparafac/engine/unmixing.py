@@ -90,11 +90,11 @@ def unmix_parametric_field(job: Job, blocks: Blocks) -> UnmixedField:
     """Solve a job whose components' parameters are known."""
     fitter = ParametricFitter(job, blocks)
     solution = fitter.solution(job.options.rank)
-    totals, noise = fitter.photons.totals, fitter.photons.noise
+    totals = fitter.photons.totals
     assert (curves := solution.parametric) is not None and totals.tally.observed is not None
     pixels = np.array([job.cube.layout.lengths[0] - np.count_nonzero(solution.statistics.empty[0])])
     observed = totals.tally.observed
-    sums = noise.unit * (totals.columns / observed.clip(1) - noise.background) * pixels
+    sums = totals.columns / observed.clip(1) * pixels
     columns = curves.in_columns(solution.outcome.best.factors, range(1, len(job.mode_names)))
     profiles = columns.profiles * (observed > 0)[:, None]
     counts = _fit(job.cube, profiles, sums[None], pixels, columns.background)

@@ -221,9 +221,15 @@ def pixel_modes(schema: ModeSchema, has_references: bool = False) -> dict[str, A
 
 
 def parametric_modes(
-    schema: ModeSchema, mode_constraints: Sequence[ModeConstraint], likelihood: Likelihood
+    schema: ModeSchema,
+    mode_constraints: Sequence[ModeConstraint],
+    likelihood: Likelihood,
+    has_references: bool = False,
 ) -> dict[str, Any]:
-    """The `pixel_modes` for the Poisson fit of a formula, or nothing for any other fit."""
+    """The `rows` for the Poisson fit of a formula, or nothing for any other fit.
+
+    Only references need the spectra as the `wide` mode. Otherwise the data is not transposed.
+    """
     if likelihood.is_least_squares or not any(each.family for each in mode_constraints):
         return {}
     detectors = {each.family.detector_mode for each in mode_constraints if each.family}
@@ -233,8 +239,12 @@ def parametric_modes(
             "An exponential fit needs a mode of pixels or samples, which has no fixed loadings and "
             "only one response. Leave out the fixed loadings, or give one response."
         )
-    modes = pixel_modes(schema)
-    return modes if modes["rows"] in free else {"rows": max(free, key=schema.lengths.__getitem__)}
+    rows = (
+        schema.pixel_mode
+        if schema.pixel_mode in free
+        else max(free, key=schema.lengths.__getitem__)
+    )
+    return pixel_modes(schema, True) if has_references else {"rows": rows}
 
 
 def check_bad_channels(schema: ModeSchema, channels: Sequence[int]) -> None:

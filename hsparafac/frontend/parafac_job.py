@@ -45,7 +45,9 @@ def parafac_job(data: Any, rank: int, options: FitOptions) -> tuple[AxisMapping,
     require_modes(given.schema, 3, "PARAFAC")
     solver_options = make_solver_options(given.schema, rank, options)
     likelihood = likelihood_for(options.likelihood, solver_options.constraints)
-    parametric = parametric_modes(given.schema, solver_options.constraints, likelihood)
+    parametric = parametric_modes(
+        given.schema, solver_options.constraints, likelihood, options.has_references
+    )
     mapping, cube = prepare_cube(
         given,
         options.pretreatment,

@@ -12,7 +12,7 @@ from ..kernels.parametric.bleaching import BleachingCurve
 from ..kernels.parametric.reconvolution import Reconvolution
 from ..schema import ModeSchema
 from .responses import matched_response
-from .time_axis import LIFETIME, ArrivalTimes, follows_pulse, series_times
+from .time_axis import LIFETIME, MIN_BINS, ArrivalTimes, follows_pulse, series_times
 
 _MIN_STEPS = 3
 
@@ -33,20 +33,20 @@ def exponential_family(
             )
         return BleachingCurve(times, background)
     arrivals, response, detector_mode = ArrivalTimes.of(axis, length), None, None
-    edges = arrivals.edges
+    arrivals.check()
+    arrivals = arrivals._replace(period=period or arrivals.period)
+    if arrivals.period is not None and arrivals.period < MIN_BINS * arrivals.bin_width:
+        raise HsparafacError(
+            f"A `period` of {arrivals.period:g} spans only a few bins of {arrivals.bin_width:.3g} "
+            f"{arrivals.unit}. Give the time between two pulses in that unit: 12.5 ns for 80 MHz."
+        )
     if irf is not None:
         response, detector_mode, arrivals = matched_response(irf, schema, mode, arrivals)
-        edges = arrivals.edges
     if not arrivals.is_stated and arrivals.unit != "bins":
         warn(
             f"The axis {dim!r} states no unit, so its bins are taken to be "
             f'{arrivals.bin_width:.3g} ns wide. If that is wrong, give it the attribute "units".'
         )
-    period = period or arrivals.period
-    if period is not None and period < 4 * arrivals.bin_width:
-        raise HsparafacError(
-            f"A `period` of {period:g} spans only a few bins of {arrivals.bin_width:.3g} "
-            f"{arrivals.unit}. Give the time between two pulses in {arrivals.unit}: 12.5 ns for "
-            "80 MHz."
-        )
-    return Reconvolution(edges, period, response, background, arrivals.unit, detector_mode)
+    return Reconvolution(
+        arrivals.edges, arrivals.period, response, background, arrivals.unit, detector_mode
+    )

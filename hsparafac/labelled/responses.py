@@ -90,7 +90,12 @@ def matched_response(
     bin_width = own.bin_width
     while bin_width * _MAX_BIN_RATIO <= times.bin_width * 1.001:
         values, bin_width = np.add.reduceat(values, range(0, values.shape[1], 2), 1), 2 * bin_width
-    cleaned = MeasuredResponse.of(float(own.starts[0]), bin_width, values)
+    first, period = 0, round((times.period or np.inf) / bin_width, 6)
+    if values.shape[1] > 1.1 * period:  # it has several pulses, of which one is kept
+        peak = int(np.argmax(values.sum(axis=0)))
+        first = int(np.clip(peak - period / 4, 0, values.shape[1] - period))
+        values = values[:, first : first + int(period)]
+    cleaned = MeasuredResponse.of(float(own.starts[0]) + first * bin_width, bin_width, values)
     if cleaned is None:
         raise HsparafacError(
             "`irf` has no pulse above its background"
@@ -111,7 +116,7 @@ def _times(response: xr.DataArray, data: ArrivalTimes) -> tuple[ArrivalTimes, Ar
                 f"of {'its' if own.unit == 'bins' else 'the data’s'} bins is unknown. Give both "
                 "their times as a coordinate with units, or give a response with the data's bins."
             )
-        own = data = own if data.unit == "bins" else data
+        own = data = own._replace(period=data.period or own.period) if data.unit == "bins" else data
     elif not own.is_stated and length > 1:  # the unit in which its bins are most like the data's
         factors = np.array([*NANOSECONDS.values(), 1e-9])
         factor = factors[np.argmin(np.abs(np.log(factors * own.bin_width / data.bin_width)))]

@@ -65,14 +65,16 @@ class ArrivalTimes(NamedTuple):
     def is_usable(self) -> bool:
         return len(self.starts) >= MIN_BINS and bool((np.diff(self.starts) > 0).all())
 
-    @property
-    def edges(self) -> Array:
+    def check(self) -> None:
         if not self.is_usable:
             raise HsparafacError(
                 f"Fitting lifetimes needs at least {MIN_BINS} time bins in increasing order, but "
                 f"this axis has {len(self.starts)}, from {self.starts[0]:g} to "
                 f"{self.starts[-1]:g}. Sort it, or fit the decays without a formula."
             )
+
+    @property
+    def edges(self) -> Array:
         return np.r_[self.starts, 2 * self.starts[-1] - self.starts[-2]]
 
     @property

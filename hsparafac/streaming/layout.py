@@ -67,6 +67,12 @@ class Layout:
         """A block as (row, middle, wide); a view wherever its strides allow."""
         return block.transpose(sum(self.axes, ())).reshape(-1, *self.row_shape)
 
+    def rearranged(self, raw: Array, other: Layout) -> Array:
+        """Rows of an `other` layout of the same cube and rows, as this one has them."""
+        axes = [other.axes.index(mode) for mode in self.axes]
+        shaped = raw.reshape(len(raw), *other.lengths[1:]).transpose(axes)
+        return shaped.reshape(len(raw), *self.row_shape)
+
     def rows_of(self, array: Array, rows: Array) -> Array:
         """Some rows of an array that broadcasts to the cube, as (row, middle, wide)."""
         axes = self.axes[0]

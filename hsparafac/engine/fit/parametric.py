@@ -125,8 +125,7 @@ class ParametricFitter:
         fitted = noise.unit * profiles @ sums.totals + background * job.cube.layout.lengths[0]
         curves = replace(
             curves,
-            observed=noise.unit
-            * self._by_detector(structure, photons.totals.columns - noise.background * observed),
+            observed=self._by_detector(structure, photons.totals.columns),
             fitted=self._by_detector(structure, fitted * observed / job.cube.layout.lengths[0]),
         )
         loss, reason = max(sums.deviance, 0.0), TOLERANCE if finished.fit.converged else MAX_ITER

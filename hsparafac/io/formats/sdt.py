@@ -54,8 +54,8 @@ class _Block(NamedTuple):
 
     @property
     def period(self) -> float | None:
-        """The time between two pulses in ns, if a steady rate of them was recorded."""
-        if "StopInfo" not in self.info.dtype.names:
+        """The time between two pulses in ns, if a steady, undivided rate of them was recorded."""
+        if "StopInfo" not in self.info.dtype.names or self.field("syn_fd") > 1:
             return None
         low, high = (float(self.info["StopInfo"][f"{end}_sync_rate"]) for end in ("min", "max"))
         is_steady = _SYNC_RATES[0] < low <= high < min(1.01 * low, _SYNC_RATES[1])

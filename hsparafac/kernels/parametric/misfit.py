@@ -52,16 +52,23 @@ class Misfit(NamedTuple):
 
 def misfit_of(problem: GroupProblem, fit: GroupFit, is_counts: bool) -> Misfit:
     """Measure the residuals. Unless the data `is_counts`, they alone give the noise's level."""
-    groups = problem.groups
-    residuals = (groups.counts - fit.model) * (groups.weights > 0)
-    expected = (np.maximum(fit.model, 0.0) + groups.floor * groups.values) * (groups.weights > 0)
+    groups, model, amounts = problem.groups, fit.model, np.count_nonzero(fit.amounts)
+    is_used = groups.weights > 0
+    if any(known is not None for known in problem.structure.fixed):
+        # Known spectra have errors and checks of their own, so only the curves' shapes are judged.
+        counts, fitted = (
+            (each * is_used).sum(-1, keepdims=True) for each in (groups.counts, model)
+        )
+        model = model * np.divide(counts, fitted, np.ones(fitted.shape), where=fitted > 1)
+        amounts = np.count_nonzero(fitted > 1)
+    residuals = (groups.counts - model) * is_used
+    expected = (np.maximum(model, 0.0) + groups.floor * groups.values) * is_used
     variances = expected / np.where(groups.weights, groups.weights, 1.0)
     shared = np.count_nonzero(problem.unknowns.is_free & (problem.unknowns.precisions == 0))
-    amounts = np.count_nonzero(fit.amounts)
     squares, noise, spread = _chi_square(residuals, variances, int(shared + amounts))
     totals = (
         residuals.sum(axis=(0, 2)),
-        variances.sum(axis=(0, 2)) + (_ACCURACY * fit.model.sum(axis=(0, 2))) ** 2,
+        variances.sum(axis=(0, 2)) + (_ACCURACY * model.sum(axis=(0, 2))) ** 2,
     )
     in_total = problem.rank * (1 + len(problem.structure.family.own)) + 1
     total_squares, total_noise, total_spread = _chi_square(*totals, in_total)

@@ -236,7 +236,7 @@ class MeasuredResponse:
     def remaining(self, times: Array, lifetimes: Array, parameters: Array) -> Array:
         """As for `GaussianResponse`. It is exact for a response that is constant in each part."""
         step, (parts, noise) = self.bin_width / _PARTS, self._shapes
-        parts = parts + (parameters[..., None, 1:] @ noise)[..., 0, :]
+        parts = parts + (parameters[..., : len(parts), None, 1:] @ noise)[..., 0, :]
         parts = parts / parts.sum(axis=-1, keepdims=True)
         zero = np.zeros((*parts.shape[:-1], 1))
         parts = np.concatenate([parts, zero], axis=-1)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from ..algebra import Array
-from .descent import GroupFit, GroupProblem
+from .descent import TOLERANCE, GroupFit, GroupProblem
 from .groups import Groups
 from .misfit import Misfit, misfit_of
 from .unknowns import Estimate, Structure
@@ -118,18 +118,20 @@ def _preferred(problem: GroupProblem, fit: GroupFit) -> GroupFit:
 
 def finish(problem: GroupProblem, fit: GroupFit, is_counts: bool) -> FinishedFit:
     """Drop the optional parameters that the data does not need, converge, and find the errors."""
-    dispersion = misfit_of(problem, fit, is_counts).dispersion
+    misfit = misfit_of(problem, fit, is_counts)
+    # Where the errors are enlarged, the minimum need not be found as precisely.
+    tolerance = min(TOLERANCE * misfit.variance_factor, 1.0)
     for name in problem.structure.optional:
         simpler = GroupProblem(problem.groups, problem.structure.without(name), problem.rank)
         start = simpler.solve(fit.estimate, fit)._replace(iterations=fit.iterations)
         trial = simpler.descend(start, 4 * _TRIAL_STEPS, _ROUGH_TOLERANCE)
         fewer = int(problem.unknowns.is_free.sum() - simpler.unknowns.is_free.sum())
-        if trial.deviance - fit.deviance < dispersion * chdtri(fewer, _FALSE_PARAMETER):
+        if trial.deviance - fit.deviance < misfit.dispersion * chdtri(fewer, _FALSE_PARAMETER):
             problem, fit = simpler, trial
     # Where a group lacks a component, noise can only raise its amount from zero, which biases the
     # rest. Amounts of either sign have no such bias, unless components use them to cancel.
-    fit, signed = problem.descend(fit, MAX_STEPS), replace(problem, nonnegative=False)
-    trial = signed.descend(signed.solve(fit.estimate, fit), 4 * _TRIAL_STEPS)
+    fit, signed = problem.descend(fit, MAX_STEPS, tolerance), replace(problem, nonnegative=False)
+    trial = signed.descend(signed.solve(fit.estimate, fit), 4 * _TRIAL_STEPS, tolerance)
     negative = np.maximum(-trial.amounts, 0).sum(axis=(0, 1))
     if trial.converged and (negative <= _MAX_NEGATIVE * trial.amounts.sum(axis=(0, 1))).all():
         problem, fit = signed, trial._replace(iterations=fit.iterations + trial.iterations)

@@ -50,7 +50,7 @@ class PhotonTotals(Sums):
     dropped
         The number of tasks that had too many values to keep.
     columns
-        The sum of each column's counts.
+        The sum of each column's values, in the data's units.
     first_task
         The sums of a task that was run in the same read.
     """
@@ -69,21 +69,23 @@ class PhotonTotals(Sums):
     first_task: Sums | None = None
 
     def add_counts(self, events: SparseCounts, background: float) -> None:
-        counts, photons = np.nan_to_num(events.counts), photons_per_row(events, background)
-        assert self.tally.observed is not None
-        columns = np.bincount(events.columns, counts, len(self.tally.observed))
-        self.columns = columns if self.columns is None else self.columns + columns
+        counts = events.counts
+        counts = np.nan_to_num(counts) if np.isnan(counts.sum()) else counts
+        is_plain = not background and counts.min(initial=0) >= 0
+        photons = events.sum_by_row(counts) if is_plain else photons_per_row(events, background)
         work = events.lengths + ROW_VALUES
         self.values += len(counts)
         self.work += float(work.sum())
-        self.total += float(counts.sum(dtype=float))
+        self.total += float(photons.sum() if is_plain else counts.sum(dtype=float))
         self.photons += float(photons.sum())
         self.bright_work += float(photons @ work)
-        logs = counts * np.log(np.maximum(counts, background or np.finfo(counts.dtype).tiny))
+        buffer = np.maximum(counts, background or np.finfo(counts.dtype).tiny)
+        logs = np.multiply(np.log(buffer, out=buffer), counts, out=buffer)
         self.saturated += float(logs.sum(dtype=float) - photons.sum())
         if not background:
-            self.negative += int(np.count_nonzero(counts < 0))
-            self.fractional += int(np.count_nonzero(np.abs(counts - np.rint(counts)) > 0.01))
+            self.negative += 0 if is_plain else int(np.count_nonzero(counts < 0))
+            fractions = np.subtract(counts, np.rint(counts, out=buffer), out=buffer)
+            self.fractional += int(np.count_nonzero(np.abs(fractions, out=buffer) > 0.01))
 
 
 def photons_per_row(events: SparseCounts, background: float) -> Any:
@@ -96,8 +98,14 @@ class _PhotonLister:
     preprocessing: Preprocessing
     noise: PoissonNoise
 
-    def events(self, blocks: Iterable[Block], tally: Tally | None = None) -> Iterator[SparseCounts]:
-        preprocessor, noise = Preprocessor(self.preprocessing, tally), self.noise
+    def events(
+        self, blocks: Iterable[Block], totals: PhotonTotals | None = None
+    ) -> Iterator[SparseCounts]:
+        """List the photons of each piece, and add them to any `totals`."""
+        preprocessor, noise = (
+            Preprocessor(self.preprocessing, totals.tally if totals else None),
+            self.noise,
+        )
         buffers = np.empty((2, preprocessor.scratch.size + 1), self.preprocessing.dtype)
         for piece in preprocessor.pieces(blocks):
             values = piece.values
@@ -106,7 +114,13 @@ class _PhotonLister:
                 values += noise.background
                 if piece.missing is not None:
                     np.putmask(values, piece.missing, np.nan)
-            yield SparseCounts.of(piece.rows, values, buffers)
+            events = SparseCounts.of(piece.rows, values, buffers)
+            if totals is not None:
+                totals.add_counts(events, noise.background)
+                PhotonTotals(columns=np.ones(len(values), values.dtype) @ piece.values).add_to(
+                    totals
+                )
+            yield events
 
     def first_read(
         self, bytes_per_row: float, blocks: Iterable[Block], _: None
@@ -118,8 +132,7 @@ class _PhotonLister:
                 bytes_per_row * rows, min(_MAX_SPILLED_BYTES, rows * self.preprocessing.row_size)
             )
 
-        for events in self.events(blocks, totals.tally):
-            totals.add_counts(events, self.noise.background)
+        for events in self.events(blocks, totals):
             rows, size = rows + len(events.rows), size + sum(field.nbytes for field in events[:4])
             totals.dropped |= size > _MAX_SPILLED_BYTES / 2 and too_many()
             parts = [] if totals.dropped else [*parts, events]
@@ -135,13 +148,7 @@ class _PhotonLister:
         self, task: CountsTask, blocks: Iterable[Block], _: None
     ) -> tuple[PhotonTotals, Any]:
         totals = PhotonTotals()
-
-        def counted() -> Iterator[SparseCounts]:
-            for events in self.events(blocks, totals.tally):
-                totals.add_counts(events, self.noise.background)
-                yield events
-
-        totals.first_task, state = task(counted(), None)
+        totals.first_task, state = task(self.events(blocks, totals), None)
         return totals, state
 
 

@@ -126,7 +126,8 @@ class FieldFit:
                 LIFETIME: decays(fitted.schema) if decays else exponential_for(field)
             }
         rotate = keywords.pop("rotate", 0.0)
-        options = FitOptions(**keywords, has_references=request.references is not None)
+        has_spectra = request.references is not None or decays is not None
+        options = FitOptions(**keywords, has_references=has_spectra)
         mapping, job = any_job(fitted, 1, options, rotate)
         mapping = replace(
             mapping,

@@ -207,8 +207,15 @@ def _first_fit(field: Field, register: bool | None) -> tuple[FieldFit, PixelSamp
         field, look.calibration, look.sample.raw, look.layout, field.inside.schema
     )
     fit = FieldFit.of(field, settings, drift._replace(shifts=look.shifts))
-    is_same = fit.register_options is None and fit.job.cube.layout == look.layout
-    return fit, look.sample if is_same else None
+    layout = fit.job.cube.layout
+    has_same_rows = (layout.shape, layout.axes[0]) == (look.layout.shape, look.layout.axes[0])
+    if (
+        fit.register_options is not None
+        or not has_same_rows
+        or {*layout.axes} != {*look.layout.axes}
+    ):
+        return fit, None
+    return fit, look.sample._replace(raw=layout.rearranged(look.sample.raw, look.layout))
 
 
 def _sample_size(field: Field) -> SampleSize | None:

@@ -65,9 +65,10 @@ class ComponentSearch:
         pretreatment = replace(template.pretreatment, dark=dark)
         options = replace(template.options, pretreatment=pretreatment, modes=data.schema.modes)
         mapping, job = any_job(data, 1, options, settings.options.get("rotate", 0.0))
+        sample = pixels.sample._replace(raw=job.cube.layout.arrange(data.array.values))
         findings, naming = Findings(), Naming()
         if self.references:
-            known = known_components(self.references, job, pixels.sample, mapping.schema, raw)
+            known = known_components(self.references, job, sample, mapping.schema, raw)
             job = replace(job, references=known.spectra).at_rank(known.spectra.count)
             findings = known.findings
             naming = known.naming
@@ -77,9 +78,7 @@ class ComponentSearch:
             job, offset_is_known=self.detector.settings.findings.value("photon_counts", False)
         )
         with job.cube.blocks(one_task=True) as blocks:
-            solution = solver_for(job)(
-                job, blocks, request.rank, pixels.sample, with_crosstalk=True
-            )
+            solution = solver_for(job)(job, blocks, request.rank, sample, with_crosstalk=True)
         assert (choice := solution.rank_choice) is not None
         job = job.at_rank(request.rank or choice.suggested)
         recorded = any_settings(mapping, job)
@@ -95,7 +94,9 @@ class ComponentSearch:
         shared = SharedModel(
             self.detector,
             unit_columns(np.nan_to_num(model.factors[mapping.schema.spectral_mode])),
-            np.nan_to_num(channel_means(job, pixels.sample).mean(axis=0)),
+            np.zeros(0)
+            if has_lifetimes(model)
+            else np.nan_to_num(channel_means(job, sample).mean(axis=0)),
             Naming(model.names, model.colours, naming.reference_count),
             crosstalk,
             findings,

@@ -15,6 +15,7 @@ from ...frontend.axis_mapping import pixel_modes
 from ...frontend.data import LabelledData, read_data
 from ...frontend.drift import Shifts
 from ...kernels.algebra import Array
+from ...schema import ModeSchema
 from ...streaming.layout import Layout
 from ...streaming.passes.sample import SAMPLE_SIZE, Extremes, SampleSize, read_sample
 from ...streaming.records import add_all, concatenate_rows, take_rows
@@ -72,7 +73,7 @@ class Pixels(NamedTuple):
     def labelled(self, template: Field) -> tuple[LabelledData, xr.DataArray | None]:
         """The pixels as data with the template's other modes, and their dark signal."""
         cube, schema = template.data
-        layout = Layout.choose(cube.shape, schema.axes, *pixel_modes(schema).values())
+        layout = _pooled_layout(schema)
         modes = {schema.names[mode]: schema.modes[schema.names[mode]] for mode in layout.order[1:]}
         sizes = {dim: schema.sizes[dim] for dims in modes.values() for dim in dims}
         if Acquisition.of(template).lengths.get("time", 0) is None:
@@ -149,8 +150,13 @@ class FieldFits:
 
     def sample(self, files: int, member: Member, field: Field, parts: int) -> Pixels:
         """Sample a field as it is fitted: without its drift, and binned."""
-        cube = self.fit_of(member, field).job.cube
+        fit = self.fit_of(member, field)
+        cube = replace(fit.job.cube, layout=_pooled_layout(fit.mapping.schema))
         with cube.blocks() as blocks:
             return Pixels.of(
                 read_sample(blocks, field.request.seed, size=_share(files * parts))[0], cube
             )
+
+
+def _pooled_layout(schema: ModeSchema) -> Layout:
+    return Layout.choose(tuple(schema.sizes.values()), schema.axes, *pixel_modes(schema).values())
