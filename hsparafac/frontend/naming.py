@@ -70,9 +70,10 @@ class Naming:
 
 
 def _lifetime_name(curves: FittedCurves, component: int, peak: str | None) -> str:
-    """Describe a component as in "2.4 ns" or "525 nm, 2.4 ns"."""
+    """Describe a component as in "2.4 ns" or "525 nm (2.4 ns)"."""
     assert curves.timing is not None
     if curves.is_flat[component]:
         return _BACKGROUND
     lifetime = f"{float(f'{curves.lifetimes[component]:.2g}'):g} {curves.timing.unit}"
-    return ", ".join(filter(None, [peak, "scatter" if curves.is_prompt[component] else lifetime]))
+    decay = "scatter" if curves.is_prompt[component] else lifetime
+    return f"{peak} ({decay})" if peak else decay

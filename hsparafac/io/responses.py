@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ..errors import HsparafacError
@@ -16,6 +17,7 @@ from .signatures import is_text
 from .tables.read import read_table
 from .text import is_count, read_numbers, read_text
 
+_NUMBER = re.compile(r"\s*[-+]?[.,]?[0-9]")
 _UNIT = re.compile(r"(?:[(\[/_]|\bin )\s*(fs|ps|ns|[uµμ]s|s)\b", re.I)
 
 
@@ -26,8 +28,10 @@ def open_response(path: PathLike) -> xr.DataArray:
         return open_cube(path)
     if file.suffix.lower() == ".ptu":
         return ptu.summed_decays(file)
-    if file.suffix.lower() in (".xlsx", ".xlsm"):
-        table = read_table(file).reset_index()
+    has_header = file.suffix.lower() in (".csv", ".tsv") and not _NUMBER.match(read_text(file))
+    if has_header or file.suffix.lower() in (".xlsx", ".xlsm"):
+        table = read_table(file)
+        table = table.reset_index(drop=isinstance(table.index, pd.RangeIndex))
         return _labelled(table.select_dtypes("number").to_numpy(float), " ".join(map(str, table)))
     return _from_text(file) if is_text(file) else open_cube(path)
 
@@ -46,11 +50,11 @@ def _from_text(path: Path) -> xr.DataArray:
 
 
 def _labelled(table: np.ndarray, header: str) -> xr.DataArray:
-    coords = {}
-    if table.shape[1] > 1 and is_count(table[:, 0]):
-        table = table[:, 1:]
-    if table.shape[1] > 1 and (np.diff(table[:, 0]) > 0).all():
+    """Columns that rise throughout are times, or only count the lines."""
+    is_axis, coords = (np.diff(table, axis=0) > 0).all(axis=0), {}
+    if is_axis.all():
+        raise HsparafacError("The table in `irf` has no column of counts. Export it with them.")
+    if axes := [column for column in table.T[is_axis] if not is_count(column)]:
         unit = _UNIT.search(header)
-        attrs = {"units": unit[1].lower()} if unit else {}
-        coords["lifetime"], table = ("lifetime", table[:, 0], attrs), table[:, 1:]
-    return xr.DataArray(table, coords, ("lifetime", "channel"))
+        coords["lifetime"] = "lifetime", axes[0], {"units": unit[1].lower()} if unit else {}
+    return xr.DataArray(table[:, ~is_axis], coords, ("lifetime", "channel"))

@@ -21,6 +21,8 @@ _ONE_RESPONSE = (str, os.PathLike, xr.DataArray)
 # A response's bins are merged while they are this many times narrower than the data's. One whose
 # bins are that many times wider is refused.
 _MAX_BIN_RATIO = 4
+# The middle half of a response's light lies within this share of the data's window.
+_MAX_SPREAD = 0.2
 
 
 class MatchedResponse(NamedTuple):
@@ -96,13 +98,19 @@ def matched_response(
         first = int(np.clip(peak - period / 4, 0, values.shape[1] - period))
         values = values[:, first : first + int(period)]
     cleaned = MeasuredResponse.of(float(own.starts[0]) + first * bin_width, bin_width, values)
-    if cleaned is None:
+    if cleaned is None or _is_broad(cleaned, float(np.ptp(times.edges))):
         raise HsparafacError(
-            "`irf` has no pulse above its background"
+            "`irf` has no short pulse above its background"
             f"{' in some of its detectors' * (len(values) > 1)}. Check that it is the instrument "
             "response, or leave it out so that one is fitted."
         )
     return MatchedResponse(cleaned, detector_mode, times)
+
+
+def _is_broad(response: MeasuredResponse, window: float) -> bool:
+    shares = response.light.cumsum(axis=1) / response.light.sum(axis=1, keepdims=True)
+    middle_bins = np.count_nonzero((shares > 0.25) & (shares < 0.75), axis=1).max()
+    return bool(middle_bins * response.bin_width > _MAX_SPREAD * window)
 
 
 def _times(response: xr.DataArray, data: ArrivalTimes) -> tuple[ArrivalTimes, ArrivalTimes]:

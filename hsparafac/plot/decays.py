@@ -23,6 +23,8 @@ from .thinning import binned
 # Without the scale's dark ends, which would look like dim pixels.
 _COLOURS = ListedColormap(colormaps["turbo"](np.linspace(0.08, 0.92, 256)))
 _INK = "0.15"
+# In a curve of mean lifetimes, levels with less than this share of the highest counts are hidden.
+_DIM_SHARE = 0.05
 
 
 def lifetimes(
@@ -122,7 +124,8 @@ def lifetime_scale(limits: tuple[float, float]) -> ScalarMappable:
 def _draw_image(ax: Any, model: Model, result: xr.Dataset) -> None:
     label = f"mean lifetime ({result['lifetime'].attrs['units']})"
     if not style.is_image(result["counts"]):
-        style.draw_curve(ax, binned(result["mean_lifetime"]), _INK)
+        is_bright = result["counts"] > _DIM_SHARE * result["counts"].max()
+        style.draw_curve(ax, binned(result["mean_lifetime"].where(is_bright)), _INK)
         ax.set_ylabel(label)
         return
     plane = style.as_plane(binned(signal_maps(model)))

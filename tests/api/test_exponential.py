@@ -161,6 +161,9 @@ RESPONSE_FORMS = {
     "decimal commas": lambda: _text(
         "irf.csv", (f"{t:.4f};{v}".replace(".", ",") for t, v in PAIRS)
     ),
+    "counts first": lambda: _text("irf.txt", ["counts t/ns", *(f"{v} {t:.4f}" for t, v in PAIRS)]),
+    "one column with a heading": lambda: _text("irf.csv", ["counts", *map(str, RESPONSE.values)]),
+    "one bare column": lambda: _text("irf.csv", map(str, RESPONSE.values)),
     "workbook": _workbook,
     "sdt": lambda: microscope_writers.sdt("irf.sdt", [RESPONSE.values[None, None].astype("u2")]),
     "ptu": _ptu,
@@ -190,7 +193,8 @@ def test_a_response_may_be_a_point_measurement(tmp_path, monkeypatch):
         (replace(INSTRUMENT, bins=32, closed=(0, 0)).response(), "far coarser"),
         (RESPONSE.drop_isel(lifetime=[30, 31]), "even steps"),
         (RESPONSE.where(RESPONSE.max() > RESPONSE), "NaN"),
-        (np.full(256, 7), "no pulse"),
+        (np.full(256, 7), "no short pulse"),
+        (TIMES, "no short pulse"),
         (RESPONSES, "3 detectors, but the data has 1"),
         ({"a": 1}, "file or an array"),
         ("absent.sdt", "absent.sdt"),

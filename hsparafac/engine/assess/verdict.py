@@ -160,7 +160,7 @@ def _disqualifications(rank: RankEvidence) -> list[str]:
         faults.append("one of them only repeats or mixes the spectra of the others")
     elif rank.has_split_peak and not rank.is_noise:
         faults.append(
-            "two have similar spectra and bleach alike, as one dye with a shifting peak would"
+            "two have similar spectra and decay alike, as one dye with a shifting peak would"
         )
     return faults
 

@@ -58,7 +58,7 @@ def drift_or_movement(job: Job, solution: Solution) -> Iterator[Diagnostic]:
         yield Diagnostic(
             "movement",
             "The spectra fit, but the maps change their shape from one time step to the next. "
-            "Either the sample moves, or a dye bleaches at different rates in different places.",
+            "Either the sample moves, or a dye decays at different rates in different places.",
             [
                 "correct any drift with `register=True`",
                 "fit fewer time steps",
@@ -99,7 +99,7 @@ def shared_spectrum(
         yield Diagnostic(
             "shared_spectrum",
             f"{{components}} have the same spectrum (cosine {cosine:.3f}), so they are probably "
-            "one dye. Either the sample has moved, or the dye bleaches at two rates.",
+            "one dye. Either the sample has moved, or the dye decays at two rates.",
             ["correct any drift with `register=True`", "lower `rank`"],
             pair.tolist(),
         )

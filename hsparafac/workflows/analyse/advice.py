@@ -10,6 +10,7 @@ import xarray as xr
 from ...errors import CodedWarning
 from ...frontend.data import is_unnamed
 from ...frontend.image_axes import likely_plane
+from ...labelled.time_axis import LIFETIME, follows_pulse
 from ...schema import FIELD_NAMES, ModeSchema
 
 _MAX_VALUES, _LONG_CURVE, _SCATTER_WIDTH_NM = 2**23, 200, 12.0
@@ -20,6 +21,8 @@ def advice(cube: xr.DataArray, schema: ModeSchema) -> list[CodedWarning]:
 
     Values are examined only in small arrays that are no images.
     """
+    if texts := list(_unnamed_lifetime(cube)):
+        return [CodedWarning.of("unnamed_lifetime", text) for text in texts]
     if "pixel" in schema.modes:
         return [CodedWarning.of("several_fields", text) for text in _several_fields(schema)]
     is_small = cube.size <= _MAX_VALUES
@@ -41,6 +44,16 @@ def _several_fields(schema: ModeSchema) -> Iterator[str]:
                 f"Each {dim} shows another field of view, but this model gives them all the same "
                 "map. Leave out `modes`, so that the fields are merged into the pixels, or "
                 "analyse them with `batch()`."
+            )
+
+
+def _unnamed_lifetime(cube: xr.DataArray) -> Iterator[str]:
+    for dim in () if LIFETIME in cube.dims else cube.dims:
+        if follows_pulse(dim, cube[dim].attrs):
+            names = ",".join(LIFETIME if other == dim else str(other) for other in cube.dims)
+            yield (
+                f"The axis {dim!r} is in {cube[dim].attrs['units']}, but its decays were fitted "
+                f'without a formula. To get lifetimes, name it {LIFETIME!r}: `dims="{names}"`.'
             )
 
 

@@ -16,6 +16,7 @@ from ...frontend.tables import from_table
 from ...io.as_cube import as_cube
 from ...io.open import OpeningKeywords, open_cube
 from ...io.tables.read import is_table, read_table
+from ...labelled.time_axis import LIFETIME, follows_pulse
 from ...schema import SPATIAL_NAMES, Modes
 from ..findings import Findings, estimated
 
@@ -78,10 +79,12 @@ def open_data(
             xr.DataArray(), [os.fspath(item) for item in listed], dict(opening), Findings()
         )
         opened = opened._replace(cube=_opened(opened))
+    if has_pulses and modes is None:
+        opened = _with_lifetime_axis(opened)
     if modes is not None or not (names := _guess_dims(opened.cube, is_image or has_pulses)):
         return opened
     if has_pulses and is_unnamed(opened.cube):  # the time bins outnumber any channels
-        names = [{"wavelength": "lifetime", "time": "wavelength"}.get(name, name) for name in names]
+        names = [{"wavelength": LIFETIME, "time": "wavelength"}.get(name, name) for name in names]
     sizes = ", ".join(f"{dim} {size}" for dim, size in zip(names, opened.cube.shape, strict=True))
     evidence = (
         "These names were guessed from the axes' lengths and names. If they are wrong, give `dims`."
@@ -95,6 +98,13 @@ def open_data(
     opened.opening["dims"] = ",".join(names)
     renamed = opened.cube.rename(dict(zip(opened.cube.dims, names, strict=True)))
     return opened._replace(cube=_opened(opened) if opened.paths else renamed)
+
+
+def _with_lifetime_axis(opened: OpenedData) -> OpenedData:
+    """Name an axis in ns or ps "lifetime", unless there is one."""
+    cube = opened.cube
+    dims = [dim for dim in cube.dims if follows_pulse(dim, cube[dim].attrs)]
+    return opened._replace(cube=cube.rename({dims[0]: LIFETIME})) if len(dims) == 1 else opened
 
 
 def _opened(opened: OpenedData) -> xr.DataArray:

@@ -13,6 +13,7 @@ import ptufile
 import pytest
 import tifffile
 import xarray as xr
+from distributed import Client
 
 import hsparafac
 from benchmarks.decays import Instrument, emission, mean_lifetime, photon_maps, random_case
@@ -150,7 +151,7 @@ def test_a_reference_gets_its_lifetime_and_a_further_dye_is_found():
     spectra = emission(8, 2)
     cube = INSTRUMENT.image(LIFETIMES, MAPS, spectra=spectra)
     model = hsparafac.analyse(cube, irf=RESPONSE, references={"GFP": spectra[:, 0]}).model
-    assert model.names == ["GFP", "623 nm, 2.9 ns"]
+    assert model.names == ["GFP", "623 nm (2.9 ns)"]
     assert_right(model)
 
 
@@ -168,7 +169,7 @@ def test_a_streak_image_has_a_mean_lifetime_for_each_wavelength():
 @doubtful
 def test_options_that_do_not_suit_are_refused_and_free_decays_remain_possible():
     with pytest.raises(HsparafacError, match="dimension named 'lifetime'"):
-        hsparafac.analyse(IMAGE.rename(lifetime="wavelength"), irf=RESPONSE)
+        hsparafac.analyse(IMAGE.drop_vars("lifetime").rename(lifetime="wavelength"), irf=RESPONSE)
     with pytest.raises(HsparafacError, match="without a formula"):
         hsparafac.analyse(IMAGE, irf=RESPONSE, likelihood="gaussian")
     result = hsparafac.analyse(IMAGE, likelihood="gaussian")
@@ -215,6 +216,24 @@ def test_a_time_axis_in_nanoseconds_is_not_called_bleaching():
     hsparafac.report(hsparafac.parafac(cube, 2, constraints="nonnegative"), "report.html")
     page = Path("report.html").read_text("utf-8")
     assert "Decay rate" in page and "Bleaching" not in page
+
+
+@doubtful
+def test_an_axis_in_nanoseconds_is_taken_with_a_response_and_pointed_out_without():
+    image = IMAGE.rename(lifetime="time")
+    assert_right(hsparafac.analyse(image, irf=RESPONSE).model)
+    assert "y,x,lifetime" in hsparafac.analyse(image).advice[0]
+
+
+@pytest.mark.slow
+def test_a_cluster_gives_the_same_lifetimes():
+    series = frames([0.3] * 3, spectra=emission(3, 2))
+    hsparafac.convert(series, path := Path("series.zarr").absolute())
+    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None):
+        found = diagnostics.lifetimes(hsparafac.analyse(path, irf=RESPONSE).model).compute()
+        assert not hsparafac.batch({"a": path, "b": series}, irf=RESPONSE).warnings
+    np.testing.assert_allclose(found["lifetime"], LIFETIMES, rtol=0.03)
+    assert np.median(np.abs(found["mean_lifetime"] / mean_lifetime(LIFETIMES, MAPS) - 1)) < 0.04
 
 
 def write_ptu(path, series):
