@@ -299,8 +299,10 @@ def photon_file(run: Run) -> Path:
 def lifetime_ptu(run: Run) -> str:
     path, response = photon_file(run), Instrument(bins=1024).response()
     cube = hsparafac.open_cube(path)
-    read = timed(lambda: cube.data.map_blocks(lambda block: block[:1, :1, :1, :1]).compute())[0]
-    seconds, result = timed(partial(hsparafac.analyse, path, irf=response))
+    analyse = partial(hsparafac.analyse, path, irf=response)
+    corners = cube.data.map_blocks(lambda block: block[:1, :1, :1, :1].copy())
+    result, times = timed(analyse)[1], side_by_side(run.rounds, read=corners.compute, ours=analyse)
+    read, seconds = times.values()
     (peak,) = in_child(_saved, path, response, run.work / "results")
     at_most("The peak in MB", peak, 800)
     return (

@@ -20,7 +20,7 @@ from ...streaming.passes.likelihood import DeviancePass, DevianceSums, PhotonSwe
 from ...streaming.passes.residual_sums import RowModel
 from ...streaming.runtime.tasks import PartitionState
 from ..cost import check_core_memory
-from ..fit.photons import counted_photons, fit_photons, on_sample
+from ..fit.photons import check_counts, counted_photons, fit_photons, on_sample, uncounted_photons
 from ..job import Cube, Job, Solution, StartingModel
 from .base import Likelihood, LikelihoodPasses
 
@@ -30,7 +30,9 @@ _REFIT = StoppingRule(1e-7, 300)
 class PoissonPasses(LikelihoodPasses):
     def __init__(self, cube: Cube, blocks: Blocks) -> None:
         super().__init__(cube, blocks)
-        self.photons = counted_photons(cube, blocks)
+        # A parametric model is applied in one pass, for which listing the photons does not pay.
+        is_parametric = cube.is_open is not None
+        self.photons = (uncounted_photons if is_parametric else counted_photons)(cube, blocks)
 
     def fit_from(self, job: Job, factors: Factors) -> Solution:
         init = [np.zeros((0, job.options.rank)), *factors]
@@ -42,7 +44,9 @@ class PoissonPasses(LikelihoodPasses):
 
     def solve_pixels(self, start: StartingModel) -> PartitionState:
         task = PhotonSweep(start.profiles, self.photons.noise, background=self._background(start))
-        return self.photons.visit("Transform", task)[1]
+        state = self.photons.visit("Transform", task)[1]
+        check_counts(self.cube, self.photons.totals.negative)
+        return state
 
     def residual_sums(
         self, start: StartingModel, with_equations: bool = False

@@ -229,9 +229,11 @@ def test_an_axis_in_nanoseconds_is_taken_with_a_response_and_pointed_out_without
 def test_a_cluster_gives_the_same_lifetimes():
     series = frames([0.3] * 3, spectra=emission(3, 2))
     hsparafac.convert(series, path := Path("series.zarr").absolute())
-    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None):
+    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None, host="127.0.0.1"):
         found = diagnostics.lifetimes(hsparafac.analyse(path, irf=RESPONSE).model).compute()
-        assert not hsparafac.batch({"a": path, "b": series}, irf=RESPONSE).warnings
+        assert not hsparafac.batch(
+            {"a": path, "b": frames([0.2] * 3, spectra=emission(3, 2))[:, ::-1]}, irf=RESPONSE
+        ).warnings
     np.testing.assert_allclose(found["lifetime"], LIFETIMES, rtol=0.03)
     assert np.median(np.abs(found["mean_lifetime"] / mean_lifetime(LIFETIMES, MAPS) - 1)) < 0.04
 
