@@ -7,7 +7,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -17,16 +17,12 @@ from .aliases import PerComponent
 from .engine.likelihoods import GAUSSIAN, LIKELIHOODS, Likelihood
 from .errors import HsparafacError, codes_for, require
 from .io.stores import results
-from .io.stores.curves import pack_curves, unpack_curves
 from .kernels.algebra import Array, Factors
-from .kernels.constraints.parametric import ParametricFactor
-from .kernels.constraints.per_mode import UNCONSTRAINED, ModeConstraint
-from .kernels.parametric import bleaching  # noqa: F401, so that a stored model finds this shape
-from .kernels.parametric.fitted import FittedCurves
 from .labelled.colours import as_hex, emission_colours
 from .labelled.names import checked_names, emission_peaks, with_changes
 from .labelled.normalisation import count_multipliers, shifted_signal, signal_units
 from .labelled.registered import describe_drift, recorded_shifts
+from .model_state import ModelState, pack_state, unpack_state
 from .pretreatment import Pretreatment
 from .schema import ByMode, Mode, ModeSchema
 from .streaming.lazy.rows import LazyRows
@@ -36,55 +32,6 @@ if TYPE_CHECKING:
     from tensorly.cp_tensor import CPTensor
 
 _ARBITRARY_UNITS = "a.u."
-
-
-class LocalSolution(NamedTuple):
-    """Another local solution, and how many starts reached it."""
-
-    factors: Factors
-    loss: float
-    starts: int
-
-
-@dataclass(frozen=True, eq=False)
-class ModelState:
-    """What a model keeps for the package's own use. Lists are in the model's mode order.
-
-    Attributes
-    ----------
-    scales
-        Each level's Poisson multiplier.
-    margins
-        A shifted model's profiles before and after the window.
-    names, colours
-        Empty unless they were chosen.
-    reference_count
-        How many of the first components have the spectra of references.
-    crosstalk
-        As `Analysis.crosstalk`. It is not stored.
-    parametric
-        The exact curves and the parameters of a parametric Poisson fit.
-    """
-
-    schema: ModeSchema
-    constraints: list[ModeConstraint] = field(default_factory=list)
-    scales: list[Array] | None = None
-    errors: Factors | None = None
-    shifts: Array | None = None
-    margins: Array | None = None
-    rivals: list[LocalSolution] = field(default_factory=list)
-    warning_codes: tuple[str, ...] = ()
-    names: tuple[str, ...] = ()
-    colours: tuple[str, ...] = ()
-    reference_count: int = 0
-    crosstalk: Array | None = None
-    parametric: FittedCurves | None = None
-
-    @property
-    def final_constraints(self) -> list[ModeConstraint]:
-        return [constraint.released() for constraint in self.constraints] or [UNCONSTRAINED] * len(
-            self.schema.modes
-        )
 
 
 class _FactorsField:
@@ -152,6 +99,8 @@ class Model(Summarised):
     ``photons``, ``nonzero``, ``fractional``
         With the Poisson likelihood: the number of photons, and of the values that are not zero and
         that are not whole numbers.
+    ``sampled_photons``
+        With a fit of lifetimes: the photons from which those were found.
     ``q_robust``, ``outliers``, ``scale``
         With `robust`: Huber's loss, the number of values beyond its limit, and the noise level.
     ``iterations``, ``reads``, ``starts_agreeing``
@@ -369,10 +318,7 @@ class Model(Summarised):
         state, schema = self._state, self._state.schema
         packer = results.Packer("model", schema, self.pretreatment, state.scales)
         packer.per_mode("loadings", lazy_factors(self))
-        packer.per_mode("standard_error", state.errors)
-        packer.per_mode("fixed", [constraint.fixed for constraint in state.constraints])
-        for index, rival in enumerate(state.rivals, start=1):
-            packer.per_mode(f"solution{index}", rival.factors)
+        meta = {name: getattr(self, name) for name in _JSON_FIELDS} | pack_state(packer, state)
         packer.add("history", ["iteration"], self.history)
         packer.add("start_losses", ["start"], self.start_losses)
         if self.shifts is not None:
@@ -383,19 +329,7 @@ class Model(Summarised):
                 _ARBITRARY_UNITS
             )
         packer.coords["component"] = xr.Variable("component", np.arange(self.rank))
-        meta = {name: getattr(self, name) for name in _JSON_FIELDS}
-        meta["rules"] = [
-            [constraint.nonnegative, constraint.shape, constraint.iterations]
-            for constraint in state.constraints
-        ]
-        if any(families := [each.family and each.family.to_record() for each in state.constraints]):
-            meta["families"] = families
-        if state.parametric is not None:
-            meta["parametric"] = pack_curves(packer, state.parametric)
-        meta["warning_codes"] = self.warning_codes
-        meta |= {name: getattr(state, name) for name in _APPEARANCE if getattr(state, name)}
-        meta["solutions"] = [[rival.loss, rival.starts] for rival in state.rivals]
-        return packer.dataset(meta)
+        return packer.dataset(meta | {"warning_codes": self.warning_codes})
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the model as a zarr store, which `load` and `xarray.open_zarr` open.
@@ -547,45 +481,15 @@ def signal_maps(model: Model) -> xr.DataArray:
 def unpack_model(saved: results.Saved) -> Model:
     """The inverse of `Model.to_dataset`."""
     unpacker, dataset = results.Unpacker(saved), saved.dataset
-    factors, fixed, meta = (
-        unpacker.per_mode("loadings"),
-        unpacker.per_mode_or_none("fixed"),
-        unpacker.meta,
-    )
-    mode_constraints = [
-        ModeConstraint(nonnegative, shape, fixed[index], None, iterations)
-        for index, (nonnegative, shape, iterations) in enumerate(meta["rules"])
-    ]
-    for index, record in enumerate(meta.get("families", ())):
-        family = record and ParametricFactor.from_record(record)
-        mode_constraints[index] = replace(mode_constraints[index], family=family)
-    others = enumerate(meta["solutions"], 1)
-    rivals = [
-        LocalSolution(unpacker.per_mode(f"solution{number}"), *pair) for number, pair in others
-    ]
-    errors = unpacker.per_mode("standard_error") if unpacker.has("standard_error") else None
-    state = ModelState(unpacker.schema, mode_constraints, unpacker.scales, errors, rivals=rivals)
-    state = replace(
-        state,
-        warning_codes=tuple(meta.get("warning_codes", ())),
-        names=tuple(checked_names(meta.get("names", ()))),
-        colours=tuple(map(as_hex, meta.get("colours", ()))),
-        reference_count=meta.get("reference_count", 0),
-        parametric=unpack_curves(dataset, meta["parametric"]) if "parametric" in meta else None,
-    )
-    if "margins" in dataset:
-        shifts = unpacker.rows("shifts", -1)
-        state = replace(state, shifts=shifts, margins=dataset["margins"].values)
     return Model(
-        factors=factors,
+        factors=unpacker.per_mode("loadings"),
         history=dataset["history"].values,
         start_losses=dataset["start_losses"].values,
         pretreatment=unpacker.pretreatment,
-        _state=state,
-        **{name: meta[name] for name in _JSON_FIELDS},
+        _state=unpack_state(unpacker, dataset),
+        **{name: unpacker.meta[name] for name in _JSON_FIELDS},
     )
 
 
-_APPEARANCE = ("names", "colours", "reference_count")
 _TITLES = {"pmf": "PMF", "shifted": "Shifted factor"}
 _JSON_FIELDS = ("loss", "explained", "converged", "stop_reason", "settings", "stats", "warnings")

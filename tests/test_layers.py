@@ -18,7 +18,7 @@ LAYERS = [
     {"aliases", "schema", "pretreatment"},
     {"io"},
     {"labelled"},
-    {"model", "compression", "constraints"},
+    {"model", "model_state", "compression", "constraints"},
     {"frontend"},
     {"api"},
     {"diagnostics", "plot"},

@@ -16,7 +16,8 @@ from ..io.readers.simulated import Detector, cell_maps, drift_path, dye_decays, 
 from ..kernels.algebra import Array
 from ..kernels.constraints.per_mode import ModeConstraint
 from ..kernels.constraints.scale_sign_order import standardise
-from ..model import Model, ModelState
+from ..model import Model
+from ..model_state import ModelState
 from ..pretreatment import EMCCDNoise, Pretreatment
 from ..schema import ModeSchema
 from ..streaming.layout import BLOCK_BYTES, merge_chunks

@@ -107,10 +107,9 @@ def lifetimes(model: Model) -> xr.Dataset:
     variables: dict[str, Any] = {
         name: ("component", each, unit) for name, each in by_component.items()
     }
-    pairs = list(zip(MEAN_NAMES, means.weights(), strict=True))
-    for share, (_, (_, weights)) in zip(("amplitude_share", "intensity_share"), pairs, strict=True):
-        variables[share] = "component", totals * weights / (totals @ weights or np.nan)
-    for name, pair in pairs:
+    for name, shares in zip(("amplitude", "intensity"), means.shares(totals), strict=True):
+        variables[f"{name}_share"] = "component", shares
+    for name, pair in zip(MEAN_NAMES, means.weights(), strict=True):
         above, below = ((counts * each).sum("component", skipna=False) for each in pair)
         variables[name] = (above / below.where(below > 0)).assign_attrs(unit)
     variables["counts"] = counts.sum("component", skipna=False)

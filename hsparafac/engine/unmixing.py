@@ -97,7 +97,14 @@ def unmix_parametric_field(job: Job, blocks: Blocks) -> UnmixedField:
     sums = totals.columns / observed.clip(1) * pixels
     columns = curves.in_columns(solution.outcome.best.factors, range(1, len(job.mode_names)))
     profiles = columns.profiles * (observed > 0)[:, None]
-    counts = _fit(job.cube, profiles, sums[None], pixels, columns.background)
+    # The field's own background and shift were fitted too. A shift changes a curve by its slope.
+    modes, lengths = range(1, len(job.mode_names)), job.cube.layout.lengths[1:]
+    slopes, decays = np.zeros(curves.fitted.shape), curves.fitted[:, curves.is_open]
+    if decays.sum(axis=0).argmax():  # without a rise there is no shift
+        slopes[:, curves.is_open] = np.gradient(decays, axis=1)
+    shift = np.broadcast_to(curves.spread(slopes, modes), lengths).ravel()
+    nuisance = np.column_stack([columns.is_open, shift])
+    counts = _fit(job.cube, profiles, sums[None], pixels, columns.background, nuisance)
     return UnmixedField(solution, counts, int(pixels[0]), curves.misfit.dispersion, None)
 
 
@@ -129,7 +136,12 @@ def unmix_regions(
 
 
 def _fit(
-    cube: Cube, profiles: Array, totals: Array, pixels: Array, background: Array | None = None
+    cube: Cube,
+    profiles: Array,
+    totals: Array,
+    pixels: Array,
+    background: Array | None = None,
+    nuisance: Array | None = None,
 ) -> RegionFit:
     loss, noise = replace(cube.noise.loss(), cutoff=None), cube.noise
     if background is not None and isinstance(noise, PoissonNoise):
@@ -137,4 +149,4 @@ def _fit(
         dark = noise.unit * noise.background + background[profiles.any(axis=1)].mean()
         loss = replace(loss, floor=noise.unit * (dark + noise.unit / pixels.max(initial=1) / 20))
         totals = totals - np.outer(pixels, background)
-    return fit_regions(totals, pixels, profiles, loss, noise.has_known_level)
+    return fit_regions(totals, pixels, profiles, loss, noise.has_known_level, nuisance)

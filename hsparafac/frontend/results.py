@@ -18,7 +18,8 @@ from ..kernels.algebra.products import count_parameters, unscale_levels, zero_le
 from ..kernels.constraints.per_mode import ModeConstraint
 from ..kernels.constraints.scale_sign_order import standardise
 from ..kernels.solvers.stopping import SolverRun
-from ..model import LocalSolution, Model, ModelState
+from ..model import Model
+from ..model_state import LocalSolution, ModelState
 from ..streaming.lazy.rows import MemoryBudget, map_rows
 from ..streaming.runtime.resources import loops_in_use
 from .axis_mapping import AxisMapping

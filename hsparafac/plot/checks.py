@@ -170,7 +170,7 @@ def scan(result: RankScan, *, axes: style.Panels = None) -> Figure:
             ax.axvspan(span[0] - 0.3, span[-1] + 0.3, color="0.95", label="plausible")
         ax.axvspan(result.suggested - 0.3, result.suggested + 0.3, color="0.85", label="suggested")
         if values.isna().all():
-            ax.text(0.5, 0.5, "none for\ntwo-way data", ha="center", transform=ax.transAxes)
+            ax.text(0.5, 0.5, "none for\nthis model", ha="center", transform=ax.transAxes)
         if threshold is not None:
             ax.axhline(threshold, color="0.4", linestyle=":", label="threshold")
         ax.plot(table.index, values, "o-", color=INK)

@@ -39,7 +39,7 @@ def choose_parametric_rank(search: ParametricSearch, asked: int | None) -> RankC
     evidence = [
         RankEvidence(
             rank=each,
-            gain=gain / search.noise_gain(each),
+            gain=limits.CLEAR_GAIN * gain / search.noise_gain(each),  # so that is_noise agrees
             explained=1 - search.fit_at(each).deviance / search.flat_deviance(),
         )
         for each, gain in gains.items()
@@ -48,7 +48,7 @@ def choose_parametric_rank(search: ParametricSearch, asked: int | None) -> RankC
 
 
 def _reasons(evidence: list[RankEvidence], best: int, plausible: range) -> tuple[str, str]:
-    gains = {measures.rank: measures.gain for measures in evidence}
+    gains = {measures.rank: measures.gain / limits.CLEAR_GAIN for measures in evidence}
     reason, doubt = f"The decays need {counted(best, 'lifetime')}.", ""
     if best > evidence[0].rank:
         reason += f" The last improves the fit {rounded(gains[best])} times as much as noise could."

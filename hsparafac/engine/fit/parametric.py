@@ -122,12 +122,15 @@ class ParametricFitter:
         maps, statistics, stats = photon_statistics(job, photons, state, summary)
         observed, structure = photons.totals.tally.observed, self.search.structure
         assert observed is not None and photons.totals.columns is not None
-        fitted = noise.unit * profiles @ sums.totals + background * job.cube.layout.lengths[0]
+        pixels = job.cube.layout.lengths[0] - np.count_nonzero(statistics.empty[0])
+        mean_pixel = noise.unit * profiles @ sums.totals / pixels + background
         curves = replace(
             curves,
             observed=self._by_detector(structure, photons.totals.columns),
-            fitted=self._by_detector(structure, fitted * observed / job.cube.layout.lengths[0]),
+            fitted=self._by_detector(structure, mean_pixel * observed),
         )
+        groups = self.search.groups
+        stats["sampled_photons"] = groups.unit * float(np.vdot(groups.counts, groups.weights))
         loss, reason = max(sums.deviance, 0.0), TOLERANCE if finished.fit.converged else MAX_ITER
         run = SolverRun([maps.root, *factors[1:]], loss, reason, [loss])
         outcome = MultiStartResult([(run, 1)], [loss], {"sample": finished.fit.iterations})
@@ -135,15 +138,16 @@ class ParametricFitter:
         solution = Solution(
             outcome, statistics, loss, stats, reads=reads, maps={run: maps}, parametric=curves
         )
-        if with_crosstalk:
-            counts = self._sample.raw[self._sample.is_uniform] - job.cube.preprocessing.offset
-            counts = np.nansum(counts, axis=(1, 2), dtype=float).clip(0)
-            typical, rng = (
-                counts @ counts / (counts.sum() or 1.0),
-                random_generator(job.options.seed, 13),
-            )
-            solution.crosstalk = noise_crosstalk(profiles, noise.loss(), typical, 1.0, rng)
+        solution.crosstalk = self._crosstalk(profiles) if with_crosstalk else None
         return solution
+
+    def _crosstalk(self, profiles: Array) -> Array:
+        job, sample = self.job, self._sample
+        values = sample.raw[sample.is_uniform] - job.cube.preprocessing.offset
+        counts = np.nansum(values, axis=(1, 2), dtype=float).clip(0)
+        typical = counts @ counts / (counts.sum() or 1.0)
+        rng = random_generator(job.options.seed, 13)
+        return noise_crosstalk(profiles, job.cube.noise.loss(), typical, 1.0, rng)
 
     def _curves(self, finished: FinishedFit, job: Job) -> tuple[FittedCurves, Factors]:
         """The curves, and each mode's loadings with a placeholder for the rows."""

@@ -34,6 +34,10 @@ class MeanLifetimes(NamedTuple):
         photons = self.photons
         return [(photons, photons / self.lifetimes), (photons * self.lifetimes, photons)]
 
+    def shares(self, counts: Array) -> list[Array]:
+        """Each component's share of the amplitude, and of the photons."""
+        return [counts * below / (counts @ below or np.nan) for _, below in self.weights()]
+
     def amplitude_weighted(self, counts: Array) -> Array:
         """The mean of counts whose last axis has the components. NaN without photons."""
         above, below = (counts @ weights for weights in self.weights()[0])

@@ -10,6 +10,7 @@ from scipy.special import log_ndtr, ndtr
 
 from ..algebra import Array
 from ..constraints.parametric import Parameter
+from .background import without_background
 from .window import Window, rise_position
 
 # A measured bin is divided into this many parts of constant height.
@@ -18,8 +19,6 @@ _PARTS = 4
 _SHORT_RESPONSE = 64
 # The noise of a measured response is modelled in at most this many stretches.
 _STRETCHES = 24
-# Light above the background counts from this many standard deviations on, in runs of these lengths.
-_LIGHT_SIGMAS, _RUNS = 4.0, (1, 4, 16)
 # A response with fewer counts is a shape, and no measurement.
 _MIN_PHOTONS = 30
 # The response lies within this many widths of the rise.
@@ -140,7 +139,7 @@ class MeasuredResponse:
             return None
         is_whole = (recorded == np.rint(recorded)).all() and recorded.min() >= 0
         is_counts = bool(is_whole and recorded.sum() >= _MIN_PHOTONS)
-        cleaned = [_without_background(row, is_counts) for row in recorded]
+        cleaned = [without_background(row, is_counts) for row in recorded]
         light, is_lit = map(np.array, zip(*cleaned, strict=True))
         if not (light.sum(axis=1) > 0).all():
             return None
@@ -254,34 +253,6 @@ class MeasuredResponse:
         decayed, rate = np.exp(-within / lifetimes), rate / step
         earlier = np.take_along_axis(excited, index[..., None], -2)
         return later - rate * within + earlier * decayed + rate * lifetimes * (1 - decayed)
-
-
-def _without_background(recorded: Array, is_counts: bool) -> tuple[Array, Array]:
-    """Subtract the constant beneath a response. Also marks the bins that may hold its light."""
-    window, bins = Window.of(recorded - min(recorded.min(), 0)), np.arange(len(recorded))
-    is_open = (bins >= window.first) & (bins < window.stop)
-    # The zeros around a short response are its background, and no closed bins.
-    is_open |= np.count_nonzero(is_open) <= len(bins) / 2
-    level, steps = _lowest_level(recorded[is_open]), np.abs(np.diff(recorded[is_open]))
-    noise = max(level, 0.25) ** 0.5 if is_counts else 1.05 * float(np.median(steps))
-    is_lit = np.zeros(len(bins), bool)
-    for run in (run for run in _RUNS if 2 * run < len(bins)):
-        excess = np.convolve(np.where(is_lit, 0, recorded - level), np.ones(run), "same")
-        is_significant = excess > _LIGHT_SIGMAS * noise * run**0.5 + is_counts
-        is_lit |= np.convolve(is_significant, np.ones(max(run, 3)), "same") > 0
-    # A tail goes on beneath the noise. Cutting it off would lengthen the short lifetimes.
-    peak = int(np.argmax(recorded))
-    visible = int(np.argmin(np.r_[is_lit[peak:], False]))
-    is_lit[peak : peak + 2 * visible] = is_lit[peak]
-    is_lit &= is_open | (recorded > level)
-    return np.where(is_lit, recorded - level, 0.0), is_lit
-
-
-def _lowest_level(values: Array) -> float:
-    """The mean of the eighth of the values that is lowest, and of those that noise allows."""
-    means = np.array([part.mean() for part in np.array_split(values, min(8, len(values)))])
-    lowest = np.array_split(values, len(means))[int(np.argmin(means))]
-    return float(means[means <= means.min() + 4 * lowest.std() / len(lowest) ** 0.5].mean())
 
 
 def _subdivided(light: Array) -> Array:

@@ -33,9 +33,8 @@ from ..findings import GIVEN, Finding, Findings
 from ..references.known import KnownComponents
 from .field import Field
 from .first_look import DriftMeasurement, correct_drift
-from .frames import SUMMED, noise_of_sum, summed_frames
+from .frames import SUMMED, summed_frames
 from .lifetimes import exponential_for
-from .loading import read_once
 from .measuring import RegionMeter
 from .options import Settings
 
@@ -93,10 +92,10 @@ class FieldFit:
         data = field.data if cube is field.data.array else read_data(cube, field.data.schema.modes)
         keywords, pixel_noise = dict(settings.options), settings.pixel_noise
         if sums_frames:
-            data, pretreatment, frames = summed_frames(data, pretreatment)
-            data = data._replace(array=read_once(data.array)) if field.selection is None else data
-            keywords["sigma"] = noise_of_sum(keywords.get("sigma"), frames)
-            pixel_noise = noise_of_sum(pixel_noise, frames)
+            summed = summed_frames(data, pretreatment, loads=field.selection is None)
+            data, pretreatment = summed.data, summed.pretreatment
+            keywords["sigma"] = summed.noise(keywords.get("sigma"))
+            pixel_noise = summed.noise(pixel_noise)
         meter, inside = None, None
         if data.schema.pixel_mode is not None:
             grid = replace(field.grid("`regions`"), crop=corrected.crop)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -19,6 +20,7 @@ from ...pretreatment import EMCCDNoise, Pretreatment
 from ...schema import ModeSchema
 from ...streaming.layout import Layout
 from ..findings import Finding, estimated
+from .loading import read_once
 
 SUMMED = "summed"
 # Frames differ if, beyond the noise, their brightness or their share of late photons varies by
@@ -67,10 +69,19 @@ def _change(counts: Array, expected: Array) -> float:
     return float(np.sqrt(max(excess, 0.0) / max(expected.sum(), 1.0)))
 
 
-def summed_frames(
-    data: LabelledData, pretreatment: Pretreatment
-) -> tuple[LabelledData, Pretreatment, int]:
-    """The sum of the frames, its pretreatment, and their number."""
+class SummedFrames(NamedTuple):
+    """The sum of this many `frames`, and its pretreatment."""
+
+    data: LabelledData
+    pretreatment: Pretreatment
+    frames: int
+
+    def noise(self, of_frame: EMCCDNoise | None) -> EMCCDNoise | None:
+        return of_frame and replace(of_frame, read_noise=of_frame.read_noise * self.frames**0.5)
+
+
+def summed_frames(data: LabelledData, pretreatment: Pretreatment, loads: bool) -> SummedFrames:
+    """With `loads`, a small sum is kept in memory, so that its frames are read only once."""
     (cube, schema), dim = data, frame_dim(data.schema)
     assert dim is not None
     frames, dark = cube.sizes[dim], pretreatment.dark
@@ -79,12 +90,12 @@ def summed_frames(
     summed: xr.DataArray = summed_cube(
         cube, dim, Marks(pretreatment.saturation, pretreatment.missing)
     )
-    data = read_data(summed, {name: dims for name, dims in schema.modes.items() if name != dim})
+    data = read_data(
+        read_once(summed) if loads else summed,
+        {name: dims for name, dims in schema.modes.items() if name != dim},
+    )
     if is_two_way(data.schema):
         data = data._replace(schema=two_modes(data.schema))
     unmarked = replace(pretreatment, saturation=None, missing=None)
-    return data, replace(unmarked, offset=pretreatment.offset * frames, dark=dark), frames
-
-
-def noise_of_sum(noise: EMCCDNoise | None, frames: int) -> EMCCDNoise | None:
-    return noise and replace(noise, read_noise=noise.read_noise * frames**0.5)
+    pretreatment = replace(unmarked, offset=pretreatment.offset * frames, dark=dark)
+    return SummedFrames(data, pretreatment, frames)

@@ -12,10 +12,12 @@ from ...diagnostics.decays import decay_fit
 from ...engine.calibrate.calibration import Calibration
 from ...engine.likelihoods import POISSON
 from ...errors import HsparafacError, collected_notices
+from ...kernels.parametric.means import MeanLifetimes
 from ...kernels.weighted.loss import MIN_READ_NOISE
+from ...labelled.normalisation import column_sums
 from ...labelled.responses import labelled_response
 from ...labelled.time_axis import LIFETIME, MIN_BINS, ArrivalTimes
-from ...model import Model
+from ...model import Model, lazy_factors
 from ...phrases import listing, with_error
 from ...pretreatment import EMCCDNoise, Pretreatment
 from ..findings import ESTIMATED, GIVEN, METADATA, Finding, Findings, estimated
@@ -24,6 +26,8 @@ from .field import Field
 
 # The finding whose presence says that lifetimes are fitted.
 DECAY_MODEL = "decay_model"
+# With a smaller share of the photons, a component may be found in one file and not in the next.
+_FAINT = 0.05
 
 
 def fits_lifetimes(field: Field) -> bool:
@@ -145,10 +149,20 @@ def lifetime_findings(model: Model, is_period_given: bool) -> Findings:
             float(f"{curves.background.max():.2g}"),
             f"That many counts in every bin of a pixel are {100 * share:.2g} % of all.",
         ),
-        lifetimes=estimated(
-            listing(values),
-            "These are standard errors"
-            + (", enlarged for the misfit." if curves.misfit.is_significant else "."),
-            curves.misfit.is_significant,
-        ),
+        lifetimes=estimated(listing(values), _remarks(model), curves.misfit.is_significant),
+    )
+
+
+def _remarks(model: Model) -> str:
+    """What the errors are, and whether a faint component sways the amplitude-weighted mean."""
+    curves, factors = decay_fit(model)[0], lazy_factors(model)
+    text = "These are standard errors" + ", enlarged for the misfit" * curves.misfit.is_significant
+    counts = np.prod([column_sums(factor) for factor in factors], axis=0)
+    amplitudes, photons = MeanLifetimes.of(curves, factors).shares(counts)
+    if not (photons[shortest := np.argmax(amplitudes - photons)] < _FAINT < amplitudes[shortest]):
+        return f"{text}."
+    return (
+        f"{text}. {model.names[shortest]!r} has only {100 * photons[shortest]:.1f} % of the "
+        f"photons but {100 * amplitudes[shortest]:.0f} % of the amplitude, so `mean_lifetime` "
+        "depends on it far more than `intensity_mean_lifetime` does."
     )

@@ -89,7 +89,7 @@ class RegionMeter:
             fit, pixels = unmix_regions(cube, profiles, members)
             return np.hstack([fit.counts, fit.errors]), pixels
         profiles, background, _ = curves.in_columns(factors, others)
-        fit, pixels = unmix_regions(cube, profiles, members, background)
+        fit, pixels = unmix_regions(cube, profiles, members, background / self.grid.binning**2)
         means = MeanLifetimes.of(curves, factors).with_errors(*fit)
         return np.hstack([fit.counts, fit.errors, means]), pixels
 

@@ -17,6 +17,7 @@ _PICTURES = (
     "lifetime, and its brightness the counts. In the phasor plot a single exponential lies on the "
     "half circle, and mixtures lie between their components."
 )
+_MOST_PHOTONS = 0.8
 _RESPONSES = {
     "measured": "the measured instrument response, whose background was removed and whose shift "
     "was fitted",
@@ -47,6 +48,11 @@ def section(model: Model, data: Any) -> Iterator[str]:
     headings = ["", f"Lifetime ({unit})", "95 % interval", "Of the amplitude", "Of the photons"]
     yield f"<h2>Lifetimes</h2>{number_table(headings, rows)}"
     fit = f"The summed decay has a reduced χ² of {rounded(result.attrs['reduced_chi_square'])}."
+    if (share := model.stats["sampled_photons"] / model.stats["photons"]) < _MOST_PHOTONS:
+        fit += (
+            f" That is for the sample of {100 * share:.2g} % of the photons from which the "
+            "lifetimes were found, so the residuals of all photons may leave the grey band."
+        )
     yield paragraph(f"{fit} {_PICTURES}") + picture("Lifetimes", plot.lifetimes(model, data))
 
 

@@ -68,6 +68,14 @@ def test_the_number_of_lifetimes_is_found_without_a_response(seed):
     np.testing.assert_allclose(found["lifetime"], truth, rtol=0.1)
 
 
+def test_a_faint_short_lifetime_is_pointed_out(result):
+    image = INSTRUMENT.image([0.2, 3.0], MAPS * [0.2, 5])
+    assert (
+        "of the amplitude" in hsparafac.analyse(image, irf=RESPONSE).findings["lifetimes"].evidence
+    )
+    assert "of the amplitude" not in result.findings["lifetimes"].evidence
+
+
 def test_one_lifetime_stays_one():
     assert hsparafac.analyse(INSTRUMENT.image([2.0], MAPS[..., :1]), irf=RESPONSE).model.names == [
         "2 ns"
@@ -84,6 +92,19 @@ def test_regions_have_their_mean_lifetimes_with_honest_errors(result):
     for name, truth in zip(("mean_lifetime", "intensity_mean_lifetime"), truths, strict=True):
         np.testing.assert_allclose(table[name].mean(), truth.mean(), rtol=0.01)
         assert 0.7 < np.std((table[name] - truth) / table[f"{name} error"]) < 1.3
+
+
+def test_regions_of_a_binned_image_lose_only_their_own_background():
+    image = INSTRUMENT.image(LIFETIMES, MAPS, background=0.5)
+    table = hsparafac.analyse(image, irf=RESPONSE, binning=2).measure(np.ones((32, 32), int))
+    truth = MAPS.sum(axis=(0, 1)) * INSTRUMENT.decays(LIFETIMES).sum(axis=0)
+    np.testing.assert_allclose(table.iloc[0, :2].astype(float), truth, rtol=0.03)
+
+
+@doubtful
+def test_the_summed_fit_follows_the_data_where_pixels_are_missing():
+    found = diagnostics.lifetimes(hsparafac.analyse(IMAGE.where(IMAGE.x > 9), irf=RESPONSE).model)
+    assert float((found["fit"] / found["decay"]).mean()) == pytest.approx(1, abs=0.01)
 
 
 def test_frames_that_are_alike_are_summed():
