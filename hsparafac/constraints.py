@@ -161,8 +161,8 @@ _NAMES: dict[str, Constraint] = {
     "nonnegative": NonNegative(),
     "unimodal": Unimodal(),
     "decreasing": Decreasing(),
+    "exponential": Exponential(),
 }
-_NAMES["exponential"] = Exponential()
 
 
 def to_mode_constraints(

@@ -97,7 +97,7 @@ def lifetimes(model: Model) -> xr.Dataset:
     multipliers = count_multipliers(factors, rows)[rows]
     counts = schema.label(rows, factors[rows]) * multipliers
     totals = counts.sum(counts.dims[:-1]).values
-    errors = curves.lifetimes * curves.errors[:, 0]
+    errors = curves.lifetime_errors
     by_component = {
         "lifetime": curves.lifetimes,
         "lifetime_error": errors,
@@ -125,7 +125,7 @@ def lifetimes(model: Model) -> xr.Dataset:
         "period": timing.period,
         "response": timing.response_source,
         "reduced_chi_square": curves.misfit.reduced_chi_square,
-        "error_factor": curves.misfit.variance_factor**0.5,
+        "error_factor": curves.misfit.error_factor,
     }
     return xr.Dataset(variables, coords, attrs)
 
@@ -155,8 +155,7 @@ def pixel_phasors(model: Model, data: Any) -> tuple[Array, Array]:
     centres = response.start + (np.arange(response.light.shape[1]) + 0.5) * response.bin_width
     reference = response.light @ np.exp(frequency * centres) / response.light.sum(axis=1)
     waves = np.exp(frequency * (timing.times[1:] + timing.times[:-1]) / 2) / reference[:, None]
-    waves = curves.spread(waves, mapping.layout.order[1:])
-    waves = np.broadcast_to(waves, cube.preprocessing.lengths).ravel()
+    waves = curves.per_column(waves, mapping.layout.order[1:], cube.preprocessing.lengths)
     photons = loadings * start.profiles.sum(axis=0) / curves.mean_curves(factors).sum(axis=0)
     totals = photons.sum(axis=1) + residuals.sum(axis=1)
     sums = (

@@ -102,8 +102,7 @@ def unmix_parametric_field(job: Job, blocks: Blocks) -> UnmixedField:
     slopes, decays = np.zeros(curves.fitted.shape), curves.fitted[:, curves.is_open]
     if decays.sum(axis=0).argmax():  # without a rise there is no shift
         slopes[:, curves.is_open] = np.gradient(decays, axis=1)
-    shift = np.broadcast_to(curves.spread(slopes, modes), lengths).ravel()
-    nuisance = np.column_stack([columns.is_open, shift])
+    nuisance = np.column_stack([columns.is_open, curves.per_column(slopes, modes, lengths)])
     counts = _fit(job.cube, profiles, sums[None], pixels, columns.background, nuisance)
     return UnmixedField(solution, counts, int(pixels[0]), curves.misfit.dispersion, None)
 

@@ -150,22 +150,22 @@ def binned_cube(cube: xr.DataArray, factor: int, marks: Marks) -> xr.DataArray:
             axis.values.reshape(-1, factor).mean(axis=1) if is_number else axis.values[::factor]
         )
         coords[dim] = xr.Variable(dim, centres, axis.attrs)
-    attrs = {key: value for key, value in cube.attrs.items() if key in ("units", "simulated")}
-    return xr.DataArray(_values(reader, dims, cube), coords, dims, cube.name, attrs)
+    return _labelled_sums(reader, cube, dims, coords)
 
 
 def summed_cube(cube: xr.DataArray, dim: str, marks: Marks) -> xr.DataArray:
     """Sum along one dimension."""
-    marks, like = (
-        marks._replace(missing=as_stored(marks.missing, cube.dtype)),
-        cube.isel({dim: 0}, drop=True),
-    )
-    reader, dims = (
-        Summed(as_reader(source_of(cube.data)), cube.dims.index(dim), marks),
-        list(map(str, like.dims)),
-    )
+    marks = marks._replace(missing=as_stored(marks.missing, cube.dtype))
+    reader = Summed(as_reader(source_of(cube.data)), cube.dims.index(dim), marks)
+    like = cube.isel({dim: 0}, drop=True)
+    return _labelled_sums(reader, cube, list(map(str, like.dims)), like.coords)
+
+
+def _labelled_sums(
+    reader: Binned | Summed, cube: xr.DataArray, dims: list[str], coords: Any
+) -> xr.DataArray:
     attrs = {key: value for key, value in cube.attrs.items() if key in ("units", "simulated")}
-    return xr.DataArray(_values(reader, dims, cube), like.coords, dims, cube.name, attrs)
+    return xr.DataArray(_values(reader, dims, cube), coords, dims, cube.name, attrs)
 
 
 def binned_pretreatment(

@@ -13,8 +13,16 @@ from ..kernels.algebra import Array
 from ..schema import stated_number
 
 LIFETIME = "lifetime"
-NANOSECONDS = {"fs": 1e-6, "ps": 1e-3, "ns": 1.0, "us": 1e3, "µs": 1e3, "μs": 1e3, "ms": 1e6}
-NANOSECONDS["s"] = 1e9
+NANOSECONDS = {
+    "fs": 1e-6,
+    "ps": 1e-3,
+    "ns": 1.0,
+    "us": 1e3,
+    "µs": 1e3,
+    "μs": 1e3,
+    "ms": 1e6,
+    "s": 1e9,
+}
 # Fewer bins, such as the gates of some cameras, do not determine a response and a lifetime.
 MIN_BINS = 8
 

@@ -79,8 +79,8 @@ def overview(
             ax.tick_params(labelbottom=not rows.has_text_labels)
         heading = {"fontweight": "bold", "fontsize": 10, "color": rows.colours[component]}
         cells[component, 0].set_title(name, loc="left", **heading)
-    if axes is None and "simulated" in model_state(model).schema.attrs:
-        figure.suptitle("Simulated data", x=0.99, ha="right", fontsize=9, color="0.4")
+    if axes is None:
+        style.mark_if_simulated(figure, model_state(model).schema.attrs)
     return figure
 
 

@@ -69,8 +69,8 @@ def lifetimes(
     _draw_decay(decay, residuals, result)
     _draw_image(image, model, result)
     _draw_phasors(phasors, model, data)
-    if axes is None and "simulated" in model_state(model).schema.attrs:
-        figure.suptitle("Simulated data", x=0.99, ha="right", fontsize=9, color="0.4")
+    if axes is None:
+        style.mark_if_simulated(figure, model_state(model).schema.attrs)
     return figure
 
 

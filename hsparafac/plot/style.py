@@ -53,6 +53,12 @@ class _NotebookFigure(Figure):
         return buffer.getvalue()
 
 
+def mark_if_simulated(figure: Figure, attrs: Any) -> None:
+    """Say so in the figure's corner, if the data's attributes do."""
+    if "simulated" in attrs:
+        figure.suptitle("Simulated data", x=0.99, ha="right", fontsize=9, color="0.4")
+
+
 def axis_label(array: xr.DataArray, dim: Any) -> str:
     """A dimension's name with its unit."""
     attrs = array[dim].attrs

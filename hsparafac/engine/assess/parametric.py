@@ -6,6 +6,8 @@ component removes, or it would only imitate an error of the instrument or of the
 
 from __future__ import annotations
 
+from functools import cache
+
 from ...kernels.parametric.search import ParametricSearch
 from ...phrases import counted, rounded
 from . import thresholds as limits
@@ -19,9 +21,10 @@ def choose_parametric_rank(search: ParametricSearch, asked: int | None) -> RankC
     highest = limits.MAX_RANK if search.structure.lengths else limits.MAX_EXPONENTIALS
     highest = highest if asked is None else min(highest, asked + limits.MAX_EXTRA_RANKS)
     gains, factors = {lowest: float("inf")}, {lowest: search.misfit(lowest).variance_factor}
+    noise_gain = cache(search.noise_gain)
 
     def is_real(rank: int) -> bool:
-        return gains[rank] > search.noise_gain(rank)
+        return gains[rank] > noise_gain(rank)
 
     def stands_out(rank: int) -> bool:
         return is_real(rank) and gains[rank] > limits.SIGNIFICANT**2 * min(factors.values())
@@ -35,12 +38,13 @@ def choose_parametric_rank(search: ParametricSearch, asked: int | None) -> RankC
         factors[rank] = search.misfit(rank).variance_factor
     best = max(filter(stands_out, gains))
     plausible = range(best, max(filter(is_real, gains)) + 1)
-    gains[lowest] = max(search.flat_deviance() - search.fit_at(lowest).deviance, 0.0)
+    flat_deviance = search.flat_deviance()
+    gains[lowest] = max(flat_deviance - search.fit_at(lowest).deviance, 0.0)
     evidence = [
         RankEvidence(
             rank=each,
-            gain=limits.CLEAR_GAIN * gain / search.noise_gain(each),  # so that is_noise agrees
-            explained=1 - search.fit_at(each).deviance / search.flat_deviance(),
+            gain=limits.CLEAR_GAIN * gain / noise_gain(each),  # so that is_noise agrees
+            explained=1 - search.fit_at(each).deviance / flat_deviance,
         )
         for each, gain in gains.items()
     ]

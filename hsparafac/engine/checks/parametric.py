@@ -37,7 +37,7 @@ def misfit(job: Job, solution: Solution) -> Iterator[Diagnostic]:
         is_measured = timing.response_source == "measured"
         remedies.append("check that `irf` was recorded like the data" if is_measured else _RESPONSE)
         remedies += [] if timing.period_source == "stated" else ["give the laser's `period`"]
-    errors = f" The errors were multiplied by {rounded(measures.variance_factor**0.5)} for that."
+    errors = f" The errors were multiplied by {rounded(measures.error_factor)} for that."
     yield Diagnostic(
         "decay_misfit",
         f"{subject}: the summed decay has a reduced χ² of {rounded(measures.reduced_chi_square)}, "
@@ -74,7 +74,7 @@ def unresolved(job: Job, solution: Solution) -> Iterator[Diagnostic]:
         return
     if curves.timing is None:
         return
-    unit, is_decay = curves.timing.unit, ~(curves.is_prompt | curves.is_flat)
+    unit, is_decay = curves.timing.unit, curves.is_decay
     left_out = "It is left out of the mean lifetimes."
     for component in np.flatnonzero(~is_decay).tolist():
         kind = "does not decay within the window, like a background or phosphorescence"
@@ -84,7 +84,7 @@ def unresolved(job: Job, solution: Solution) -> Iterator[Diagnostic]:
                 "resolves, like scattered light"
             )
         yield Diagnostic("not_a_lifetime", f"{{components}} {kind}. {left_out}", (), [component])
-    logs, errors = curves.parameters[:, 0], curves.errors[:, 0] / curves.misfit.variance_factor**0.5
+    logs, errors = curves.parameters[:, 0], curves.errors[:, 0] / curves.misfit.error_factor
     is_free = is_decay & ~np.any(job.options.fixed_components, axis=0) & (job.references is None)
     is_near = np.abs(logs[:, None] - logs) < limits.SIGNIFICANT * np.hypot(errors[:, None], errors)
     is_near &= np.outer(is_free, is_free) & ~np.eye(rank, dtype=bool)

@@ -18,7 +18,7 @@ from ...kernels.parametric.groups import group_pixels
 from ...kernels.parametric.search import FinishedFit, ParametricSearch
 from ...kernels.parametric.unknowns import Structure
 from ...kernels.poisson.events import SparseCounts
-from ...kernels.references.crosstalk import noise_crosstalk
+from ...kernels.references.crosstalk import noise_crosstalk, typical_counts
 from ...kernels.solvers.outcome import MultiStartResult
 from ...kernels.solvers.starts import random_generator
 from ...kernels.solvers.stopping import MAX_ITER, TOLERANCE, SolverRun
@@ -144,8 +144,7 @@ class ParametricFitter:
     def _crosstalk(self, profiles: Array) -> Array:
         job, sample = self.job, self._sample
         values = sample.raw[sample.is_uniform] - job.cube.preprocessing.offset
-        counts = np.nansum(values, axis=(1, 2), dtype=float).clip(0)
-        typical = counts @ counts / (counts.sum() or 1.0)
+        typical = typical_counts(np.nansum(values, axis=(1, 2), dtype=float))
         rng = random_generator(job.options.seed, 13)
         return noise_crosstalk(profiles, job.cube.noise.loss(), typical, 1.0, rng)
 

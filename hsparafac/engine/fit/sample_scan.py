@@ -10,7 +10,7 @@ import numpy as np
 from ...kernels.algebra import Array, Factors
 from ...kernels.algebra.products import khatri_rao
 from ...kernels.purest import no_pure_pixels
-from ...kernels.references.crosstalk import noise_crosstalk
+from ...kernels.references.crosstalk import noise_crosstalk, typical_counts
 from ...kernels.solvers.starts import random_generator
 from ...kernels.solvers.two_way import TwoWayOptions
 from ...kernels.threads import ParallelMap
@@ -113,9 +113,8 @@ class SampleScan:
     def crosstalk(self, factors: Factors) -> Array:
         """The crosstalk in a typical pixel, given these loadings of the other modes."""
         problem = self.path.problem
-        totals = problem.pixels.values[self.sample.is_uniform].sum(axis=1, dtype=float).clip(0)
-        typical = float(totals @ totals / (totals.sum() or 1.0))
-        noise_scale = 1.0
+        totals = problem.pixels.values[self.sample.is_uniform].sum(axis=1, dtype=float)
+        typical, noise_scale = typical_counts(totals), 1.0
         if not self.job.cube.noise.has_known_level:
             noise_scale = self.noise_unit() / self.path.noise_gain
         rng = random_generator(self.job.options.seed, 13)

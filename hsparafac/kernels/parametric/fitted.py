@@ -122,21 +122,30 @@ class FittedCurves:
 
     def in_columns(self, factors: Sequence[Any], modes: Sequence[int]) -> Columns:
         """The model of a row whose columns run through these `modes`."""
-        profiles, is_open = (
-            self.profiles(factors, modes),
-            np.tile(self.is_open, (len(self.curves), 1)),
-        )
+        profiles = self.profiles(factors, modes)
+        lengths, is_open = profiles.shape[:-1], np.tile(self.is_open, (len(self.curves), 1))
         return Columns(
             profiles.reshape(-1, profiles.shape[-1]),
-            *(
-                np.broadcast_to(self.spread(values, modes), profiles.shape[:-1]).ravel()
-                for values in (self.background, is_open)
-            ),
+            self.per_column(self.background, modes, lengths),
+            self.per_column(is_open, modes, lengths),
         )
+
+    def per_column(self, values: Array, modes: Sequence[int], lengths: Sequence[int]) -> Array:
+        """Repeat values of (detector, level) for a row whose columns run through these `modes`."""
+        return np.broadcast_to(self.spread(values, modes), lengths).ravel()
 
     @property
     def lifetimes(self) -> Array:
         return np.exp(self.parameters[:, 0])
+
+    @property
+    def lifetime_errors(self) -> Array:
+        return self.lifetimes * self.errors[:, 0]
+
+    @property
+    def is_decay(self) -> Array:
+        """Marks the components whose lifetimes can be measured."""
+        return ~(self.is_prompt | self.is_flat)
 
     @property
     def is_prompt(self) -> Array:

@@ -26,8 +26,7 @@ class MeanLifetimes(NamedTuple):
 
     @classmethod
     def of(cls, curves: FittedCurves, factors: Sequence[Any]) -> MeanLifetimes:
-        is_decay = ~(curves.is_prompt | curves.is_flat)
-        return cls(curves.lifetimes, is_decay / curves.mean_curves(factors).sum(axis=0))
+        return cls(curves.lifetimes, curves.is_decay / curves.mean_curves(factors).sum(axis=0))
 
     def weights(self) -> list[tuple[Array, Array]]:
         """For each of `MEAN_NAMES`, the counts' weights in its numerator and its denominator."""

@@ -29,7 +29,7 @@ class Misfit(NamedTuple):
     reduced_chi_square
         That of the total's residuals, for the noise of counted photons.
     relative_size
-        The root mean square of the total's residuals beyond the noise, as a share of the signal.
+        The root mean square of the groups' residuals beyond the noise, as a share of the signal.
     is_significant
         Either the dispersion or the excess is more than chance.
     """
@@ -48,6 +48,11 @@ class Misfit(NamedTuple):
         which is taken to be as large as the part that remains to be seen.
         """
         return self.dispersion * (1 + self.excess)
+
+    @property
+    def error_factor(self) -> float:
+        """What the standard errors are multiplied by."""
+        return float(self.variance_factor**0.5)
 
 
 def misfit_of(problem: GroupProblem, fit: GroupFit, is_counts: bool) -> Misfit:

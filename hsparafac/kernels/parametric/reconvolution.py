@@ -105,10 +105,8 @@ class Reconvolution(ParametricFactor):
     def timing(self, shared: Array, dropped: frozenset[str]) -> Timing:
         assert self.response is not None and self.window is not None
         is_measured = isinstance(self.response, MeasuredResponse)
-        response_source, period_source = (
-            "fitted",
-            "assumed" if "log_period" in dropped else "fitted",
-        )
+        response_source = "fitted"
+        period_source = "assumed" if "log_period" in dropped else "fitted"
         if not self.window.has_rise:
             response_source = period_source = "none"
         return Timing(
@@ -137,9 +135,8 @@ class Reconvolution(ParametricFactor):
     @cached_property
     def shared(self) -> list[Parameter]:
         assert self.response is not None and self.window is not None
-        longest = (
-            _LONGEST_PERIOD * self.span
-        )  # without a rise, earlier pulses are in the amplitudes
+        longest = _LONGEST_PERIOD * self.span
+        # Without a rise, earlier pulses are in the amplitudes.
         stated = np.log(
             min(self.period or (self.span if self.window.has_rise else longest), longest)
         )

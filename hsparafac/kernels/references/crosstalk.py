@@ -11,6 +11,12 @@ from ..weighted.loss import Loss
 _DRAWS = 2048
 
 
+def typical_counts(totals: Array) -> float:
+    """The counts of the pixel in which a photon lies, on average, given each pixel's total."""
+    totals = totals.clip(0)
+    return float(totals @ totals / (totals.sum() or 1.0))
+
+
 def noise_crosstalk(
     profiles: Array, loss: Loss, counts: float, noise_scale: float, rng: np.random.Generator
 ) -> Array:

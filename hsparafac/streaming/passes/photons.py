@@ -102,10 +102,8 @@ class _PhotonLister:
         self, blocks: Iterable[Block], totals: PhotonTotals | None = None
     ) -> Iterator[SparseCounts]:
         """List the photons of each piece, and add them to any `totals`."""
-        preprocessor, noise = (
-            Preprocessor(self.preprocessing, totals.tally if totals else None),
-            self.noise,
-        )
+        noise = self.noise
+        preprocessor = Preprocessor(self.preprocessing, totals.tally if totals else None)
         buffers = np.empty((2, preprocessor.scratch.size + 1), self.preprocessing.dtype)
         for piece in preprocessor.pieces(blocks):
             values = piece.values
@@ -117,9 +115,8 @@ class _PhotonLister:
             events = SparseCounts.of(piece.rows, values, buffers)
             if totals is not None:
                 totals.add_counts(events, noise.background)
-                PhotonTotals(columns=np.ones(len(values), values.dtype) @ piece.values).add_to(
-                    totals
-                )
+                columns = np.ones(len(values), values.dtype) @ piece.values
+                PhotonTotals(columns=columns).add_to(totals)
             yield events
 
     def first_read(

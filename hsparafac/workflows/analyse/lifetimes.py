@@ -135,7 +135,7 @@ def lifetime_findings(model: Model, is_period_given: bool) -> Findings:
     period = None if timing.period_source == "none" else float(f"{timing.period:.4g}")
     first, last = np.flatnonzero(curves.is_open)[[0, -1]]
     share = curves.background.mean() * model.stats["observed"] / curves.observed.sum()
-    errors = curves.lifetimes * curves.errors[:, 0]
+    errors = curves.lifetime_errors
     values = [f"{with_error(*pair)} {unit}" for pair in zip(curves.lifetimes, errors, strict=True)]
     return Findings(
         response=responses[timing.response_source],

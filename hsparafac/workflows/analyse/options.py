@@ -90,10 +90,8 @@ def settings_for(
         findings.pop("dead_channels", None)
         findings.pop("hot_channels", None)
         findings["bad_channels"] = given(tuple(pretreatment.bad_channels))
-    pretreatment, noise = (
-        _with_findings(pretreatment, findings, schema),
-        noise_of(findings, calibration),
-    )
+    pretreatment = _with_findings(pretreatment, findings, schema)
+    noise = noise_of(findings, calibration)
     if fits_lifetimes(field):
         options = lifetime_options(pretreatment, calibration, findings, request.binning)
         noise = lifetime_noise(calibration, findings, 1)

@@ -34,10 +34,8 @@ class SharedLifetimes:
 
     def family(self, schema: ModeSchema) -> Reconvolution:
         """A field's decays, of which only the response's shift and the background are unknown."""
-        timing, axis = (
-            self.timing,
-            ArrivalTimes.of(schema.coords.get(LIFETIME), schema.sizes[LIFETIME]),
-        )
+        timing = self.timing
+        axis = ArrivalTimes.of(schema.coords.get(LIFETIME), schema.sizes[LIFETIME])
         return Reconvolution(
             axis.edges if axis.unit == timing.unit else timing.times,
             timing.period,

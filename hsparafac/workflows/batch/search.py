@@ -69,10 +69,8 @@ def _pooled(
     member = visits[0].member
     shifts = {visit.member.name: visit.result.shifts for visit in visits if visit.result.shifts}
     parts = [read.pixels for read in reads]
-    fits, is_summed = (
-        FieldFits(detector, shifts),
-        detector.settings.findings.value("frames") == SUMMED,
-    )
+    fits = FieldFits(detector, shifts)
+    is_summed = detector.settings.findings.value("frames") == SUMMED
     if is_summed or request.binning > 1 or any(pixels.any() for pixels, _ in shifts.values()):
         sample = partial(fits.sample, len(files))
         require_any(visits := list(visit_all("Sampling again", files, request, sample)))

@@ -152,7 +152,7 @@ def _fit(model: Model) -> Iterator[str]:
         yield f"The best of {len(model.start_losses)} starts was kept."
     if has_lifetimes(model):
         curves, timing = decay_fit(model)
-        yield decay_methods(timing, curves.misfit.variance_factor**0.5)
+        yield decay_methods(timing, curves.misfit.error_factor)
     if shown_rates(model):
         yield "Rates are from a plateau and one or two exponentials, fitted to each decay."
 

@@ -144,8 +144,8 @@ def _lifetime_fact(model: Model, component: int) -> str:
         return f"Faster than {timing.resolution:.2g} {timing.unit}, like scattered light"
     if curves.is_flat[component]:
         return "No decay within the window"
-    lifetime = curves.lifetimes[component]
-    return f"Lifetime {with_error(lifetime, lifetime * curves.errors[component, 0])} {timing.unit}"
+    lifetime, error = curves.lifetimes[component], curves.lifetime_errors[component]
+    return f"Lifetime {with_error(lifetime, error)} {timing.unit}"
 
 
 def _is_after_pulse(loadings: xr.DataArray) -> bool:
