@@ -18,7 +18,7 @@ from ..kernels.algebra import Array
 from ..kernels.parametric.means import MeanLifetimes
 from ..model import Model, lazy_factors, model_state, signal_maps
 from . import style
-from .thinning import binned
+from .thinning import binned, summed_over_planes
 
 # Without the scale's dark ends, which would look like dim pixels.
 _COLOURS = ListedColormap(colormaps["turbo"](np.linspace(0.08, 0.92, 256)))
@@ -32,7 +32,8 @@ def lifetimes(
 ) -> Figure:
     """Draw the summed decay with its fit and residuals, the lifetime image and the phasor plot.
 
-    The image's colour is the amplitude-weighted mean lifetime, and its brightness the counts.
+    The image's colour is the amplitude-weighted mean lifetime, and its brightness the counts. The
+    planes of a volume are summed for it.
 
     Parameters
     ----------
@@ -128,7 +129,10 @@ def _draw_image(ax: Any, model: Model, result: xr.Dataset) -> None:
         style.draw_curve(ax, binned(result["mean_lifetime"].where(is_bright)), _INK)
         ax.set_ylabel(label)
         return
-    plane = style.as_plane(binned(signal_maps(model)))
+    maps = summed_over_planes(signal_maps(model))
+    if "summed" in maps.attrs:
+        label += style.escape_math(f", all {maps.attrs['summed']}")
+    plane = style.as_plane(binned(maps))
     means = MeanLifetimes.of(decay_fit(model)[0], lazy_factors(model)).amplitude_weighted(
         plane.values
     )

@@ -62,6 +62,17 @@ def _unstacked(array: xr.DataArray, axes: list[Any]) -> xr.DataArray:
     return xr.DataArray(values, coords, (*axes, *listed.dims[1:]), array.name, array.attrs)
 
 
+def summed_over_planes(array: xr.DataArray) -> xr.DataArray:
+    """A volume's sum projection. Anything else stays as it is.
+
+    Unlike the maxima, which lie in different planes, it keeps the proportions of the components.
+    """
+    array = _unstacked(array, axes) if (axes := stacked_axes(array)) else array
+    if not (dims := drawn_dims(array)[:-2]):
+        return array
+    return array.sum(dims, min_count=1).assign_attrs(summed=", ".join(map(str, dims)))
+
+
 def binned(array: xr.DataArray, points: float = math.inf) -> xr.DataArray:
     """Load an array, binned if it is too large to draw or has more than this many `points`.
 

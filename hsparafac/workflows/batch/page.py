@@ -14,6 +14,7 @@ import xarray as xr
 from matplotlib.image import imsave
 
 from ... import __version__
+from ...diagnostics.decays import has_lifetimes
 from ...kernels.algebra import Array
 from ...labelled.time_axis import LIFETIME
 from ...model import Model, signal_maps
@@ -21,7 +22,7 @@ from ...phrases import counted, listing, rounded, with_error
 from ...plot import style
 from ...plot.colours import Layers
 from ...plot.decays import lifetime_light, lifetime_range, lifetime_scale
-from ...plot.thinning import binned, drawn_dims
+from ...plot.thinning import binned, drawn_dims, summed_over_planes
 from ...summary import html_table
 from ..analyse.result import crosstalk_table
 from ..report import wording
@@ -50,6 +51,8 @@ _MEANS = (
 def preview_of(model: Model) -> Array:
     """A model's maps in counts for one pixel, as a small (y, x, component) image."""
     maps = signal_maps(model)
+    if has_lifetimes(model):
+        maps = summed_over_planes(maps)
     lengths = [maps.sizes[dim] for dim in drawn_dims(maps)[-2:]]
     step = -(-max(lengths) // _PREVIEW_SIDE)
     shape = [1, *(-(-length // step) for length in lengths)][-2:]

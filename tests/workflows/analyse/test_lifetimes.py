@@ -22,6 +22,7 @@ from benchmarks.measured import BEADS, FLIM_STACK
 from hsparafac import HsparafacError, diagnostics
 from hsparafac.diagnostics.decays import component_phasors, pixel_phasors
 from hsparafac.io.formats import ptu
+from hsparafac.workflows.batch.page import preview_of
 
 from ...helpers import HOSTILE, STORED, doubtful, run, small_budget, tags, warns_with
 
@@ -228,6 +229,22 @@ def test_the_folder_and_the_report_speak_of_lifetimes(result):
     assert "Lifetimes" in [attributes.get("alt") for _, attributes in tags(page)]
     decay, _, _, phasors = hsparafac.plot.lifetimes(result.model, IMAGE).axes
     assert decay.get_yscale() == "log" and len(decay.lines) >= 3 and len(phasors.images) == 1
+
+
+def test_the_lifetime_picture_of_a_volume_is_that_of_all_its_photons():
+    # Each component's maximum lies in another plane, and the maxima are equal.
+    photons = np.array([[2000, 0], [2000, 0], [2000, 0], [0, 2000]])
+    planes = [
+        INSTRUMENT.image(LIFETIMES, np.tile(each, (12, 12, 1)), seed=seed)
+        for seed, each in enumerate(photons)
+    ]
+    model = hsparafac.analyse(xr.concat(planes, "z"), irf=RESPONSE, rank=2).model
+    expected = mean_lifetime(LIFETIMES, photons.sum(axis=0))
+    (scale,) = hsparafac.plot.lifetimes(model).axes[1].child_axes
+    assert np.mean(scale.get_ylim()) == pytest.approx(expected, rel=0.03)
+    assert scale.get_ylabel() == "mean lifetime (ns), all z"
+    in_gallery = mean_lifetime(LIFETIMES, preview_of(model))
+    assert np.median(in_gallery) == pytest.approx(expected, rel=0.03)
 
 
 @pytest.mark.slow
