@@ -12,7 +12,7 @@ from .common import Run
 
 NAMES = ["speed", "scale", "files", "microscopes", "solvers", "two_way", "evidence", "live"]
 NAMES += ["trust", "unaided", "measured", "analyse_speed", "experiments", "lifetimes"]
-NAMES += ["smoothing", "many_dyes", "motion"]
+NAMES += ["smoothing", "many_dyes", "motion", "report"]
 
 
 @click.command()

@@ -1,9 +1,8 @@
-"""What `analyse` finds by itself, and the report that it writes."""
+"""What `analyse` finds by itself."""
 
 from __future__ import annotations
 
 import multiprocessing
-import shutil
 import warnings
 from typing import NamedTuple
 
@@ -12,12 +11,9 @@ from threadpoolctl import threadpool_limits
 
 import hsparafac
 
-from .browser import opened
 from .common import (
-    DOCS,
     Run,
     at_least,
-    at_most,
     check_target,
     publish_each,
     table,
@@ -152,38 +148,6 @@ def imperfect_cubes(run: Run) -> str:
     )
 
 
-def report_picture(run: Run) -> str:
-    """The README's picture, and the size of a large image's page."""
-    cube = hsparafac.simulate((12, 120, 130, 96), photons=60, drift=3, detector="counting", seed=4)
-    hsparafac.report(
-        hsparafac.analyse(cube.cube.compute()), page := run.work / "report.html", overwrite=True
-    )
-    with opened(page, width=1100) as tab:
-        tab.locator("canvas").hover(position={"x": 330, "y": 250})
-        tab.evaluate("scrollTo(0, 0)")
-        box = {
-            "x": 0,
-            "y": 0,
-            "width": 1100,
-            "height": tab.locator(".component").nth(1).bounding_box()["y"],
-        }
-        target = (run.work if run.quick else DOCS / "images") / "report.png"
-        tab.screenshot(path=target, clip=box, full_page=True)
-    side, rng, sizes = 64 if run.quick else 2048, np.random.default_rng(0), {}
-    for rank in (4, 12):
-        like = hsparafac.simulate((10, side, side, 32)).cube
-        factors = [rng.random((length, rank)) for length in (10, side**2, 32)]
-        hsparafac.report(hsparafac.Model.from_tensorly((None, factors), like), page, overwrite=True)
-        sizes[rank] = page.stat().st_size / 1e6
-    listing = " and ".join(f"{size:.1f} MB with {rank} components" for rank, size in sizes.items())
-    at_most("The size of the report in MB", max(sizes.values()), 10)
-    return f"A page of {side} × {side} pixels of pure noise takes {listing}."
-
-
 def main(run: Run) -> None:
     parts = {part.__name__: part for part in (unknown_cubes, shaped_dark, imperfect_cubes)}
-    publish_each(
-        run,
-        "unaided",
-        parts | ({"report_size": report_picture} if shutil.which("chromium") else {}),
-    )
+    publish_each(run, "unaided", parts)

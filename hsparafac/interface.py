@@ -22,7 +22,7 @@ from typing import NamedTuple
 
 from .phrases import capitalised, listing
 
-_REFERENCE = re.compile(r"(?<![^\s(])`([^`\n]+)`(?!\w)")
+REFERENCE = re.compile(r"(?<![^\s(])`([^`\n]+)`(?!\w)")
 _PRETREATMENT = {"offset", "dark", "scaling", "saturation", "despike", "missing", "bad_channels"}
 _CAMERA = {"gain", "read_noise", "excess"}
 _COMMANDS = {"parafac": "fit", "rank_scan": "rank"} | {
@@ -51,11 +51,11 @@ class Interface:
                 return match[0]
             return self._spelling(reference) or self._unavailable(reference)
 
-        return _REFERENCE.sub(spelled, message)
+        return REFERENCE.sub(spelled, message)
 
     def offers(self, message: str) -> bool:
         """Whether every reference in a message exists here."""
-        references = filter(None, map(_parse, _REFERENCE.findall(message)))
+        references = filter(None, map(_parse, REFERENCE.findall(message)))
         return all(map(self._spelling, references))
 
     def remedy(self, alternatives: Iterable[str]) -> str:
@@ -63,7 +63,7 @@ class Interface:
         offered = list(filter(self.offers, alternatives))
         if len(offered) > 1:
             offered[-1] = f"or {offered[-1]}"
-        has_commas = any("," in _REFERENCE.sub("", alternative) for alternative in offered)
+        has_commas = any("," in REFERENCE.sub("", alternative) for alternative in offered)
         return capitalised(("; " if has_commas else ", ").join(offered) + ".") if offered else ""
 
     def _spelling(self, reference: _Reference) -> str | None:

@@ -21,9 +21,11 @@ LAYERS = [
     {"model", "model_state", "compression", "constraints"},
     {"frontend"},
     {"api"},
-    {"diagnostics", "plot"},
+    {"diagnostics"},
+    {"display"},
+    {"plot"},
     {"workflows"},
-    {"cli", "accessor", "backend", "__init__", "__main__"},
+    {"cli", "napari", "accessor", "backend", "__init__", "__main__"},
 ]
 UNKNOWN_TO = {
     "kernels": {"dask", "distributed", "xarray", "zarr", "pandas"},

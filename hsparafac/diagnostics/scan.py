@@ -108,6 +108,7 @@ class RankScan:
     compression: Compression | None
     plausible: range = range(0)
     doubt: str = ""
+    _choice: RankChoice | None = None
 
     def _formatted(self) -> pd.DataFrame:
         columns = {
@@ -232,6 +233,11 @@ class LazyModels(Mapping[int, Model]):
     def __contains__(self, rank: object) -> bool:
         return rank in self._ranks
 
+    @property
+    def fitted(self) -> set[int]:
+        """The ranks whose models are at hand."""
+        return set(self._models)
+
     def __iter__(self) -> Iterator[int]:
         return iter(self._ranks)
 
@@ -246,9 +252,13 @@ def scan_of(
     if np.isnan(columns["held_out_gain"]).all():
         del columns["held_out_gain"]
     table = pd.DataFrame(columns, pd.RangeIndex.from_range(choice.ranks, name="rank"))
-    return RankScan(
-        table, choice.suggested, choice.summary, models, compression, choice.plausible, choice.doubt
-    )
+    reason, plausible, doubt = choice.summary, choice.plausible, choice.doubt
+    return RankScan(table, choice.suggested, reason, models, compression, plausible, doubt, choice)
+
+
+def rank_choice(scan: RankScan) -> RankChoice | None:
+    """The assessment behind a scan. One that a user has constructed has none."""
+    return scan._choice  # noqa: SLF001
 
 
 def _jobs(given: LabelledData, max_rank: int, options: FitOptions) -> Jobs:

@@ -18,7 +18,7 @@ from ..schema import ModeSchema
 
 # A map is judged on at most this many pixels.
 _PIXELS = 2**12
-_BACKGROUND = "background"
+BACKGROUND = "background"
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Naming:
         if self.is_masked:
             is_flat &= unit_columns(spectra).sum(axis=0) > FLAT_LOADING * len(spectra) ** 0.5
         described = [
-            _BACKGROUND
+            BACKGROUND
             if is_flat[index]
             else peak_name(schema, spectra[:, index]) or f"component {index}"
             for index in range(count, rank)
@@ -64,7 +64,7 @@ class Naming:
         names = [*self.names, *made_unique(described, self.names)]
         chosen = [
             *self.colours,
-            *(BACKGROUND_COLOUR if name == _BACKGROUND else None for name in names[count:]),
+            *(BACKGROUND_COLOUR if name == BACKGROUND else None for name in names[count:]),
         ]
         return names, emission_colours(emission_peaks(schema, spectra), chosen)
 
@@ -73,7 +73,7 @@ def _lifetime_name(curves: FittedCurves, component: int, peak: str | None) -> st
     """Describe a component as in "2.4 ns" or "525 nm (2.4 ns)"."""
     assert curves.timing is not None
     if curves.is_flat[component]:
-        return _BACKGROUND
+        return BACKGROUND
     lifetime = f"{float(f'{curves.lifetimes[component]:.2g}'):g} {curves.timing.unit}"
     decay = "scatter" if curves.is_prompt[component] else lifetime
     return f"{peak} ({decay})" if peak else decay

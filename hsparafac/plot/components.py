@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import xarray as xr
@@ -13,19 +11,14 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from ..aliases import PerMode
-from ..diagnostics.decays import decay_fit, has_lifetimes
-from ..diagnostics.rates import DECAYING_MODES, fitted_rates
+from ..display.axes import in_seconds, shown_modes
+from ..display.checks import shown_shifts
+from ..display.layers import Layers, scale_bar
+from ..display.rates import rate_lines, shown_rates
+from ..display.thinning import CELL_POINTS, as_plane, binned, is_image
 from ..errors import HsparafacError
-from ..labelled.colours import is_background
-from ..labelled.normalisation import count_multipliers, signal_units
-from ..model import Model, lazy_factors, model_state
-from ..phrases import with_error
+from ..model import Model, model_state
 from . import style
-from .colours import Layers, scale_bar, shades
-from .thinning import CELL_POINTS, binned
-
-_CONSTANT_SHARE = 0.02
-_COLUMN_ORDER = {"pixel": 0, "wavelength": 1, "time": 2}
 
 
 def component_names(model: Model, names: Sequence[str] | None) -> list[str]:
@@ -70,7 +63,7 @@ def overview(
     >>> figure = hsparafac.plot.overview(simulation.truth, names=simulation.names)
     >>> figure.savefig("components.png")
     """
-    rows = ComponentRows(model, bands)
+    rows = _ComponentRows(model, bands)
     figure, cells = style.grid(axes, model.rank, len(rows.modes), rows.cell)
     for component, name in enumerate(component_names(model, names)):
         rows.draw(component, cells[component])
@@ -84,49 +77,27 @@ def overview(
     return figure
 
 
-class ComponentRows:
-    """Draws a component's loadings, one mode in each of a row of axes.
+class _ComponentRows:
+    """Draws a component's loadings, one mode in each of a row of axes."""
 
-    With `in_counts` the maps are those of `Model.maps`, and the other modes sum to one.
-    """
-
-    def __init__(
-        self, model: Model, bands: Mapping[Any, xr.Dataset] | None = None, in_counts: bool = False
-    ) -> None:
-        self.modes, self.rates, self._bands = list(model.modes), shown_rates(model), bands or {}
+    def __init__(self, model: Model, bands: Mapping[Any, xr.Dataset] | None) -> None:
+        self.modes, self.rates, self._bands = shown_modes(model), shown_rates(model), bands or {}
         self.colours = model.colours
-        if "pixel" in self.modes:
-            self.modes.sort(key=lambda mode: _COLUMN_ORDER.get(str(mode), 3))
         self._loadings = {
             mode: binned(mode_loadings, CELL_POINTS)
             for mode, mode_loadings in model.loadings.items()
         }
-        schema = model_state(model).schema
-        self._map_mode = model.modes[schema.map_mode]
-        self._map_label, self._curve_label = "amount (a.u.)", "loading"
-        if in_counts and model.shifts is None:
-            self._map_label, self._curve_label = signal_units(schema) or "signal", "fraction"
-            multipliers = schema.by_mode(count_multipliers(lazy_factors(model), schema.map_mode))
-            for mode, loading in self._loadings.items():
-                self._loadings[mode] = loading.copy(data=loading.values * multipliers[mode])
-            self.rates = {
-                mode: rates.assign(fit=rates["fit"] * multipliers[mode])
-                for mode, rates in self.rates.items()
-            }
+        self._map_mode = model.modes[model_state(model).schema.map_mode]
         coords = (coord for loading in self._loadings.values() for coord in loading.coords.values())
         self.has_text_labels = any(coord.dtype.kind in "OU" for coord in coords)
         self.cell = (4.6, 2.2) if self.has_text_labels else (3.4, 2.25)
 
-    def is_background(self, component: int) -> bool:
-        maps = self._loadings[self._map_mode].isel(component=[component])
-        return style.is_image(maps) and bool(is_background(style.as_plane(maps).values)[0])
-
     def draw(self, component: int, axes: Sequence[Any]) -> None:
         for ax, mode in zip(axes, self.modes, strict=True):
             loading = self._loadings[mode].isel(component=component, drop=True)
-            label = self._map_label if mode == self._map_mode else self._curve_label
-            if style.is_image(loading):
-                style.draw_map(ax, loading, label, colours=shades(self.colours[component]))
+            label = "amount (a.u.)" if mode == self._map_mode else "loading"
+            if is_image(loading):
+                style.draw_map(ax, loading, label, colours=style.shades(self.colours[component]))
                 continue
             band = self._bands.get(mode)
             band = (
@@ -140,44 +111,8 @@ class ComponentRows:
                 _draw_rate(ax, self.rates[mode].isel(component=component))
 
 
-_RATES = WeakKeyDictionary[Model, dict[Any, xr.Dataset]]()
-
-
-def image_rates(model: Model) -> dict[Any, xr.Dataset]:
-    """The rates of an image's modes that decay. In other data, time is seldom exponential."""
-    if model in _RATES:  # a report asks several times
-        return _RATES[model]
-    schema, rates = model_state(model).schema, {}
-    for name in DECAYING_MODES if "pixel" in schema.modes else ():
-        with suppress(HsparafacError):  # no such mode, or too few steps
-            rates[name] = fitted_rates(model, schema.index(name))
-    return _RATES.setdefault(model, rates)
-
-
-def shown_rates(model: Model) -> dict[Any, xr.Dataset]:
-    """The `image_rates`, except for a mode whose lifetimes say more."""
-    exact = model.modes[decay_fit(model)[0].mode] if has_lifetimes(model) else None
-    return {mode: rates for mode, rates in image_rates(model).items() if mode != exact}
-
-
-def rate_lines(rates: xr.Dataset) -> list[str]:
-    """One component's rates in words. Those of a curve that hardly changes mean nothing."""
-    curve = rates["fit"].values[np.isfinite(rates["fit"].values)]
-    if rates["exponentials"] and np.ptp(curve) < _CONSTANT_SHARE * np.abs(curve).max():
-        return [f"constant within {np.ceil(100 * np.ptp(curve) / np.abs(curve).max()):.0f} %"]
-    unit, names = (
-        rates["rate"].attrs["units"][1:],
-        ["rate", "fast_rate"][: int(rates["exponentials"])],
-    )
-    lines = [
-        f"{with_error(rates[name].item(), rates[f'{name}_error'].item())} {unit}" for name in names
-    ]
-    lines = [f"rising, {lines[0]}", *lines[1:]] if lines and curve[-1] > curve[0] else lines
-    return lines or ["constant" if rates["rate"] == 0 else "no rate"]
-
-
 def _draw_rate(ax: Any, rates: xr.Dataset) -> None:
-    curve = style.in_seconds(rates["fit"])
+    curve = in_seconds(rates["fit"])
     ticks = curve[curve.dims[0]].values
     if not np.isin(ticks, ax.lines[0].get_xdata()).all():  # they were drawn by their numbers
         ticks = np.arange(len(ticks))
@@ -226,12 +161,12 @@ def composite(
     """
     maps = model.loadings[model_state(model).schema.map_mode]
     chosen = list(range(model.rank) if components is None else components)
-    if not style.is_image(maps):
+    if not is_image(maps):
         raise HsparafacError("A composite needs a model of an image. Use `overview`.")
     if not chosen or not set(chosen) <= set(range(model.rank)):
         raise HsparafacError(f"Choose among the components 0 to {model.rank - 1}, not {chosen}.")
     figure, ((ax,),) = style.grid(axes, 1, 1, (5.2, 5.0))
-    plane, labels = style.as_plane(binned(maps)), component_names(model, names)
+    plane, labels = as_plane(binned(maps)), component_names(model, names)
     style.show_image(ax, plane, Layers.of(plane, model.colours, chosen).to_rgb(chosen))
     if bar := scale_bar(plane):
         white = {"color": "w", "transform": ax.transAxes}
@@ -274,18 +209,9 @@ def shifts(
     if model.shifts is None:
         raise HsparafacError("This model has no shifts. They come from `hsparafac.shifted`.")
     figure, cells = style.grid(axes, 1, model.rank, (4.0, 3.1))
-    weights, all_shifts = (
-        abs(binned(model.loadings[model.settings["across"]])),
-        binned(model.shifts),
-    )
-    for component, (ax, name) in enumerate(
-        zip(cells[0], component_names(model, names), strict=True)
-    ):
-        weight = weights.isel(component=component, drop=True)
-        strong = weight >= 0.1 * weight.quantile(0.99).item()
-        shown = all_shifts.isel(component=component, drop=True).where(strong)
-        if style.is_image(shown):
-            limit = max(abs(shown).quantile(0.995).item(), 0.1)
+    panels = zip(cells[0], component_names(model, names), shown_shifts(model), strict=True)
+    for component, (ax, name, (shown, limit)) in enumerate(panels):
+        if is_image(shown):
             style.draw_map(ax, shown, "shift (steps)", (-limit, limit))
         else:
             style.draw_curve(ax, shown, model.colours[component])

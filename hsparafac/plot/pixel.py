@@ -12,6 +12,9 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from ..aliases import Data
+from ..display.axes import in_seconds
+from ..display.layers import Layers
+from ..display.thinning import as_plane, binned, is_image, stacked_axes
 from ..errors import HsparafacError, warn
 from ..frontend.data import companion
 from ..frontend.given_model import match_model, pretreatment_for, refuse_shifted
@@ -22,9 +25,8 @@ from ..streaming.lazy.residuals import subtract_background
 from ..streaming.preprocessing.settings import Preprocessing
 from ..streaming.sources import Reader, fetch_block, source_of
 from . import style
-from .colours import INK, Layers
 from .components import component_names, composite
-from .thinning import binned, stacked_axes
+from .style import INK
 
 
 def explore(
@@ -98,9 +100,9 @@ class _Explorer:
     def __init__(self, model: Model, data: Any, names: Sequence[str] | None, axes: Any) -> None:
         self.model, self.schema = model, (schema := model_state(model).schema)
         self.maps, self.names = model.loadings[schema.size_mode], component_names(model, names)
-        if not style.is_image(self.maps):
+        if not is_image(self.maps):
             raise HsparafacError("explore needs a model of an image. Use `overview`.")
-        self.cube, self.plane = match_model(model, data).array, style.as_plane(binned(self.maps))
+        self.cube, self.plane = match_model(model, data).array, as_plane(binned(self.maps))
         self.pretreatment = pretreatment_for(model, self.cube)
         others = [mode for mode in range(len(schema.modes)) if mode != schema.size_mode]
         self.others = sorted(others, key=lambda mode: mode != schema.spectral_mode)
@@ -127,7 +129,7 @@ class _Explorer:
 
     def _ticks(self, array: xr.DataArray, axis: int) -> Array:
         """The coordinates of an array's pixels along the picture's first or second axis."""
-        return positions(style.in_seconds(array)[self.plane.dims[axis]])
+        return positions(in_seconds(array)[self.plane.dims[axis]])
 
     def _nearest(self, y: float, x: float) -> dict[Any, int]:
         distances = [
@@ -204,7 +206,7 @@ class _Explorer:
 
     def _draw(self, ax: Any, like: xr.DataArray, means: Array) -> None:
         """Draw one mode. `means` has a column of measured values, then one for each component."""
-        like, dim = style.in_seconds(like), like.dims[0]
+        like, dim = in_seconds(like), like.dims[0]
         numeric = like.ndim == 1 and like[dim].dtype.kind in "iufM"
         x = like[dim].values if numeric else np.arange(like.size)
         ax.clear()
@@ -216,7 +218,7 @@ class _Explorer:
             )
         unit = style.escape_math(self.schema.attrs.get("units", "value"))
         ax.set(
-            xlabel=style.axis_label(like, dim),
+            xlabel=style.axis_text(like, dim),
             ylabel=f"mean {unit}" if len(self.others) > 1 else unit,
         )
         style.set_tick_format(ax, x)

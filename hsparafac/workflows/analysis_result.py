@@ -16,6 +16,7 @@ from .totals import totals_over_time
 
 # In a folder of results: the model, the spectra, and what the files of a batch share.
 MODEL_FILE, SPECTRA_FILE, BATCH_FILE = "model.zarr", "spectra.csv", "batch.json"
+MAPS_IMAGE, MEANS_IMAGE, LABELS_IMAGE = "maps.ome.tif", "mean-lifetime.ome.tif", "labels.ome.tif"
 
 
 @dataclass(frozen=True, eq=False, repr=False)

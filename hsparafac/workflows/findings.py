@@ -58,7 +58,14 @@ class Finding:
         return "none" if self.value is None else str(self.value)
 
     def __str__(self) -> str:
-        return f"{self.shown}. {self.evidence}"
+        return _with_evidence(self.shown, self.evidence)
+
+
+def _with_evidence(value: str, evidence: str) -> str:
+    """Join them so that no full stop between two numbers reads as a decimal point."""
+    if value[-1:].isdigit() and evidence[:1].isdigit():
+        return f"{value} ({evidence.removesuffix('.')})."
+    return f"{value}. {evidence}"
 
 
 def estimated(value: Any, evidence: str, doubtful: bool = False) -> Finding:
@@ -92,17 +99,24 @@ class Findings(dict[str, Finding]):
         """A finding's value, if it has one."""
         return otherwise if name not in self or self[name].value is None else self[name].value
 
+    @staticmethod
+    def label(name: str) -> str:
+        """What users see in place of a finding's name."""
+        return _LABELS.get(name, name.replace("_", " "))
+
+    def value_text(self, name: str) -> str:
+        """A finding's value with its unit."""
+        if (finding := self[name]).value is None:
+            return finding.shown
+        unit = f" {plural(_UNITS[name], finding.value)}" if name in _UNITS else ""
+        return f"{finding.shown}{unit}{_SUFFIXES.get(name, '')}"
+
     def as_text(self) -> dict[str, str]:
         """Each finding's value, unit and evidence, by the label that users see."""
-        texts = {}
-        for name, finding in self.items():
-            unit = ""
-            if name in _UNITS and finding.value is not None:
-                unit = f" {plural(_UNITS[name], finding.value)}"
-            unit += "" if finding.value is None else _SUFFIXES.get(name, "")
-            label = _LABELS.get(name, name.replace("_", " "))
-            texts[label] = f"{finding.shown}{unit}. {finding.evidence}"
-        return texts
+        return {
+            self.label(name): _with_evidence(self.value_text(name), finding.evidence)
+            for name, finding in self.items()
+        }
 
     def __repr__(self) -> str:
         return "\n".join(labelled_line(label, text) for label, text in self.as_text().items())

@@ -14,6 +14,11 @@ from . import thresholds as limits
 from .ranks import RankEvidence
 from .verdict import RankChoice
 
+_RULE = (
+    "Lifetimes were added as long as a likelihood-ratio test found that they improved the fit more "
+    "than noise could, and by more than the misfit that remained."
+)
+
 
 def choose_parametric_rank(search: ParametricSearch, asked: int | None) -> RankChoice:
     """Fit the ranks from the lowest on, and at least up to one that was `asked` for."""
@@ -43,16 +48,17 @@ def choose_parametric_rank(search: ParametricSearch, asked: int | None) -> RankC
     evidence = [
         RankEvidence(
             rank=each,
-            gain=limits.CLEAR_GAIN * gain / noise_gain(each),  # so that is_noise agrees
+            gain=gain / noise_gain(each),
+            needed_gain=limits.NOISE_GAIN,
             explained=1 - search.fit_at(each).deviance / flat_deviance,
         )
         for each, gain in gains.items()
     ]
-    return RankChoice(evidence, best, plausible, *_reasons(evidence, best, plausible))
+    return RankChoice(evidence, best, plausible, *_reasons(evidence, best, plausible), _RULE)
 
 
 def _reasons(evidence: list[RankEvidence], best: int, plausible: range) -> tuple[str, str]:
-    gains = {measures.rank: measures.gain / limits.CLEAR_GAIN for measures in evidence}
+    gains = {measures.rank: measures.gain for measures in evidence}
     reason, doubt = f"The decays need {counted(best, 'lifetime')}.", ""
     if best > evidence[0].rank:
         reason += f" The last improves the fit {rounded(gains[best])} times as much as noise could."
@@ -63,7 +69,7 @@ def _reasons(evidence: list[RankEvidence], best: int, plausible: range) -> tuple
     else:
         doubt = (
             f"Up to {plausible[-1]} lifetimes improve the fit, but the further ones are no clearer "
-            "than the misfit that remains, and may only imitate it. Fit each of these ranks "
-            "to compare them."
+            "than the misfit that remains, and may only imitate it. Compare the results of "
+            "these ranks."
         )
     return reason, doubt

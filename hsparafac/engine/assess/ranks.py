@@ -33,6 +33,8 @@ class RankEvidence:
         The explained fraction of the weighted sum of squares.
     gain, held_out_gain
         The gain in the values that were fitted, and in those that were held out.
+    needed_gain
+        The gain below which a component is noise, where no values were held out.
     split_half
         The lowest congruence of a component between two halves of the pixels.
     degeneracy
@@ -47,6 +49,7 @@ class RankEvidence:
 
     rank: int
     gain: float
+    needed_gain: float = limits.CLEAR_GAIN
     explained: float = np.nan
     held_out_gain: float = np.nan
     core_consistency: float = np.nan
@@ -58,11 +61,14 @@ class RankEvidence:
     has_split_peak: bool = False
 
     @property
+    def gain_threshold(self) -> float:
+        """The gain that the last component must reach."""
+        return self.needed_gain if np.isnan(self.held_out_gain) else limits.NOISE_GAIN
+
+    @property
     def is_noise(self) -> bool:
-        """Whether the last component fails to predict values that it has not seen."""
-        if np.isnan(self.held_out_gain):
-            return self.gain < limits.CLEAR_GAIN
-        return self.gain < limits.NOISE_GAIN or self.held_out_gain <= 0
+        """Whether the last component gains too little, or fails to predict unseen values."""
+        return self.gain < self.gain_threshold or self.held_out_gain <= 0
 
 
 def shape_measures(factors: Factors) -> dict[str, Any]:

@@ -26,7 +26,7 @@ class RankChoice:
     """The `suggested` rank, the `plausible` ones, and the `evidence` for each of the `ranks`.
 
     `reason` says why that rank was chosen. `doubt` says why the data does not settle it, and is
-    empty if it does.
+    empty if it does. `rule` says how it was chosen, for a methods paragraph.
     """
 
     evidence: Sequence[RankEvidence]
@@ -34,6 +34,7 @@ class RankChoice:
     plausible: range
     reason: str
     doubt: str
+    rule: str
 
     @property
     def ranks(self) -> range:
@@ -87,7 +88,7 @@ def choose_rank(evidence: Sequence[RankEvidence]) -> RankChoice:
             "No component is clearly above the noise. With one component, "
             f"{' and '.join(_disqualifications(evidence[0]))}."
         )
-        return RankChoice(evidence, 1, range(1, 2), reason, reason)
+        return RankChoice(evidence, 1, range(1, 2), reason, reason, reason)
     without_objections = (
         measures.rank
         for measures in evidence[:best]
@@ -99,10 +100,7 @@ def choose_rank(evidence: Sequence[RankEvidence]) -> RankChoice:
         low = min(low, best - 1)  # in two-way data, nothing tells a weak dye from an imperfection
     high, doubt = _highest_plausible(evidence, best), ""
     if low < high:
-        doubt = (
-            f"The data allow {low} to {high} components. Fit each of these ranks, and compare the "
-            "results."
-        )
+        doubt = f"The data allow {low} to {high} components. Compare the results of these ranks."
     elif best == len(evidence):
         doubt = (
             f"There may be more than {best}: no higher rank was tried, or there are too few "
@@ -115,7 +113,10 @@ def choose_rank(evidence: Sequence[RankEvidence]) -> RankChoice:
             f"than {detection_limit:.1%} to the fit would be lost in the noise. Bin the pixels, "
             "or record for longer."
         )
-    return RankChoice(evidence, best, range(low, high + 1), _reason(evidence, best), doubt)
+    plausible = range(low, high + 1)
+    return RankChoice(
+        evidence, best, plausible, _reason(evidence, best), doubt, _rule(evidence, best)
+    )
 
 
 def choose_clusters(
@@ -142,7 +143,8 @@ def choose_clusters(
             f"{clusters.width:.0f}°, so it could hold several dyes. Bin the pixels, or give "
             "references."
         )
-    return RankChoice(evidence, count, plausible, reason, doubt)
+    rule = "The rank is the number of separate clusters that the pixels' spectra form."
+    return RankChoice(evidence, count, plausible, reason, doubt, rule)
 
 
 def choose_last_channel(choice: RankChoice, correlation: float, share: float) -> RankChoice:
@@ -156,7 +158,11 @@ def choose_last_channel(choice: RankChoice, correlation: float, share: float) ->
     )
     doubt = f"There may be more than {rank}: there are too few channels to tell."
     evidence = [*choice.evidence[: rank - 1], RankEvidence(rank=rank, gain=np.nan)]
-    return RankChoice(evidence, rank, range(rank, rank + 1), reason, doubt)
+    rule = (
+        "The rank was raised to the number of channels, because the residuals of neighbouring "
+        f"pixels were correlated (r = {correlation:.2f}) with one component fewer."
+    )
+    return RankChoice(evidence, rank, range(rank, rank + 1), reason, doubt, rule)
 
 
 def choose_with_references(evidence: Sequence[RankEvidence], rank: int) -> RankChoice:
@@ -167,29 +173,39 @@ def choose_with_references(evidence: Sequence[RankEvidence], rank: int) -> RankC
         reason = f"The data has {counted(rank - known, 'component')} beside the {references}."
     else:
         reason = f"Nothing was found beside the {references}."
+    rule = (
+        "Further components were added to the references as long as they helped to predict "
+        "held-out values, and did not only correct, repeat or mix the other spectra. That gave "
+        f"{rank - known or 'none'}."
+    )
     if last.rank == known:
-        reason = f"The {references} leave no channel free in which to find a further component."
+        reason = f"With {references}, no channel is free in which to find a further component."
+        rule = "The rank is the number of references, which leave no channel free for a test."
     elif last.rank > rank + last.is_noise:
         reason += " A further component only corrects, repeats or mixes the others."
     elif last.is_noise:
         reason += (
-            " A further component does not help to predict values that were left out of the fit, "
-            f"though one that adds less than {_detection_limit(evidence):.1%} would not either."
+            f" A further component {_like_noise(last)}, though one that adds less than "
+            f"{_detection_limit(evidence):.1%} would be missed."
         )
     else:
         doubt = f"There may be more than {rank}: there are too few channels to tell."
-    return RankChoice(evidence, rank, range(rank, rank + 1), reason, doubt)
+    return RankChoice(evidence, rank, range(rank, rank + 1), reason, doubt, rule)
+
+
+def _like_noise(rank: RankEvidence) -> str:
+    """Which test the last component fails, if it `is_noise`."""
+    if rank.held_out_gain <= 0:
+        return "does not help to predict values that were left out of the fit"
+    amount = "no" if rank.gain < limits.NOISE_GAIN else "little"
+    return f"improves the fit {amount} more than noise would"
 
 
 def _disqualifications(rank: RankEvidence) -> list[str]:
     """The reasons that rule a rank out, as clauses for a message."""
     was_held_out, faults = not np.isnan(rank.held_out_gain), []
     if rank.is_noise:
-        faults.append(
-            "the last one does not help to predict values that were left out of the fit"
-            if was_held_out
-            else "the last one improves the fit little more than noise would"
-        )
+        faults.append(f"the last one {_like_noise(rank)}")
     if rank.split_half < limits.UNRELATED and not was_held_out:
         faults.append(
             f"two halves of the pixels give different components (similarity {rank.split_half:.2f})"
@@ -285,6 +301,24 @@ def _reason(evidence: Sequence[RankEvidence], rank: int) -> str:
     if rank < len(evidence):
         sentences.append(_objection(evidence[rank]))
     return " ".join(sentences)
+
+
+def _rule(evidence: Sequence[RankEvidence], rank: int) -> str:
+    """Name the tests that were made, and the one that the next rank failed."""
+    measures, tests = evidence[rank - 1], ["the improvement in fit over that from noise"]
+    if len(evidence) == 1:
+        return "No rank above one was tried."
+    if not np.isnan(measures.held_out_gain):
+        tests.append("the prediction of held-out values")
+    if not np.isnan(measures.split_half):
+        tests.append("the agreement between two halves of the pixels")
+    if not np.isnan(measures.core_consistency):
+        tests.append("core consistency (Bro & Kiers 2003)")
+    limit = _objection(evidence[rank]) if rank < len(evidence) else "No higher rank was tried."
+    return (
+        f"The ranks from 1 to {len(evidence)} were compared by {listing(tests)}, and {rank} was "
+        f"the highest to be accepted. {limit}"
+    )
 
 
 def _objection(rank: RankEvidence) -> str:

@@ -38,10 +38,13 @@ def misfit(job: Job, solution: Solution) -> Iterator[Diagnostic]:
         remedies.append("check that `irf` was recorded like the data" if is_measured else _RESPONSE)
         remedies += [] if timing.period_source == "stated" else ["give the laser's `period`"]
     errors = f" The errors were multiplied by {rounded(measures.error_factor)} for that."
+    groups = (
+        f", and groups of pixels miss by {100 * measures.relative_size:.2g} % beyond their noise"
+    )
     yield Diagnostic(
         "decay_misfit",
-        f"{subject}: the summed decay has a reduced χ² of {rounded(measures.reduced_chi_square)}, "
-        f"and groups of pixels miss by {100 * measures.relative_size:.2g} % beyond their noise."
+        f"{subject}: the summed decay has a reduced χ² of {rounded(measures.reduced_chi_square)}"
+        f"{groups if measures.relative_size else ''}."
         f"{errors if choice else ''}{causes}",
         remedies,
     )

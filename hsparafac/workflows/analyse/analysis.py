@@ -157,7 +157,7 @@ class Analysis(AnalysisResult):
         >>> "report.html" in result.save("results")
         True
         """
-        from .folder import write_folder  # which imports matplotlib
+        from .folder import write_folder  # which is slow to import
 
         return write_folder(self, folder, overwrite)
 

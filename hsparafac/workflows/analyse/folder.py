@@ -13,6 +13,7 @@ import xarray as xr
 
 from ...diagnostics.decays import has_lifetimes, lifetimes
 from ...diagnostics.rates import DECAYING_MODES
+from ...display.rates import image_rates
 from ...errors import HsparafacError, OutputExistsError, warn
 from ...io.signatures import head
 from ...io.stores.folder import MANIFEST, checksum, new_files, read_manifest
@@ -21,19 +22,25 @@ from ...kernels.parametric.means import MEAN_NAMES
 from ...labelled.normalisation import count_multipliers
 from ...model import Model, lazy_factors, model_state, signal_maps
 from ...paths import PathLike, is_url, local_path
-from ...plot.components import image_rates
 from ...streaming.runtime.allocator import release_free_memory
-from ..analysis_result import MODEL_FILE, SPECTRA_FILE, AnalysisResult
+from ..analysis_result import (
+    LABELS_IMAGE,
+    MAPS_IMAGE,
+    MEANS_IMAGE,
+    MODEL_FILE,
+    SPECTRA_FILE,
+    AnalysisResult,
+)
 from ..export.ome_tiff import write_tiff
 from ..export.tables import write_csv, write_rates, write_table
 from ..report.page import write_page
 
 Writers = dict[str, Callable[[Path], None]]
 REPORT_FILE, CROSSTALK_FILE, REGIONS_FILE = "report.html", "crosstalk.csv", "regions.csv"
-_MAPS, _DECAYS, _RATES = "maps.ome.tif", "decays.csv", "rates.csv"
-_LABELS_IMAGE, _LABELS_TABLE, _TOTALS = "labels.ome.tif", "labels.csv", "totals.csv"
+_DECAYS, _RATES = "decays.csv", "rates.csv"
+_LABELS_TABLE, _TOTALS = "labels.csv", "totals.csv"
 LIFETIMES_FILE, _DECAY_FIT = "lifetimes.csv", "decay-fit.csv"
-_MEANS_IMAGE, _MEANS_TABLE = "mean-lifetime.ome.tif", "mean-lifetime.csv"
+_MEANS_TABLE = "mean-lifetime.csv"
 # Release 2 wrote no manifest. These are the names of its files, and how each of them begins.
 _RELEASE_2_FILES = {
     r"report\.html": rb'<!DOCTYPE html>.*<section id="verdict">',
@@ -157,7 +164,7 @@ def _table_writers(model: Model) -> Writers:
 
     for index, (mode, dims) in enumerate(schema.modes.items()):
         if index == schema.pixel_mode and len(dims) > 1:
-            writers[_MAPS] = partial(
+            writers[MAPS_IMAGE] = partial(
                 write_mode, partial(write_tiff, names=model.names, colours=model.colours), index
             )
             continue
@@ -176,7 +183,7 @@ def _table_writers(model: Model) -> Writers:
 
 def _label_writers(labels: xr.DataArray) -> Writers:
     if labels.ndim > 2:
-        return {_LABELS_IMAGE: partial(write_tiff, labels, ["labels"], ["#FFFFFF"], dtype="<u2")}
+        return {LABELS_IMAGE: partial(write_tiff, labels, ["labels"], ["#FFFFFF"], dtype="<u2")}
     return {_LABELS_TABLE: partial(write_csv, labels, ["label"])}
 
 
@@ -194,7 +201,5 @@ def _lifetime_writers(model: Model) -> Writers:
         _DECAY_FIT: partial(write_csv, decays, list(decays["component"].values)),
     }
     if images.ndim > 2:
-        return writers | {
-            _MEANS_IMAGE: partial(write_tiff, images, names, ["#FFFFFF"] * len(names))
-        }
+        return writers | {MEANS_IMAGE: partial(write_tiff, images, names, ["#FFFFFF"] * len(names))}
     return writers | {_MEANS_TABLE: partial(write_csv, images, names)}

@@ -2,32 +2,41 @@
 
 from __future__ import annotations
 
-import base64
-import io
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from html import escape
 from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
-from matplotlib.image import imsave
 
 from ... import __version__
 from ...diagnostics.decays import has_lifetimes
+from ...display.layers import Layers
+from ...display.lifetimes import lifetime_colours, lifetime_light, lifetime_range
+from ...display.thinning import as_plane, binned, drawn_dims, is_image, summed_over_planes
+from ...frontend.naming import BACKGROUND
 from ...kernels.algebra import Array
 from ...labelled.time_axis import LIFETIME
 from ...model import Model, signal_maps
 from ...phrases import counted, listing, rounded, with_error
-from ...plot import style
-from ...plot.colours import Layers
-from ...plot.decays import lifetime_light, lifetime_range, lifetime_scale
-from ...plot.thinning import binned, drawn_dims, summed_over_planes
-from ...summary import html_table
 from ..analyse.result import crosstalk_table
 from ..report import wording
+from ..report.figures import curve_chart, picture_url
 from ..report.lifetimes import decay_methods
-from ..report.markup import crosstalk_section, number_table, page_start, paragraph, picture
+from ..report.markup import (
+    crosstalk_section,
+    findings_section,
+    key,
+    number_table,
+    page_end,
+    page_start,
+    paragraph,
+)
+from ..report.methods import fixed_spectra
+from ..report.trust import Trust
+from ..report.verdict import ComponentLine, verdict
 from .contents import BatchContents
 
 Previews: TypeAlias = Callable[[], Iterator[Array]]
@@ -36,7 +45,7 @@ Colouring: TypeAlias = Callable[[Array], Array]
 _PREVIEW_SIDE = 192
 _GALLERY = (
     "All pictures have the same scale, so the brightness of a colour can be compared between "
-    "files. An orange frame marks a file that fits worse than the rest."
+    "files. Any stack is projected, so its planes overlap."
 )
 _TABLE = (
     "The counts are from a fit of each file's summed data. The misfit is the mean squared residual "
@@ -57,11 +66,7 @@ def preview_of(model: Model) -> Array:
     step = -(-max(lengths) // _PREVIEW_SIDE)
     shape = [1, *(-(-length // step) for length in lengths)][-2:]
     maps = binned(maps, shape[0] * shape[1])
-    values = (
-        style.as_plane(maps).values
-        if style.is_image(maps)
-        else maps.values.reshape(1, -1, model.rank)
-    )
+    values = as_plane(maps).values if is_image(maps) else maps.values.reshape(1, -1, model.rank)
     for axis, length in enumerate(shape):  # the bins need not be square
         values = values.take(np.arange(length) * values.shape[axis] // length, axis)
     return np.nan_to_num(values).astype(np.float32)
@@ -76,56 +81,56 @@ def write_page(
         file.write(
             page_start(f"The components of {files}", f"Each has {shared.detector.acquisition}.")
         )
-        file.writelines(_verdict(contents))
-        file.writelines(_spectra(contents))
+        file.write(_verdict(contents))
+        file.write(_spectra(contents))
         file.writelines(_gallery(contents, preview))
         file.writelines(_table(contents))
         file.write(crosstalk_section(crosstalk_table(shared.crosstalk, shared.naming.names)))
-        findings = {name.capitalize(): text for name, text in contents.findings.as_text().items()}
-        file.write(f"<h2>Findings</h2>{html_table(findings)}<p>These repeat the batch:</p>")
-        file.writelines(f"<pre>{escape(call)}</pre>" for call in calls)
+        file.write(findings_section(contents.findings, "These repeat the batch:", calls))
         file.write(
             f'<section id="methods"><h2>Methods</h2>{paragraph(_methods(contents))}</section>'
         )
-        file.write("</body></html>")
+        file.write(page_end())
 
 
-def _verdict(contents: BatchContents) -> Iterator[str]:
-    names, rank = contents.shared.naming.names, contents.findings["rank"]
-    yield '<section id="verdict"><h2>Verdict</h2>'
-    files, components = len(contents.visits), wording.components(len(names))
-    yield paragraph(
-        f"Unmixed with the same {components}: {len(contents.solved)} of {counted(files, 'file')}.",
-        "lead",
-    )
-    yield paragraph(rank.evidence, "warning" if rank.doubtful else "")
-    warnings = [text for _, text in contents.warnings]
+def _verdict(contents: BatchContents) -> str:
+    naming, trust = contents.shared.naming, Trust()
+    trust.add_rank(contents.findings)
+    trust.add_warnings(contents.warnings)
     if contents.shared.is_pure:
-        warnings.append(wording.purest_pixels(contents.shared.naming.reference_count))
-    yield "<h3>Warnings</h3>" + "".join(paragraph(text, "warning") for text in warnings)
-    yield (
-        "" if warnings else paragraph("The checks of the fits found nothing wrong.")
-    ) + "</section>"
+        trust.add_purest_pixels(len(naming.names), naming.reference_count)
+    trust.add_findings(contents.findings)
+    same = "component" if len(naming.names) == 1 else wording.components(len(naming.names))
+    files = f"{len(contents.solved)} of {counted(len(contents.visits), 'file')}"
+    lead = f"Unmixed with the same {same}: {files}."
+    return f'<section id="verdict">{verdict(lead, _lines(contents), trust)}</section>'
 
 
-def _spectra(contents: BatchContents) -> Iterator[str]:
+def _lines(contents: BatchContents) -> Iterator[ComponentLine]:
+    naming, spectra, shared = contents.shared.naming, contents.spectra, contents.shared.lifetimes
+    counts = contents.table[list(naming.names)].sum().to_numpy()
+    has_shares = len(counts) > 1 and counts.min() >= 0 and counts.any()
+    for index, (name, colour) in enumerate(zip(naming.names, naming.colours, strict=True)):
+        facts = [] if spectra.dims[0] == LIFETIME else [wording.peak(spectra[:, index])]
+        if shared is not None and shared.means.photons[index]:
+            lifetime = shared.means.lifetimes[index]
+            value = with_error(lifetime, lifetime * shared.errors[index])
+            facts.append(f"Lifetime {value} {shared.timing.unit}")
+        marks = ["background"] if name.partition(" (")[0] == BACKGROUND else []
+        marks = ["reference"] if index < naming.reference_count else marks
+        yield ComponentLine(
+            name, colour, facts, counts[index] / counts.sum() if has_shares else None, marks
+        )
+
+
+def _spectra(contents: BatchContents) -> str:
     naming, spectra = contents.shared.naming, contents.spectra
-    figure, ((ax,),) = style.grid(None, 1, 1, (7.5, 2.8))
-    for index, colour in enumerate(naming.colours):
-        style.draw_curve(ax, spectra.isel(component=index, drop=True), colour)
-    ax.set(ylabel="fraction", ylim=(0, 1.05 * float(spectra.max()) or 1))
-    kind = "decays" if spectra.dims[0] == LIFETIME else "spectra"
-    yield f"<h2>{kind.capitalize()}</h2>" + _key(contents) + picture(f"The shared {kind}", figure)
-    if contents.shared.lifetimes is not None:
-        yield paragraph(f"All files share these lifetimes: {contents.findings['lifetimes']}")
-
-
-def _key(contents: BatchContents) -> str:
-    pairs = zip(contents.shared.naming.names, contents.shared.naming.colours, strict=True)
-    keys = (
-        f'<span class="key" style="--tint:{colour}">{escape(name)}</span>' for name, colour in pairs
-    )
-    return f"<p>{''.join(keys)}</p>"
+    curves = [
+        (name, spectra.isel(component=index, drop=True), naming.colours[index])
+        for index, name in enumerate(naming.names)
+    ]
+    kind = "Decays" if spectra.dims[0] == LIFETIME else "Spectra"
+    return f"<h2>{kind}</h2>{replace(curve_chart(kind, 'fraction', curves), has_key=True).html()}"
 
 
 def _dye_pictures(contents: BatchContents, previews: Previews) -> tuple[str, Colouring]:
@@ -133,7 +138,10 @@ def _dye_pictures(contents: BatchContents, previews: Previews) -> tuple[str, Col
     colours = contents.shared.naming.colours
     limits = np.max([Layers.of(xr.DataArray(each), colours).limits for each in previews()], axis=0)
     everything = list(range(len(colours)))
-    return _key(contents), lambda maps: Layers(maps, limits, colours).to_rgb(everything)
+    keys = "".join(map(key, contents.shared.naming.names, colours))
+    return f'<p class="keys">{keys}</p>', lambda maps: Layers(maps, limits, colours).to_rgb(
+        everything
+    )
 
 
 def _lifetime_pictures(contents: BatchContents, previews: Previews) -> tuple[str, Colouring]:
@@ -146,31 +154,26 @@ def _lifetime_pictures(contents: BatchContents, previews: Previews) -> tuple[str
         ]
     )
     limits, top = (ranges[:, 0].min(), ranges[:, 1].max()), ranges[:, 2].max()
-    figure, ((ax,),) = style.grid(None, 1, 1, (4.5, 0.4))
-    label = f"mean lifetime ({shared.timing.unit})"
-    figure.colorbar(lifetime_scale(limits), cax=ax, orientation="horizontal", label=label)
-    key = picture("The scale of the lifetimes", figure)
-    return key, lambda maps: lifetime_light(means(maps), maps.sum(axis=-1), limits, top)
+    source = picture_url(lifetime_colours()[None])
+    scale = (
+        f'<div class="gradient" style="background-image:url({source})">'
+        f"<span>{limits[0]:.3g}</span><span>mean lifetime ({escape(shared.timing.unit)})</span>"
+        f"<span>{limits[1]:.3g}</span></div>"
+    )
+    return scale, lambda maps: lifetime_light(means(maps), maps.sum(axis=-1), limits, top)
 
 
 def _gallery(contents: BatchContents, preview: Callable[[str], Array]) -> Iterator[str]:
     names = [visit.member.name for visit in contents.solved]
     kind = _dye_pictures if contents.shared.lifetimes is None else _lifetime_pictures
-    key, to_rgb = kind(contents, lambda: map(preview, names))
-    yield f'<h2>Gallery</h2>{paragraph(_GALLERY)}{key}<div class="gallery">'
+    legend, to_rgb = kind(contents, lambda: map(preview, names))
+    yield f'<h2>Gallery</h2>{paragraph(_GALLERY)}{legend}<div class="gallery">'
     for name in names:
-        light = to_rgb(preview(name).clip(0))
-        imsave(
-            buffer := io.BytesIO(),
-            light,
-            format="jpeg",
-            pil_kwargs={"quality": 88, "subsampling": 0},
-        )
-        source = base64.b64encode(buffer.getvalue()).decode()
+        source = picture_url(to_rgb(preview(name).clip(0)), is_exact=False)
         is_worse = contents.table.at[name, "fits worse"]
         yield (
             f'<figure class="{"worse" if is_worse else ""}"><img alt="{escape(name)}" '
-            f'src="data:image/jpeg;base64,{source}"><figcaption>{escape(name)}'
+            f'src="{source}"><figcaption>{escape(name)}'
             f"{' <mark>fits worse</mark>' if is_worse else ''}</figcaption></figure>"
         )
     yield "</div>"
@@ -208,7 +211,7 @@ def _methods(contents: BatchContents) -> str:
         f"{__version__}."
     ]
     if given:
-        sentences.append(f"The spectra of {listing(given)} were fixed to references.")
+        sentences.append(fixed_spectra(given))
     if (shared := contents.shared.lifetimes) is not None:
         return " ".join(
             [

@@ -15,7 +15,7 @@ import xarray as xr
 from ...io.stores.large_variables import chunks_with_boxes
 
 
-def _as_text(value: Any) -> Any:
+def as_text(value: Any) -> Any:
     """Keep a spreadsheet from running a label as a formula."""
     formula = isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value)
     return f"'{value}" if formula and not re.fullmatch(r"[-+][0-9.]+", value) else value
@@ -27,10 +27,10 @@ def write_csv(array: xr.DataArray, components: Sequence[str], path: Path) -> Non
         f"{dim} ({array[dim].attrs['units']})" if "units" in array[dim].attrs else str(dim)
         for dim in dims
     ]
-    labels = [[_as_text(label) for label in array[dim].to_index()] for dim in dims]
+    labels = [[as_text(label) for label in array[dim].to_index()] for dim in dims]
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow([*map(_as_text, names), *map(_as_text, components)])
+        writer.writerow([*map(as_text, names), *map(as_text, components)])
         batches = (batch.reshape(-1, rank) for _, batch in chunks_with_boxes(array.data))
         lines = (line.tolist() for batch in batches for line in batch)
         for labels_of_row, values in zip(product(*labels), lines, strict=True):
@@ -47,7 +47,7 @@ def write_rates(rates: Mapping[Any, xr.Dataset], names: Sequence[str], path: Pat
             table = mode_rates.drop_vars("fit")
             if not index:
                 writer.writerow(["component", "mode", "rate_unit", *table.data_vars, "name"])
-            unit = _as_text(mode_rates["rate"].attrs["units"])
+            unit = as_text(mode_rates["rate"].attrs["units"])
             for row in zip(
                 mode_rates["component"].values,
                 *(column.values for column in table.values()),
@@ -58,8 +58,8 @@ def write_rates(rates: Mapping[Any, xr.Dataset], names: Sequence[str], path: Pat
                         row[0],
                         mode,
                         unit,
-                        *("" if value != value else _as_text(value) for value in row[1:]),
-                        _as_text(names[row[0]]),
+                        *("" if value != value else as_text(value) for value in row[1:]),
+                        as_text(names[row[0]]),
                     ]
                 )
 
@@ -69,6 +69,6 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
     table = table.reset_index(allow_duplicates=True)
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow(map(_as_text, table.columns))
+        writer.writerow(map(as_text, table.columns))
         for row in table.itertuples(index=False):
-            writer.writerow("" if value != value else _as_text(value) for value in row)
+            writer.writerow("" if value != value else as_text(value) for value in row)

@@ -5,17 +5,27 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from ... import diagnostics, plot
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ... import diagnostics
+from ...diagnostics.decays import component_phasors
+from ...display import lifetimes as shown
+from ...display.thinning import is_image
 from ...kernels.parametric.fitted import Timing
 from ...model import Model
 from ...phrases import listing, rounded, with_error
-from .markup import number_table, paragraph, picture
+from .chart import MUTED, Band, Chart, Series, charts
+from .figures import MAP_POINTS, any_chart, colour_bar, image_chart, picture_url
+from .markup import number_table, paragraph
+from .scales import Axis
 
+_DECAY = "A good fit leaves residuals without a pattern, mostly within the grey band."
 _PICTURES = (
-    "On the left is the decay of all pixels together. A good fit leaves residuals without a "
-    "pattern, mostly within the grey band. The image's colour is the amplitude-weighted mean "
-    "lifetime, and its brightness the counts. In the phasor plot a single exponential lies on the "
-    "half circle, and mixtures lie between their components."
+    "The mean lifetime is weighted by the amplitudes, and an image's brightness is the counts. In "
+    "the phasor plot a single exponential lies on the half circle, and mixtures lie between their "
+    "components."
 )
 _MOST_PHOTONS = 0.8
 _RESPONSES = {
@@ -26,7 +36,8 @@ _RESPONSES = {
 }
 
 
-def section(model: Model, data: Any) -> Iterator[str]:
+def section(model: Model, data: Any, has_pictures: bool) -> Iterator[str]:
+    """The table and the summed decay, and on request the mean lifetimes and the phasors."""
     result = diagnostics.lifetimes(model)
     unit, is_doubtful = result["lifetime"].attrs["units"], result.attrs["error_factor"] > 1
     rows = []
@@ -53,7 +64,77 @@ def section(model: Model, data: Any) -> Iterator[str]:
             f" That is for the sample of {100 * share:.2g} % of the photons from which the "
             "lifetimes were found, so the residuals of all photons may leave the grey band."
         )
-    yield paragraph(f"{fit} {_PICTURES}") + picture("Lifetimes", plot.lifetimes(model, data))
+    yield paragraph(f"{fit} {_DECAY}") + charts(chart.html() for chart in _decay_charts(result))
+    if has_pictures:
+        figures = _mean_chart(model, result).html(), _phasor_chart(model, data).html()
+        yield paragraph(_PICTURES) + charts(figures)
+
+
+def _decay_charts(result: xr.Dataset) -> Iterator[Chart]:
+    times, decay, fit, response, residuals, span = shown.SummedDecay.of(result)
+    x, is_open = (
+        Axis.along(f"arrival time ({result['lifetime'].attrs['units']})", times),
+        np.isfinite(fit),
+    )
+    series = [
+        Series(
+            "measured",
+            times,
+            np.where(is_open, decay, np.nan),
+            MUTED,
+            "dots" if len(times) <= 1024 else "line",
+        ),
+        Series("fit", times, fit, "#D55E00"),
+    ]
+    if (is_left_out := ~is_open & (decay > 0)).any():
+        series.append(
+            Series("left out", times, np.where(is_left_out, decay, np.nan), "#C9A0DC", "dots")
+        )
+    if response is not None:
+        series.append(Series(f"{result.attrs['response']} response", times, response, "#3B8ED0"))
+    index = pd.Index(times, name=x.label)
+    table = pd.DataFrame({each.name: each.y for each in series}, index)
+    yield Chart("Summed decay", x, Axis.logarithmic("counts", *span), series, table, has_key=True)
+    y = Axis.around("residual / √fit", [*residuals, -3, 3])
+    band = Band(-2, 2, name="two standard deviations of the noise")
+    table = pd.DataFrame({y.label: residuals}, index)
+    yield Chart("Residuals of the decay", x, y, [Series(y.label, times, residuals)], table, [band])
+
+
+def _mean_chart(model: Model, result: xr.Dataset) -> Chart:
+    if not is_image(result["counts"]):
+        return any_chart("Mean lifetime", shown.bright_means(result), shown.mean_label(model))
+    image = shown.LifetimeImage.of(model, MAP_POINTS)
+    bar = colour_bar(image.label, image.limits, shown.lifetime_colours())
+    return image_chart("Mean lifetime", image.plane, picture_url(image.light), bar)
+
+
+def _phasor_chart(model: Model, data: Any) -> Chart:
+    across, down = shown.PHASOR_BOX
+    x, y = Axis.linear(shown.phasor_label(model), *across, count=6), Axis.linear("phasor s", *down)
+    angles, phasors, image = np.linspace(0, np.pi, 100), component_phasors(model), ""
+    series = [Series("", (1 + np.cos(angles)) / 2, np.sin(angles) / 2, MUTED)]
+    for phasor, name, colour in zip(phasors, model.names, model.colours, strict=True):
+        series.append(Series(name, [phasor.real], [phasor.imag], colour, "rings"))
+    if (
+        data is not None
+    ):  # a grey that shows on white and on black, as opaque as the photons are dense
+        density = shown.phasor_density(model, data)[::-1]
+        image = picture_url(
+            np.dstack([np.full((*density.shape, 3), 0.45), density / (density.max() or 1)])
+        )
+    columns = {x.label: phasors.real, y.label: phasors.imag}
+    table = pd.DataFrame(columns, pd.Index(model.names, name="component"))
+    return Chart(
+        "Phasors",
+        x,
+        y,
+        series,
+        table,
+        has_key=True,
+        image=image,
+        ratio=np.ptp(across) / np.ptp(down),
+    )
 
 
 def decay_methods(timing: Timing, error_factor: float = 1.0) -> str:

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from ... import __version__
 from ...diagnostics.decays import decay_fit, has_lifetimes
+from ...diagnostics.scan import rank_choice
+from ...display.rates import shown_rates
 from ...frontend.given_model import camera_of
 from ...labelled.registered import describe_deformation, describe_drift, recorded_shifts
 from ...labelled.smoothing import describe_smoothing
 from ...model import Model, likelihood_of_model, model_state
 from ...phrases import counted, listing
-from ...plot.components import shown_rates
 from ..analysis_result import AnalysisResult
 from ..findings import ESTIMATED, GIVEN, METADATA, Findings
 from ..totals import step_dim
@@ -134,6 +135,12 @@ def _treatment(model: Model, analysis: AnalysisResult | None) -> Iterator[str]:
         )
 
 
+def fixed_spectra(names: Sequence[str]) -> str:
+    if len(names) == 1:
+        return f"The spectrum of {names[0]} was fixed to a reference."
+    return f"The spectra of {listing(names)} were fixed to references."
+
+
 def _fit(model: Model) -> Iterator[str]:
     settings, method = model.settings, model.settings.get("method", "auto")
     loss = _SOLVERS.get(method, "least squares" if method == "auto" else method.upper())
@@ -146,7 +153,7 @@ def _fit(model: Model) -> Iterator[str]:
     yield f"The data were resolved into {components(model.rank)} by {name}, fitted by {loss}."
     constraints, references = settings.get("constraints", {}), model_state(model).reference_count
     if references:
-        yield f"The spectra of {listing(model.names[:references])} were fixed to references."
+        yield fixed_spectra(model.names[:references])
         constraints = {
             mode: [name for name in names if name != "fixed"] for mode, names in constraints.items()
         }
@@ -160,11 +167,12 @@ def _fit(model: Model) -> Iterator[str]:
         descriptions = [f"{mode} {' and '.join(names)}" for mode, names in constraints.items()]
         listed = listing(descriptions).replace("nonneg", "non-neg")
         yield f"The loadings were constrained: {listed}."
-    if count := model.stats.get("clusters"):
+    has_rotation = model.rank > max(references, 1)
+    if has_rotation and (count := model.stats.get("clusters")):
         which = "The spectra are" if count == model.rank else f"Of the spectra, {count} are"
         rest = "" if count == model.rank else ", and the others those of the purest pixels"
         yield f"{which} the centres of clusters of pixels (after Magland & Barnett 2015){rest}."
-    elif settings.get("rotate") == "pure":
+    elif has_rotation and settings.get("rotate") == "pure":
         spectra = "other spectra from" if references else "spectra of"
         yield f"The rotation was fixed by taking the {spectra} the purest pixels."
     elif settings.get("core"):
@@ -182,17 +190,13 @@ def _fit(model: Model) -> Iterator[str]:
 
 
 def _rank(model: Model, analysis: AnalysisResult | None) -> Iterator[str]:
-    if analysis and analysis.scan and model.stats.get("clusters") == model.rank:
-        yield "The rank is the number of those clusters."
-    elif analysis and (scan := analysis.scan):
-        tests = ["the deviance of held-out values", "the similarity of the components' spectra"]
-        tests += ["the improvement in fit from rank to rank"]
-        if len(model.modes) > 2:
-            tests.append("core consistency (Bro & Kiers 2003)")
-        tests = tests[:2] if model_state(model).reference_count else tests
-        if has_lifetimes(model):
-            tests = ["likelihood-ratio tests, which allowed for any remaining misfit"]
-        first, last = scan.table.index[[0, -1]]
-        yield f"The rank was chosen from {first} to {last} by {listing(tests)}."
+    if analysis and analysis.scan and (choice := rank_choice(analysis.scan)):
+        yield choice.rule
+        if len(ranks := choice.plausible) > 1:
+            yield f"The data did not rule out any rank from {ranks[0]} to {ranks[-1]}."
+    elif analysis and (finding := analysis.findings.get("rank")):
+        yield (
+            "The rank was given." if finding.source == GIVEN else "The rank was that of the batch."
+        )
     if analysis and analysis.regions is not None:
         yield "The counts of each region are from a fit of its summed data."

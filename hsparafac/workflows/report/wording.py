@@ -11,22 +11,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ... import __version__
+from ... import __version__, interface
 from ...diagnostics.decays import decay_fit, has_lifetimes
-from ...diagnostics.scan import RankScan
+from ...display.rates import rate_lines
 from ...kernels.algebra import Array
 from ...labelled.normalisation import column_sums
 from ...labelled.time_axis import follows_pulse
 from ...model import Model, lazy_factors, likelihood_of_model, model_state
-from ...phrases import plural, with_error
-from ...plot.components import rate_lines
+from ...phrases import listing, plural, with_error
 from ..analysis_result import AnalysisResult
+from ..findings import GIVEN
 
-RESIDUALS = (
-    "The difference between the data and the model, squared and summed for each pixel, channel "
-    "and time. Noise gives sums that are flat, or that follow the signal. A missing "
-    "component shows as a structure of its own, and movement shows as outlines."
+SCAN = (
+    "The suggested rank is shaded, and more lightly any other plausible ones. A dotted line is the "
+    "value that a rank should reach."
 )
+TOTALS = "Each step has its own maps. These are each component's counts in the whole image."
 CROSSTALK = (
     "Noise makes a pixel with one dye seem to hold some of the others. Each row is a "
     "pixel of typical brightness with only that component, and shows the share of its"
@@ -35,6 +35,7 @@ CROSSTALK = (
 )
 _NUMBERS = "no one two three four five six seven eight nine ten eleven twelve".split()  # noqa: SIM905
 _LIBRARIES = ("numpy", "scipy", "dask", "xarray", "zarr", "matplotlib")
+_LEVELS = {"time": "time step", "lifetime": "time bin"}
 _LEFT_OUT = ("missing", "saturated", "spikes")
 
 
@@ -54,59 +55,47 @@ def sizes(model: Model) -> str:
     return " × ".join(f"{dim} {size}" for dim, size in model_state(model).schema.sizes.items())
 
 
+def is_simulated(model: Model) -> bool:
+    return "simulated" in model_state(model).schema.attrs
+
+
 def about(model: Model) -> str:
-    simulated = "simulated" in model_state(model).schema.attrs
-    return f"{'Simulated data' if simulated else 'Data'}: {sizes(model)}"
+    return f"{'Simulated data' if is_simulated(model) else 'Data'}: {sizes(model)}"
 
 
 def count(model: Model) -> str:
     return f"The model has {components(model.rank)}."
 
 
-def rank_reason(model: Model, scan: RankScan | None) -> str:
-    if scan is None:
-        return "That number was given. It was not tested against others for this report."
+def comparison(other: Model, saved: Model) -> str:
     return (
-        scan.reason.removesuffix(scan.doubt).strip() or "This is only the simplest possible model."
+        f"This fit with {components(other.rank)} is only for comparison. The results, with their "
+        f"residuals and methods, are those with {components(saved.rank)}. To get those of this "
+        f"fit, analyse the data again with rank {other.rank}."
     )
 
 
-def all_warnings(model: Model, analysis: AnalysisResult | None) -> list[str]:
-    if analysis is None:
-        return list(model.warnings)
-    warnings, scan = [*analysis.advice, *model.warnings], analysis.scan
-    if scan and scan.doubt:
-        warnings.append(scan.doubt)
-    if model.stats.get("clusters") == model.rank:
-        warnings.append(
-            "These spectra are those of clusters of pixels. Dyes that always occur together in one "
-            "ratio form one cluster, and so do dyes whose difference is lost in the noise."
+def rank_without_scan(analysis: AnalysisResult | None) -> str:
+    if analysis is None or (finding := analysis.findings.get("rank")) is None:
+        return interface.current().spell(
+            "The number of components was given, and no other was tried for this report. "
+            "`analyse()` and `rank_scan()` compare them."
         )
-    elif model.settings.get("rotate") == "pure":
-        warnings.append(purest_pixels(model_state(model).reference_count))
-    for name in ("offset", "drift", "motion", *([] if scan else ["rank"])):
-        finding = analysis.findings.get(name)
-        if finding and finding.doubtful:
-            warnings.append(f"The {name}: {finding}")
-    return warnings
+    if finding.source == GIVEN and not finding.doubtful:
+        return "The number of components was given."
+    return f"The model has {components(analysis.model.rank)}. {finding.evidence}"
 
 
-def purest_pixels(reference_count: int) -> str:
-    spectra = "The spectra without a reference" if reference_count else "These spectra"
-    return (
-        f"A single image does not determine its components uniquely. {spectra} were taken "
-        "from the purest pixels, so a dye that never occurs on its own has a spectrum that "
-        "is mixed with another's."
+def residuals(model: Model) -> str:
+    modes = listing(
+        f"each {_LEVELS.get(mode, mode)}" if isinstance(mode, str) else f"each level of mode {mode}"
+        for mode in model.modes
     )
-
-
-def without_warnings(model: Model) -> str:
-    if np.isnan(model.loss):
-        return "These loadings were given, and have not been checked against data."
-    return (
-        "The checks of the fit found nothing wrong. They cannot rule out a component that is too "
-        "weak to be found."
+    text = (
+        f"The misfit between the data and the model, summed for {modes}. Noise gives sums that are "
+        "flat, or that follow the signal. A missing component shows as a structure of its own."
     )
+    return f"{text} Movement shows as outlines." if {"pixel", "time"} <= set(model.modes) else text
 
 
 def totals(model: Model) -> list[Array]:
@@ -120,27 +109,30 @@ def shares(model: Model) -> Array | None:
     return signals / signals.sum() if (signals >= 0).all() and signals.any() else None
 
 
-def component_facts(
-    model: Model, component: int, signal: Array | None, rates: Mapping[Any, xr.Dataset]
-) -> Iterator[str]:
-    """A component's peak, rates and share of the signal."""
+def identity(model: Model, component: int) -> Iterator[str]:
+    """A component's peak and its lifetime, as far as it has them."""
     schema = model_state(model).schema
     spectrum = model.loadings[schema.spectral_mode].isel(component=component, drop=True)
     is_spectrum = spectrum.ndim == 1 and not _is_after_pulse(spectrum)
     if is_spectrum and schema.spectral_mode != schema.size_mode and spectrum.notnull().any():
-        axis = spectrum[spectrum.dims[0]]
-        peak = axis.to_index()[int(np.nanargmax(spectrum.values))]
-        position = f"{peak:.4g}" if isinstance(peak, float) else str(peak)
-        unit = axis.attrs.get("units")
-        numbered = "channel" if axis.name not in spectrum.coords else axis.name
-        yield f"Peak at {position} {unit}" if unit else f"Peak at {numbered} {position}"
+        yield peak(spectrum)
     if has_lifetimes(model):
         yield _lifetime_fact(model, component)
-    for mode, mode_rates in rates.items():
+
+
+def peak(spectrum: xr.DataArray) -> str:
+    axis = spectrum[spectrum.dims[0]]
+    level = axis.to_index()[int(np.nanargmax(spectrum.values))]
+    position = f"{level:.4g}" if isinstance(level, float) else str(level)
+    unit = axis.attrs.get("units")
+    numbered = "channel" if axis.name not in spectrum.coords else axis.name
+    return f"Peak at {position} {unit}" if unit else f"Peak at {numbered} {position}"
+
+
+def rates(model: Model, component: int, by_mode: Mapping[Any, xr.Dataset]) -> Iterator[str]:
+    for mode, mode_rates in by_mode.items():
         kind = "Decay rate" if _is_after_pulse(model.loadings[mode]) else "Bleaching rate"
         yield f"{kind}: {' and '.join(rate_lines(mode_rates.isel(component=component)))}"
-    if signal is not None:
-        yield f"{100 * signal[component]:.3g} % of the signal"
 
 
 def _lifetime_fact(model: Model, component: int) -> str:

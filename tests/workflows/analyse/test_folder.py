@@ -16,7 +16,6 @@ import xarray as xr
 import hsparafac
 from hsparafac import DataNotice, HsparafacError
 from hsparafac.io.stores.folder import MANIFEST, new_files
-from hsparafac.plot.components import ComponentRows
 
 from ...helpers import doubtful, outer, run, snapshot
 from .test_analyse import COUNTS, same
@@ -42,17 +41,6 @@ def test_the_product_of_the_saved_maps_decays_and_spectra_is_the_fit(results):
     fit = outer(results[0].model.factors)
     np.testing.assert_allclose(outer([decays.values, maps, spectra.values]), fit, rtol=1e-5)
     assert maps.sum() == pytest.approx(float(COUNTS.cube().sum()), rel=0.01)
-
-
-def test_the_report_draws_the_same_numbers(results):
-    from matplotlib.figure import Figure
-
-    model, axes = results[0].model, Figure().subplots(1, 3)
-    ComponentRows(model, in_counts=True).draw(1, axes)
-    np.testing.assert_allclose(axes[0].images[0].get_array(), model.maps[1])
-    assert axes[0].images[0].colorbar.ax.get_ylabel() == "counts"
-    decay, fitted = (line.get_ydata() for line in axes[2].lines)
-    assert decay.sum() == pytest.approx(1) and fitted.sum() == pytest.approx(1, abs=0.02)
 
 
 def test_overwrite_removes_exactly_what_the_earlier_analysis_wrote(results):

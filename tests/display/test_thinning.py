@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from hsparafac.plot import style, thinning
+from hsparafac.display import thinning
 
 
 @pytest.fixture(autouse=True)
@@ -31,7 +31,7 @@ def test_images_and_curves_are_averaged_in_blocks(sizes, chunks):
 
 def test_a_volume_gives_its_maxima():
     array = noise(y=20, x=30, z=5)
-    plane = style.as_plane(thinning.binned(array.chunk(4)))
+    plane = thinning.as_plane(thinning.binned(array.chunk(4)))
     steps = {dim: int(plane[dim][1]) for dim in plane.dims}
     np.testing.assert_array_equal(plane, array.max("z").coarsen(steps, boundary="pad").max())
 

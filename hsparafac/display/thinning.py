@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,23 @@ def stacked_axes(array: xr.DataArray) -> list[Any]:
     return axes if min(counts[-2:]) > 1 and math.prod(counts) <= 50 * array.sizes[dims[0]] else []
 
 
+def is_image(array: xr.DataArray) -> bool:
+    """Whether the array has two or more long dimensions, its components aside."""
+    return len(drawn_dims(array)) > 1 or bool(stacked_axes(array))
+
+
+def as_plane(array: xr.DataArray) -> xr.DataArray:
+    """An image as (y, x, ...). A volume becomes its maximum projection."""
+    single = [dim for dim, size in array.sizes.items() if size == 1 and dim != "component"]
+    dims = drawn_dims(array := array.squeeze(single))
+    return (array.max(dims[:-2]) if len(dims) > 2 else array).transpose(*dims[-2:], ...)
+
+
+def unstacked(array: xr.DataArray) -> xr.DataArray:
+    """Convert listed pixels to an image. Anything else stays as it is."""
+    return _unstacked(array, axes) if (axes := stacked_axes(array)) else array
+
+
 def _unstacked(array: xr.DataArray, axes: list[Any]) -> xr.DataArray:
     """Convert listed pixels to an image, with NaN for those that are not listed."""
     listed = array.transpose(dim := array[axes[0]].dims[0], ...)
@@ -67,7 +85,7 @@ def summed_over_planes(array: xr.DataArray) -> xr.DataArray:
 
     Unlike the maxima, which lie in different planes, it keeps the proportions of the components.
     """
-    array = _unstacked(array, axes) if (axes := stacked_axes(array)) else array
+    array = unstacked(array)
     if not (dims := drawn_dims(array)[:-2]):
         return array
     return array.sum(dims, min_count=1).assign_attrs(summed=", ".join(map(str, dims)))
@@ -79,26 +97,39 @@ def binned(array: xr.DataArray, points: float = math.inf) -> xr.DataArray:
     The bins of an image or a curve are averaged. A volume is drawn as its maximum projection, so it
     is reduced to that at once.
     """
-    array = _unstacked(array, axes) if (axes := stacked_axes(array)) else array
+    array = unstacked(array)
     dims, max_points = drawn_dims(array), min(_max_points(), points)
     if math.prod(array.sizes[dim] for dim in dims) <= max_points:
         return array.copy(data=in_memory(array.data))
     steps = dict.fromkeys(array.dims, 1) | {dim: array.sizes[dim] for dim in dims[:-2]}
     while math.prod(lengths := [array.sizes[dim] / steps[dim] for dim in dims[-2:]]) > max_points:
         steps[dims[-2:][int(np.argmax(lengths))]] += 1
-    numbered = array.assign_coords({dim: array[dim].variable for dim in dims})
-    template = numbered.isel({dim: slice(None, None, step) for dim, step in steps.items()})
-    bin_sizes = list(steps.values())
-    if len(dims) > 2:
-        maxima = np.full(template.shape, np.nan)
-        for box, values in chunks_with_boxes(array.data):
-            _add(np.fmax, maxima, box, values, bin_sizes)
-        return template.copy(data=maxima).assign_attrs(projected=", ".join(map(str, dims[:-2])))
+    if len(dims) <= 2:
+        return bin_means(array, steps)
+    template = _first_of_bins(array, steps)
+    maxima = np.full(template.shape, np.nan)
+    for box, values in chunks_with_boxes(array.data):
+        _add(np.fmax, maxima, box, values, list(steps.values()))
+    return template.copy(data=maxima).assign_attrs(projected=", ".join(map(str, dims[:-2])))
+
+
+def bin_means(array: xr.DataArray, steps: Mapping[Any, int]) -> xr.DataArray:
+    """Load the means of bins that are this long in some dimensions, leaving out NaN."""
+    template, bin_sizes = _first_of_bins(array, steps), [steps.get(dim, 1) for dim in array.dims]
+    if max(bin_sizes) == 1:
+        return template.copy(data=in_memory(array.data))
     sums, counts = np.zeros((2, *template.shape))
     for box, values in chunks_with_boxes(array.data):
-        _add(np.add, sums, box, np.nan_to_num(values), bin_sizes)
-        _add(np.add, counts, box, ~np.isnan(values), bin_sizes)
+        is_known = ~np.isnan(values)
+        _add(np.add, sums, box, values if is_known.all() else np.nan_to_num(values), bin_sizes)
+        _add(np.add, counts, box, is_known, bin_sizes)
     return template.copy(data=sums / np.where(counts > 0, counts, np.nan))
+
+
+def _first_of_bins(array: xr.DataArray, steps: Mapping[Any, int]) -> xr.DataArray:
+    """Each bin's first value. A dimension without coordinates gets its indices."""
+    numbered = array.assign_coords({dim: array[dim].variable for dim in drawn_dims(array)})
+    return numbered.isel({dim: slice(None, None, step) for dim, step in steps.items()})
 
 
 def _add(operation: np.ufunc, out: Any, box: Any, values: Any, steps: list[int]) -> None:

@@ -7,21 +7,37 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from matplotlib.colors import Colormap, LinearSegmentedColormap, to_rgb
 
 from ..frontend.pixel_size import pixel_size
 from ..kernels.algebra import Array
 from ..labelled.colours import is_background
 
-# The colours of curves that belong to no component.
-INK, ACCENT = "#3C4650", "#8C510A"
 # A background is drawn with this share of the full brightness.
 _BACKGROUND_BRIGHTNESS = 0.15
 
 
-def shades(colour: str) -> Colormap:
-    """A colour map from black to this colour."""
-    return LinearSegmentedColormap.from_list(colour, ["k", colour])
+def rgb(colour: str) -> Array:
+    """The red, green and blue of "#RRGGBB", from 0 to 1."""
+    return np.array(list(bytes.fromhex(colour[1:]))) / 255
+
+
+def value_range(
+    values: Array, limits: tuple[float, float] | None = None
+) -> tuple[float, float, bool]:
+    """The ends of a map's colour scale, and whether it is symmetric for values of both signs."""
+    finite = values[np.isfinite(values)]
+    low, high = limits or (np.percentile(finite, [0.1, 99.9]) if finite.size else (0, 1))
+    if is_signed := bool(low < -0.2 * high):
+        low, high = -max(high, -low), max(high, -low)
+    elif not limits:
+        low = min(low, 0)
+    return float(low), float(high if high > low else low + 1), is_signed
+
+
+def backgrounds(values: Array) -> Array:
+    """Marks the flat maps among those of (y, x, component), unless all are flat."""
+    is_flat = is_background(values)
+    return is_flat & ~is_flat.all()
 
 
 class Layers(NamedTuple):
@@ -43,10 +59,8 @@ class Layers(NamedTuple):
         high, highest = np.percentile(values, 99.5, axis=(0, 1)), values.max(axis=(0, 1))
         # Otherwise the dye is rare.
         limits = np.where(high > 0.02 * highest, high, 0.5 * highest)
-        is_flat = is_background(values)
-        limits = np.where(limits > 0, limits, 1.0) / np.where(
-            is_flat & ~is_flat.all(), _BACKGROUND_BRIGHTNESS, 1
-        )
+        limits = np.where(limits > 0, limits, 1.0)
+        limits /= np.where(backgrounds(values), _BACKGROUND_BRIGHTNESS, 1)
         brightness = (
             cls(values, limits, colours).additive_rgb(shown or list(range(len(limits)))).max(axis=2)
         )
@@ -54,7 +68,7 @@ class Layers(NamedTuple):
 
     def additive_rgb(self, components: list[int]) -> Array:
         light = np.clip(self.values[..., components] / self.limits[components], 0, 1)
-        return light @ np.array([to_rgb(self.colours[component]) for component in components])
+        return light @ np.array([rgb(self.colours[component]) for component in components])
 
     def to_rgb(self, components: list[int]) -> Array:
         """The sum of some components' colours, as (y, x, colour)."""

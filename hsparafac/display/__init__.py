@@ -1,0 +1,1 @@
+"""What pictures show, whoever draws them: matplotlib, the report or napari."""
