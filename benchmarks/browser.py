@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import shutil
 import socket
@@ -54,3 +55,5 @@ def firefox(preferences: dict[str, Any]) -> Iterator[Any]:
             yield driver
         finally:
             driver.cleanup()
+            driver.instance = None  # its profile cannot be removed once Python is exiting
+            gc.collect()

@@ -22,7 +22,7 @@ pytestmark = pytest.mark.slow
 PLUGIN = Path(hsparafac.__file__).parent / "napari"
 
 
-def test_the_manifest_validates_and_offers_every_format():
+def test_the_manifest_validates_and_offers_every_format(window):
     from npe2 import PluginManifest
 
     manifest = PluginManifest.from_distribution("hsparafac")

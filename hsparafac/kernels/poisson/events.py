@@ -83,6 +83,13 @@ class SparseCounts(NamedTuple):
             self.rows[indices], ends, self.columns[positions], self.counts[positions], weights
         )
 
+    def between(self, start: int, stop: int) -> SparseCounts:
+        """A run of these rows, whose values are not copied."""
+        values = slice(self.ends[start - 1] if start else 0, self.ends[stop - 1])
+        rows, ends = self.rows[start:stop], self.ends[start:stop] - values.start
+        weights = None if self.weights is None else self.weights[start:stop]
+        return SparseCounts(rows, ends, self.columns[values], self.counts[values], weights)
+
     def matrix(self, values: Array, width: int) -> Any:
         """Arrange a quantity that has one entry for each value as a sparse matrix."""
         from scipy.sparse import csr_array

@@ -25,6 +25,7 @@ _UNIFORM_SHARE = 0.3
 # model's zeros would have no noise, and would determine the core.
 _STRAY_LIGHT_SHARE = 0.1
 _FIXED_ROWS, _BATCH_VALUES = 256, 2**18
+_DENSE_SHARE = 0.15
 
 
 @dataclass(eq=False)
@@ -169,18 +170,18 @@ class DeviancePass:
 
     def _batch_sums(self, events: SparseCounts, loadings: Array) -> tuple[DevianceSums, RowMisfit]:
         width, floor = len(self.columns), self.noise.background + MODEL_FLOOR
-        gaps, counts = np.isnan(events.counts), np.nan_to_num(events.counts).astype(float)
-        signal = np.einsum("ir,ir->i", loadings[events.row_indices], self.columns[events.columns])
+        gaps, counts = np.isnan(events.counts), events.counts.astype(float)
+        gap_positions, columns = np.flatnonzero(gaps), events.columns.astype(np.intp)
+        counts[gap_positions] = 0
+        signal = _listed_signal(events, columns, loadings, self.columns)
         saturated_model, model = np.maximum(counts, floor), np.maximum(signal, 0) + floor
         # A value of zero has twice its signal as deviance. A value that is listed has this much
         # more.
-        extra_deviance = 2 * np.where(
-            gaps, -signal, floor - saturated_model + counts * np.log(saturated_model / model)
-        )
-        totals = loadings.sum(axis=0)
+        extra_deviance = 2 * (floor - saturated_model + counts * np.log(saturated_model / model))
+        extra_deviance[gap_positions] = -2 * signal[gap_positions]
         sums = DevianceSums(
-            2 * self.columns @ totals + np.bincount(events.columns, extra_deviance, width),
-            len(loadings) - np.bincount(events.columns, gaps, width),
+            2 * self.columns @ loadings.sum(axis=0) + np.bincount(columns, extra_deviance, width),
+            len(loadings) - np.bincount(columns[gap_positions], minlength=width).astype(float),
         )
         if self.with_equations:
             listed_values = np.where(gaps, signal, counts - self.noise.background)
@@ -188,7 +189,8 @@ class DeviancePass:
                 events, listed_values, loadings
             )
         by_row = 2 * loadings @ self.columns.sum(axis=0) + events.sum_by_row(extra_deviance)
-        return sums, RowMisfit(by_row, width - events.sum_by_row(gaps).astype(np.int64))
+        gaps_by_row = np.diff(np.searchsorted(gap_positions, events.ends), prepend=0)
+        return sums, RowMisfit(by_row, width - gaps_by_row.astype(np.int64))
 
     def _equations(
         self, events: SparseCounts, listed_values: Array, loadings: Array
@@ -210,7 +212,16 @@ class DeviancePass:
         return events.matrix(listed_values / variances, len(profiles)).T @ loadings - fitted, packed
 
 
+def _listed_signal(events: SparseCounts, columns: Array, loadings: Array, profiles: Array) -> Array:
+    """The model at the listed values. Where many are listed, the whole product is quicker."""
+    if len(columns) > _DENSE_SHARE * len(loadings) * len(profiles):
+        starts = np.repeat(np.arange(len(loadings)) * len(profiles), events.lengths)
+        return (loadings @ profiles.T).take(starts + columns)
+    return np.einsum("ir,ir->i", loadings.repeat(events.lengths, 0), profiles.take(columns, 0))
+
+
 def _in_batches(batches: Iterable[SparseCounts]) -> Iterator[SparseCounts]:
     for events in batches:
         count = min(1 + len(events.counts) // _BATCH_VALUES, len(events.rows))
-        yield from map(events.take, np.array_split(np.arange(len(events.rows)), count))
+        edges = np.linspace(0, len(events.rows), count + 1).astype(int).tolist()
+        yield from map(events.between, edges, edges[1:])

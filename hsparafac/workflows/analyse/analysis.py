@@ -136,7 +136,7 @@ class Analysis(AnalysisResult):
         """Write the model, the report, the maps and the tables into a folder.
 
         The maps are `Model.maps`, in counts, and the spectra and decays each sum to one. The folder
-        changes as a whole or not at all.
+        changes as a whole or not at all. Any other plausible rank is fitted for the report.
 
         Parameters
         ----------

@@ -50,9 +50,13 @@ def colour_bar(label: str, limits: Sequence[float], colours: Array) -> ColourBar
 
 
 def aspect_ratio(plane: xr.DataArray) -> float:
-    """A plane's width over its height, in the sample if its pixel size is known."""
-    down, across = (pixel_size(plane, dim) for dim in plane.dims[:2])
-    return plane.shape[1] / plane.shape[0] * (across / down if across and down else 1.0)
+    """A plane's width over its height. Lengths and indices keep it right after uneven binning."""
+    dims = plane.dims[:2]
+    steps = [pixel_size(plane, dim) for dim in dims]
+    if all(plane[dim].dtype.kind in "iu" and "units" not in plane[dim].attrs for dim in dims):
+        steps = [np.ptp(edges(plane[dim])) / plane.sizes[dim] for dim in dims]
+    down, across = steps
+    return float(plane.shape[1] / plane.shape[0] * (across / down if across and down else 1.0))
 
 
 def image_chart(name: str, plane: xr.DataArray, source: str, bar: ColourBar) -> Chart:

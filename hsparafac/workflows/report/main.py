@@ -24,7 +24,8 @@ def report(
 ) -> None:
     """Write one self-contained HTML page with the components, the checks and the methods.
 
-    The page needs no network.
+    The page needs no network. Its reader can zoom, pin pixels and save figures. If an analysis
+    leaves several ranks plausible, the others are fitted now, so that the reader can compare them.
 
     Parameters
     ----------

@@ -73,7 +73,10 @@ class Trust:
             )
         elif model.settings.get("rotate") == "pure":
             trust.add_purest_pixels(model.rank, model_state(model).reference_count)
-        trust.add_findings(analysis.findings if analysis else Findings())
+        findings = Findings(analysis.findings if analysis else {})
+        if analysis and model.rank != analysis.model.rank:
+            findings.pop("smoothing", None)  # which is about the other rank's maps
+        trust.add_findings(findings)
         return trust
 
     def limit(self, reservation: str, note: str) -> None:
@@ -101,7 +104,7 @@ class Trust:
         if rank > max(reference_count, 1):
             spectra = "The spectra without a reference" if reference_count else "These spectra"
             self.limit(
-                "a dye that is nowhere on its own may be mixed with another",
+                "a spectrum may be a mixture of dyes",
                 f"A single image does not determine its components uniquely. {spectra} were taken "
                 "from the purest pixels, so a dye that never occurs on its own has a spectrum that "
                 "is mixed with another's.",

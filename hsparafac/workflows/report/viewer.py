@@ -16,7 +16,7 @@ from ...display.axes import Curve
 from ...display.layers import Layers, scale_bar
 from ...display.lifetimes import LIFETIME_GAMMA, lifetime_colours, lifetime_range, mean_lifetimes
 from ...display.thinning import is_image
-from ...frontend.pixel_size import pixel_size
+from ...frontend.pixel_size import pixel_size, positions
 from ...model import Model
 from . import wording
 from .chart import BOX, INK, charts, csv_line, csv_url
@@ -84,7 +84,14 @@ def composite_section(components: Components) -> str:
 
 
 def _levels(axis: xr.DataArray) -> dict[str, Any]:
-    labels = [f"{tick:.5g}" if isinstance(tick, float) else str(tick) for tick in axis.to_index()]
+    """An axis's labels. Numbers have enough digits to tell neighbours apart, also far from zero."""
+    numbers = positions(axis)
+    step = np.abs(np.diff(numbers)).max()
+    digits = 4 + (int(np.log10(max(np.abs(numbers).max() / step / 100, 1))) if step else 0)
+    labels = [
+        f"{float(f'{tick:.{digits}g}'):.12g}" if isinstance(tick, float) else str(tick)
+        for tick in axis.to_index()
+    ]
     return {"name": str(axis.name), "labels": labels, "unit": str(axis.attrs.get("units", ""))}
 
 
@@ -176,7 +183,7 @@ def _pixel_charts(components: Components) -> Iterator[tuple[str, dict[str, Any]]
         }
         wide = chart.y._replace(ticks={0.0: "000000"})  # room for the labels of any pixel
         yield (
-            replace(chart, series=empty, y=wide, table=chart.table.iloc[:0], has_key=False).html(),
+            replace(chart, series=empty, y=wide, table=chart.table.iloc[:0]).html(),
             facts,
         )
 

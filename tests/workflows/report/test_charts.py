@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hsparafac.workflows.report import planes
+from hsparafac.workflows.report.figures import map_chart
 from hsparafac.workflows.report.scales import Axis
 
 
@@ -54,3 +55,8 @@ def test_encoded_maps_keep_signs_zeros_and_gaps(room, tolerance, monkeypatch):
     expected = (maps.coarsen(y=factor, x=factor).mean() * [1, 2]).values.reshape(-1, 2)
     np.testing.assert_allclose(roots * abs(roots), expected, atol=tolerance * np.nanmax(expected))
     assert not roots[expected == 0].any()
+
+
+def test_a_map_keeps_its_shape_when_it_is_binned_unevenly():
+    image = xr.DataArray(np.ones((120, 240)), dims=("y", "x"))
+    assert map_chart("", image, "", points=5000).ratio == pytest.approx(2)
