@@ -33,6 +33,7 @@ class AnalyseWidget(QtWidgets.QWidget):
         self._call: BackgroundCall | None = None
         self._on_result: Callable[[Any], str] = str
         self._result_layers: list[Layer] = []
+        self._table: TableModel | None = None  # which its view does not keep alive
         self._timer = QtCore.QTimer(self)
         self._timer.timeout.connect(self._poll)
         layout = QtWidgets.QVBoxLayout(self)

@@ -1,5 +1,6 @@
 import importlib.util
 import shutil
+from ctypes.util import find_library
 
 import pytest
 
@@ -14,8 +15,10 @@ def _napari():
 
 @pytest.fixture(scope="module")
 def window():
-    if not shutil.which("Xvfb"):
-        pytest.skip("Xvfb is not installed, so napari has no screen")
+    if not (shutil.which("Xvfb") and find_library("xcb-cursor")):
+        pytest.skip("Xvfb or Qt's libraries for it are not installed; .ci/run lists them")
+    if not any(map(importlib.util.find_spec, ("PySide6", "PyQt6", "PyQt5"))):
+        pytest.skip("no Qt binding is installed")
     with shown_viewer() as viewer:
         yield viewer
 

@@ -143,7 +143,7 @@ def choose_clusters(
             f"{clusters.width:.0f}°, so it could hold several dyes. Bin the pixels, or give "
             "references."
         )
-    rule = "The rank is the number of separate clusters that the pixels' spectra form."
+    rule = "The pixels' spectra form separate clusters. The rank is the number of those clusters."
     return RankChoice(evidence, count, plausible, reason, doubt, rule)
 
 

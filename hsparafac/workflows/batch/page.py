@@ -36,7 +36,7 @@ from ..report.markup import (
 )
 from ..report.methods import fixed_spectra
 from ..report.trust import Trust
-from ..report.verdict import ComponentLine, verdict
+from ..report.verdict import VERDICT_START, ComponentLine, verdict
 from .contents import BatchContents
 
 Previews: TypeAlias = Callable[[], Iterator[Array]]
@@ -103,7 +103,7 @@ def _verdict(contents: BatchContents) -> str:
     same = "component" if len(naming.names) == 1 else wording.components(len(naming.names))
     files = f"{len(contents.solved)} of {counted(len(contents.visits), 'file')}"
     lead = f"Unmixed with the same {same}: {files}."
-    return f'<section id="verdict">{verdict(lead, _lines(contents), trust)}</section>'
+    return f"{VERDICT_START}{verdict(lead, _lines(contents), trust)}</section>"
 
 
 def _lines(contents: BatchContents) -> Iterator[ComponentLine]:

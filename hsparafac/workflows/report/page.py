@@ -19,7 +19,7 @@ from .markup import crosstalk_section, fact_list, findings_section, page_end, pa
 from .methods import methods
 from .ranks import OtherRanks, rank_switch
 from .trust import Trust
-from .verdict import verdict
+from .verdict import VERDICT_START, verdict
 from .viewer import composite_section
 
 
@@ -52,10 +52,9 @@ def _results(
 ) -> Iterator[str]:
     """The sections that each rank has. `is_saved` is false for a rank that is only compared."""
     model = components.model
-    yield '<section id="verdict"' if is_saved else "<section"
-    yield ' data-part="verdict">'
+    yield f'<div data-part="verdict">{VERDICT_START if is_saved else "<section>"}'
     yield verdict(wording.count(model), components.lines(), Trust.of(model, analysis))
-    yield f"</section>{composite_section(components)}"
+    yield f"</section></div>{composite_section(components)}"
     if has_lifetimes(model):
         yield '<section data-part="lifetimes">'
         yield from lifetimes.section(model, data, is_saved)

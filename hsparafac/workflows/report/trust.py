@@ -55,7 +55,7 @@ class Trust:
         """Assess a model. It may be that of another rank in the scan of the `analysis`."""
         trust = cls(is_checked=not np.isnan(model.loss))
         if analysis is None:
-            trust.limit("the number of components was not tested", "")
+            trust.limit("the number of components was not tested for this report", "")
         else:
             explained = {finding.evidence for finding in analysis.findings.values()}
             trust.warnings += [text for text in analysis.advice if text not in explained]

@@ -9,6 +9,9 @@ from typing import NamedTuple
 from .markup import key, paragraph, prose
 from .trust import Trust
 
+# A results folder that has lost its manifest is known by this, early in its report.
+VERDICT_START = '<section id="verdict">'
+
 
 class ComponentLine(NamedTuple):
     """A component's `facts`, such as its peak; its `share` of the signal; and `marks` for it."""

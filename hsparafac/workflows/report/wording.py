@@ -78,7 +78,7 @@ def comparison(other: Model, saved: Model) -> str:
 def rank_without_scan(analysis: AnalysisResult | None) -> str:
     if analysis is None or (finding := analysis.findings.get("rank")) is None:
         return interface.current().spell(
-            "The number of components was given, and no other was tried for this report. "
+            "No other number of components was tried for this report. "
             "`analyse()` and `rank_scan()` compare them."
         )
     if finding.source == GIVEN and not finding.doubtful:

@@ -226,7 +226,7 @@ def test_the_folder_and_the_report_speak_of_lifetimes(result):
         and HOSTILE not in page
     )
     assert not any(word in text.lower() for word in ("bleach", "peak at", "decay rate", "/ns"))
-    assert "Lifetimes" in [attributes.get("alt") for _, attributes in tags(page)]
+    assert "Phasors" in [attributes.get("aria-label") for _, attributes in tags(page)]
     decay, _, _, phasors = hsparafac.plot.lifetimes(result.model, IMAGE).axes
     assert decay.get_yscale() == "log" and len(decay.lines) >= 3 and len(phasors.images) == 1
 

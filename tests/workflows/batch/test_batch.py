@@ -215,7 +215,7 @@ def test_each_file_has_its_mask_and_regions_and_names_stay_text():
     study.save("out")
     assert len(os.listdir("out/files")) == 2 and len(pd.read_csv("out/regions.csv")) == 2
     elements = [tag for tag, _ in tags(Path("out/report.html").read_text("utf-8"))]
-    assert "script" not in elements and elements.count("figure") == 2
+    assert elements.count("script") == 1 and elements.count("img") == 2
 
 
 @pytest.mark.slow

@@ -43,6 +43,7 @@ def test_dates_get_round_labels(step, label):
 @pytest.mark.parametrize(("room", "tolerance"), [(10**6, 1e-4), (1000, 0.02), (400, 0.02)])
 def test_encoded_maps_keep_signs_zeros_and_gaps(room, tolerance, monkeypatch):
     monkeypatch.setattr(planes, "_BYTES", room)
+    monkeypatch.setattr(planes, "_SMALL_PLANE", 30)
     values = np.random.default_rng(0).normal([0, 30], 10, (3, 10, 12, 2))
     values[0, :2, :2], values[1, :2, :2], values[2, 0, 0] = np.nan, 0, np.nan
     maps = xr.DataArray(values, dims=("z", "y", "x", "component"))
