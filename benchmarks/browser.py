@@ -5,12 +5,13 @@ from __future__ import annotations
 import gc
 import os
 import shutil
-import socket
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+from .common import free_port
 
 FIREFOX = shutil.which("firefox-esr") or shutil.which("firefox")
 
@@ -44,12 +45,11 @@ def firefox(preferences: dict[str, Any]) -> Iterator[Any]:
     """Mozilla's own driver, since Playwright needs a patched Firefox."""
     from marionette_driver.marionette import Marionette
 
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        port = free.getsockname()[1]
     with tempfile.TemporaryDirectory() as folder:
         options = {"headless": True, "gecko_log": os.devnull, "workspace": folder}
-        driver = Marionette(port=port, bin=os.path.realpath(FIREFOX), prefs=preferences, **options)
+        driver = Marionette(
+            port=free_port(), bin=os.path.realpath(FIREFOX), prefs=preferences, **options
+        )
         try:
             driver.start_session()
             yield driver

@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import platform
 import re
+import socket
 import sys
 import time
 import warnings
@@ -87,6 +88,11 @@ def bare_read(path: Path) -> Callable[[], None]:
     return lambda: on_all_cores(
         lambda index: array.blocks[index].size, np.ndindex(array.cdata_shape)
     )
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
 
 
 def peak_megabytes() -> float:

@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
+from benchmarks.common import free_port as free_port
 from benchmarks.designs import lowest_cosine as lowest_cosine
 from benchmarks.designs import outer as outer
 from hsparafac import FitWarning
@@ -93,11 +94,6 @@ def tags(html):
 
 def snapshot(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
 
 
 def wait_for(condition, seconds=90):

@@ -12,7 +12,7 @@ from ..diagnostics.decays import ARRIVAL_TIME, decay_fit, pixel_phasors
 from ..kernels.algebra import Array
 from ..kernels.parametric.means import MeanLifetimes
 from ..model import Model, lazy_factors, signal_maps
-from .thinning import as_plane, binned, summed_over_planes
+from .thinning import as_plane, binned, projection_label, summed_over_planes
 
 # The ranges of g and s in a phasor plot.
 PHASOR_BOX = (-0.05, 1.05), (-0.05, 0.68)
@@ -103,15 +103,13 @@ class LifetimeImage(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, points: float = math.inf) -> LifetimeImage:
-        maps, label = summed_over_planes(signal_maps(model)), mean_label(model)
-        if "summed" in maps.attrs:
-            label += f", all {maps.attrs['summed']}"
+        maps = summed_over_planes(signal_maps(model))
         plane = as_plane(binned(maps, points))
         means = mean_lifetimes(model).amplitude_weighted(plane.values)
         counts = np.nan_to_num(plane.values).sum(axis=-1)
         limits = lifetime_range(means, counts)
         light = lifetime_light(means, counts, limits, np.quantile(counts, 0.995))
-        return cls(plane, light, limits, label)
+        return cls(plane, light, limits, projection_label(mean_label(model), maps))
 
 
 def phasor_density(model: Model, data: Any) -> Array:

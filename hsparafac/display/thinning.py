@@ -91,6 +91,14 @@ def summed_over_planes(array: xr.DataArray) -> xr.DataArray:
     return array.sum(dims, min_count=1).assign_attrs(summed=", ".join(map(str, dims)))
 
 
+def projection_label(label: str, array: xr.DataArray) -> str:
+    """Add how an array's planes have become one, or will in `as_plane`."""
+    if "summed" in array.attrs:
+        return f"{label}, all {array.attrs['summed']}"
+    along = array.attrs.get("projected") or ", ".join(map(str, drawn_dims(array)[:-2]))
+    return f"{label}, max along {along}" if along else label
+
+
 def binned(array: xr.DataArray, points: float = math.inf) -> xr.DataArray:
     """Load an array, binned if it is too large to draw or has more than this many `points`.
 

@@ -1,4 +1,4 @@
-"""The plugin's reader: results as a layer for each dye, and data as one layer. All are lazy."""
+"""The plugin's reader: results as a layer for each dye, and data as one layer."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from ..kernels.parametric.means import MEAN_NAMES
 from ..model import Model
 from ..workflows.analysis_result import (
     BATCH_FILE,
+    FIELDS_FOLDER,
     LABELS_IMAGE,
     MAPS_IMAGE,
     MEANS_IMAGE,
@@ -38,7 +39,8 @@ def read(path: str | list[str]) -> list[LayerData]:
     file = Path(path if isinstance(path, str | Path) else path[0]).absolute()
     if (file / BATCH_FILE).is_file():
         raise HsparafacError(
-            f"{file} holds a batch. Open the folder of one of its fields, in {file / 'files'}."
+            f"{file} holds a batch. Open the folder of one of its fields, in "
+            f"{file / FIELDS_FOLDER}."
         )
     if (file / MODEL_FILE).is_dir():
         images = (file / name for name in (MAPS_IMAGE, MEANS_IMAGE, LABELS_IMAGE))
@@ -49,7 +51,8 @@ def read(path: str | list[str]) -> list[LayerData]:
             return read(str(file / MODEL_FILE))
         found = [layer for maps in filter(None, exported) for layer in _exported_layers(maps)]
     elif kind_of(file) == "model":
-        assert isinstance(model := load(file), Model)
+        model = load(file)
+        assert isinstance(model, Model)
         found = list(layers.model_layers(model))
     elif maps := read_maps(file):
         found = list(_exported_layers(maps))

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from ..display.axes import Curve, axis_label, broken_at_gaps, edges, in_seconds
 from ..display.layers import value_range
-from ..display.thinning import as_plane, drawn_dims
+from ..display.thinning import as_plane, projection_label
 from ..errors import HsparafacError
 
 # The colours of curves that belong to no component.
@@ -94,9 +94,7 @@ def draw_map(
     ax.set_facecolor("0.8")
     colours = "RdBu_r" if is_signed else colours
     image = show_image(ax, plane, cmap=colours, vmin=low, vmax=high)
-    if len(projected_dims := drawn_dims(array)[:-2]) or "projected" in array.attrs:
-        along = array.attrs.get("projected") or ", ".join(map(str, projected_dims))
-        label = f"{label}, max along {along}"
+    label = projection_label(label, array)
     ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.05, 1)), label=escape_math(label))
 
 

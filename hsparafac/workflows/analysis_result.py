@@ -17,6 +17,8 @@ from .totals import totals_over_time
 # In a folder of results: the model, the spectra, and what the files of a batch share.
 MODEL_FILE, SPECTRA_FILE, BATCH_FILE = "model.zarr", "spectra.csv", "batch.json"
 MAPS_IMAGE, MEANS_IMAGE, LABELS_IMAGE = "maps.ome.tif", "mean-lifetime.ome.tif", "labels.ome.tif"
+# In a batch's folder, that of its fields' folders.
+FIELDS_FOLDER = "files"
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -26,7 +26,8 @@ class RankChoice:
     """The `suggested` rank, the `plausible` ones, and the `evidence` for each of the `ranks`.
 
     `reason` says why that rank was chosen. `doubt` says why the data does not settle it, and is
-    empty if it does. `rule` says how it was chosen, for a methods paragraph.
+    empty if it does. `rule` says how it was chosen, for a methods paragraph. Unless
+    `is_above_noise`, no rank was accepted, and one is only the simplest model.
     """
 
     evidence: Sequence[RankEvidence]
@@ -35,6 +36,7 @@ class RankChoice:
     reason: str
     doubt: str
     rule: str
+    is_above_noise: bool = True
 
     @property
     def ranks(self) -> range:
@@ -88,7 +90,7 @@ def choose_rank(evidence: Sequence[RankEvidence]) -> RankChoice:
             "No component is clearly above the noise. With one component, "
             f"{' and '.join(_disqualifications(evidence[0]))}."
         )
-        return RankChoice(evidence, 1, range(1, 2), reason, reason, reason)
+        return RankChoice(evidence, 1, range(1, 2), reason, reason, reason, is_above_noise=False)
     without_objections = (
         measures.rank
         for measures in evidence[:best]

@@ -25,14 +25,14 @@ from ...streaming.checkpoint import fingerprint
 from ...streaming.sources import source_of
 from ..analyse import folder as results
 from ..analyse.field import Field
-from ..analysis_result import AnalysisResult
+from ..analysis_result import FIELDS_FOLDER, AnalysisResult
 from .members import Member
 from .page import preview_of
 from .shared import SharedModel
 from .unmixing import FieldSummary, Unmixer
 from .visiting import Visit
 
-FIELDS_FOLDER, _SUMMARY, PREVIEW_FILE = "files", ".summary.json", ".preview.npy"
+_SUMMARY, PREVIEW_FILE = ".summary.json", ".preview.npy"
 
 
 def token(value: Any) -> str:

@@ -20,11 +20,10 @@ from ...paths import PathLike, local_path
 from ..analyse import folder as results
 from ..analyse.request import DETECTOR_OPTIONS, Request
 from ..analyse.result import crosstalk_table
-from ..analysis_result import BATCH_FILE, SPECTRA_FILE
+from ..analysis_result import BATCH_FILE, FIELDS_FOLDER, SPECTRA_FILE
 from ..export.tables import write_csv, write_table
 from .contents import BatchContents
 from .field_files import (
-    FIELDS_FOLDER,
     PREVIEW_FILE,
     FieldWriter,
     field_folder,

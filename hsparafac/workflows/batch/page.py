@@ -16,7 +16,6 @@ from ...diagnostics.decays import has_lifetimes
 from ...display.layers import Layers
 from ...display.lifetimes import lifetime_colours, lifetime_light, lifetime_range
 from ...display.thinning import as_plane, binned, drawn_dims, is_image, summed_over_planes
-from ...frontend.naming import BACKGROUND
 from ...kernels.algebra import Array
 from ...labelled.time_axis import LIFETIME
 from ...model import Model, signal_maps
@@ -36,7 +35,7 @@ from ..report.markup import (
 )
 from ..report.methods import fixed_spectra
 from ..report.trust import Trust
-from ..report.verdict import VERDICT_START, ComponentLine, verdict
+from ..report.verdict import VERDICT_START, ComponentLine, mark_of, shares_of, verdict
 from .contents import BatchContents
 
 Previews: TypeAlias = Callable[[], Iterator[Array]]
@@ -108,19 +107,15 @@ def _verdict(contents: BatchContents) -> str:
 
 def _lines(contents: BatchContents) -> Iterator[ComponentLine]:
     naming, spectra, shared = contents.shared.naming, contents.spectra, contents.shared.lifetimes
-    counts = contents.table[list(naming.names)].sum().to_numpy()
-    has_shares = len(counts) > 1 and counts.min() >= 0 and counts.any()
+    shares = shares_of(contents.table[list(naming.names)].sum().to_numpy())
     for index, (name, colour) in enumerate(zip(naming.names, naming.colours, strict=True)):
         facts = [] if spectra.dims[0] == LIFETIME else [wording.peak(spectra[:, index])]
         if shared is not None and shared.means.photons[index]:
             lifetime = shared.means.lifetimes[index]
             value = with_error(lifetime, lifetime * shared.errors[index])
             facts.append(f"Lifetime {value} {shared.timing.unit}")
-        marks = ["background"] if name.partition(" (")[0] == BACKGROUND else []
-        marks = ["reference"] if index < naming.reference_count else marks
-        yield ComponentLine(
-            name, colour, facts, counts[index] / counts.sum() if has_shares else None, marks
-        )
+        mark = mark_of(name, index < naming.reference_count)
+        yield ComponentLine(name, colour, facts, shares[index], mark)
 
 
 def _spectra(contents: BatchContents) -> str:

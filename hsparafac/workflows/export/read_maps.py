@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
@@ -12,6 +11,7 @@ import xarray as xr
 
 from ...io.known_formats import signature
 from ...io.open import open_cube
+from ...io.readers.zarr_hierarchy import Hierarchy
 
 
 class ExportedMaps(NamedTuple):
@@ -60,7 +60,7 @@ def _from_zarr(path: Path) -> ExportedMaps | None:
     )
     for group in (path, *images[:1]):
         try:
-            image = json.loads((group / "zarr.json").read_bytes())["attributes"]["ome"]
+            image = Hierarchy(group).attrs["ome"]
             channels, method = image["omero"]["channels"], image["multiscales"][0]["type"]
             names, colours = ([each[key] for each in channels] for key in ("label", "color"))
         except (OSError, ValueError, LookupError, TypeError):

@@ -40,7 +40,6 @@ def residuals_section(model: Model, data: Any, analysis: AnalysisResult | None) 
     sums, figures = sums or diagnostics.residual_sums(model, data), []
     for mode in sorted(sums, key=lambda mode: mode != "pixel"):
         values, label = summed_over_planes(sums[mode]), likelihood_of_model(model).loss_name
-        label += f", all {values.attrs['summed']}" if "summed" in values.attrs else ""
         figures.append(any_chart(f"Residuals, {mode}", values, label).html())
     return f"<h2>Residuals</h2>{paragraph(wording.residuals(model))}{charts(figures)}"
 

@@ -13,18 +13,17 @@ import xarray as xr
 
 from ...display.axes import shown_modes
 from ...display.checks import shown_shifts
-from ...display.layers import backgrounds, value_range
+from ...display.layers import backgrounds
 from ...display.rates import shown_rates
 from ...display.thinning import as_plane, binned, is_image
-from ...frontend.naming import BACKGROUND
 from ...labelled.normalisation import count_multipliers, signal_units
 from ...model import Model, lazy_factors, model_state, signal_maps
 from . import wording
 from .chart import INK, Chart, charts
-from .figures import CURVE_POINTS, MAP_POINTS, any_chart, curve_chart, map_chart
+from .figures import CURVE_POINTS, MAP_POINTS, MOST_DOTS, any_chart, curve_chart, map_chart
 from .markup import paragraph
 from .planes import Planes
-from .verdict import ComponentLine
+from .verdict import ComponentLine, mark_of, shares_of
 
 # The most points of all components' curves in a page, and of their pictures of other modes.
 _ALL_CURVE_POINTS, _ALL_MAP_POINTS = 2**15, 2**18
@@ -62,31 +61,25 @@ class Components:
             values = values if is_image(values) else binned(values, curve_points)
             self.loadings[mode] = values.copy(data=values.data * multipliers)
         self._rates = shown_rates(model)
-        self.sample = None if self.planes is None else self.planes.sample
 
     def lines(self) -> Iterator[ComponentLine]:
-        model, shares = self.model, wording.shares(self.model)
-        is_flat = np.zeros(model.rank, bool) if self.sample is None else backgrounds(self.sample)
+        model, shares = self.model, shares_of(np.prod(wording.totals(self.model), axis=0))
+        is_flat = backgrounds(self.planes.sample) if self.planes else np.zeros(model.rank, bool)
         for index, (name, colour) in enumerate(zip(model.names, model.colours, strict=True)):
-            if index < model_state(model).reference_count:
-                marks = ["reference"]
-            elif name.partition(" (")[0] == BACKGROUND:
-                marks = ["background"]
-            else:
-                marks = ["flat, like a background"] if is_flat[index] else []
-            share = None if shares is None or model.rank == 1 else float(shares[index])
-            yield ComponentLine(name, colour, list(wording.identity(model, index)), share, marks)
-
-    def map_range(self, component: int) -> tuple[float, float, bool]:
-        """The `value_range` of a component over all planes."""
-        assert self.sample is not None
-        return value_range(self.sample[..., component])
+            is_reference = index < model_state(model).reference_count
+            facts = list(wording.peak_and_lifetime(model, index))
+            yield ComponentLine(
+                name, colour, facts, shares[index], mark_of(name, is_reference, is_flat[index])
+            )
 
     def section(self) -> Iterator[str]:
         model = self.model
         yield f"<h2>{'Component' if model.rank == 1 else 'Components'}</h2>"
         for index, (name, colour) in enumerate(zip(model.names, model.colours, strict=True)):
-            facts = [*wording.identity(model, index), *wording.rates(model, index, self._rates)]
+            facts = [
+                *wording.peak_and_lifetime(model, index),
+                *wording.rates(model, index, self._rates),
+            ]
             figures = [self._chart(index, mode).html() for mode in self.loadings]
             if self.planes is not None:
                 figures.insert(0, self._map(index, self.planes).html("map"))
@@ -100,12 +93,9 @@ class Components:
     def _map(self, index: int, planes: Planes) -> Chart:
         """A small picture of the first plane, which the script replaces by the chosen one."""
         plane = as_plane(planes.maps.isel({**planes.first, "component": index}, drop=True))
-        name, colour, limits = (
-            self.model.names[index],
-            self.model.colours[index],
-            self.map_range(index),
-        )
-        return map_chart(f"{name}, map", plane, self.unit, colour, limits[:2], self._map_points)
+        name, colour = self.model.names[index], self.model.colours[index]
+        limits = planes.ranges[index][:2]
+        return map_chart(f"{name}, map", plane, self.unit, colour, limits, self._map_points)
 
     def _chart(self, index: int, mode: Any) -> Chart:
         name, colour = self.model.names[index], self.model.colours[index]
@@ -118,7 +108,7 @@ class Components:
             return curve_chart(title, label, curves)
         fit = self._rates[mode]["fit"].isel(component=index).values * self._multipliers[mode][index]
         curves.append(("exponential fit", values.copy(data=fit), INK))
-        marks = "dots" if values.size <= 30 else "line", "dashes"
+        marks = "dots" if values.size <= MOST_DOTS else "line", "dashes"
         return replace(curve_chart(title, label, curves, marks), has_key=False)
 
     def _shifts(self) -> Iterator[Chart]:

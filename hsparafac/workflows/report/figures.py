@@ -14,7 +14,7 @@ from PIL import Image
 
 from ...display.axes import Curve, axis_label, broken_at_gaps, edges, in_seconds
 from ...display.layers import rgb, value_range
-from ...display.thinning import as_plane, binned, drawn_dims, is_image
+from ...display.thinning import as_plane, binned, is_image, projection_label
 from ...frontend.pixel_size import pixel_size
 from ...kernels.algebra import Array
 from .chart import INK, Chart, ColourBar, Series
@@ -24,7 +24,7 @@ from .scales import Axis
 NO_DATA, _DIVERGING = "#2B3340", ("#2166AC", "#F7F7F7", "#B2182B")
 # The most pixels of a map that has no other copy in the page, and the most points of a curve.
 MAP_POINTS, CURVE_POINTS = 400**2, 2**13
-_MOST_DOTS, _LONGEST_SIDE = 30, 3.0
+MOST_DOTS, _LONGEST_SIDE = 30, 3.0
 
 
 def picture_url(values: Array, palette: Array | None = None, is_exact: bool = True) -> str:
@@ -79,8 +79,7 @@ def map_chart(
     points: int = MAP_POINTS,
 ) -> Chart:
     """An image with its colour bar. A volume is shown as its maximum projection."""
-    if projected := drawn_dims(array)[:-2]:
-        label = f"{label}, max along {', '.join(map(str, projected))}"
+    label = projection_label(label, array)
     plane = as_plane(binned(array, points))
     low, high, is_signed = value_range(plane.values, limits)
     stops = np.array(list(map(rgb, colour_scale(colour, is_signed))))
@@ -103,7 +102,7 @@ def curve_chart(
     """
     curves = [Curve.of(array) for _, array, _ in arrays]
     first = curves[0]
-    usual = "line and dots" if len(first.x) <= _MOST_DOTS else "line"
+    usual = "line and dots" if len(first.x) <= MOST_DOTS else "line"
     usual = "bars" if first.has_bars and len(curves) == 1 else usual
     series = [
         Series(title, *broken_at_gaps(curve.x, curve.values), colour, mark)

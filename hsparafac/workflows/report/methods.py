@@ -17,7 +17,7 @@ from ..analysis_result import AnalysisResult
 from ..findings import ESTIMATED, GIVEN, METADATA, Findings
 from ..totals import step_dim
 from .lifetimes import decay_methods
-from .wording import components, sizes
+from .wording import components, is_simulated, sizes
 
 _CHEMOMETRICS, _CHEMOLAB = (
     "Journal of Chemometrics",
@@ -68,7 +68,7 @@ def methods(model: Model, analysis: AnalysisResult | None) -> tuple[str, list[st
 
 def _treatment(model: Model, analysis: AnalysisResult | None) -> Iterator[str]:
     schema, pretreatment = model_state(model).schema, model.pretreatment
-    kind = "simulated data" if "simulated" in schema.attrs else "data"
+    kind = "simulated data" if is_simulated(model) else "data"
     version = model.settings.get("version", __version__)
     yield f"The {kind} ({sizes(model)}) were analysed with hsparafac {version}."
     if pretreatment.offset:

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import base64
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ...display.axes import in_seconds
+from ...display.layers import value_range
 from ...display.thinning import bin_means, drawn_dims, unstacked
 from ...kernels.algebra import Array
 from ...phrases import listing
@@ -24,7 +27,8 @@ _LONGEST_SIDE = 4096
 _SAMPLED_PIXELS = 2**18
 
 
-class Planes(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Planes:
     """The `maps` as (..., y, x, component).
 
     Attributes
@@ -68,7 +72,7 @@ class Planes(NamedTuple):
         loaded = in_seconds(loaded.copy(data=loaded.values * multipliers)).transpose(*dims, ...)
         return cls(loaded, (steps[down], steps[across]), strides, 2 * size <= _BYTES)
 
-    @property
+    @cached_property
     def sample(self) -> Array:
         """Pixels from all planes, as (pixel, 1, component), with each component's brightest."""
         rows = self.maps.values.reshape(-1, self.maps.shape[-1])
@@ -77,7 +81,12 @@ class Planes(NamedTuple):
         chosen = np.random.default_rng(0).integers(len(rows), size=_SAMPLED_PIXELS)
         return np.vstack([rows[np.sort(chosen)], np.fmax.reduce(rows)])[:, None]
 
-    @property
+    @cached_property
+    def ranges(self) -> list[tuple[float, float, bool]]:
+        """The `value_range` of each component over all planes."""
+        return list(map(value_range, self.sample.T))
+
+    @cached_property
     def first(self) -> dict[Any, int]:
         """The plane that is shown first: the brightest along z, and the first of the others."""
         indices = dict.fromkeys(self.strides, 0)

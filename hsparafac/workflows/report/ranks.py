@@ -10,7 +10,7 @@ import numpy as np
 from ...diagnostics.scan import LazyModels
 from ...engine.assess.thresholds import SIMILAR_COMPONENT
 from ...errors import HsparafacError, collected_notices
-from ...kernels.algebra.matching import congruence
+from ...kernels.algebra.matching import assign, congruence
 from ...labelled.colours import BACKGROUND_COLOUR, emission_colours
 from ...labelled.names import emission_peaks, made_unique
 from ...model import Model, lazy_factors, model_state
@@ -35,18 +35,20 @@ class OtherRanks(NamedTuple):
         if analysis is None or (scan := analysis.scan) is None:
             return cls([])
         ranks, models = [rank for rank in scan.plausible if rank != analysis.model.rank], []
-        is_slow = isinstance(scan.models, LazyModels) and analysis.cube.size > _MOST_VALUES
+        included = set(ranks)
+        if isinstance(scan.models, LazyModels) and analysis.cube.size > _MOST_VALUES:
+            included &= scan.models.fitted
         cause = "which would take as long as the analysis for each"
-        for rank in ranks:
-            if is_slow and rank not in getattr(scan.models, "fitted", ()):
-                continue
+        for rank in sorted(included):
             try:
                 with stage(f"Fitting rank {rank} for the report"), collected_notices():
                     model = scan.models[rank]
             except (HsparafacError, OSError) as error:  # no reason to lose the results
                 cause = f"which failed ({error})"
             else:
-                models.append(_dressed_like(model, analysis.model, scan.models[scan.suggested]))
+                models.append(
+                    _with_names_and_colours_of(model, analysis.model, scan.models[scan.suggested])
+                )
         if not (lacking := [rank for rank in ranks if rank not in [each.rank for each in models]]):
             return cls(models)
         remark = (
@@ -72,17 +74,15 @@ def rank_switch(model: Model, others: OtherRanks) -> str:
     )
 
 
-def _dressed_like(other: Model, model: Model, unchanged: Model) -> Model:
+def _with_names_and_colours_of(other: Model, model: Model, unchanged: Model) -> Model:
     """Give a component that both ranks have the same colour, and any name that the user chose."""
-    from scipy.optimize import linear_sum_assignment
-
     schema = model_state(model).schema
     similarity = congruence(*(_profiles(each, schema.map_mode) for each in (other, model)))
     names: list[str] = other.names
     colours: list[str | None] = [
         colour if colour == BACKGROUND_COLOUR else None for colour in other.colours
     ]
-    for index, partner in zip(*linear_sum_assignment(similarity, maximize=True), strict=True):
+    for index, partner in zip(*assign(similarity), strict=True):
         if similarity[index, partner] >= SIMILAR_COMPONENT:
             colours[index] = model.colours[partner]
             if model.names[partner] != unchanged.names[partner]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ...diagnostics.scan import rank_choice
 from ...model import Model, model_state
 from ...phrases import capitalised, counted, listing
 from ..analysis_result import AnalysisResult
@@ -61,7 +62,7 @@ class Trust:
             trust.warnings += [text for text in analysis.advice if text not in explained]
             if (scan := analysis.scan) is None:
                 trust.add_rank(analysis.findings)
-            elif scan.doubt == scan.reason:  # nothing speaks for any rank
+            elif (choice := rank_choice(scan)) and not choice.is_above_noise:
                 trust.warnings.append(scan.doubt)
             elif scan.doubt:
                 trust.limit(_UNCERTAIN_RANK, scan.doubt)

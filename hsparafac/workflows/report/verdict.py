@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from html import escape
 from typing import NamedTuple
 
+from ...frontend.naming import BACKGROUND
+from ...kernels.algebra import Array
 from .markup import key, paragraph, prose
 from .trust import Trust
 
@@ -14,13 +16,28 @@ VERDICT_START = '<section id="verdict">'
 
 
 class ComponentLine(NamedTuple):
-    """A component's `facts`, such as its peak; its `share` of the signal; and `marks` for it."""
+    """A component's `facts`, such as its peak; its `share` of the signal; and any `mark`."""
 
     name: str
     colour: str
     facts: list[str]
     share: float | None
-    marks: list[str]
+    mark: str
+
+
+def mark_of(name: str, is_reference: bool, is_flat: bool = False) -> str:
+    if is_reference:
+        return "reference"
+    if name.partition(" (")[0] == BACKGROUND:
+        return "background"
+    return "flat, like a background" if is_flat else ""
+
+
+def shares_of(signals: Array) -> list[float | None]:
+    """Each component's share of the signal. There are none for one alone, or if any is negative."""
+    if len(signals) > 1 and (signals >= 0).all() and signals.any():
+        return list((signals / signals.sum()).tolist())
+    return [None] * len(signals)
 
 
 def verdict(lead: str, lines: Iterable[ComponentLine], trust: Trust) -> str:
@@ -41,7 +58,7 @@ def _labelled(label: str, text: str) -> str:
 
 
 def _line(line: ComponentLine) -> str:
-    marks = "".join(f' <span class="tag">{escape(mark)}</span>' for mark in line.marks)
+    mark = f' <span class="tag">{escape(line.mark)}</span>' if line.mark else ""
     share = "<span></span>"
     if line.share is not None:
         percent = f"{100 * line.share:.0f}" if line.share >= 0.1 else f"{100 * line.share:.2g}"
@@ -50,4 +67,4 @@ def _line(line: ComponentLine) -> str:
             f"{percent} % of the signal</span>"
         )
     facts = escape(" · ".join(line.facts))
-    return f"<li>{key(line.name, line.colour)}<span>{facts}{marks}</span>{share}</li>"
+    return f"<li>{key(line.name, line.colour)}<span>{facts}{mark}</span>{share}</li>"

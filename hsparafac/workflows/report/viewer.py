@@ -41,12 +41,11 @@ _HELP = (
 
 def composite_section(components: Components) -> str:
     """The section, which is empty unless the maps are an image."""
-    if (planes := components.planes) is None or components.sample is None:
+    if (planes := components.planes) is None:
         return ""
     model, plane = components.model, planes.maps.isel(planes.first)
-    layers = Layers.of(xr.DataArray(components.sample), model.colours)
+    layers = Layers.of(xr.DataArray(planes.sample), model.colours)
     curves = dict(_pixel_charts(components))
-    ranges = list(map(components.map_range, range(model.rank)))
     facts = {
         "axes": [_levels(planes.maps[dim]) for dim in planes.maps.dims[:-1]],
         "width": (pixel_size(plane, plane.dims[1]) or 0) * plane.shape[1],
@@ -59,10 +58,10 @@ def composite_section(components: Components) -> str:
         "limits": layers.limits.tolist(),
         "scales": [
             {"low": low, "high": high, "colours": colour_scale(colour, is_signed)}
-            for colour, (low, high, is_signed) in zip(model.colours, ranges, strict=True)
+            for colour, (low, high, is_signed) in zip(model.colours, planes.ranges, strict=True)
         ],
         "curves": list(curves.values()),
-        "lifetime": _lifetime_facts(model, components.sample) if has_lifetimes(model) else None,
+        "lifetime": _lifetime_facts(model, planes.sample) if has_lifetimes(model) else None,
         **planes.encoded(),
     }
     data = json.dumps(facts, allow_nan=False).replace("<", "\\u003c")
@@ -189,7 +188,6 @@ def _pixel_charts(components: Components) -> Iterator[tuple[str, dict[str, Any]]
 
 
 def _caption(components: Components, planes: Planes) -> str:
-    assert components.sample is not None
     sentences = [f"The sliders give the {components.unit} at which a colour is full."]
     if components.model.rank == 1:
         sentences = [f"The slider gives the {components.unit} at which the colour is full."]
@@ -197,6 +195,6 @@ def _caption(components: Components, planes: Planes) -> str:
         sentences.append(
             "One plane is shown at a time, here and in the maps below, all at one scale."
         )
-    if np.isnan(components.sample).any():
-        sentences.append("Dark slate pixels have no data.")
+    if np.isnan(planes.sample).any():
+        sentences.append("Dark blue-grey pixels have no data.")
     return " ".join([*sentences, planes.losses()]).strip()

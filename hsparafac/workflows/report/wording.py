@@ -103,13 +103,7 @@ def totals(model: Model) -> list[Array]:
     return [column_sums(factor) for factor in lazy_factors(model)]
 
 
-def shares(model: Model) -> Array | None:
-    """Each component's share of the whole signal, or None if any is negative."""
-    signals = np.prod(totals(model), axis=0)
-    return signals / signals.sum() if (signals >= 0).all() and signals.any() else None
-
-
-def identity(model: Model, component: int) -> Iterator[str]:
+def peak_and_lifetime(model: Model, component: int) -> Iterator[str]:
     """A component's peak and its lifetime, as far as it has them."""
     schema = model_state(model).schema
     spectrum = model.loadings[schema.spectral_mode].isel(component=component, drop=True)
